@@ -1,0 +1,94 @@
+"""Smallest effective size a CPU second, beside nutpie: python benchmarks/speed.py [CASE ...]
+
+Two chains of 500 + 2,000 draws on one thread, tuning included and compilation left out. The
+quantities are the curve at each predictor's deciles, tau2, gamma and the scale. The peer is the
+usual non-centred graph of the same posterior, under nutpie's low-rank adaptation.
+"""
+
+import sys
+import time
+
+import numpy as np
+import nutpie
+import pymc as pm
+from shared import read, show
+from threadpoolctl import threadpool_limits
+
+import cosreg
+from cosreg.diagnostics.convergence import convergence_table, monitored
+from cosreg.models.arrays import Draws
+from cosreg.models.regression import Regression
+from cosreg.samplers.methods import run_method
+from cosreg.samplers.sample import Run
+from cosreg.samplers.stack import low_rank_options
+
+RUN = Run(draws=2000, tune=500, chains=2, cores=1, seed=1)
+UPPER = {"quantile": 0.9, "scale": "estimated"}
+CASES = {
+    "mcycle": ("mcycle", "accel", ["times"], UPPER),
+    "london": ("london_mortality", "death", ["tmean"], UPPER),
+}
+
+
+def peer(regression: Regression) -> tuple[Draws, float]:
+    family, predictors, prior = regression.family, regression.predictors, regression.beta_prior
+    with pm.Model() as graph:
+        scale = pm.InverseGamma(family.scale_name, *regression.scale_prior)
+        sd = np.abs(prior.root[0, 0]) * (pm.math.sqrt(scale) if prior.scaled else 1)
+        eta = pm.Normal("beta", prior.shift, sd, shape=1)[0]
+        for term in regression.terms:
+            tau2 = pm.InverseGamma(term.tau2_name, *term.tau2) * (scale if term.scaled else 1)
+            gamma = pm.Exponential(term.gamma_name, term.gamma_rate)
+            white = pm.Normal(f"z_{term.name}", shape=len(term.orders))
+            theta = white * pm.math.sqrt(tau2) * pm.math.exp(-term.orders * gamma / 2)
+            eta += term.basis(predictors.inputs) @ pm.Deterministic(term.coefficient_name, theta)
+        pm.Potential("y", family.distribution(eta, scale).log_density(regression.y))
+    compiled = nutpie.compile_pymc_model(graph)
+    began = time.process_time()
+    idata = nutpie.sample(
+        compiled,
+        draws=RUN.draws,
+        tune=RUN.tune,
+        chains=RUN.chains,
+        cores=1,
+        seed=1,
+        progress_bar=False,
+        save_warmup=False,
+        **low_rank_options(nutpie),
+    )
+    seconds = time.process_time() - began
+    return {name: idata.posterior[name].to_numpy() for name in regression.variables}, seconds
+
+
+def rates(regression: Regression, draws: Draws, seconds: float) -> np.ndarray:
+    table = convergence_table(monitored(regression, draws)).drop(list(regression.labels))
+    return table[["ess_bulk", "ess_tail"]].min().to_numpy() / seconds
+
+
+def measure(case: str) -> dict[str, object]:
+    name, response, predictors, options = CASES[case]
+    data = read(name)
+    if options.get("family") != "probit":
+        data[response] = (data[response] - data[response].mean()) / data[response].std()
+    smooths = " + ".join(f"s({x}, basis=30, linear=False)" for x in predictors)
+    regression = cosreg.Model(f"{response} ~ {smooths}", data, **options)._regression
+    run_method(regression, "gibbs", Run(draws=1, tune=0))
+    began = time.process_time()
+    sample = run_method(regression, "gibbs", RUN)
+    ours = rates(regression, sample.draws, time.process_time() - began)
+    theirs = rates(regression, *peer(regression))
+    return {
+        "case": case,
+        "gibbs": ours[0],
+        "nutpie": theirs[0],
+        "ratio": ours[0] / theirs[0],
+        "gibbs_tail": ours[1],
+        "nutpie_tail": theirs[1],
+        "tail_ratio": ours[1] / theirs[1],
+        "sweeps_per_draw": sample.notes["sweeps_per_draw"],
+    }
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        show([measure(case) for case in sys.argv[1:] or CASES], 1)

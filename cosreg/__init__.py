@@ -1,0 +1,25 @@
+"""Bayesian regression with cosine-series smooths."""
+
+from cosreg import datasets, diagnostics, models, samplers
+from cosreg.fit import Fit
+from cosreg.model import Model
+from cosreg.models.errors import ConvergenceWarning, CosregWarning, InputError
+from cosreg.models.priors import Priors
+from cosreg.quantiles import QuantileFits, fit_quantiles
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "CosregWarning",
+    "Fit",
+    "InputError",
+    "Model",
+    "Priors",
+    "QuantileFits",
+    "datasets",
+    "diagnostics",
+    "fit_quantiles",
+    "models",
+    "samplers",
+]

@@ -1,0 +1,3 @@
+from cosreg.command import main
+
+main()

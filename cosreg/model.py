@@ -1,0 +1,148 @@
+"""`Model`: checked input, and the one posterior that it fixes."""
+
+import copy
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosreg.fit import Fit
+from cosreg.models.assembly import assemble
+from cosreg.models.design import Design
+from cosreg.models.errors import InputError, check_choice, check_positive
+from cosreg.models.families import FAMILIES
+from cosreg.models.families.base import Family
+from cosreg.models.families.quantile import Quantile
+from cosreg.models.formula import parse_formula
+from cosreg.models.priors import Priors
+from cosreg.models.regression import Regression
+from cosreg.models.table import as_frame
+from cosreg.report import describe_model
+from cosreg.rows import usable_rows
+from cosreg.samplers.calibration import calibrate
+from cosreg.samplers.methods import choose_method, run_method
+from cosreg.samplers.sample import Run
+
+_DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4}
+
+
+class Model:
+    """A regression of one column on others, with smooth terms.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"y ~ s(x) + group"``.
+    data
+        A pandas or polars DataFrame, or a dict of arrays.
+    family
+        ``"quantile"``, ``"gaussian"``, ``"student"`` or ``"probit"``.
+    quantile, scale
+        For the quantile family: the level, and the asymmetric Laplace's scale. That is
+        ``"calibrated"`` so that bands cover, ``"estimated"``, or a number.
+    df
+        For the student family: the degrees of freedom.
+    priors
+        In the data's units. The defaults follow the data's scale.
+    weights
+        A column's name or an array. Each row's log-likelihood is multiplied by its weight.
+    missing
+        ``"raise"``, or ``"drop"`` to leave out incomplete rows with a warning.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        family: str = "quantile",
+        quantile: float = 0.5,
+        scale: str | float = "calibrated",
+        df: float = 4,
+        priors: Priors | None = None,
+        weights: str | ArrayLike | None = None,
+        missing: str = "raise",
+    ) -> None:
+        chosen = _choose_family(family, {"quantile": quantile, "scale": scale, "df": df})
+        self._scale = _check_scale(scale) if chosen.scale_from_loss else "estimated"
+        priors = Priors() if priors is None else priors
+        if not isinstance(priors, Priors):
+            raise InputError(f"priors must be a cosreg.Priors, not {type(priors).__name__}.")
+        if priors.sigma and self._scale != "estimated":
+            raise InputError('A prior for sigma needs scale="estimated".')
+
+        table, per_row = as_frame(data), {"weights": weights}
+        reserved = [name for name in per_row.values() if isinstance(name, str)]
+        parsed = parse_formula(formula, list(table.columns), reserved)
+        self._frame, numbers = usable_rows(table, list(parsed.columns.values()), per_row, missing)
+        self._design = Design(parsed, self._frame)
+        self._uncalibrated = assemble(self._design, self._frame, numbers["weights"], chosen, priors)
+
+    @cached_property
+    def _regression(self) -> Regression:
+        regression = self._uncalibrated
+        if self._scale == "estimated":
+            return regression
+        if self._scale == "calibrated":
+            return calibrate(regression)
+        return replace(
+            regression, scale_prior=None, row_scale=np.full_like(regression.y, self._scale)
+        )
+
+    def _at_level(self, level: float) -> "Model":
+        """The same quantile model at another level."""
+        model, regression = copy.copy(self), self._uncalibrated
+        family = Quantile(level)
+        family.check_level(regression.weights)
+        model._uncalibrated = replace(regression, family=family)
+        vars(model).pop("_regression", None)
+        return model
+
+    def __repr__(self) -> str:
+        return describe_model(self._design.formula.text, self._uncalibrated, self._scale)
+
+    def to_pymc(self, latent: bool = False) -> Any:
+        """The `pm.Model` that defines this model; with `latent`, as a mixture over latents."""
+        from cosreg.models.graph import build_graph
+
+        return build_graph(self._regression, latent=latent)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        draws: int = 1000,
+        tune: int = 500,
+        chains: int = 4,
+        cores: int | None = None,
+        seed: int | None = None,
+        progressbar: bool = True,
+    ) -> Fit:
+        """Draw from the posterior, and warn if the result cannot be trusted.
+
+        `method` is "gibbs", "steps", "textbook" or "nuts"; "auto" takes the fastest exact one.
+        `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
+        """
+        run = Run(draws, tune, chains, cores, seed, progressbar)
+        method = choose_method(self._uncalibrated, method)
+        fit = Fit(self, method, run_method(self._regression, method, run))
+        fit._warn_of_problems()
+        return fit
+
+
+def _choose_family(name: str, options: dict[str, Any]) -> Family:
+    kind = FAMILIES[check_choice("family", name, FAMILIES)]
+    own = [field.name for field in fields(kind)]
+    for option, value in options.items():
+        used = option in own or (option == "scale" and kind.scale_from_loss)
+        if not used and not np.array_equal(value, _DEFAULTS[option]):
+            raise InputError(f"family={name!r} has no use for {option}={value!r}; leave it out.")
+    return kind(**{option: options[option] for option in own})
+
+
+def _check_scale(scale: str | float) -> str | float:
+    if isinstance(scale, str):
+        return check_choice("scale", scale, ("calibrated", "estimated"))
+    return check_positive("scale", scale)

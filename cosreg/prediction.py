@@ -1,0 +1,67 @@
+"""New rows: checking them, and summarising draws at them in bounded memory."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array, Indices
+from cosreg.models.assembly import predictors_for
+from cosreg.models.design import Design, Predictors
+from cosreg.models.errors import InputError, check_choice, warn
+from cosreg.models.regression import Regression
+from cosreg.models.table import as_frame, describe_unusable, select, unusable
+
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class NewRows:
+    index: pd.Index
+    complete: Indices
+    """The positions of the rows that `predictors` holds; the others get NaN."""
+    predictors: Predictors
+
+    def chunks(self, draws: int) -> Iterator[tuple[Indices, Predictors]]:
+        step = max(1, _CHUNK_VALUES // draws)
+        for start in range(0, len(self.complete), step):
+            rows = slice(start, start + step)
+            yield self.complete[rows], self.predictors.take(rows)
+
+    def bands(self, values: Callable[[Predictors], Array], draws: int, prob: float) -> pd.DataFrame:
+        """The mean and the central interval of `values`, which gives rows by draws."""
+        result = np.full((len(self.index), 3), np.nan)
+        for rows, predictors in self.chunks(draws):
+            result[rows] = summarise(values(predictors), prob)
+        return pd.DataFrame(result, self.index, ["estimate", "lower", "upper"])
+
+
+def summarise(values: Array, prob: float) -> Array:
+    """Each row's mean and central interval. Sorts in place, which is faster than np.quantile."""
+    mean = values.mean(axis=1)
+    values.sort(axis=1)
+    place = (values.shape[1] - 1) * np.array([1 - prob, 1 + prob]) / 2
+    below, above = values[:, np.floor(place).astype(int)], values[:, np.ceil(place).astype(int)]
+    return np.column_stack([mean, below + (above - below) * (place % 1)])
+
+
+def new_rows(design: Design, regression: Regression, data: object, extrapolate: str) -> NewRows:
+    check_choice("extrapolate", extrapolate, ("warn", "raise", "allow"))
+    frame = select(as_frame(data), design.predictor_names)
+    flags = unusable(frame)
+    complete = np.flatnonzero(~flags.any(axis=1).to_numpy(dtype=bool))
+    if len(complete) < len(frame):
+        warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
+    if not len(complete):
+        return NewRows(frame.index, complete, regression.predictors.take(complete))
+    predictors = predictors_for(design, frame.iloc[complete], regression.terms, regression.labels)
+    outside = dict.fromkeys(filter(None, (t.outside(predictors.inputs) for t in regression.terms)))
+    if outside and extrapolate == "raise":
+        raise InputError(f'{"; ".join(outside)}. Pass extrapolate="allow" to continue the curve.')
+    if outside and extrapolate == "warn":
+        warn(
+            f"{'; '.join(outside)}. The curve is continued along a straight line, which the data "
+            'cannot vouch for. Pass extrapolate="allow" to accept that.'
+        )
+    return NewRows(frame.index, complete, predictors)

@@ -1,0 +1,86 @@
+"""Several quantiles of one response."""
+
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.fit import Fit
+from cosreg.model import Model
+from cosreg.models.errors import InputError, check_probability, listing, suggestion
+from cosreg.plot import plot_fits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class QuantileFits(Mapping[float, Fit]):
+    """Maps each level, in rising order, to its `Fit`."""
+
+    def __init__(self, fits: Mapping[float, Fit]) -> None:
+        self._fits = dict(sorted(fits.items()))
+
+    def __getitem__(self, level: float) -> Fit:
+        return self._fits[level]
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        formula = next(iter(self.values())).model._design.formula.text
+        return f"<QuantileFits of {formula} at {listing(self, 20)}>"
+
+    def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """Each fit's summary, by level."""
+        tables = {level: fit.summary(prob=prob) for level, fit in self.items()}
+        return pd.concat(tables, names=["quantile", None])
+
+    def predict(self, data: Any = None, *, extrapolate: str = "warn") -> pd.DataFrame:
+        """The estimated quantiles, one column for each level.
+
+        Each row is sorted, so the quantiles never cross. Sorting cannot take them further from
+        the truth (Chernozhukov, Fernandez-Val and Galichon 2010).
+        """
+        rows = next(iter(self.values()))._rows(data, extrapolate)
+        estimates = np.full((len(rows.index), len(self)), np.nan)
+        for column, fit in enumerate(self.values()):
+            for positions, predictors in rows.chunks(100):
+                estimates[positions, column] = fit._mean_eta(predictors)
+        return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
+
+    def plot(self, *, prob: float = 0.9) -> "Figure":
+        """The data with every level's curve and band; one panel for each predictor."""
+        return plot_fits(list(self.values()), check_probability("prob", prob))
+
+
+def fit_quantiles(
+    formula: str, data: Any, quantiles: Iterable[float], **options: Any
+) -> QuantileFits:
+    """Fit each level separately. `options` are those of `Model` and of `Model.fit`."""
+    if isinstance(quantiles, str) or not isinstance(quantiles, Iterable):
+        raise InputError(
+            f"quantiles must be a list of levels such as [0.1, 0.9]; got {quantiles!r}."
+        )
+    levels = sorted(check_probability("Each quantile", level) for level in quantiles)
+    if not levels or len(set(levels)) < len(levels):
+        raise InputError(f"quantiles must hold at least one level, and none twice; got {levels}.")
+    if options.get("family", "quantile") != "quantile":
+        raise InputError("fit_quantiles fits the quantile family only; use Model for the others.")
+    of_fit = set(inspect.signature(Model.fit).parameters) - {"self"}
+    of_model = set(inspect.signature(Model).parameters) - {"formula", "data", "quantile"}
+    for option in options.keys() - of_fit - of_model:
+        hint = suggestion(option, sorted(of_fit | of_model))
+        raise InputError(f"fit_quantiles has no option {option!r}. {hint}")
+
+    model_options = {key: value for key, value in options.items() if key in of_model}
+    first = Model(formula, data, quantile=levels[0], **model_options)
+    models = [first, *(first._at_level(level) for level in levels[1:])]
+    fit_options = {key: value for key, value in options.items() if key in of_fit}
+    return QuantileFits(
+        {level: model.fit(**fit_options) for level, model in zip(levels, models, strict=True)}
+    )

@@ -1,0 +1,84 @@
+"""Whether chains have converged. ArviZ computes the statistics."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.regression import Regression
+
+MOST_R_HAT = 1.01
+LEAST_ESS_PER_CHAIN = 100
+
+
+def array_statistics() -> Any:
+    """ArviZ's functions on plain arrays, which are the same on both stacks and quick to import."""
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
+def scalars(regression: Regression, draws: Draws) -> Draws:
+    """beta by label, the smoothness and the scale, each by chain and draw."""
+    found = {label: draws["beta"][..., index] for index, label in enumerate(regression.labels)}
+    for name, dimensions in regression.variables.items():
+        if not dimensions:
+            found[f"{name} (parameter)" if name in found else name] = draws[name]
+    return found
+
+
+def curve_points(regression: Regression, draws: Draws) -> Draws:
+    """The linear predictor at the rows where each term's input has its nine deciles."""
+    inputs, count = regression.predictors.inputs, len(regression.y)
+    deciles = (np.arange(1, 10) * (count - 1)) // 10
+    rows = {
+        f"{term.label} at {10 * decile}%": row
+        for term in regression.terms
+        for decile, row in enumerate(np.argsort(inputs[term.input], kind="stable")[deciles], 1)
+    }
+    predictors = regression.predictors.take(list(rows.values()))
+    eta = regression.linear_predictor(predictors, flatten(draws))
+    return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))
+
+
+def monitored(regression: Regression, draws: Draws) -> Draws:
+    """What convergence is judged on."""
+    return scalars(regression, draws) | curve_points(regression, draws)
+
+
+def flatten(draws: Draws) -> Draws:
+    """The draws with chain and draw merged into one axis."""
+    return {k: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for k, v in draws.items()}
+
+
+def convergence_table(quantities: Draws) -> pd.DataFrame:
+    values: Array = np.stack(list(quantities.values()))
+    table = pd.DataFrame(np.nan, list(quantities), ["ess_bulk", "ess_tail", "r_hat"])
+    chains, draws = values.shape[1:]
+    if draws >= 8:
+        statistics = array_statistics()
+        # ArviZ takes a range below 1e-15 for a constant, whatever the units.
+        values = values - values[:, :1, :1]
+        values /= np.maximum(np.abs(values).max(axis=(1, 2), keepdims=True), 1e-300)
+        halves = values[..., : draws // 2 * 2].reshape(len(values), -1, draws // 2)
+        with np.errstate(all="ignore"):
+            table["ess_bulk"] = statistics.ess(values, method="bulk")
+            table["ess_tail"] = statistics.ess(values, method="tail", prob=(0.05, 0.95))
+            table["r_hat"] = statistics.rhat(values if chains > 1 else halves)
+    return table
+
+
+def convergence_problem(table: pd.DataFrame, chains: int, divergent: float = 0) -> str | None:
+    """What is wrong with the chains, if anything is."""
+    if table["r_hat"].isna().any():
+        return "there are too few distinct draws to judge convergence"
+    problems = []
+    if table["r_hat"].max() > MOST_R_HAT:
+        problems.append(f"R-hat is {table['r_hat'].max():.3f} for {table['r_hat'].idxmax()}")
+    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if sizes.min() < LEAST_ESS_PER_CHAIN * min(chains, 4):
+        problems.append(f"the effective sample size is {sizes.min():.0f} for {sizes.idxmin()}")
+    if divergent > 0.005:
+        problems.append(f"{divergent:.1%} of the transitions diverged")
+    return " and ".join(problems) or None

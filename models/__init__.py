@@ -1,0 +1,16 @@
+"""What is believed: formulas, terms, families, priors and their PyMC graphs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cosreg.models.parts import asymmetric_laplace, cosine_smooth
+
+__all__ = ["asymmetric_laplace", "cosine_smooth"]
+
+
+def __getattr__(name: str) -> Any:
+    # These need PyMC, which takes seconds to import.
+    if name in __all__:
+        return getattr(import_module("cosreg.models.parts"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,125 @@
+"""Assembling a regression from a design, a table and priors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.design import Design, Predictors
+from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.families.base import Family
+from cosreg.models.priors import Priors, beta_prior
+from cosreg.models.regression import Regression
+from cosreg.models.terms import BUILDERS
+from cosreg.models.terms.base import Setting, Term
+
+
+def assemble(
+    design: Design, frame: pd.DataFrame, weights: Array, family: Family, priors: Priors
+) -> Regression:
+    """The regression with an estimated scale, and defaults wherever `priors` is silent."""
+    name = design.formula.spell(design.formula.response)
+    design.require_numbers(design.formula.response, frame)
+    y = design.evaluate(design.formula.response, frame)
+    if y.min() == y.max():
+        raise InputError(f"The response {name!r} is constant, so there is nothing to fit.")
+    centre, unit = robust.median(y, weights), robust.spread(y, weights)
+
+    inputs = design.inputs(frame)
+    setting = Setting(design, frame, inputs, weights, priors, unit, family.scales_theta)
+    terms = [
+        term for call in design.formula.calls for term in BUILDERS[call.function](call, setting)
+    ]
+    _check_terms(terms, priors)
+    labels, linear = _linear_columns(design, frame, terms, inputs)
+    family.check_response(name, y, weights)
+    if weights.sum() < 5 * (len(labels) + len(terms)) and weights.sum() < 30:
+        warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
+
+    shape, rate = family.default_scale_prior
+    return Regression(
+        family=family,
+        response=name,
+        y=y,
+        weights=weights,
+        predictors=Predictors(linear, inputs),
+        labels=tuple(labels),
+        terms=tuple(terms),
+        beta_prior=beta_prior(
+            linear,
+            labels,
+            weights,
+            centre=centre,
+            sd=family.default_beta_sd * unit,
+            mean=priors.beta_mean,
+            cov=priors.beta_cov,
+            scaled=family.scales_beta,
+        ),
+        scale_prior=priors.sigma or (shape, rate * unit**family.scale_power),
+        row_scale=np.ones(len(y)),
+    )
+
+
+def predictors_for(
+    design: Design, frame: pd.DataFrame, terms: Sequence[Term], labels: Sequence[str]
+) -> Predictors:
+    """The predictors of any complete rows, with the linear columns that were fitted."""
+    inputs = design.inputs(frame)
+    lines = _lines(terms, inputs)
+    added = [lines[label] for label in labels[len(design.labels) :]]
+    return Predictors(np.column_stack([design.linear(frame), *added]), inputs)
+
+
+def _lines(terms: Sequence[Term], inputs: dict[str, Array]) -> dict[str, Array]:
+    return {label: column for term in terms for label, column in term.lines(inputs).items()}
+
+
+def _check_terms(terms: list[Term], priors: Priors) -> None:
+    names = [term.name for term in terms]
+    for term in terms:
+        if names.count(term.name) > 1:
+            raise InputError(f"The formula has more than one term in {term.name!r}; keep one.")
+    if (priors.tau2 or priors.gamma_rate) and not terms:
+        raise InputError("Priors for tau2 or gamma_rate need a smooth, s(x), in the formula.")
+
+
+def _linear_columns(
+    design: Design, frame: pd.DataFrame, terms: list[Term], inputs: dict[str, Array]
+) -> tuple[list[str], Array]:
+    """The formula's columns, then those of the terms' lines that they do not already span."""
+    lines = _lines(terms, inputs)
+    labels = [*design.labels, *lines]
+    linear = np.column_stack([design.linear(frame), *lines.values()])
+    if not labels and not terms:
+        raise InputError("The formula has no terms. For a constant, write 'y ~ 1'.")
+    if len(design.labels) > len(frame):
+        raise InputError(
+            f"The formula has {len(design.labels)} linear columns but the data only "
+            f"{len(frame)} rows. Use fewer terms, or (1 | group) for a factor with many levels."
+        )
+    shifted = linear.copy()
+    if labels[:1] == ["Intercept"]:
+        # Otherwise a column such as epoch seconds looks like a copy of the intercept.
+        shifted[:, 1:] -= linear[0, 1:]
+    sizes = np.linalg.norm(shifted, axis=0)
+    triangle = np.linalg.qr(shifted / np.where(sizes > 0, sizes, 1), mode="r")
+    kept: list[int] = []
+    orthogonal = np.empty((len(triangle), 0))
+    for index, column in enumerate(triangle.T):
+        left = column - orthogonal @ (orthogonal.T @ column)
+        left -= orthogonal @ (orthogonal.T @ left)
+        if np.linalg.norm(left) > 1e-9:
+            kept.append(index)
+            orthogonal = np.column_stack([orthogonal, left / np.linalg.norm(left)])
+        elif index < len(design.labels):
+            if sizes[index] == 0:
+                raise InputError(f"Column {labels[index]!r} is constant; leave it out.")
+            shares = np.linalg.lstsq(triangle[:, kept], column)[0]
+            others = [labels[i] for i, share in zip(kept, shares, strict=True) if abs(share) > 1e-6]
+            raise InputError(
+                f"The columns are linearly dependent: {labels[index]!r} follows from "
+                f"{listing(others)}. Leave one of them out."
+            )
+    return [labels[index] for index in kept], linear[:, kept]

@@ -1,0 +1,77 @@
+"""The errors and warnings that users see, and the checks on options that raise them."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data, the formula or an option cannot be used; the message says what to change."""
+
+
+class CosregWarning(UserWarning):
+    """The base of every warning that cosreg gives."""
+
+
+class ConvergenceWarning(CosregWarning):
+    """The computation has not settled, so its result cannot be trusted yet."""
+
+
+def warn(message: str, category: type[CosregWarning] = CosregWarning) -> None:
+    """Warn, pointing at the first line outside cosreg."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cosreg", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items for a message, quoted, and cut short when there are many."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: object, known: Collection[str]) -> str:
+    """The nearest known name as a question, or else all of them."""
+    lowered = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    return (
+        f"Did you mean {lowered[nearest[0]]!r}?" if nearest else f"Use one of {listing(known, 30)}."
+    )
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option}={value!r} is not known. {suggestion(value, choices)}")
+    return value
+
+
+def check_count(option: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{option} must be a whole number, at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_positive(option: str, value: object) -> float:
+    if not 0 < _as_float(value) < math.inf:
+        raise InputError(f"{option} must be a positive, finite number; got {value!r}.")
+    return _as_float(value)
+
+
+def check_probability(option: str, value: object) -> float:
+    number = _as_float(value)
+    if not 0 < number < 1:
+        hint = f" For {number:g}% write {number / 100:g}." if 1 < number < 100 else ""
+        raise InputError(f"{option} must lie strictly between 0 and 1; got {value!r}.{hint}")
+    return number
+
+
+def _as_float(value: object) -> float:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return float(value) if is_number else math.nan  # type: ignore[arg-type]

@@ -1,0 +1,87 @@
+"""What every family provides.
+
+Given its latents, a family is a weighted Gaussian regression. Its kernels turn latents into a
+precision and a working response for each row, and the samplers need nothing else from it.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Tensor
+
+
+class Distribution(NamedTuple):
+    """A PyMC distribution class and its parameters."""
+
+    kind: Any
+    parameters: dict[str, Tensor]
+
+    def log_density(self, value: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.logp(self.kind.dist(**self.parameters), value)
+
+
+class Mixture(NamedTuple):
+    """The response given the latents, and what weights add to each row's log density."""
+
+    response: Distribution
+    correction: Tensor | None
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    name: ClassVar[str]
+    code: ClassVar[int]
+    """Selects the family's kernels inside compiled code."""
+    scale_name: ClassVar[str]
+    latent_name: ClassVar[str | None] = None
+    default_scale_prior: ClassVar[tuple[float, float]]
+    """The inverse-gamma shape and rate, for a standardised response."""
+    scale_power: ClassVar[int]
+    """The scale is in the response's units to this power; 0 if the likelihood is free of it."""
+    default_beta_sd: ClassVar[float] = 10.0
+    scales_theta: ClassVar[bool] = True
+    scales_beta: ClassVar[bool] = False
+    scale_from_loss: ClassVar[bool] = False
+    """Whether the scale is conjugate with the latents integrated out."""
+    fixed_precisions: ClassVar[bool] = False
+    """Whether the rows' precisions are free of the latents."""
+    overrelaxation: ClassVar[float] = 0.0
+    """How far to overshoot when drawing coefficients, against the drag of the latents."""
+
+    @property
+    def parameter(self) -> float:
+        """The one constant that the kernels need."""
+        return 0.0
+
+    @abstractmethod
+    def describe(self) -> str:
+        """What the fitted curve is."""
+
+    @abstractmethod
+    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
+        """The log-likelihood of each row, without latents."""
+
+    @abstractmethod
+    def simulate(self, rng: np.random.Generator, eta: Array, scale: Array) -> Array:
+        """New responses."""
+
+    @abstractmethod
+    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
+        """The likelihood without latents, for a PyMC graph."""
+
+    def mixture(
+        self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None
+    ) -> Mixture:
+        """Add the latents, as `name`, to the current PyMC model."""
+        raise NotImplementedError
+
+    def inverse_link(self, eta: Array) -> Array:
+        return eta
+
+    def check_response(self, name: str, y: Array, weights: Array) -> None:  # noqa: B027
+        """Refuse, or warn about, a response that the family cannot describe well."""

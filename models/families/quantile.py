@@ -1,0 +1,151 @@
+"""The asymmetric Laplace likelihood, and its normal mixture (Kozumi and Kobayashi 2011).
+
+With level p, nu = (1 - 2p) / (p (1 - p)) and t2 = 2 / (p (1 - p)):
+
+    y | u ~ N(eta + nu u, t2 sigma u),    u ~ Exponential(mean sigma).
+
+A row of weight w has the latent form of a row whose scale is sigma / w.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Tensor, kernel
+from cosreg.models.errors import check_probability, warn
+from cosreg.models.families.base import Distribution, Family, Mixture
+
+# Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
+_SMALLEST_SQUARE = 1e-12
+
+
+def check_loss(residual: Array, level: float) -> Array:
+    """rho(r) = r (p - [r < 0]), also called the pinball loss."""
+    return residual * (level - (residual < 0))
+
+
+@dataclass(frozen=True)
+class Quantile(Family):
+    quantile: float = 0.5
+
+    name = "quantile"
+    code = 0
+    scale_name = "sigma"
+    latent_name = "u"
+    default_scale_prior = (1.0, 0.01)
+    scale_power = 1
+    scales_theta = False
+    scale_from_loss = True
+    overrelaxation = 0.9
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "quantile", check_probability("quantile", self.quantile))
+
+    @property
+    def parameter(self) -> float:
+        return self.quantile
+
+    def describe(self) -> str:
+        return f"{self.quantile:g} quantile"
+
+    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
+        p = self.quantile
+        return np.log(p * (1 - p) / scale) - check_loss(y - eta, p) / scale
+
+    def simulate(self, rng: np.random.Generator, eta: Array, scale: Array) -> Array:
+        above, below = rng.standard_exponential((2, *eta.shape))
+        return np.asarray(eta + scale * (above / self.quantile - below / (1 - self.quantile)))
+
+    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
+        import pymc as pm
+
+        p = np.float64(self.quantile)
+        parameters = {"mu": eta, "b": np.sqrt(p * (1 - p)) / scale, "kappa": np.sqrt(p / (1 - p))}
+        return Distribution(pm.AsymmetricLaplace, parameters)
+
+    def mixture(
+        self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None
+    ) -> Mixture:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        p = np.float64(self.quantile)
+        u = pm.Exponential(name, weights / scale, shape=len(y), dims=dims)
+        mean = eta + (1 - 2 * p) / (p * (1 - p)) * u
+        sd = pt.sqrt(2 / (p * (1 - p)) * scale / weights * u)
+        correction = (weights - 1) * pt.log(p * (1 - p) / scale) - np.log(weights)
+        return Mixture(
+            Distribution(pm.Normal, {"mu": mean, "sigma": sd}),
+            None if (weights == 1).all() else correction,
+        )
+
+    def check_level(self, weights: Array) -> None:
+        p, count = self.quantile, weights.sum()
+        if count * min(p, 1 - p) < 3:
+            warn(
+                f"Few points lie beyond the {p:g} quantile: about {count * min(p, 1 - p):.2g} of "
+                f"{count:g}. The fit rests on the prior; use more rows or a level nearer 0.5."
+            )
+
+    def check_response(self, name: str, y: Array, weights: Array) -> None:
+        self.check_level(weights)
+        count = weights.sum()
+        values, position = np.unique(y, return_inverse=True)
+        mass = np.bincount(position, weights)
+        if mass.max() > max(0.25 * count, 5 * weights.max()):
+            warn(
+                f"{name!r} has many ties: {mass.max() / count:.0%} of it equals "
+                f"{values[mass.argmax()]:g}. Quantiles of such data jump, and the bands, which "
+                "assume a continuous response, are unreliable near the tied value."
+            )
+
+
+@kernel
+def total_check_loss(y: Array, eta: Array, weight: Array, level: float) -> float:
+    """sum_i weight_i rho(y_i - eta_i)."""
+    total = 0.0
+    for i in range(len(y)):
+        residual = y[i] - eta[i]
+        total += weight[i] * (abs(residual) / 2 + (level - 0.5) * residual)
+    return total
+
+
+@kernel
+def draw_latent_scales(
+    rng: np.random.Generator,
+    y: Array,
+    eta: Array,
+    weight: Array,
+    sigma: float,
+    level: float,
+    latent: Array,
+    spare: Array,
+) -> None:
+    """u ~ GIG(1/2), with density proportional to u^(-1/2) exp(-(r^2 / u + t2^2 u / 4) / (2 t2 s)).
+
+    Here r = y - eta and s = sigma / weight. With a = p(1-p)|r| and e = s p(1-p) N^2, the root
+    u = a + e + sqrt(e (e + 2a)) is kept with probability u / (u + a), and else a^2 / u is taken
+    (Michael, Schucany and Haas 1976). Nothing is subtracted, so this holds down to r = 0.
+    """
+    # The generator is called apart from the arithmetic, which then vectorises.
+    for i in range(len(y)):
+        latent[i] = rng.standard_normal()
+        spare[i] = rng.random()
+    balance = level * (1 - level)
+    for i in range(len(y)):
+        a = balance * abs(y[i] - eta[i])
+        e = sigma * balance * (latent[i] * latent[i] + _SMALLEST_SQUARE) / weight[i]
+        u = a + e + math.sqrt(e * (e + 2 * a))
+        latent[i] = u if spare[i] * (u + a) <= u else a * a / u
+
+
+@kernel
+def working_rows(
+    y: Array, weight: Array, level: float, latent: Array, precision: Array, target: Array
+) -> None:
+    """The precision weight / (t2 u), before division by sigma, and the target y - nu u."""
+    balance = level * (1 - level)
+    for i in range(len(y)):
+        precision[i] = weight[i] * balance / (2 * latent[i])
+        target[i] = y[i] - (1 - 2 * level) / balance * latent[i]

@@ -1,0 +1,221 @@
+"""Formulas, split into a response, linear terms and the calls that make cosreg's own terms.
+
+formulaic does the parsing. Before it runs, every column is replaced by a plain alias, so any
+name works anywhere; after it, each expression is checked against a list of what may be called.
+"""
+
+import ast
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+from formulaic.errors import FormulaicError
+from formulaic.formula import SimpleFormula
+
+from cosreg.models.errors import InputError, suggestion
+
+_NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
+_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+FUNCTIONS = frozenset(
+    [*_NUMPY, *_CONTRASTS, "I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cc"]
+    + [f"np.{name}" for name in _NUMPY]
+    + [f"contr.{name.lower()}" for name in _CONTRASTS]
+)
+CONTEXT = {name: getattr(np, name) for name in (*_NUMPY, "pi")}
+_CONSTANTS = ("True", "False", "None", "pi", "np.pi")
+_SYNTAX = (
+    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Load, ast.Constant),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+    *(ast.List, ast.Tuple),
+)
+
+_NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_TOKEN = re.compile(
+    rf"""(?P<text>"[^"]*"|'[^']*')
+    |\(\s*1\s*\|\s*(?P<group>{_NAME})\s*\)
+    |\bC\(\s*(?P<factor>{_NAME})(?=\s*[,)])
+    |(?P<number>\.?\d[\d.]*(?:[eE][-+]?\d+)?)
+    |(?P<syntax>(?:{_NAME})(?=\s*(?:\(|=[^=]))(?<!`))
+    |(?P<name>{_NAME})
+    |[.~]""",
+    re.VERBOSE,
+)
+_ALIAS = re.compile(r"\b_[vf]\d+_\b")
+
+
+@dataclass(frozen=True)
+class Call:
+    """`s(x, ...)` or `(1 | g)`. An option that names a column holds the column's alias."""
+
+    function: str
+    argument: str
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula, whose expressions are written in the aliases of `columns`."""
+
+    text: str
+    response: str
+    linear: SimpleFormula
+    calls: tuple[Call, ...]
+    columns: dict[str, str]
+
+    def spell(self, expression: str) -> str:
+        """The expression with the columns' own names."""
+        return _spell(expression, self.columns)
+
+
+def aliases_in(expression: str) -> list[str]:
+    return _ALIAS.findall(expression)
+
+
+def is_factor_alias(alias: str) -> bool:
+    """Whether the formula asks for this column as a factor, whatever it holds."""
+    return alias.startswith("_f")
+
+
+def parse_formula(
+    text: object, columns: Collection[str], reserved: Collection[str] = ()
+) -> Formula:
+    """Parse `text` against a table's columns. A dot stands for all but the `reserved` ones."""
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}.")
+    aliased, aliases = _alias_columns(text, columns, reserved)
+    if aliased.count("~") != 1 or not all(side.strip() for side in aliased.split("~")):
+        raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
+    try:
+        parsed = formulaic.Formula(aliased)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        reason = _spell(str(error).splitlines()[0], aliases)
+        hint = " Write groups as (1 | group)." if "|" in aliased else ""
+        raise InputError(f"The formula {text!r} cannot be read: {reason}{hint}") from error
+    if not isinstance(parsed.rhs, SimpleFormula) or not isinstance(parsed.lhs, SimpleFormula):
+        raise InputError(f"In the formula {text!r}, '|' may appear only as (1 | group).")
+    responses = [factor.expr for term in parsed.lhs for factor in term.factors]
+    if len(responses) != 1 or not aliases_in(responses[0]):
+        raise InputError(f"The formula {text!r} needs one response; wrap arithmetic in I(...).")
+    _check_expression(responses[0], aliases)
+
+    linear, calls = [], []
+    for term in parsed.rhs:
+        expressions = [factor.expr for factor in term.factors]
+        if not any(re.match(r"(s|_group)\(", expression) for expression in expressions):
+            for expression in expressions:
+                _check_expression(expression, aliases)
+            linear.append(term)
+        elif len(expressions) == 1:
+            calls.append(_read_call(expressions[0], aliases))
+        else:
+            raise InputError(
+                f"{_spell(str(term), aliases)} is not possible: smooths and groups cannot be "
+                "part of an interaction. For curves that differ by a column, write s(x, by=column)."
+            )
+        if responses[0] in [*expressions, *(call.argument for call in calls)]:
+            raise InputError(f"{_spell(responses[0], aliases)!r} is on both sides of the formula.")
+    return Formula(text, responses[0], SimpleFormula(linear), tuple(calls), aliases)
+
+
+def _spell(expression: str, aliases: dict[str, str]) -> str:
+    return _ALIAS.sub(lambda match: aliases.get(match[0], match[0]), expression)
+
+
+def _alias_columns(
+    text: str, columns: Collection[str], reserved: Collection[str]
+) -> tuple[str, dict[str, str]]:
+    aliases: dict[str, str] = {}
+    taken = set(reserved)
+
+    def alias(token: str, role: str) -> str:
+        name = token.strip("`")
+        if name not in columns:
+            hint = suggestion(name, columns) if columns else "It has no columns at all."
+            raise InputError(f"The data has no column {name!r}. {hint}")
+        # Numbered by first use, so that columns outside the formula make no difference.
+        seen = list(dict.fromkeys([*aliases.values(), name]))
+        key = f"_{role}{seen.index(name)}_"
+        aliases[key] = name
+        return key
+
+    def replace(match: re.Match[str]) -> str:
+        if match["text"] and re.search(r"[`\\]", match["text"]):
+            raise InputError(f"Text in a formula cannot hold a backtick or backslash: {match[0]}")
+        if match["group"]:
+            return f"_group({alias(match['group'], 'f')})"
+        if match["factor"]:
+            return f"C({alias(match['factor'], 'f')}"
+        if match["name"]:
+            builtin = match[0] not in columns and match[0] in (*_CONSTANTS, *FUNCTIONS)
+            inside_call = text.count("(", 0, match.start()) > text.count(")", 0, match.start())
+            return match[0] if builtin and inside_call else alias(match[0], "v")
+        if match[0] == "~":
+            taken.update(aliases.values())
+        if match[0] == ".":
+            return "(" + " + ".join(alias(name, "v") for name in columns if name not in taken) + ")"
+        return match[0]
+
+    return _TOKEN.sub(replace, text), aliases
+
+
+def _read_call(expression: str, aliases: dict[str, str]) -> Call:
+    call = _syntax_tree(expression, aliases).body
+    spelled = _spell(expression, aliases)
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and len(call.args) == 1):
+        raise InputError(f"{spelled} must have one predictor, then named options: s(x, basis=20).")
+    argument = ast.unparse(call.args[0])
+    _check_expression(argument, aliases)
+    if not aliases_in(argument):
+        raise InputError(f"{spelled} must name a column, without quotes.")
+    options = {}
+    for keyword in call.keywords:
+        value = ast.unparse(keyword.value)
+        try:
+            options[str(keyword.arg)] = value if value in aliases else ast.literal_eval(value)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
+    return Call(call.func.id.lstrip("_"), argument, options)
+
+
+def _syntax_tree(expression: str, aliases: dict[str, str]) -> ast.Expression:
+    try:
+        return ast.parse(expression, mode="eval")
+    except SyntaxError as error:
+        raise InputError(f"{_spell(expression, aliases)} in the formula cannot be read.") from error
+
+
+def _check_expression(expression: str, aliases: dict[str, str]) -> None:
+    """Allow arithmetic on columns and calls of the listed functions, and nothing else."""
+    spelled = _spell(expression, aliases)
+    for node in ast.walk(_syntax_tree(expression, aliases)):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) not in FUNCTIONS:
+            name = _spell(ast.unparse(node.func), aliases)
+            known = sorted({"s", *(name for name in FUNCTIONS if "." not in name)} - {name})
+            raise InputError(f"{name}() cannot be called in {spelled}. {suggestion(name, known)}")
+        unknown = isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) not in (
+            *aliases,
+            *FUNCTIONS,
+            *_CONSTANTS,
+            "np",
+            "contr",
+        )
+        if unknown or not isinstance(node, _SYNTAX) or _could_explode(node):
+            raise InputError(f"{spelled} is not allowed: formulas hold only arithmetic on columns.")
+
+
+def _could_explode(node: ast.AST) -> bool:
+    """Whether this is arithmetic on constants, such as 9**9**9, that could exhaust the machine."""
+    if not isinstance(node, ast.BinOp):
+        return False
+    for side in (node.left, node.right):
+        if isinstance(side, ast.List | ast.Tuple) or isinstance(
+            getattr(side, "value", 0), str | bytes
+        ):
+            return True
+    if isinstance(node.op, ast.Pow | ast.LShift) and not aliases_in(ast.unparse(node)):
+        small = re.compile(r"-?[\d.]{1,3}")
+        return not all(small.fullmatch(ast.unparse(side)) for side in (node.left, node.right))
+    return False

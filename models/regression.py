@@ -1,0 +1,85 @@
+"""One posterior, as numbers. Graphs and samplers are both built from this."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Draws, Indices
+from cosreg.models.design import Predictors
+from cosreg.models.families.base import Family
+from cosreg.models.priors import BetaPrior
+from cosreg.models.terms.base import Term
+
+
+class LatentRows(NamedTuple):
+    """The rows that each carry one latent. The data's own rows come first."""
+
+    origin: Indices
+    y: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Regression:
+    """log p(y | eta) = sum_i weights_i log family(y_i | eta_i, scale row_scale_i).
+
+    eta is the linear columns times beta, plus the terms.
+    """
+
+    family: Family
+    response: str
+    y: Array
+    weights: Array
+    predictors: Predictors
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    beta_prior: BetaPrior
+    scale_prior: tuple[float, float] | None
+    """The scale's inverse-gamma shape and rate; None fixes the scale at 1."""
+    row_scale: Array
+
+    def latent_rows(self) -> LatentRows:
+        return LatentRows(np.arange(len(self.y)), self.y, self.weights)
+
+    def linear_predictor(self, predictors: Predictors, draws: Draws) -> Array:
+        """eta, rows by draws, for draws with one leading axis."""
+        eta = predictors.linear @ draws["beta"].T
+        for term in self.terms:
+            eta += term.evaluate(predictors.inputs, draws)
+        return eta
+
+    def likelihood_scale(self, draws: Draws) -> Array:
+        """The scale of each draw, which `row_scale` multiplies."""
+        return draws.get(self.family.scale_name, np.ones(len(draws["beta"])))
+
+    @property
+    def coordinates(self) -> dict[str, list[int] | list[str]]:
+        return {"term": list(self.labels)} | {t.dimension: t.coordinates for t in self.terms}
+
+    @property
+    def variables(self) -> dict[str, list[str]]:
+        """The posterior's variables, each with its dimensions."""
+        variables = {"beta": ["term"]}
+        for term in self.terms:
+            variables[term.coefficient_name] = [term.dimension]
+            variables[term.tau2_name] = []
+            if term.gamma_rate is not None:
+                variables[term.gamma_name] = []
+        if self.scale_prior:
+            variables[self.family.scale_name] = []
+        return variables
+
+    @property
+    def observed_name(self) -> str:
+        """The response's name in the graph: its own, unless something else has that."""
+        name = self.response.replace("/", "|")
+        taken = {
+            *self.variables,
+            *self.coordinates,
+            self.family.latent_name,
+            "row",
+            "chain",
+            "draw",
+        }
+        return f"{name}_observed" if name in taken else name

@@ -1,0 +1,170 @@
+"""Users' tables: their columns checked and encoded alike for fitting and for predicting."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array
+from cosreg.models.errors import InputError, listing, suggestion
+
+Level = str | int | float | bool
+_EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
+_DAY = pd.Timedelta(days=1).as_unit("s")
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """A pandas view of a pandas or polars table or of a dict of arrays, with text labels."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(dict(data))
+        except ValueError as error:
+            shapes = ", ".join(f"{name!r}: {np.shape(values)}" for name, values in data.items())
+            raise InputError(
+                f"The columns must be flat arrays of one length; their shapes are {shapes}."
+            ) from error
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            "data must be a pandas or polars DataFrame or a dict of arrays, "
+            f"not {type(data).__name__}."
+        )
+    return data.rename(columns=str)
+
+
+def _from_polars(column: Any) -> Any:
+    if str(column.dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    return column.to_numpy()
+
+
+def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The named columns, each of which must be there exactly once."""
+    wanted = list(dict.fromkeys(names))
+    for name in wanted:
+        count = list(frame.columns).count(name)
+        if count == 0:
+            raise InputError(f"The data has no column {name!r}. {suggestion(name, frame.columns)}")
+        if count > 1:
+            raise InputError(f"The data has {count} columns named {name!r}; rename all but one.")
+    return frame[wanted]
+
+
+def unusable(frame: pd.DataFrame) -> pd.DataFrame:
+    """True for each cell that is missing or infinite."""
+    flags = frame.isna()
+    for name, values in frame.items():
+        if pd.api.types.is_float_dtype(values) or values.dtype == object:
+            flags[name] |= values.isin([np.inf, -np.inf]).astype(bool)
+    return flags
+
+
+def describe_unusable(flags: pd.DataFrame) -> str:
+    counts = (
+        f"{bad.sum()} in {name!r} (first at row {listing(bad.index[bad.to_numpy()][:1])})"
+        for name, bad in flags.items()
+        if bad.any()
+    )
+    return "Missing or infinite values: " + ", ".join(counts) + "."
+
+
+@dataclass(frozen=True)
+class Column:
+    """How a column was read when fitting. Dates count days since 1970; flags are 0 or 1."""
+
+    name: str
+    kind: Literal["number", "flag", "date", "factor"]
+    levels: tuple[Level, ...] = ()
+
+    @classmethod
+    def learn(cls, values: pd.Series, *, as_factor: bool = False) -> "Column":
+        name = str(values.name)
+        content = pd.api.types.infer_dtype(values)
+        if as_factor or content == "categorical":
+            return cls(name, "factor", _levels(values))
+        if content == "boolean":
+            return cls(name, "flag")
+        if content in ("datetime64", "datetime", "date", "period"):
+            return cls(name, "date")
+        if content == "complex":
+            raise InputError(f"Column {name!r} holds complex numbers; give real ones.")
+        if content in ("string", "mixed", "mixed-integer", "bytes", "time", "interval"):
+            return cls(name, "factor", _levels(values))
+        return cls(name, "number")
+
+    def numbers(self, values: pd.Series, *, new_levels: bool = False) -> Array:
+        """The values as floats. A factor gives its levels' positions, and -1 for a new level."""
+        if self.kind == "factor":
+            return self._positions(values, new_levels)
+        return _days(values) if self.kind == "date" else as_numbers(values)
+
+    def restore(self, numbers: Array) -> Any:
+        """The inverse of `numbers`."""
+        if self.kind == "factor":
+            return pd.Categorical.from_codes(numbers.astype(int), list(self.levels))
+        if self.kind == "date":
+            return pd.to_datetime(np.round(numbers * 86400e6).astype(np.int64), unit="us")
+        return numbers
+
+    def _positions(self, values: pd.Series, new_levels: bool) -> Array:
+        codes, seen = pd.factorize(values)
+        # Matching by spelling lets 4, 4.0 and "4" agree, as they must after a trip through CSV.
+        known = {str(level): position for position, level in enumerate(self.levels)}
+        found = np.array([known.get(str(_level(value)), -1) for value in seen], dtype=float)
+        if not new_levels and (found < 0).any():
+            raise InputError(
+                f"Column {self.name!r} has the level {listing(map(_level, seen[found < 0]))}, "
+                f"which was not seen in fitting. The levels are {listing(self.levels)}."
+            )
+        return np.asarray(found[codes])
+
+
+def as_numbers(values: pd.Series) -> Array:
+    if pd.api.types.is_timedelta64_dtype(values):
+        return np.asarray(values / _DAY, dtype=float)
+    if pd.api.types.is_datetime64_any_dtype(values):
+        raise InputError(f"Column {values.name!r} must hold numbers, but holds dates.")
+    if not pd.api.types.is_numeric_dtype(values):
+        parsed = pd.to_numeric(values.astype(object), errors="coerce")
+        _refuse_unparsed(values, parsed, "numbers")
+        values = parsed
+    return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+
+
+def _days(values: pd.Series) -> Array:
+    if pd.api.types.is_numeric_dtype(values):
+        raise InputError(f"Column {values.name!r} held dates in fitting, but now holds numbers.")
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    parsed = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601")
+    _refuse_unparsed(values, parsed, "dates (such as 2024-01-31)")
+    return np.asarray((parsed.dt.tz_localize(None) - _EPOCH) / _DAY, dtype=float)
+
+
+def _refuse_unparsed(values: pd.Series, parsed: pd.Series, wanted: str) -> None:
+    failed = parsed.isna().to_numpy() & values.notna().to_numpy()
+    if failed.any():
+        raise InputError(
+            f"Column {values.name!r} must hold {wanted}, but row "
+            f"{listing(values.index[failed][:1])} holds {listing(values[failed].iloc[:1])}."
+        )
+
+
+def _levels(values: pd.Series) -> tuple[Level, ...]:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return tuple(map(_level, values.cat.remove_unused_categories().cat.categories))
+    distinct = {str(level): level for level in map(_level, values.unique())}
+    return tuple(sorted(distinct.values(), key=lambda level: (isinstance(level, str), level)))
+
+
+def _level(value: object) -> Level:
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    plain = value.item() if isinstance(value, np.generic) else value
+    if isinstance(plain, float) and plain.is_integer():
+        return int(plain)
+    return plain if isinstance(plain, Level) else str(plain)

@@ -1,0 +1,141 @@
+"""What every term beyond the linear ones provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.design import Design
+from cosreg.models.priors import Priors
+
+# Far below anything that data could show, and high enough for the square not to underflow.
+LOWEST_LOG_SD = -300.0
+
+
+class Series(NamedTuple):
+    """Basis functions v_1 .. v_size, where v_(j+1) = multiplier v_j - v_(j-1)."""
+
+    multiplier: Array
+    zeroth: Array
+    first: Array
+    size: int
+    cosine: bool
+    """Whether 2 v_j v_k = v_0 (v_(j-k) + v_(j+k)), as for cosines."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a term may consult when it chooses its range, size and priors."""
+
+    design: Design
+    frame: pd.DataFrame
+    inputs: dict[str, Array]
+    weights: Array
+    priors: Priors
+    unit: float
+    """The spread of the response, on the scale of the linear predictor."""
+    scaled: bool
+    """Whether the family's scale multiplies the prior variance of a smooth's coefficients."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term(ABC):
+    """A block of coefficients, the j-th of which is N(0, tau2 exp(-order_j gamma)).
+
+    A term holds plain values only, and takes the rows as an argument, so it serves for new rows
+    and can be saved.
+    """
+
+    name: str
+    label: str
+    input: str
+    """The expression that the term is a function of."""
+    tau2: tuple[float, float]
+    gamma_rate: float | None
+    """None if the term has no gamma."""
+    scaled: bool = False
+
+    symbol: ClassVar[str] = "theta"
+    conjugate: ClassVar[bool] = True
+
+    @property
+    def coefficient_name(self) -> str:
+        return f"{self.symbol}_{self.name}"
+
+    @property
+    def tau2_name(self) -> str:
+        return f"tau2_{self.name}"
+
+    @property
+    def gamma_name(self) -> str:
+        return f"gamma_{self.name}"
+
+    @property
+    def dimension(self) -> str:
+        return f"basis_{self.name}"
+
+    @property
+    @abstractmethod
+    def orders(self) -> Array:
+        """Each coefficient's frequency."""
+
+    @property
+    def coordinates(self) -> list[int] | list[str]:
+        return [int(order) for order in self.orders]
+
+    @abstractmethod
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        """The matrix, rows by coefficients."""
+
+    def series(self, inputs: dict[str, Array]) -> list[Series]:
+        """The basis as recurrences, for samplers that store no matrix."""
+        return []
+
+    def levels(self, inputs: dict[str, Array]) -> Indices | None:
+        """Each row's one coefficient, if the basis consists of indicators."""
+        return None
+
+    def lines(self, inputs: dict[str, Array]) -> dict[str, Array]:
+        """Columns that the term adds to the linear ones, by label."""
+        return {}
+
+    def outside(self, inputs: dict[str, Array]) -> str | None:
+        """Says how many rows lie beyond the fitted range, if any do."""
+        return None
+
+    def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
+        """The term's value, rows by draws."""
+        return self.basis(inputs) @ draws[self.coefficient_name].T
+
+    def describe(self) -> str:
+        return f"{len(self.orders)} coefficients"
+
+    def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
+        """Add the term's variables to the current PyMC model and return its value at the rows."""
+        import pytensor.tensor as pt
+
+        basis = self.basis(inputs)
+        return pt.dot(basis, self.add_coefficients(scale, precision @ basis**2))
+
+    def add_coefficients(self, scale: Tensor, information: Array) -> Tensor:
+        """Add tau2, gamma and the coefficients, of which the data has this much `information`."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from cosreg.models.transforms import PartlyCentred
+
+        pm.modelcontext(None).add_coord(self.dimension, self.coordinates)
+        tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
+        log_variance = pt.log(tau2 * scale if self.scaled else tau2)
+        if self.gamma_rate is not None:
+            gamma = pm.Exponential(self.gamma_name, np.float64(self.gamma_rate))
+            log_variance = log_variance - self.orders * gamma
+        return pm.Normal(
+            self.coefficient_name,
+            sigma=pt.exp(pt.maximum(log_variance / 2, LOWEST_LOG_SD)),
+            dims=self.dimension,
+            default_transform=PartlyCentred(information),
+        )

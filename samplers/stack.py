@@ -1,0 +1,35 @@
+"""Where PyMC 5 with ArviZ 0 differs from PyMC 6 with ArviZ 1."""
+
+import inspect
+import warnings
+from typing import Any
+
+
+def import_arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0 announces ArviZ 1
+        import arviz
+    return arviz
+
+
+def inference_data(groups: dict[str, Any]) -> Any:
+    """What pm.sample would return, from xarray datasets."""
+    import xarray as xr
+
+    arviz = import_arviz()
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
+
+
+def dataset(idata: Any, group: str) -> Any:
+    """One group as an xarray dataset."""
+    found = idata[group]
+    return found.to_dataset() if hasattr(found, "children") else found
+
+
+def low_rank_options(nutpie: Any) -> dict[str, Any]:
+    """Asks nutpie for its low-rank mass matrix."""
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}

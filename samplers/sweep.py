@@ -1,0 +1,134 @@
+"""The tuned sweep, which `gibbs` runs in one compiled loop and `steps` under pm.sample.
+
+1. The scale, with the latents integrated out, if the family allows that.
+2. The latents, and from them X'WX and X'Wz.
+3. Each term's smoothness, with the coefficients integrated out.
+4. All coefficients at once.
+"""
+
+import math
+
+import numpy as np
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array, kernel
+from cosreg.samplers.cholesky import factor_system, new_matrix
+from cosreg.samplers.coefficients import (
+    draw_coefficients,
+    fill_prior_sd,
+    integrate_tail,
+    tail_residuals,
+    whiten,
+)
+from cosreg.samplers.latents import sum_rows
+from cosreg.samplers.layout import Cells, Layout, Likelihood, Prior, Rows, State
+from cosreg.samplers.scale import draw_scale_from_loss
+from cosreg.samplers.smoothness import adapt_proposals, isolate_term, update_smoothness
+from cosreg.samplers.sums import Sums, predict_cells, sum_cells
+
+MOST_SWEEPS = 25
+
+
+@kernel
+def run_sweeps(
+    rng: np.random.Generator,
+    cells: Cells,
+    rows: Rows,
+    likelihood: Likelihood,
+    prior: Prior,
+    sums: Sums,
+    proposals: Array,
+    state: State,
+    tuning: bool,
+    sweeps: int,
+    trace: State,
+) -> None:
+    """Advance `state`, and fill each draw of `trace` after so many `sweeps`."""
+    dense, terms, coefficients = cells.dense, len(prior.scaled), state.coefficients
+    levels = cells.size - dense
+    sd, white = np.empty(cells.size), np.zeros(dense)
+    gram, moment, matrix = np.empty((dense, dense)), np.empty(dense), new_matrix(dense)
+    tail_gram, tail_moment = np.empty((levels, 1)), np.empty(levels)
+
+    for step in range(len(trace.scale) * sweeps):
+        unfilled = sums.square[0] < 0
+        if likelihood.has_latents or unfilled:
+            predict_cells(cells, coefficients, sums.eta)
+            if likelihood.scale_from_loss and prior.scale_shape > 0:
+                state.scale[0] = draw_scale_from_loss(rng, likelihood, rows, prior, sums)
+            sum_rows(rng, likelihood, rows, state.scale[0], sums)
+            sum_cells(cells, sums, unfilled or not likelihood.fixed_precisions)
+        factor = 1 / state.scale[0] if likelihood.has_scale else 1.0
+
+        if levels:
+            tail_residuals(sums, factor, coefficients, tail_moment)
+            for level in range(levels):
+                tail_gram[level, 0] = factor * sums.tail[level]
+            last = terms - 1
+            update_smoothness(rng, tail_gram, tail_moment, prior, last, proposals[last], state)
+        fill_prior_sd(prior, state, sd)
+        integrate_tail(sums, factor, sd, gram, moment)
+        if likelihood.overrelaxation:
+            factor_system(gram, moment, sd, prior.mean, matrix)
+            whiten(matrix, sd, coefficients, white)
+        for term in range(terms - (levels > 0)):
+            start, stop = prior.bounds[term], prior.bounds[term + 1]
+            own_gram, own_moment = isolate_term(gram, moment, sd, prior.mean, start, stop, matrix)
+            update_smoothness(rng, own_gram, own_moment, prior, term, proposals[term], state)
+            fill_prior_sd(prior, state, sd)
+
+        factor_system(gram, moment, sd, prior.mean, matrix)
+        draw_coefficients(rng, matrix, sd, white, likelihood.overrelaxation, coefficients)
+        tail_residuals(sums, factor, coefficients, tail_moment)
+        for level in range(levels):
+            variance = 1 / (tail_gram[level, 0] + 1 / sd[dense + level] ** 2)
+            noise = math.sqrt(variance) * rng.standard_normal()
+            coefficients[dense + level] = variance * tail_moment[level] + noise
+
+        if tuning:
+            adapt_proposals(state.smoothness, proposals)
+        draw = step // sweeps
+        for j in range(cells.size):
+            trace.coefficients[draw, j] = coefficients[j]
+        for term in range(terms):
+            for j in range(2):
+                trace.smoothness[draw, term, j] = state.smoothness[term, j]
+        trace.scale[draw, 0] = state.scale[0]
+
+
+def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
+    """A random straight fit, about as far from the data as the data is wide."""
+    regression, prior, state = layout.regression, layout.prior, layout.new_state()
+    power = regression.family.scale_power
+    unit = robust.spread(regression.y, regression.weights) if power else 1.0
+    linear = regression.predictors.linear @ regression.beta_prior.root
+    reach = np.sqrt(np.sum(linear**2) / len(linear)) or 1.0
+    state.coefficients[layout.span(-1)] = rng.normal(size=linear.shape[1]) * min(unit / reach, 1)
+    shape, rate, gamma_rate = prior.smoothness.T
+    state.smoothness[:, 0] = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
+    state.smoothness[:, 1] = -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))
+    if regression.scale_prior:
+        state.scale[0] = unit**power * np.exp(rng.uniform(-2, 0.5))
+    return state
+
+
+def sweeps_per_draw(layout: Layout, tuning: State) -> int:
+    """How many sweeps make the kept draws nearly independent, judged from chains of tuning draws.
+
+    Latents slow a chain by a factor that depends on the family, the level and the data. Thinning
+    by that factor lets one default number of draws converge for all of them.
+    """
+    chains, count = tuning.scale.shape[:2]
+    if count < 100:
+        return 1
+    parts = tuning.coefficients[..., : layout.cells.dense], tuning.smoothness, np.log(tuning.scale)
+    values = np.concatenate([part.reshape(chains, count, -1) for part in parts], axis=-1)
+    values = values[:, count // 3 :]
+    variance = values.var(axis=(0, 1))
+    values, variance = values[..., variance > 0], variance[variance > 0]
+    for sweeps in range(1, MOST_SWEEPS):
+        # Two kept draws apart, so that a slow component is not hidden by a fast one.
+        jumps = values[:, 2 * sweeps :] - values[:, : -2 * sweeps]
+        if np.max(1 - np.mean(jumps**2, axis=(0, 1)) / (2 * variance), initial=0) < 0.2:
+            return sweeps
+    return MOST_SWEEPS

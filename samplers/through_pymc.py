@@ -1,0 +1,103 @@
+"""The methods that run on the PyMC graph: "steps", "textbook" and "nuts"."""
+
+import importlib.util
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from cosreg.models.graph import build_graph
+from cosreg.models.regression import Regression
+from cosreg.samplers import stack
+from cosreg.samplers.gibbs import Chain
+from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.steps import gibbs_steps
+
+_TARGET_ACCEPT = 0.95
+
+
+def sample_steps(regression: Regression, run: Run) -> Sample:
+    return _sample_with_steps(regression, run, textbook=False)
+
+
+def sample_textbook(regression: Regression, run: Run) -> Sample:
+    return _sample_with_steps(regression, run, textbook=True)
+
+
+def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> Sample:
+    graph = build_graph(regression, latent=textbook)
+    steps = gibbs_steps(graph, textbook)
+    layout = steps[0].adapter.layout()
+    # PyMC does not jitter the starts of other step methods than its own.
+    chains = [Chain(layout, rng) for rng in run.generators()]
+    chains[0].fill(layout.new_state(0))  # compiled once here, and not in each process
+    starts = [
+        {name: value for name, value in layout.name(chain.state).items() if value.size}
+        for chain in chains
+    ]
+    return _pymc_sample(regression, graph, run, step=steps, initvals=starts)
+
+
+def sample_nuts(regression: Regression, run: Run) -> Sample:
+    graph = build_graph(regression)
+    if importlib.util.find_spec("nutpie") is None:
+        return _pymc_sample(
+            regression, graph, run, nuts_sampler="pymc", target_accept=_TARGET_ACCEPT
+        )
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(graph)
+    began = time.process_time()
+    with threadpool_limits(1, user_api="blas"):
+        idata = nutpie.sample(
+            compiled,
+            draws=run.draws,
+            tune=max(run.tune, 1),
+            chains=run.chains,
+            cores=run.workers,
+            seed=_seed(run),
+            progress_bar=run.progressbar,
+            save_warmup=False,
+            target_accept=_TARGET_ACCEPT,
+            **stack.low_rank_options(nutpie),
+        )
+    return _collect(regression, idata, time.process_time() - began)
+
+
+def _pymc_sample(regression: Regression, graph: pm.Model, run: Run, **options: Any) -> Sample:
+    idata = pm.sample(
+        run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        cores=run.workers,
+        random_seed=_seed(run),
+        progressbar=run.progressbar,
+        quiet=not run.progressbar,
+        var_names=[name for name in regression.variables if name in graph.named_vars],
+        compute_convergence_checks=False,
+        model=graph,
+        **options,
+    )
+    return _collect(regression, idata, idata.posterior.attrs["sampling_time"] * run.workers)
+
+
+def _seed(run: Run) -> int:
+    return int(np.random.default_rng(run.seed).integers(1, 2**31))
+
+
+def _collect(regression: Regression, idata: Any, seconds: float) -> Sample:
+    posterior = stack.dataset(idata, "posterior")
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    draws = {"beta": np.zeros((*shape, 0))}
+    draws |= {
+        name: posterior[name].to_numpy() for name in regression.variables if name in posterior
+    }
+    found = stack.dataset(idata, "sample_stats") if hasattr(idata, "sample_stats") else {}
+    statistics = {
+        name: values.to_numpy()
+        for name, values in found.items()
+        if values.shape == shape and values.dtype.kind in "bif" and not name.endswith("sweeps")
+    }
+    return Sample(draws, seconds, statistics)

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from cases import quick, wave
+
+import cosreg
+from cosreg.samplers.stack import import_arviz
+
+
+@pytest.fixture(scope="module")
+def fit(mcycle):
+    return cosreg.Model("accel ~ s(times)", mcycle, quantile=0.9).fit(seed=1)
+
+
+def test_predict_gives_the_quantile(fit, mcycle):
+    assert 0.86 < np.mean(mcycle["accel"] <= fit.predict()["estimate"]) < 0.97
+
+
+def test_predict_summarises_predict_draws_on_the_rows_index(fit, mcycle):
+    rows = mcycle.iloc[[90, 3, 40]].set_axis(["c", "a", "a"])
+    bands, draws = fit.predict(rows, prob=0.8), fit.predict_draws(rows)
+    assert list(bands.index) == list(draws["row"].to_numpy()) == ["c", "a", "a"]
+    np.testing.assert_allclose(bands["estimate"], draws.mean(["chain", "draw"]))
+    np.testing.assert_allclose(
+        bands[["lower", "upper"]].T, draws.quantile([0.1, 0.9], ["chain", "draw"])
+    )
+
+
+def test_arviz_takes_the_result(fit):
+    az = import_arviz()
+    table = az.summary(fit.idata, var_names=["beta", "gamma_times"], round_to=6)
+    assert table.loc["beta[times]", "mean"] == pytest.approx(
+        fit.summary().loc["times", "mean"], abs=1e-5
+    )
+    assert fit.idata.posterior["theta_times"].shape[:2] == (4, 1000)
+    posterior_plot = az.plot_posterior if az.__version__.startswith("0.") else az.plot_dist
+    for plot in (az.plot_trace, posterior_plot):
+        assert plot(fit.idata, var_names=["beta", "tau2_times"]) is not None
+
+
+def test_a_printed_model_shows_its_priors():
+    priors = cosreg.Priors(beta_mean=2, beta_cov=9, tau2=(3, 4), gamma_rate=5)
+    text = repr(cosreg.Model("y ~ s(x, basis=7)", wave(), priors=priors))
+    for part in ("mean 2, sd 3", "7 cosines", "InverseGamma(3, 4)", "rate 5", "calibrated"):
+        assert part in text
+
+
+def test_the_plot_draws_the_prediction_in_a_panel_for_each_predictor(fit):
+    x, y = fit.plot().axes[0].lines[0].get_data()
+    np.testing.assert_allclose(y, fit.predict({"times": x})["estimate"])
+    figure = quick("y ~ s(x) + z + g", wave()).plot()
+    assert [axes.get_xlabel() for axes in figure.axes] == ["x", "z", "g"]
+
+
+def test_quantiles_never_cross_even_where_the_fits_do():
+    fits = cosreg.fit_quantiles("y ~ s(x)", wave(60), [0.51, 0.49, 0.5], seed=1)
+    grid = {"x": np.linspace(-3, 4, 200)}
+    separate = np.array(
+        [fit.predict(grid, extrapolate="allow")["estimate"] for fit in fits.values()]
+    ).T
+    together = fits.predict(grid, extrapolate="allow")
+    assert (np.diff(separate) < 0).any()
+    assert list(together.columns) == [0.49, 0.5, 0.51]
+    np.testing.assert_allclose(together, np.sort(separate), atol=1e-9)
+    assert fits.summary().loc[0.5].equals(fits[0.5].summary())

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from cases import quick, wave
+
+from cosreg import InputError, Model, Priors
+
+DATA = wave()
+
+
+def labels(formula, data=DATA):
+    return list(Model(formula, data)._uncalibrated.labels)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("y ~ x + s(x)", ["Intercept", "x"]),
+        ("y ~ s(x, linear=False)", ["Intercept"]),
+        ("y ~ center(x) + s(x)", ["Intercept", "center(x)"]),
+        ("y ~ 0 + g", ["g[a]", "g[b]", "g[c]"]),
+        ("y ~ g:z + s(log(x))", ["Intercept", "g[a]:z", "g[b]:z", "g[c]:z", "log(x)"]),
+        ("y ~ C(event) + np.sqrt(z)", ["Intercept", "C(event)[T.1]", "np.sqrt(z)"]),
+        ("y ~ . - g - event", ["Intercept", "x", "z"]),
+        ("I(y / 2) ~ I(x ** 2)", ["Intercept", "I(x ** 2)"]),
+    ],
+)
+def test_terms_are_labelled(formula, expected):
+    assert labels(formula) == expected
+
+
+@pytest.mark.parametrize(
+    "name", ["Solar.R", "a.48", "class", "scale", "s", "größe", "`a b/c $`", "`2x`", "`a~(b`"]
+)
+def test_any_column_name_works_anywhere(name):
+    data = DATA.rename(columns={"x": name.strip("`")})
+    renamed = quick(f"y ~ s({name}) + log({name})", data, scale=1)
+    np.testing.assert_allclose(
+        renamed.predict(), quick("y ~ s(x) + log(x)", DATA, scale=1).predict()
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ s(xx)", "no column 'xx'.*Did you mean 'x'"),
+        ("y s(x)", "response ~ terms"),
+        ("y ~ s(x", "cannot be read"),
+        ("y + z ~ x", "one response"),
+        ("y ~ s(y)", "both sides"),
+        ("y ~ s(x, z)", "one predictor"),
+        ("y ~ s(x, bases=3)", "Did you mean 'basis'"),
+        ("y ~ s(x, basis=0)", "basis in s\\(x\\)"),
+        ("y ~ s(x, bounds=(0.5, 1))", "must hold the data"),
+        ("y ~ s(x):z", "by=column"),
+        ("y ~ s(x) + s(x, basis=3)", "more than one term"),
+        ("y ~ s(g)", "'g' must hold numbers, but row 0"),
+        ("g ~ x", "'g' must hold numbers"),
+        ("y ~ log(x - 0.5)", "not finite in \\d+ rows"),
+        ("y ~ x + I(2 * x)", "'I\\(2 \\* x\\)' follows from 'x'"),
+        ("y ~ lgo(x)", "Did you mean 'log'"),
+        ("y ~ x | g", "1 \\| group"),
+        ("y ~ 0", "no terms"),
+    ],
+)
+def test_a_bad_formula_names_its_fault(formula, message):
+    with pytest.raises(InputError, match=message):
+        Model(formula, DATA)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "__import__('pathlib').Path('{}').touch()",
+        "I(open('{}', 'w'))",
+        "{{open('{}', 'w')}}",
+        "np.save('{}', x)",
+        "I(x.to_csv('{}'))",
+        "I((x).to_csv('{}'))",
+        "s(x, basis=open('{}', 'w'))",
+        "I(x + 9**9**9)",
+    ],
+)
+def test_a_formula_runs_no_python(term, tmp_path):
+    with pytest.raises(InputError):
+        Model(f"y ~ {term.format(tmp_path / 'made')}", DATA)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"quantile": level}, "quantile must lie") for level in (0, 1, 90, np.nan, "0.5")),
+        ({"scale": "estimate"}, "Did you mean 'estimated'"),
+        ({"scale": -1}, "scale must be a positive"),
+        ({"df": 3}, "no use for df"),
+        ({"priors": Priors(sigma=(1, 1))}, 'scale="estimated"'),
+        ({"priors": Priors(beta_mean=[1, 2, 3])}, "'Intercept', 'x'"),
+        ({"priors": Priors(beta_cov=[[1, 2], [2, 1]])}, "positive definite"),
+    ],
+)
+def test_a_bad_option_is_named(options, message):
+    with pytest.raises(InputError, match=message):
+        Model("y ~ s(x)", DATA, **options)

@@ -1,0 +1,44 @@
+import numpy as np
+import pymc as pm
+import pytest
+from cases import wave
+from pymc.model.transform.conditioning import remove_value_transforms
+from scipy import stats
+
+import cosreg
+
+
+def test_the_graph_is_the_stated_model_in_the_datas_units():
+    data, cov = wave(40).assign(x=lambda d: 50 + 10 * d["x"]), [[4, 0.1], [0.1, 0.5]]
+    priors = cosreg.Priors(
+        beta_mean=[1, -0.1], beta_cov=cov, tau2=(2, 3), gamma_rate=0.7, sigma=(3, 4)
+    )
+    model = cosreg.Model("y ~ s(x, basis=3)", data, quantile=0.2, scale="estimated", priors=priors)
+    beta, theta, j = np.array([2.0, -0.03]), np.array([0.5, -0.2, 0.1]), np.arange(1, 4)
+    u = (data["x"] - data["x"].min()) / np.ptp(data["x"])
+    eta = beta[0] + beta[1] * data["x"] + np.sqrt(2) * np.cos(np.pi * np.outer(u, j)) @ theta
+    expected = (
+        stats.multivariate_normal.logpdf(beta, [1, -0.1], cov)
+        + stats.norm.logpdf(theta, 0, np.sqrt(1.5 * np.exp(-0.4 * j))).sum()
+        + stats.invgamma.logpdf(1.5, 2, scale=3)
+        + stats.expon.logpdf(0.4, scale=1 / 0.7)
+        + stats.invgamma.logpdf(0.8, 3, scale=4)
+        + stats.laplace_asymmetric.logpdf(data["y"], 0.5, eta, 0.8 / 0.4).sum()
+    )
+    point = {"beta": beta, "theta_x": theta, "tau2_x": 1.5, "gamma_x": 0.4, "sigma": 0.8}
+    logp = remove_value_transforms(model.to_pymc()).compile_logp(mode="FAST_COMPILE")
+    assert logp(point) == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_predictive_draws_have_the_fitted_quantile(latent):
+    data = wave()
+    model = cosreg.Model("y ~ s(x) + g", data, quantile=0.8)
+    fit, graph = model.fit(seed=1), model.to_pymc(latent)
+    prior = pm.sample_prior_predictive(50, model=graph, random_seed=1)
+    assert prior.prior["beta"].dims == ("chain", "draw", "term")
+    assert prior.prior_predictive["y"].shape == (1, 50, 200)
+    thinned = fit.idata.isel(draw=slice(50))
+    new = pm.sample_posterior_predictive(thinned, model=graph, random_seed=1, progressbar=False)
+    below = new.posterior_predictive["y"].to_numpy() < fit.predict_draws().to_numpy()[:, :50]
+    assert below.mean() == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / below.size))

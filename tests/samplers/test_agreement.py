@@ -1,0 +1,31 @@
+"""Every exact method against NUTS on the graph, which shares no kernel with them."""
+
+import pytest
+from cases import assert_same_distribution, fit, quantities, wave
+
+import cosreg
+
+# The textbook sampler mixes only with few cosines, and with no line to compete with them.
+ONE = "s(x, basis=4, linear=False)"
+TWO = "s(x, basis=3, linear=False) + s(z, basis=2, linear=False)"
+CASES = {
+    "fixed scale, one smooth": (f"y ~ {ONE}", {"quantile": 0.25, "scale": 1}),
+    "estimated scale, two smooths": (f"y ~ {TWO} + g", {"quantile": 0.7, "scale": "estimated"}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_methods_agree_with_nuts(case):
+    formula, options = CASES[case]
+    model = cosreg.Model(formula, wave(60), **options)
+    reference = quantities(fit(model, "nuts", chains=2, draws=2000))
+    for method, draws in ("gibbs", 4000), ("steps", 1000), ("textbook", 2000):
+        assert_same_distribution(quantities(fit(model, method, chains=2, draws=draws)), reference)
+
+
+def test_the_comparison_notices_another_posterior():
+    one, other = (
+        quantities(fit(cosreg.Model(f"y ~ {ONE}", wave(60), scale=scale))) for scale in (0.2, 0.3)
+    )
+    with pytest.raises(AssertionError):
+        assert_same_distribution(one, other)
