@@ -27,6 +27,9 @@ UPPER = {"quantile": 0.9, "scale": "estimated"}
 CASES = {
     "mcycle": ("mcycle", "accel", ["times"], UPPER),
     "london": ("london_mortality", "death", ["tmean"], UPPER),
+    "gaussian": ("wage", "logwage", ["age"], {"family": "gaussian"}),
+    "student": ("mcycle", "accel", ["times"], {"family": "student"}),
+    "probit": ("pima_tr", "type", ["glu"], {"family": "probit"}),
 }
 
 

@@ -4,7 +4,7 @@ from cosreg import datasets, diagnostics, models, samplers
 from cosreg.fit import Fit
 from cosreg.model import Model
 from cosreg.models.errors import ConvergenceWarning, CosregWarning, InputError
-from cosreg.models.priors import Priors
+from cosreg.models.priors import NormalGamma, Priors
 from cosreg.quantiles import QuantileFits, fit_quantiles
 
 __version__ = "0.1.0"
@@ -15,6 +15,7 @@ __all__ = [
     "Fit",
     "InputError",
     "Model",
+    "NormalGamma",
     "Priors",
     "QuantileFits",
     "datasets",

@@ -13,10 +13,11 @@ from cosreg.diagnostics.convergence import (
     monitored,
     scalars,
 )
-from cosreg.groups import arviz_groups, row_coordinate
+from cosreg.groups import arviz_groups, log_likelihood_group, row_coordinate
 from cosreg.models.arrays import Array
 from cosreg.models.design import Predictors
-from cosreg.models.errors import ConvergenceWarning, check_probability, warn
+from cosreg.models.errors import ConvergenceWarning, check_choice, check_probability, warn
+from cosreg.outliers import outlier_table
 from cosreg.plot import plot_fits
 from cosreg.prediction import NewRows, new_rows, summarise
 from cosreg.report import headline
@@ -55,28 +56,47 @@ class Fit:
         bands = summarise(flat, check_probability("prob", prob))
         table = pd.DataFrame(bands, list(values), ["mean", "lower", "upper"])
         table.insert(1, "sd", flat.std(axis=1))
-        return table.join(self._convergence)
+        if not self._sample.notes.get("independent"):
+            table = table.join(self._convergence)
+        if not self._regression.family.scale_power:
+            table.index.name = self._regression.family.describe()
+        return table
 
     def predict(
-        self, data: Any = None, *, prob: float = 0.9, extrapolate: str = "warn"
+        self, data: Any = None, *, prob: float = 0.9, extrapolate: str = "warn", kind: str = "curve"
     ) -> pd.DataFrame:
         """The fitted quantile, mean or probability at each row: estimate, lower and upper.
 
-        The estimate is the posterior mean and the band holds `prob` of the posterior. Without
-        `data`, the fitted rows are used. Beyond a smooth's range the curve is continued, and
-        `extrapolate` says whether to "warn", "raise" or "allow".
+        The estimate is the posterior mean. The interval holds `prob` of the posterior of the
+        curve or, with `kind="observation"`, of a new response. Without `data`, the fitted rows
+        are used. Beyond a smooth's range the curve is continued, and `extrapolate` says whether
+        to "warn", "raise" or "allow".
         """
-        prob = check_probability("prob", prob)
-        return self._rows(data, extrapolate).bands(self._curve, len(self._draws["beta"]), prob)
+        prob, noise = check_probability("prob", prob), self._noise(data, kind)
+        return self._bands(self._rows(data, extrapolate), prob, noise)
 
-    def predict_draws(self, data: Any = None, *, extrapolate: str = "warn") -> "xr.DataArray":
-        """What `predict` summarises, by chain, draw and row."""
+    def predict_draws(
+        self,
+        data: Any = None,
+        *,
+        extrapolate: str = "warn",
+        kind: str = "curve",
+        seed: int | None = None,
+    ) -> "xr.DataArray":
+        """What `predict` summarises, by chain, draw and row. `seed` is for new observations."""
         import xarray as xr
 
+        noise, rng = self._noise(data, kind), np.random.default_rng(seed)
         rows, shape = self._rows(data, extrapolate), (self._chains, self._length)
+        family, scale = self._regression.family, self._regression.likelihood_scale(self._draws)
         values = np.full((*shape, len(rows.index)), np.nan)
-        for positions, predictors in rows.chunks(self._chains * self._length):
-            values[..., positions] = self._curve(predictors).T.reshape(*shape, -1)
+        for positions, predictors in rows.chunks(len(scale)):
+            eta = self._regression.linear_predictor(predictors, self._draws)
+            if noise is None:
+                drawn = family.inverse_link(eta)
+            else:
+                drawn = family.simulate(rng, eta, np.outer(noise[positions], scale), eta.shape)
+            values[..., positions] = drawn.T.reshape(*shape, -1)
         coordinates = [range(shape[0]), range(shape[1]), row_coordinate(rows.index)]
         return xr.DataArray(
             values, coordinates, ("chain", "draw", "row"), self._regression.response
@@ -86,13 +106,50 @@ class Fit:
         """The data with the curve and its band; one panel for each predictor."""
         return plot_fits([self], check_probability("prob", prob))
 
+    def loo(self) -> Any:
+        """ArviZ's leave-one-out estimate, on the likelihood without latents.
+
+        This adds the log-likelihood to `idata`. `az.compare` takes the results, or those `idata`.
+        """
+        if not hasattr(self.idata, "log_likelihood"):
+            group = log_likelihood_group(self._regression, self._sample)
+            stack.add_group(self.idata, "log_likelihood", group)
+        return stack.import_arviz().loo(self.idata, pointwise=True)
+
+    def outliers(self) -> pd.DataFrame:
+        """The student family's rows, the most outlying first.
+
+        `lambda` is the posterior mean of the row's latent precision: the share of a typical row's
+        pull that it has. `outlier` marks the rows with less than half, as `plot` does.
+        """
+        table = outlier_table(self._regression, self._draws, self._rows(None, "allow"))
+        return table.sort_values("lambda", kind="stable")
+
+    def _noise(self, data: Any, kind: str) -> Array | None:
+        """The rows' scales if new observations are asked for."""
+        if check_choice("kind", kind, ("curve", "observation")) == "curve":
+            return None
+        return self.model._row_scale(data)
+
+    def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
+        family, scale = self._regression.family, self._regression.likelihood_scale(self._draws)
+        pieces = [np.empty((0, 3))]
+        for positions, predictors in rows.chunks(len(scale)):
+            eta = self._regression.linear_predictor(predictors, self._draws)
+            if noise is None:
+                pieces.append(summarise(family.inverse_link(eta), prob))
+                continue
+            # All rows share their noise, so that a row's interval does not depend on the others.
+            rng = np.random.default_rng(0)
+            drawn = family.simulate(rng, eta, np.outer(noise[positions], scale), scale.shape)
+            with np.errstate(invalid="ignore"):
+                pieces.append(summarise(drawn, prob))
+            pieces[-1][:, 0] = family.inverse_link(eta).mean(axis=1)
+        return rows.table(np.vstack(pieces))
+
     def _rows(self, data: Any, extrapolate: str) -> NewRows:
         data = self.model._frame if data is None else data
         return new_rows(self.model._design, self._regression, data, extrapolate)
-
-    def _curve(self, predictors: Predictors) -> Array:
-        eta = self._regression.linear_predictor(predictors, self._draws)
-        return self._regression.family.inverse_link(eta)
 
     def _mean_eta(self, predictors: Predictors) -> Array:
         """The posterior mean of the linear predictor."""
@@ -104,6 +161,14 @@ class Fit:
         return convergence_table(monitored(self._regression, self._sample.draws))
 
     def _warn_of_problems(self) -> None:
+        regression = self._regression
+        linear = dict(zip(regression.labels, regression.predictors.linear.T, strict=True))
+        if not regression.family.scale_power:
+            rows = self._rows(None, "allow").chunks(100)
+            eta = np.concatenate([self._mean_eta(predictors) for _, predictors in rows])
+            regression.family.check_fit(regression.y, regression.weights, eta, linear)
+        if self._sample.notes.get("independent"):
+            return
         divergent = float(np.mean(self._sample.statistics.get("diverging", 0)))
         if problem := convergence_problem(self._convergence, self._chains, divergent):
             advice = f"Fit again with draws={max(4 * self._length, 1000)} and a larger tune"

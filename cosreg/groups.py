@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.convergence import flatten
 from cosreg.models.regression import Regression
 from cosreg.samplers.sample import Sample
 
@@ -33,6 +34,15 @@ def arviz_groups(regression: Regression, method: str, sample: Sample) -> dict[st
         statistics = {name: (list(leading), values) for name, values in sample.statistics.items()}
         groups["sample_stats"] = xr.Dataset(statistics, leading)
     return groups
+
+
+def log_likelihood_group(regression: Regression, sample: Sample) -> "xr.Dataset":
+    import xarray as xr
+
+    shape = (*sample.draws["beta"].shape[:2], len(regression.y))
+    values = regression.log_likelihood(flatten(sample.draws)).T.reshape(shape)
+    coordinates = dict(zip(("chain", "draw", "row"), map(np.arange, shape), strict=True))
+    return xr.Dataset({regression.observed_name: (list(coordinates), values)}, coordinates)
 
 
 def row_coordinate(index: pd.Index) -> Any:

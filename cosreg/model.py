@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cosreg.exact import ExactFit
 from cosreg.fit import Fit
+from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
 from cosreg.models.design import Design
 from cosreg.models.errors import InputError, check_choice, check_positive
@@ -16,11 +18,11 @@ from cosreg.models.families import FAMILIES
 from cosreg.models.families.base import Family
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.formula import parse_formula
-from cosreg.models.priors import Priors
+from cosreg.models.priors import NormalGamma, Priors
 from cosreg.models.regression import Regression
 from cosreg.models.table import as_frame
 from cosreg.report import describe_model
-from cosreg.rows import usable_rows
+from cosreg.rows import read_per_row, usable_rows
 from cosreg.samplers.calibration import calibrate
 from cosreg.samplers.methods import choose_method, run_method
 from cosreg.samplers.sample import Run
@@ -50,6 +52,9 @@ class Model:
         A column's name or an array. Each row's log-likelihood is multiplied by its weight.
     missing
         ``"raise"``, or ``"drop"`` to leave out incomplete rows with a warning.
+    precisions
+        For the gaussian family: a column's name or an array. Row i has the variance
+        sigma2 / precision_i, and still counts as one row.
     """
 
     def __init__(
@@ -61,24 +66,32 @@ class Model:
         quantile: float = 0.5,
         scale: str | float = "calibrated",
         df: float = 4,
-        priors: Priors | None = None,
+        priors: Priors | NormalGamma | None = None,
         weights: str | ArrayLike | None = None,
         missing: str = "raise",
+        precisions: str | ArrayLike | None = None,
     ) -> None:
         chosen = _choose_family(family, {"quantile": quantile, "scale": scale, "df": df})
         self._scale = _check_scale(scale) if chosen.scale_from_loss else "estimated"
         priors = Priors() if priors is None else priors
-        if not isinstance(priors, Priors):
-            raise InputError(f"priors must be a cosreg.Priors, not {type(priors).__name__}.")
-        if priors.sigma and self._scale != "estimated":
+        if not isinstance(priors, Priors | NormalGamma):
+            raise InputError(
+                f"priors must be a Priors or a NormalGamma, not {type(priors).__name__}."
+            )
+        if isinstance(priors, Priors) and priors.sigma and self._scale != "estimated":
             raise InputError('A prior for sigma needs scale="estimated".')
 
-        table, per_row = as_frame(data), {"weights": weights}
+        if precisions is not None and family != "gaussian":
+            raise InputError(f"family={family!r} has no use for precisions; see weights instead.")
+        self._precision_column = precisions if isinstance(precisions, str) else None
+
+        table, per_row = as_frame(data), {"weights": weights, "precisions": precisions}
         reserved = [name for name in per_row.values() if isinstance(name, str)]
         parsed = parse_formula(formula, list(table.columns), reserved)
         self._frame, numbers = usable_rows(table, list(parsed.columns.values()), per_row, missing)
         self._design = Design(parsed, self._frame)
-        self._uncalibrated = assemble(self._design, self._frame, numbers["weights"], chosen, priors)
+        regression = assemble(self._design, self._frame, numbers["weights"], chosen, priors)
+        self._uncalibrated = replace(regression, row_scale=1 / numbers["precisions"])
 
     @cached_property
     def _regression(self) -> Regression:
@@ -99,6 +112,18 @@ class Model:
         model._uncalibrated = replace(regression, family=family)
         vars(model).pop("_regression", None)
         return model
+
+    def _row_scale(self, data: Any) -> Array:
+        """What multiplies the scale at these rows, for new observations."""
+        if self._scale == "calibrated":
+            raise InputError(
+                "A calibrated quantile fit describes one quantile, not the noise. For the range of "
+                "a new observation, use fit_quantiles with levels such as [0.05, 0.95]."
+            )
+        if data is None:
+            return self._regression.row_scale
+        precisions = read_per_row("precisions", self._precision_column, as_frame(data))
+        return (1.0 if isinstance(self._scale, str) else self._scale) / precisions
 
     def __repr__(self) -> str:
         return describe_model(self._design.formula.text, self._uncalibrated, self._scale)
@@ -122,19 +147,21 @@ class Model:
     ) -> Fit:
         """Draw from the posterior, and warn if the result cannot be trusted.
 
-        `method` is "gibbs", "steps", "textbook" or "nuts"; "auto" takes the fastest exact one.
+        `method` is "gibbs", "steps", "textbook", "nuts" or "exact". "auto" takes "gibbs" if it can.
         `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
         """
         run = Run(draws, tune, chains, cores, seed, progressbar)
         method = choose_method(self._uncalibrated, method)
-        fit = Fit(self, method, run_method(self._regression, method, run))
+        fit = (ExactFit if method == "exact" else Fit)(
+            self, method, run_method(self._regression, method, run)
+        )
         fit._warn_of_problems()
         return fit
 
 
 def _choose_family(name: str, options: dict[str, Any]) -> Family:
     kind = FAMILIES[check_choice("family", name, FAMILIES)]
-    own = [field.name for field in fields(kind)]
+    own = [field.name for field in fields(kind) if field.name in options]
     for option, value in options.items():
         used = option in own or (option == "scale" and kind.scale_from_loss)
         if not used and not np.array_equal(value, _DEFAULTS[option]):

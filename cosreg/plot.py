@@ -9,7 +9,9 @@ import pandas as pd
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
 from cosreg.models.arrays import Array
+from cosreg.models.families.student import Student
 from cosreg.models.table import Column
+from cosreg.outliers import outlier_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,9 +29,9 @@ def plot_fits(fits: Sequence["Fit"], prob: float) -> "Figure":
     for axes, column in zip(panels, view.columns.values() or [None], strict=True):
         view.draw(axes, column)
     regression = view.central._regression
-    label = regression.response
+    label = regression.response if regression.family.scale_power else "probability"
     if len(panels) > 1:
-        label += ", other predictors held typical"
+        label += " (others held typical)"
     figure.supylabel(literal(label), fontsize="medium")
     handles, labels = panels[0].get_legend_handles_labels()
     figure.legend(
@@ -57,6 +59,11 @@ class _View:
         self.typical = {name: self._typical(name) for name in self.columns}
         count = len(frame)
         self.shown = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_POINTS])
+        self.outlying = np.zeros(len(self.shown), dtype=bool)
+        if isinstance(self.central._regression.family, Student):
+            fit = self.central
+            table = outlier_table(fit._regression, fit._draws, fit._rows(None, "allow"))
+            self.outlying = table["outlier"].to_numpy()[self.shown]
 
     def draw(self, axes: Any, column: Column | None) -> None:
         name = column.name if column else ""
@@ -78,7 +85,13 @@ class _View:
             )
             axes.set_xlim(-0.6, len(grid) - 0.4)
             place = np.asarray
-        self._scatter(axes, place(spots), self._partial_response(name))
+        partial = self._partial_response(name)
+        self._scatter(axes, place(spots), partial)
+        if self.outlying.any():
+            marked = place(spots[self.outlying]), partial[self.outlying]
+            axes.scatter(
+                *marked, s=36, facecolors="none", edgecolors=colours(2)[1], label="outlier"
+            )
 
         bands = [self._predict(fit, {name: grid}) for fit in self.fits]
         estimates = np.sort([band["estimate"] for band in bands], axis=0)
@@ -125,7 +138,7 @@ class _View:
         """The response, moved by what the other predictors add beyond their typical values."""
         regression = self.central._regression
         y = regression.y[self.shown]
-        if len(self.columns) <= 1:
+        if len(self.columns) <= 1 or not regression.family.scale_power:
             return y
         held = self.central._rows(self._table({name: self.values[name][self.shown]}), "allow")
         actual = regression.predictors.take(self.shown)

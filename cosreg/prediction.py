@@ -1,6 +1,6 @@
 """New rows: checking them, and summarising draws at them in bounded memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,11 +29,10 @@ class NewRows:
             rows = slice(start, start + step)
             yield self.complete[rows], self.predictors.take(rows)
 
-    def bands(self, values: Callable[[Predictors], Array], draws: int, prob: float) -> pd.DataFrame:
-        """The mean and the central interval of `values`, which gives rows by draws."""
+    def table(self, bands: Array) -> pd.DataFrame:
+        """The complete rows' estimates and intervals, on the index of all rows."""
         result = np.full((len(self.index), 3), np.nan)
-        for rows, predictors in self.chunks(draws):
-            result[rows] = summarise(values(predictors), prob)
+        result[self.complete] = bands
         return pd.DataFrame(result, self.index, ["estimate", "lower", "upper"])
 
 

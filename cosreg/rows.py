@@ -20,7 +20,7 @@ def usable_rows(
     frame = select(table, names)
     if not len(frame):
         raise InputError(f"The data has no rows in {listing(names)}.")
-    numbers = {option: _per_row(option, given, table) for option, given in per_row.items()}
+    numbers = {option: read_per_row(option, given, table) for option, given in per_row.items()}
     counted = numbers["weights"] != 0
     flags = unusable(frame)
     for option, given in per_row.items():
@@ -39,7 +39,7 @@ def usable_rows(
     return frame.iloc[kept].copy(), {option: values[kept] for option, values in numbers.items()}
 
 
-def _per_row(option: str, given: str | ArrayLike | None, table: pd.DataFrame) -> Array:
+def read_per_row(option: str, given: str | ArrayLike | None, table: pd.DataFrame) -> Array:
     if given is None:
         return np.ones(len(table))
     if isinstance(given, str):

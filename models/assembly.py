@@ -10,22 +10,36 @@ from cosreg.models.arrays import Array
 from cosreg.models.design import Design, Predictors
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.families.base import Family
-from cosreg.models.priors import Priors, beta_prior
+from cosreg.models.priors import NormalGamma, Priors, beta_prior
 from cosreg.models.regression import Regression
+from cosreg.models.table import Column
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
 
 
 def assemble(
-    design: Design, frame: pd.DataFrame, weights: Array, family: Family, priors: Priors
+    design: Design,
+    frame: pd.DataFrame,
+    weights: Array,
+    family: Family,
+    priors: Priors | NormalGamma,
 ) -> Regression:
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
-    design.require_numbers(design.formula.response, frame)
-    y = design.evaluate(design.formula.response, frame)
-    if y.min() == y.max():
-        raise InputError(f"The response {name!r} is constant, so there is nothing to fit.")
-    centre, unit = robust.median(y, weights), robust.spread(y, weights)
+    if family.scale_power:
+        design.require_numbers(design.formula.response, frame)
+    column = design.columns.get(design.formula.response, Column(name, "number"))
+    family, y = family.read_response(
+        column, design.evaluate(design.formula.response, frame), weights
+    )
+    centre, unit = 0.0, 1.0
+    if family.scale_power:
+        centre, unit = robust.median(y, weights), robust.spread(y, weights)
+    conjugate = priors if isinstance(priors, NormalGamma) else None
+    if isinstance(priors, NormalGamma):
+        if family.scale_power != 2:
+            raise InputError("NormalGamma is a prior for the gaussian and student families only.")
+        priors = Priors(sigma=(priors.d / 2, priors.eta / 2))
 
     inputs = design.inputs(frame)
     setting = Setting(design, frame, inputs, weights, priors, unit, family.scales_theta)
@@ -34,7 +48,6 @@ def assemble(
     ]
     _check_terms(terms, priors)
     labels, linear = _linear_columns(design, frame, terms, inputs)
-    family.check_response(name, y, weights)
     if weights.sum() < 5 * (len(labels) + len(terms)) and weights.sum() < 30:
         warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
 
@@ -51,11 +64,10 @@ def assemble(
             linear,
             labels,
             weights,
+            conjugate or priors,
             centre=centre,
             sd=family.default_beta_sd * unit,
-            mean=priors.beta_mean,
-            cov=priors.beta_cov,
-            scaled=family.scales_beta,
+            scaled=family.scales_beta or conjugate is not None,
         ),
         scale_prior=priors.sigma or (shape, rate * unit**family.scale_power),
         row_scale=np.ones(len(y)),

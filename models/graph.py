@@ -87,8 +87,8 @@ def _add_beta(prior: BetaPrior, linear: Array, scale: Tensor, precision: Array) 
 def _observe(regression: Regression, eta: Tensor, scale: Tensor) -> Tensor:
     family, weights = regression.family, regression.weights
     options = {"observed": regression.y, "dims": "row"}
-    if (weights == 1).all():
-        kind, parameters = family.distribution(eta, scale)
+    kind, parameters = family.distribution(eta, scale)
+    if (weights == 1).all() and issubclass(kind, pm.Distribution):
         return kind(regression.observed_name, **parameters, **options)
 
     def simulate(eta: Tensor, scale: Tensor, size: Tensor) -> Tensor:

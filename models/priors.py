@@ -37,6 +37,25 @@ class Priors:
             object.__setattr__(self, "gamma_rate", check_positive("gamma_rate", self.gamma_rate))
 
 
+@dataclass(frozen=True)
+class NormalGamma:
+    """The conjugate prior of the linear model, for the gaussian and student families.
+
+        beta | sigma2 ~ N(mean, sigma2 precision^-1),    1 / sigma2 ~ Gamma(d / 2, rate eta / 2)
+
+    `precision` is a number, a diagonal or a matrix.
+    """
+
+    mean: ArrayLike
+    precision: ArrayLike
+    d: float
+    eta: float
+
+    def __post_init__(self) -> None:
+        for name in ("d", "eta"):
+            object.__setattr__(self, name, check_positive(name, getattr(self, name)))
+
+
 def check_shape_and_rate(option: str, pair: object) -> tuple[float, float]:
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise InputError(f"{option} must be a pair (shape, rate); got {pair!r}.")
@@ -69,33 +88,38 @@ def beta_prior(
     linear: Array,
     labels: list[str],
     weights: Array,
+    given: Priors | NormalGamma,
     *,
     centre: float,
     sd: float,
-    mean: ArrayLike | None = None,
-    cov: ArrayLike | None = None,
-    scaled: bool = False,
+    scaled: bool,
 ) -> BetaPrior:
     """The prior of beta. By default the fit is `centre` and a standardised coefficient has `sd`."""
     standardiser, constant = _standardiser(linear, weights)
-    shift = centre * constant
-    if cov is not None:
-        root = cholesky_of("beta_cov", cov, labels)
-        if len(labels):
-            # The same covariance, with a root that is triangular for the standardised columns.
-            root = root @ np.linalg.qr(np.linalg.solve(standardiser, root).T)[0]
+    shift, root = centre * constant, None
+    mean: ArrayLike | None
+    if isinstance(given, NormalGamma):
+        option, mean = "mean", given.mean
+        root = np.linalg.inv(_cholesky("precision", given.precision, labels)).T
     else:
+        option, mean = "beta_mean", given.beta_mean
+        if given.beta_cov is not None:
+            root = _cholesky("beta_cov", given.beta_cov, labels)
+    if root is None:
         root = standardiser * (sd if constant.any() else max(sd, 10 * abs(centre)))
+    elif labels:
+        # The same covariance, with a root that is triangular for the standardised columns.
+        root = root @ np.linalg.qr(np.linalg.solve(standardiser, root).T)[0]
     prior = BetaPrior(shift, root, np.zeros(len(labels)), scaled)
-    if mean is None and cov is None:
+    if mean is None:
         return prior
-    vector = _finite("beta_mean", 0.0 if mean is None else mean)
+    vector = _finite(option, mean)
     if vector.shape not in ((), (len(labels),)):
-        raise InputError(f"beta_mean needs one number, or one for each of {listing(labels, 20)}.")
+        raise InputError(f"{option} needs one number, or one for each of {listing(labels, 20)}.")
     return BetaPrior(shift, root, prior.inverse_root() @ (vector - shift), scaled)
 
 
-def cholesky_of(option: str, value: ArrayLike, labels: list[str]) -> Array:
+def _cholesky(option: str, value: ArrayLike, labels: list[str]) -> Array:
     """The lower factor of a matrix that is given as a number, a diagonal or in full."""
     size = len(labels)
     matrix = _finite(option, value)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Draws, Indices
 from cosreg.models.design import Predictors
+from cosreg.models.errors import InputError
 from cosreg.models.families.base import Family
 from cosreg.models.priors import BetaPrior
 from cosreg.models.terms.base import Term
@@ -40,7 +41,27 @@ class Regression:
     row_scale: Array
 
     def latent_rows(self) -> LatentRows:
-        return LatentRows(np.arange(len(self.y)), self.y, self.weights)
+        own = np.arange(len(self.y))
+        if not self.family.whole_weights:
+            return LatentRows(own, self.y, self.weights)
+        if obstacle := self.latent_obstacle():
+            raise InputError(f"There is no graph with latents: {obstacle}.")
+        origin = np.concatenate([own, np.repeat(own, self.weights.astype(int) - 1)])
+        return LatentRows(origin, self.y[origin], np.ones(len(origin)))
+
+    def latent_obstacle(self) -> str | None:
+        """Why the likelihood has no usable latent form, if it has none."""
+        if self.family.whole_weights and (self.weights % 1).any():
+            return f"the {self.family.name} family has no latent form for fractional weights"
+        if self.family.whole_weights and self.weights.sum() > max(1e5, 50 * len(self.y)):
+            return f"these weights would need {self.weights.sum():,.0f} latents"
+        return None
+
+    def log_likelihood(self, draws: Draws) -> Array:
+        """Each row's term of the log-likelihood, rows by draws."""
+        eta = self.linear_predictor(self.predictors, draws)
+        scale = np.outer(self.row_scale, self.likelihood_scale(draws))
+        return self.weights[:, None] * self.family.log_density(self.y[:, None], eta, scale)
 
     def linear_predictor(self, predictors: Predictors, draws: Draws) -> Array:
         """eta, rows by draws, for draws with one leading axis."""

@@ -21,10 +21,11 @@ def as_frame(data: object) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         data = {column.name: _from_polars(column) for column in data.get_columns()}
     if isinstance(data, Mapping):
+        columns = dict(data)
         try:
-            data = pd.DataFrame(dict(data))
+            data = pd.DataFrame(columns)
         except ValueError as error:
-            shapes = ", ".join(f"{name!r}: {np.shape(values)}" for name, values in data.items())
+            shapes = ", ".join(f"{name!r}: {np.shape(values)}" for name, values in columns.items())
             raise InputError(
                 f"The columns must be flat arrays of one length; their shapes are {shapes}."
             ) from error
@@ -109,6 +110,14 @@ class Column:
         if self.kind == "date":
             return pd.to_datetime(np.round(numbers * 86400e6).astype(np.int64), unit="us")
         return numbers
+
+    def spell(self, number: float) -> str:
+        """One value, as the data has it."""
+        if self.kind == "number":
+            return f"{number:g}"
+        return str(
+            bool(number) if self.kind == "flag" else _level(self.restore(np.array([number]))[0])
+        )
 
     def _positions(self, values: pd.Series, new_levels: bool) -> Array:
         codes, seen = pd.factorize(values)

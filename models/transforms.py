@@ -24,7 +24,8 @@ class PartlyCentred(Transform):  # type: ignore[misc]
 
     def width(self, sd: Any) -> Any:
         """For arrays and for tensors."""
-        return sd / (1 + self.information * sd**2) ** 0.5
+        # With sd as a factor, PyTensor 2 tries to cancel it against the density and never ends.
+        return (sd**-2.0 + self.information) ** -0.5
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return value / self.width(inputs[-1])
@@ -33,7 +34,7 @@ class PartlyCentred(Transform):  # type: ignore[misc]
         return value * self.width(inputs[-1])
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.log(self.width(inputs[-1])) + pt.zeros_like(value)
+        return pt.broadcast_to(pt.log(self.width(inputs[-1])), value.shape)
 
 
 class Standardised(Transform):  # type: ignore[misc]

@@ -9,10 +9,12 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import LogTransform
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Add, Identity
+from pytensor.tensor.random.basic import NormalRV
 
 from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.design import Predictors
 from cosreg.models.errors import InputError, listing
+from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.priors import BetaPrior
 from cosreg.models.record import LikelihoodPart, Record, record_of
 from cosreg.models.regression import Regression
@@ -50,11 +52,15 @@ def _from_parts(graph: pm.Model, record: Record) -> Conjugate:
     names = [name for t in terms for name in (t.coefficient_name, t.tau2_name, t.gamma_name)]
     variables = {name: graph[name] for name in names}
     owned = list(variables.values())
-    likelihoods = [part for part in record.likelihoods if _uses(graph, [part.mu], owned)]
+    likelihoods = [
+        part
+        for part in record.likelihoods + _normals(graph, record)
+        if _uses(graph, [part.mu], owned)
+    ]
     if len(likelihoods) != 1:
         raise InputError(
-            "The Gibbs updates need the smooths in the mu of exactly one asymmetric_laplace; "
-            f"found {len(likelihoods)}. Use NUTS for this model."
+            "The Gibbs updates need the smooths in the mu of exactly one asymmetric_laplace or "
+            f"pm.Normal; found {len(likelihoods)}. Use NUTS for this model."
         )
     likelihood = likelihoods[0]
     inside = [likelihood.observed, *([] if likelihood.latent is None else [likelihood.latent])]
@@ -80,9 +86,23 @@ def _from_parts(graph: pm.Model, record: Record) -> Conjugate:
         scale_prior=scale_prior,
         row_scale=np.ones(len(y)),
     )
+    y_value = graph.rvs_to_values[likelihood.observed]
+    if not isinstance(y_value, pt.TensorConstant):
+        offset = offset + y - y_value  # the data may be replaced after this
     outputs = graph.replace_rvs_by_values([offset + np.zeros(len(y)), row_scale + np.zeros(len(y))])
     surroundings = graph.compile_fn(outputs, inputs=graph.value_vars, on_unused_input="ignore")
     return Conjugate(regression, variables, likelihood.latent, surroundings)
+
+
+def _normals(graph: pm.Model, record: Record) -> list[LikelihoodPart]:
+    """The model's plain normal likelihoods."""
+    ours = [part.observed for part in record.likelihoods]
+    return [
+        LikelihoodPart(Gaussian(), variable, mu, sd**2, None)
+        for variable in graph.observed_RVs
+        if variable not in ours and isinstance(variable.owner.op, NormalRV) and variable.ndim == 1
+        for mu, sd in [variable.owner.op.dist_params(variable.owner)]
+    ]
 
 
 def _offset(

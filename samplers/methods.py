@@ -2,8 +2,9 @@
 
 from importlib import import_module
 
-from cosreg.models.errors import check_choice
+from cosreg.models.errors import InputError, check_choice
 from cosreg.models.regression import Regression
+from cosreg.samplers import exact
 from cosreg.samplers.sample import Run, Sample
 
 # Modules are named, not imported, so that a method pays only for the libraries that it uses.
@@ -12,12 +13,27 @@ METHODS = {
     "steps": ("through_pymc", "sample_steps"),
     "textbook": ("through_pymc", "sample_textbook"),
     "nuts": ("through_pymc", "sample_nuts"),
+    "exact": ("exact", "sample_exact"),
 }
 
 
 def choose_method(regression: Regression, method: str) -> str:
+    """The method that will run. One that cannot serve this regression is refused."""
     check_choice("method", method, ["auto", *METHODS])
-    return "gibbs" if method == "auto" else method
+    if method == "auto":
+        return "nuts" if _obstacle(regression, "gibbs") else "gibbs"
+    if obstacle := _obstacle(regression, method):
+        other = choose_method(regression, "auto")
+        raise InputError(
+            f'method="{method}" cannot fit this model: {obstacle}. Use method="{other}".'
+        )
+    return method
+
+
+def _obstacle(regression: Regression, method: str) -> str | None:
+    if method == "exact":
+        return exact.obstacle(regression)
+    return None if method == "nuts" else regression.latent_obstacle()
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:

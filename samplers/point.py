@@ -95,7 +95,7 @@ class GibbsStep(BlockedStep):  # type: ignore[misc]
     """A step method that updates some of an adapter's variables. `gibbs_steps` makes them."""
 
     # PyMC misplaces the statistics of later steps if one step has none.
-    stats_dtypes_shapes: ClassVar = {"sweeps": (np.int64, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"sweeps": (np.int64, [])}
     sweeps = 1
 
     def __init__(

@@ -1,10 +1,12 @@
 """The update of a family's scale."""
 
+import math
+
 import numpy as np
 
-from cosreg.models.arrays import kernel
+from cosreg.models.arrays import Array, kernel
 from cosreg.samplers.latents import sum_loss
-from cosreg.samplers.layout import Likelihood, Prior, Rows
+from cosreg.samplers.layout import Likelihood, Prior, Rows, State
 from cosreg.samplers.sums import Sums
 
 
@@ -15,3 +17,75 @@ def draw_scale_from_loss(
     """sigma ~ InvGamma(a + n, b + total loss), with the latents integrated out."""
     shape = prior.scale_shape + likelihood.total_weight
     return (prior.scale_rate + sum_loss(likelihood, rows, sums)) / rng.standard_gamma(shape)
+
+
+@kernel
+def sum_squares(sums: Sums, coefficients: Array) -> float:
+    """(z - Xc)'W(z - Xc) = z'Wz - 2 c'X'Wz + c'X'WXc, at a cost that is free of n."""
+    dense, total = sums.gram.shape[1], sums.square[0]
+    for j in range(len(coefficients)):
+        row = (sums.gram[j, j] if j < dense else sums.tail[j - dense]) * coefficients[j] / 2
+        for k in range(min(j, dense)):
+            row += sums.gram[j, k] * coefficients[k]
+        total += 2 * coefficients[j] * (row - sums.moment[j])
+    return float(max(total, 0.0))
+
+
+@kernel
+def draw_variance(
+    rng: np.random.Generator,
+    likelihood: Likelihood,
+    prior: Prior,
+    squares: float,
+    sd: Array,
+    state: State,
+) -> tuple[float, float]:
+    """sigma2 ~ InvGamma(a + m / 2, b + S / 2), from the m normal variables that it scales.
+
+    These are the residuals, whose weighted `squares` are given, and whichever coefficients have
+    it in their prior. Returns the shape and rate without the terms' share.
+    """
+    shape, rate = prior.scale_shape, prior.scale_rate
+    if likelihood.has_scale:
+        shape, rate = shape + likelihood.total_weight / 2, rate + squares / 2
+    for j in range(prior.bounds[0] if prior.beta_scaled else 0):
+        shape, rate = shape + 0.5, rate + (state.coefficients[j] - prior.mean[j]) ** 2 / 2
+    count = white = 0.0
+    for term in range(len(prior.scaled)):
+        if prior.scaled[term]:
+            for j in range(prior.bounds[term], prior.bounds[term + 1]):
+                count, white = count + 1, white + (state.coefficients[j] / sd[j]) ** 2
+    state.scale[0] = (rate + state.scale[0] * white / 2) / rng.standard_gamma(shape + count / 2)
+    return shape, rate
+
+
+@kernel
+def trade_variance(
+    rng: np.random.Generator, prior: Prior, shape: float, rate: float, state: State
+) -> None:
+    """Multiply sigma2 by e^s and divide each tau2 by it, which leaves theta's prior as it is.
+
+    Given tau2, the many cosines pin sigma2; this move is free of them. s has the log density
+    (sum A - shape) s - (rate / sigma2) e^-s - (sum B / tau2) e^s, drawn by slice sampling
+    (Neal 2003).
+    """
+    slope, falling, rising, curvature = -shape, rate / state.scale[0], 0.0, shape
+    for term in range(len(prior.scaled)):
+        if prior.scaled[term]:
+            slope += prior.smoothness[term, 0]
+            curvature += prior.smoothness[term, 0]
+            rising += prior.smoothness[term, 1] * math.exp(-state.smoothness[term, 0])
+    if rising == 0:
+        return
+    width, height = 8 / math.sqrt(curvature), -falling - rising - rng.standard_exponential()
+    low = -width * rng.random()
+    high = low + width
+    while True:
+        s = low + (high - low) * rng.random()
+        if not slope * s - falling * math.exp(-s) - rising * math.exp(s) < height:
+            break
+        low, high = (s, high) if s < 0 else (low, s)
+    state.scale[0] *= math.exp(s)
+    for term in range(len(prior.scaled)):
+        if prior.scaled[term]:
+            state.smoothness[term, 0] -= s

@@ -28,6 +28,13 @@ def dataset(idata: Any, group: str) -> Any:
     return found.to_dataset() if hasattr(found, "children") else found
 
 
+def add_group(idata: Any, name: str, group: Any) -> None:
+    if hasattr(idata, "add_groups"):
+        idata.add_groups({name: group})
+    else:
+        idata[name] = group
+
+
 def low_rank_options(nutpie: Any) -> dict[str, Any]:
     """Asks nutpie for its low-rank mass matrix."""
     if "adaptation" in inspect.signature(nutpie.sample).parameters:

@@ -1,7 +1,7 @@
 """The tuned sweep, which `gibbs` runs in one compiled loop and `steps` under pm.sample.
 
 1. The scale, with the latents integrated out, if the family allows that.
-2. The latents, and from them X'WX and X'Wz.
+2. The latents, and from them X'WX and X'Wz; then any other family's scale.
 3. Each term's smoothness, with the coefficients integrated out.
 4. All coefficients at once.
 """
@@ -22,7 +22,7 @@ from cosreg.samplers.coefficients import (
 )
 from cosreg.samplers.latents import sum_rows
 from cosreg.samplers.layout import Cells, Layout, Likelihood, Prior, Rows, State
-from cosreg.samplers.scale import draw_scale_from_loss
+from cosreg.samplers.scale import draw_scale_from_loss, draw_variance, sum_squares, trade_variance
 from cosreg.samplers.smoothness import adapt_proposals, isolate_term, update_smoothness
 from cosreg.samplers.sums import Sums, predict_cells, sum_cells
 
@@ -58,6 +58,11 @@ def run_sweeps(
                 state.scale[0] = draw_scale_from_loss(rng, likelihood, rows, prior, sums)
             sum_rows(rng, likelihood, rows, state.scale[0], sums)
             sum_cells(cells, sums, unfilled or not likelihood.fixed_precisions)
+        if prior.scale_shape > 0 and not likelihood.scale_from_loss:
+            fill_prior_sd(prior, state, sd)
+            squares = sum_squares(sums, coefficients)
+            shape, rate = draw_variance(rng, likelihood, prior, squares, sd, state)
+            trade_variance(rng, prior, shape, rate, state)
         factor = 1 / state.scale[0] if likelihood.has_scale else 1.0
 
         if levels:

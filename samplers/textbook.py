@@ -12,7 +12,7 @@ from cosreg.models.arrays import Array, Draws
 from cosreg.models.families import draw_latents, working_rows
 from cosreg.samplers.layout import Layout, State
 from cosreg.samplers.point import GibbsStep
-from cosreg.samplers.scale import draw_scale_from_loss
+from cosreg.samplers.scale import draw_scale_from_loss, draw_variance
 from cosreg.samplers.sums import Sums, new_sums, predict_cells, sum_cells
 
 
@@ -108,9 +108,13 @@ class ScaleStep(GibbsStep):
     """
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        state.scale[0] = draw_scale_from_loss(
-            self.rng, layout.likelihood, layout.rows, layout.prior, _fitted(layout, state)
-        )
+        likelihood, prior = layout.likelihood, layout.prior
+        if likelihood.scale_from_loss:
+            sums = _fitted(layout, state)
+            state.scale[0] = draw_scale_from_loss(self.rng, likelihood, layout.rows, prior, sums)
+        else:
+            squares = _residual_sums(self, layout, state, point).square[0]
+            draw_variance(self.rng, likelihood, prior, squares, self.adapter.prior_sd(state), state)
 
 
 def _fitted(layout: Layout, state: State) -> Sums:

@@ -6,11 +6,14 @@ The switch is on a number because numba cannot cache a function that takes funct
 import numpy as np
 
 from cosreg.models.arrays import Array, kernel
-from cosreg.models.families import quantile
+from cosreg.models.families import gaussian, probit, quantile, student
 from cosreg.models.families.base import Family
 
-FAMILIES: dict[str, type[Family]] = {family.name: family for family in (quantile.Quantile,)}
-_QUANTILE = quantile.Quantile.code
+FAMILIES: dict[str, type[Family]] = {
+    family.name: family
+    for family in (quantile.Quantile, gaussian.Gaussian, student.Student, probit.Probit)
+}
+_QUANTILE, _STUDENT, _PROBIT = quantile.Quantile.code, student.Student.code, probit.Probit.code
 
 
 @kernel
@@ -28,6 +31,10 @@ def draw_latents(
     """Fill `latent` from its conditional. `spare` is scratch space of the same length."""
     if code == _QUANTILE:
         quantile.draw_latent_scales(rng, y, eta, weight, scale, parameter, latent, spare)
+    elif code == _STUDENT:
+        student.draw_latent_precisions(rng, y, eta, weight, scale, parameter, latent)
+    elif code == _PROBIT:
+        probit.draw_truncated_normals(rng, y, eta, latent)
 
 
 @kernel
@@ -43,6 +50,10 @@ def working_rows(
     """Fill in the regression that the latents imply: target ~ N(eta, scale / precision)."""
     if code == _QUANTILE:
         quantile.working_rows(y, weight, parameter, latent, precision, target)
+    elif code == _STUDENT:
+        student.working_rows(y, weight, latent, precision, target)
+    else:
+        gaussian.working_rows(latent[: len(y)] if code == _PROBIT else y, weight, precision, target)
 
 
 @kernel

@@ -11,6 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array, Tensor
+from cosreg.models.errors import InputError
+from cosreg.models.table import Column
 
 
 class Distribution(NamedTuple):
@@ -50,6 +52,8 @@ class Family(ABC):
     """Whether the scale is conjugate with the latents integrated out."""
     fixed_precisions: ClassVar[bool] = False
     """Whether the rows' precisions are free of the latents."""
+    whole_weights: ClassVar[bool] = False
+    """Whether a weight has a latent form only as that many copies of its row."""
     overrelaxation: ClassVar[float] = 0.0
     """How far to overshoot when drawing coefficients, against the drag of the latents."""
 
@@ -67,8 +71,10 @@ class Family(ABC):
         """The log-likelihood of each row, without latents."""
 
     @abstractmethod
-    def simulate(self, rng: np.random.Generator, eta: Array, scale: Array) -> Array:
-        """New responses."""
+    def simulate(
+        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
+    ) -> Array:
+        """New responses, from noise of this `size` that is broadcast against eta."""
 
     @abstractmethod
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
@@ -83,5 +89,15 @@ class Family(ABC):
     def inverse_link(self, eta: Array) -> Array:
         return eta
 
-    def check_response(self, name: str, y: Array, weights: Array) -> None:  # noqa: B027
-        """Refuse, or warn about, a response that the family cannot describe well."""
+    def read_response(
+        self, column: Column, values: Array, weights: Array
+    ) -> tuple["Family", Array]:
+        """y, and the family with whatever it learns from it. Refuses what it cannot describe."""
+        if values.min() == values.max():
+            raise InputError(
+                f"The response {column.name!r} is constant, so there is nothing to fit."
+            )
+        return self, values
+
+    def check_fit(self, y: Array, weights: Array, eta: Array, linear: dict[str, Array]) -> None:  # noqa: B027
+        """Warn if the fitted eta shows that the data cannot determine it."""

@@ -15,6 +15,7 @@ import numpy as np
 from cosreg.models.arrays import Array, Tensor, kernel
 from cosreg.models.errors import check_probability, warn
 from cosreg.models.families.base import Distribution, Family, Mixture
+from cosreg.models.table import Column
 
 # Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
 _SMALLEST_SQUARE = 1e-12
@@ -53,8 +54,10 @@ class Quantile(Family):
         p = self.quantile
         return np.log(p * (1 - p) / scale) - check_loss(y - eta, p) / scale
 
-    def simulate(self, rng: np.random.Generator, eta: Array, scale: Array) -> Array:
-        above, below = rng.standard_exponential((2, *eta.shape))
+    def simulate(
+        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
+    ) -> Array:
+        above, below = rng.standard_exponential((2, *size))
         return np.asarray(eta + scale * (above / self.quantile - below / (1 - self.quantile)))
 
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
@@ -88,17 +91,19 @@ class Quantile(Family):
                 f"{count:g}. The fit rests on the prior; use more rows or a level nearer 0.5."
             )
 
-    def check_response(self, name: str, y: Array, weights: Array) -> None:
+    def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
+        _, y = super().read_response(column, values, weights)
         self.check_level(weights)
         count = weights.sum()
-        values, position = np.unique(y, return_inverse=True)
+        distinct, position = np.unique(y, return_inverse=True)
         mass = np.bincount(position, weights)
         if mass.max() > max(0.25 * count, 5 * weights.max()):
             warn(
-                f"{name!r} has many ties: {mass.max() / count:.0%} of it equals "
-                f"{values[mass.argmax()]:g}. Quantiles of such data jump, and the bands, which "
+                f"{column.name!r} has many ties: {mass.max() / count:.0%} of it equals "
+                f"{distinct[mass.argmax()]:g}. Quantiles of such data jump, and the bands, which "
                 "assume a continuous response, are unreliable near the tied value."
             )
+        return self, y
 
 
 @kernel

@@ -11,8 +11,8 @@ from cosreg.models.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.design import Design
 from cosreg.models.priors import Priors
 
-# Far below anything that data could show, and high enough for the square not to underflow.
-LOWEST_LOG_SD = -300.0
+# Far below anything that data could show, and high enough for its powers not to overflow.
+LOWEST_LOG_SD = -150.0
 
 
 class Series(NamedTuple):

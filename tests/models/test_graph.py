@@ -1,7 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from cases import wave
+from cases import fit, wave
 from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
@@ -34,11 +34,36 @@ def test_the_graph_is_the_stated_model_in_the_datas_units():
 def test_predictive_draws_have_the_fitted_quantile(latent):
     data = wave()
     model = cosreg.Model("y ~ s(x) + g", data, quantile=0.8)
-    fit, graph = model.fit(seed=1), model.to_pymc(latent)
+    result, graph = model.fit(seed=1), model.to_pymc(latent)
     prior = pm.sample_prior_predictive(50, model=graph, random_seed=1)
     assert prior.prior["beta"].dims == ("chain", "draw", "term")
     assert prior.prior_predictive["y"].shape == (1, 50, 200)
-    thinned = fit.idata.isel(draw=slice(50))
+    thinned = result.idata.isel(draw=slice(50))
     new = pm.sample_posterior_predictive(thinned, model=graph, random_seed=1, progressbar=False)
-    below = new.posterior_predictive["y"].to_numpy() < fit.predict_draws().to_numpy()[:, :50]
+    below = new.posterior_predictive["y"].to_numpy() < result.predict_draws().to_numpy()[:, :50]
     assert below.mean() == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / below.size))
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("y", {"family": "gaussian", "precisions": "x"}),
+        ("y", {"family": "student"}),
+        ("event", {"family": "probit"}),
+        ("y", {"quantile": 0.3}),
+    ],
+)
+def test_loo_uses_the_graphs_weighted_log_likelihood(response, options):
+    model = cosreg.Model(
+        f"{response} ~ s(x)", wave().assign(w=[1, 2] * 100), weights="w", **options
+    )
+    result = fit(model, draws=100, chains=2)
+    theirs = pm.compute_log_likelihood(
+        result.idata,
+        model=model.to_pymc(),
+        extend_inferencedata=False,
+        progressbar=False,
+        compile_kwargs={"mode": "FAST_COMPILE"},
+    )
+    result.loo()
+    np.testing.assert_allclose(result.idata.log_likelihood[response], theirs[response], atol=1e-7)

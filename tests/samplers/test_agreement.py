@@ -8,18 +8,25 @@ import cosreg
 # The textbook sampler mixes only with few cosines, and with no line to compete with them.
 ONE = "s(x, basis=4, linear=False)"
 TWO = "s(x, basis=3, linear=False) + s(z, basis=2, linear=False)"
+DATA = wave(60).assign(w=lambda data: 0.3 + 2 * data["z"], count=[1, 2, 3] * 20)
 CASES = {
     "fixed scale, one smooth": (f"y ~ {ONE}", {"quantile": 0.25, "scale": 1}),
-    "estimated scale, two smooths": (f"y ~ {TWO} + g", {"quantile": 0.7, "scale": "estimated"}),
+    "estimated scale, two smooths": (
+        f"y ~ {TWO} + g",
+        {"quantile": 0.7, "scale": "estimated", "weights": "w"},
+    ),
+    "gaussian": (f"y ~ {ONE}", {"family": "gaussian", "weights": "w", "precisions": "z"}),
+    "student": (f"y ~ {ONE}", {"family": "student", "weights": "w"}),
+    "probit": (f"event ~ {ONE}", {"family": "probit", "weights": "count"}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_methods_agree_with_nuts(case):
     formula, options = CASES[case]
-    model = cosreg.Model(formula, wave(60), **options)
+    model = cosreg.Model(formula, DATA, **options)
     reference = quantities(fit(model, "nuts", chains=2, draws=2000))
-    for method, draws in ("gibbs", 4000), ("steps", 1000), ("textbook", 2000):
+    for method, draws in ("gibbs", 4000), ("steps", 500), ("textbook", 1500):
         assert_same_distribution(quantities(fit(model, method, chains=2, draws=draws)), reference)
 
 

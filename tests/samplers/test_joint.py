@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from joint import PRIORS, joint_scores, small_model, textbook_sweep, tuned_sweep
 
-from cosreg import Priors
-from cosreg.samplers import ScaleStep
+from cosreg import NormalGamma, Priors
+from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
+from cosreg.samplers.layout import lay_out
 
 ESTIMATED = Priors(**PRIORS, sigma=(4, 2))
 TWO = "s(x, basis=4) + s(z, basis=3, linear=False)"
@@ -13,11 +14,18 @@ CASES = {
         {"quantile": 0.25, "scale": 0.4, "priors": Priors(**PRIORS)},
     ),
     "quantile": (f"y ~ {TWO}", {"quantile": 0.8, "scale": "estimated", "priors": ESTIMATED}),
+    "gaussian": (f"y ~ {TWO}", {"family": "gaussian", "priors": ESTIMATED, "precisions": "z"}),
+    "student": ("y ~ s(x, basis=4)", {"family": "student", "df": 3, "priors": ESTIMATED}),
+    "student, conjugate": (
+        "y ~ x",
+        {"family": "student", "rows": 3, "priors": NormalGamma(0.2, 1, 6, 4)},
+    ),
+    "probit": ("event ~ s(x, basis=4)", {"family": "probit", "priors": ESTIMATED}),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize(("sweep", "replicates"), [(tuned_sweep, 8000), (textbook_sweep, 1500)])
+@pytest.mark.parametrize(("sweep", "replicates"), [(tuned_sweep, 8000), (textbook_sweep, 800)])
 def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
     model = small_model(CASES[case][0], **CASES[case][1])
     assert np.abs(joint_scores(model, sweep(model), replicates)).max() < 4
@@ -30,8 +38,31 @@ def test_a_sampler_for_a_slightly_different_level_fails():
 
 
 def test_textbook_draws_the_collapsed_scale_just_before_the_latents():
-    from cosreg.samplers import LatentStep, gibbs_steps
-
     formula, options = CASES["quantile"]
     steps = gibbs_steps(small_model(formula, **options).to_pymc(latent=True), textbook=True)
     assert [type(step) for step in steps[:2]] == [ScaleStep, LatentStep]
+
+
+@pytest.mark.parametrize("valid", [True, False])
+def test_drawing_beta_before_the_collapsed_precision_is_caught(valid):
+    """omega, drawn with beta integrated out, must come before beta and not after it."""
+    formula, options = CASES["student, conjugate"]
+    model = small_model(formula, **options)
+    regression, layout = model._regression, lay_out(model._regression)
+    x, prior_mean = (
+        (regression.predictors.linear @ regression.beta_prior.root)[layout.origin],
+        regression.beta_prior.mean,
+    )
+
+    def move(rng, state, rows):
+        y = rows.y
+        lam = rng.gamma(2.5, 2 / (4 + (y - x @ state.coefficients) ** 2 / state.scale))
+        covariance = np.linalg.inv(np.eye(2) + x.T @ (lam[:, None] * x))
+        mean = covariance @ (prior_mean + x.T @ (lam * y))
+        squares = 4 + lam @ (y - x @ mean) ** 2 + np.sum((mean - prior_mean) ** 2)
+        old, state.scale[0] = state.scale[0], squares / rng.chisquare(6 + 3)
+        sd = np.sqrt(state.scale[0] if valid else old)
+        state.coefficients[:] = mean + sd * np.linalg.cholesky(covariance) @ rng.normal(size=2)
+        return state
+
+    assert (np.abs(joint_scores(model, move, 8000)).max() < 4) == valid

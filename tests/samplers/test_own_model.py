@@ -92,3 +92,26 @@ def test_an_extended_or_foreign_graph_is_refused():
             gibbs_steps()
     with pm.Model(), pytest.raises(cosreg.InputError, match="cosine_smooth"):
         gibbs_steps()
+
+
+def test_a_plain_normal_likelihood_gives_the_ridge_posterior():
+    with pm.Model():
+        f = cosine_smooth("f", DATA["x"], basis=1, tau2=(1e6, 1e6), gamma_rate=1e6)
+        pm.Normal("y", 0.5 + f, 2.0, observed=DATA["y"])
+        idata = pm.sample(
+            1000,
+            tune=50,
+            chains=1,
+            step=gibbs_steps(),
+            random_seed=1,
+            quiet=True,
+            progressbar=False,
+        )
+    x = np.sqrt(2) * np.cos(np.pi * (DATA["x"] - DATA["x"].min()) / np.ptp(DATA["x"]))
+    variance = 1 / (1 + x @ x / 4)
+    exact = np.random.default_rng(0).normal(
+        variance * x @ (DATA["y"] - 0.5) / 4, variance**0.5, (1, 4000)
+    )
+    assert_same_distribution(
+        {"theta": idata.posterior["theta_f"].to_numpy()[..., 0]}, {"theta": exact}
+    )

@@ -54,12 +54,12 @@ def tuned_sweep(model):
     return move
 
 
-def textbook_sweep(model, arrange=list):
+def textbook_sweep(model):
     graph = model.to_pymc(latent=True)
     steps = gibbs_steps(graph, textbook=True)
     adapter = steps[0].adapter
     latent = [step for step in steps if type(step).__name__ == "LatentStep"]
-    steps = latent + arrange(steps) * 2
+    steps = latent + steps * 2
 
     def move(rng, state, rows):
         adapter.layout().rows.y[:] = rows.y
@@ -86,12 +86,15 @@ def joint_scores(model, move, replicates):
         c, scale = state.coefficients, state.scale[0]
         likelihood = family.log_density(y, offset + design @ c, scale * regression.row_scale).sum()
         size = np.sum((c - layout.prior.mean) ** 2) / scale
+        pull = np.tanh(size / len(c))
         return np.r_[
             np.tanh(c),
             np.log(c**2),
             state.smoothness.ravel(),
             np.log(scale),
             np.log(size),
+            pull,
+            np.log(size) ** 2,
             likelihood,
         ]
 
@@ -99,7 +102,10 @@ def joint_scores(model, move, replicates):
     for _ in range(replicates):
         state = draw_from_prior(rng, layout)
         y = family.simulate(
-            rng, offset + design @ state.coefficients, state.scale * regression.row_scale
+            rng,
+            offset + design @ state.coefficients,
+            state.scale * regression.row_scale,
+            offset.shape,
         )
         before = functions(state, y)
         rows = layout.rows._replace(y=(y - offset)[layout.origin])

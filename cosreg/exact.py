@@ -1,0 +1,52 @@
+"""A fit whose summaries come from the closed form, and not from its draws."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.fit import Fit
+from cosreg.models.arrays import Array
+from cosreg.models.errors import check_probability
+from cosreg.models.priors import NormalGamma
+from cosreg.prediction import NewRows
+from cosreg.samplers.exact import ClosedForm, solve
+
+
+class ExactFit(Fit):
+    """The result of `method="exact"`."""
+
+    @property
+    def parameters(self) -> NormalGamma:
+        """The posterior, which can serve as the prior for further data."""
+        return self._form.parameters
+
+    def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
+        from scipy import stats
+
+        prob, form, d = check_probability("prob", prob), self._form, self.parameters.d
+        beta = self._student(form.mean, np.sum(form.root**2, axis=1))
+        sigma2 = stats.invgamma(d / 2, scale=self.parameters.eta / 2)
+        columns = ((part.mean(), part.std(), *part.interval(prob)) for part in (beta, sigma2))
+        values = np.vstack([np.column_stack(part) for part in columns])
+        return pd.DataFrame(
+            values, [*self._regression.labels, "sigma2"], ["mean", "sd", "lower", "upper"]
+        )
+
+    def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
+        linear = rows.predictors.linear
+        centre, square = linear @ self._form.mean, np.sum((linear @ self._form.root) ** 2, axis=1)
+        if noise is not None:
+            square += noise[rows.complete]
+        return rows.table(np.column_stack([centre, *self._student(centre, square).interval(prob)]))
+
+    @cached_property
+    def _form(self) -> ClosedForm:
+        return solve(self._regression)
+
+    def _student(self, centre: Array, square: Array) -> Any:
+        from scipy import stats
+
+        d, eta = self.parameters.d, self.parameters.eta
+        return stats.t(d, centre, np.sqrt(np.maximum(square * eta / d, np.finfo(float).tiny)))

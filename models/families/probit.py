@@ -1,0 +1,127 @@
+"""Binary outcomes: y = [y* > 0], with y* ~ N(eta, 1) (Albert and Chib 1993).
+
+sigma2 is not part of the likelihood. It scales the prior variances of beta and theta.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Tensor, kernel
+from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.families.base import Distribution, Family, Mixture
+from cosreg.models.table import Column
+
+_ABSENT = ("0", "false", "no", "n", "f")
+
+
+class _ProbitOutcome(Distribution):
+    def log_density(self, value: Tensor) -> Tensor:
+        """By the normal log-cdf: the probability itself rounds to 0 or 1 in the tails."""
+        import pymc as pm
+
+        return pm.logcdf(pm.Normal.dist(), (2 * value - 1) * self.parameters["eta"])
+
+
+class _Bernoulli:
+    @staticmethod
+    def dist(eta: Tensor, size: Tensor) -> Tensor:
+        import pymc as pm
+
+        return pm.Bernoulli.dist(pm.math.invprobit(eta), size=size)
+
+
+@dataclass(frozen=True)
+class Probit(Family):
+    event: str = "y = 1"
+
+    name = "probit"
+    code = 3
+    scale_name = "sigma2"
+    latent_name = "y_star"
+    default_scale_prior = (3.0, 2.0)
+    scale_power = 0
+    default_beta_sd = 2.5
+    scales_beta = True
+    fixed_precisions = True
+    whole_weights = True
+    overrelaxation = 0.8
+
+    def describe(self) -> str:
+        return f"probability that {self.event}"
+
+    def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
+        """The event is the larger of two numbers, or the later of two levels."""
+        distinct = np.unique(values)
+        names = [column.spell(value) for value in distinct]
+        if len(distinct) > 2:
+            raise InputError(
+                f"The probit family needs a response with two values, but {column.name!r} has "
+                f"{len(distinct)}: {listing(names)}."
+            )
+        if len(distinct) == 1 and names[0].lower() in _ABSENT:
+            return replace(self, event=f"{column.name} is not {names[0]}"), 0 * values
+        return replace(self, event=f"{column.name} = {names[-1]}"), 1.0 * (values == distinct[-1])
+
+    def check_fit(self, y: Array, weights: Array, eta: Array, linear: dict[str, Array]) -> None:
+        rarer = min(weights @ y, weights @ (1 - y))
+        cause = None
+        for label, x in linear.items():
+            if rarer and np.ptp(x) > 0:
+                events, others = x[y == 1], x[y == 0]
+                if events.min() >= others.max() or others.min() >= events.max():
+                    cause = f"{label!r} separates the two outcomes"
+        if not rarer:
+            cause = "Every row has the same outcome"
+        elif not cause and weights @ ((eta > 0) != y) <= 0.01 * rarer:
+            cause = "The predictors separate the two outcomes"
+        if cause:
+            warn(f"{cause}, so the prior, not the data, decides how extreme the fit is.")
+
+    def inverse_link(self, eta: Array) -> Array:
+        from scipy.special import ndtr
+
+        return np.asarray(ndtr(eta))
+
+    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
+        from scipy.special import log_ndtr
+
+        return np.asarray(log_ndtr((2 * y - 1) * eta))
+
+    def simulate(
+        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
+    ) -> Array:
+        return (eta + rng.standard_normal(size) > 0).astype(float)
+
+    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
+        return _ProbitOutcome(_Bernoulli, {"eta": eta})
+
+    def mixture(
+        self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None
+    ) -> Mixture:
+        import pymc as pm
+
+        latent = pm.Normal(name, eta, shape=len(y), dims=dims, initval=2 * y - 1)
+        return Mixture(Distribution(pm.Bernoulli, {"p": (latent > 0).astype("float64")}), None)
+
+
+@kernel
+def draw_truncated_normals(rng: np.random.Generator, y: Array, eta: Array, latent: Array) -> None:
+    """y* ~ N(eta, 1), positive where y is 1 and negative where it is 0.
+
+    Where the mean lies on the wrong side, the distance from zero is drawn by rejection from an
+    exponential (Robert 1995), which stays exact and quick however far out the tail is.
+    """
+    for i in range(len(y)):
+        sign = 2 * y[i] - 1
+        mean, distance = sign * eta[i], 0.0
+        if mean > -0.3:
+            while distance <= 0:
+                distance = mean + rng.standard_normal()
+        else:
+            rate = (math.sqrt(mean * mean + 4) - mean) / 2
+            distance = rng.standard_exponential() / rate
+            while 2 * rng.standard_exponential() < (distance - 1 / rate) ** 2:
+                distance = rng.standard_exponential() / rate
+        latent[i] = sign * distance

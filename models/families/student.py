@@ -1,0 +1,101 @@
+"""Student-t noise, as a gamma mixture of normals.
+
+    y | lambda ~ N(eta, sigma2 / lambda),    lambda ~ Gamma(df / 2, rate df / 2).
+
+A row of weight w has the precision w lambda, with lambda's conditional raised to the power w.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Tensor, kernel
+from cosreg.models.errors import check_positive
+from cosreg.models.families.base import Distribution, Family, Mixture
+from cosreg.models.families.gaussian import Gaussian
+
+
+@dataclass(frozen=True)
+class Student(Family):
+    df: float = 4.0
+
+    name = "student"
+    code = 2
+    scale_name = "sigma2"
+    latent_name = "lambda"
+    default_scale_prior = Gaussian.default_scale_prior
+    scale_power = 2
+    overrelaxation = 0.4
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "df", check_positive("df", self.df))
+
+    @property
+    def parameter(self) -> float:
+        return self.df
+
+    def describe(self) -> str:
+        return f"centre of t({self.df:g}) noise"
+
+    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
+        df = self.df
+        constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - np.log(np.pi * df * scale) / 2
+        return np.asarray(constant - (df + 1) / 2 * np.log1p((y - eta) ** 2 / (df * scale)))
+
+    def simulate(
+        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
+    ) -> Array:
+        return np.asarray(eta + np.sqrt(scale) * rng.standard_t(self.df, size))
+
+    def expected_lambda(self, square: Array) -> Array:
+        """lambda's conditional mean, given the squared residual over sigma2."""
+        return (self.df + 1) / (self.df + square)
+
+    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
+        import pymc as pm
+
+        return Distribution(
+            pm.StudentT, {"nu": np.float64(self.df), "mu": eta, "sigma": scale**0.5}
+        )
+
+    def mixture(
+        self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None
+    ) -> Mixture:
+        import pymc as pm
+        import pytensor.tensor as pt
+        from scipy.special import gammaln
+
+        half = np.float64(self.df / 2)
+        latent = pm.Gamma(name, half, half, shape=len(y), dims=dims)
+        response = Distribution(pm.Normal, {"mu": eta, "sigma": pt.sqrt(scale / latent)})
+        if (weights == 1).all():
+            return Mixture(response, None)
+        joint = (
+            response.log_density(y) + pm.logp(pm.Gamma.dist(half, half), latent) + pt.log(latent)
+        )
+        shape = half + 0.5
+        constant = weights * (shape * np.log(weights) + gammaln(shape)) - gammaln(weights * shape)
+        return Mixture(response, (weights - 1) * joint + constant)
+
+
+@kernel
+def draw_latent_precisions(
+    rng: np.random.Generator,
+    y: Array,
+    eta: Array,
+    weight: Array,
+    sigma2: float,
+    df: float,
+    latent: Array,
+) -> None:
+    """lambda ~ Gamma(w (df + 1) / 2, rate w (df + r^2 / sigma2) / 2), with r = y - eta."""
+    for i in range(len(y)):
+        rate = weight[i] * (df + (y[i] - eta[i]) ** 2 / sigma2) / 2
+        latent[i] = max(rng.standard_gamma(weight[i] * (df + 1) / 2) / rate, 1e-300)
+
+
+@kernel
+def working_rows(y: Array, weight: Array, latent: Array, precision: Array, target: Array) -> None:
+    for i in range(len(y)):
+        precision[i], target[i] = weight[i] * latent[i], y[i]
