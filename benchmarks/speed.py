@@ -27,7 +27,7 @@ UPPER = {"quantile": 0.9, "scale": "estimated"}
 CASES = {
     "mcycle": ("mcycle", "accel", ["times"], UPPER),
     "london": ("london_mortality", "death", ["tmean"], UPPER),
-    "gaussian": ("wage", "logwage", ["age"], {"family": "gaussian"}),
+    "gaussian": ("mcycle", "accel", ["times"], {"family": "gaussian"}),
     "student": ("mcycle", "accel", ["times"], {"family": "student"}),
     "probit": ("pima_tr", "type", ["glu"], {"family": "probit"}),
 }

@@ -82,6 +82,19 @@ def whiten(matrix: Array, sd: Array, coefficients: Array, white: Array) -> None:
 
 
 @kernel
+def colour(matrix: Array, sd: Array, white: Array, coefficients: Array) -> None:
+    """c = H L'^-1 (r + z), the inverse of `whiten`."""
+    size = len(white)
+    for j in range(size):
+        coefficients[j] = matrix[size, j] + white[j]
+    for j in range(size - 1, -1, -1):
+        value = coefficients[j] / matrix[j, j]
+        coefficients[j] = sd[j] * value
+        for k in range(j):
+            coefficients[k] -= matrix[j, k] * value
+
+
+@kernel
 def draw_coefficients(
     rng: np.random.Generator,
     matrix: Array,
@@ -95,13 +108,7 @@ def draw_coefficients(
     rho_j shrinks with the prior's share of the j-th pivot. Where the prior dominates there is no
     drag to overcome, and overshooting would only slow the mixing of the tails.
     """
-    size = len(white)
-    for j in range(size):
+    for j in range(len(white)):
         rho = overrelaxation * (1 - 1 / matrix[j, j] ** 2)
-        noise = math.sqrt(1 - rho * rho) * rng.standard_normal()
-        white[j] = matrix[size, j] - rho * white[j] + noise
-    for j in range(size - 1, -1, -1):
-        value = white[j] / matrix[j, j]
-        coefficients[j] = sd[j] * value
-        for k in range(j):
-            white[k] -= matrix[j, k] * value
+        white[j] = math.sqrt(1 - rho * rho) * rng.standard_normal() - rho * white[j]
+    colour(matrix, sd, white, coefficients)

@@ -5,18 +5,17 @@ import math
 import numpy as np
 
 from cosreg.models.arrays import Array, kernel
-from cosreg.samplers.latents import sum_loss
-from cosreg.samplers.layout import Likelihood, Prior, Rows, State
+from cosreg.samplers.layout import Likelihood, Prior, State
 from cosreg.samplers.sums import Sums
 
 
 @kernel
 def draw_scale_from_loss(
-    rng: np.random.Generator, likelihood: Likelihood, rows: Rows, prior: Prior, sums: Sums
+    rng: np.random.Generator, likelihood: Likelihood, prior: Prior, loss: float
 ) -> float:
     """sigma ~ InvGamma(a + n, b + total loss), with the latents integrated out."""
     shape = prior.scale_shape + likelihood.total_weight
-    return (prior.scale_rate + sum_loss(likelihood, rows, sums)) / rng.standard_gamma(shape)
+    return (prior.scale_rate + loss) / rng.standard_gamma(shape)
 
 
 @kernel

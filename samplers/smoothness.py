@@ -43,6 +43,34 @@ def adapt_proposals(smoothness: Array, proposals: Array) -> None:
 
 
 @kernel
+def propose_smoothness(
+    rng: np.random.Generator, proposal: Array, t: float, g: float, afresh: bool
+) -> tuple[float, float, float]:
+    """A draw from the fitted t, or a random-walk step; and the log ratio of proposal densities."""
+    root_t = math.sqrt(proposal[_VAR_T])
+    slope = proposal[_COV] / root_t
+    root_g = math.sqrt(max(proposal[_VAR_G] - slope * slope, 1e-8))
+    first, second = rng.standard_normal(), rng.standard_normal()
+    width, correction = _WALK_WIDTH, 0.0
+    if afresh:
+        width = _T_WIDTH * math.sqrt(_T_DF / (2 * rng.standard_gamma(_T_DF / 2)))
+        old_first = (t - proposal[_MEAN_T]) / root_t
+        old_second = (g - proposal[_MEAN_G] - slope * old_first) / root_g
+        old, new = old_first**2 + old_second**2, width**2 * (first**2 + second**2)
+        base = _T_DF * _T_WIDTH**2
+        correction = (_T_DF + 2) / 2 * math.log((base + new) / (base + old))
+        t, g = proposal[_MEAN_T], proposal[_MEAN_G]
+    return t + width * root_t * first, g + width * (slope * first + root_g * second), correction
+
+
+@kernel
+def log_smoothness_prior(prior: Prior, term: int, t: float, g: float) -> float:
+    """-A t - B e^-t + g - w0 e^g, for t = log tau2 and g = log gamma."""
+    constants = prior.smoothness[term]
+    return float(g - constants[2] * math.exp(g) - constants[0] * t - constants[1] * math.exp(-t))
+
+
+@kernel
 def isolate_term(
     gram: Array, moment: Array, sd: Array, mean: Array, start: int, stop: int, matrix: Array
 ) -> tuple[Array, Array]:
@@ -83,37 +111,19 @@ def update_smoothness(
 ) -> None:
     """A draw from a fitted t, then a random-walk step, on one term's isolated system.
 
-    With t = log tau2 and g = log gamma, the target is the system's marginal likelihood times
-    exp(-A t - B e^-t + g - w0 e^g). A `gram` of one column is a diagonal.
+    A `gram` of one column is a diagonal.
     """
     start, stop = prior.bounds[term], prior.bounds[term + 1]
-    shape, rate = prior.smoothness[term, 0], prior.smoothness[term, 1]
-    gamma_rate = prior.smoothness[term, 2]
     log_scale = math.log(state.scale[0]) if prior.scaled[term] else 0.0
     sd, matrix = np.empty(stop - start), new_matrix(gram.shape[1])
-    root_t = math.sqrt(proposal[_VAR_T])
-    slope = proposal[_COV] / root_t
-    root_g = math.sqrt(max(proposal[_VAR_G] - slope * slope, 1e-8))
-
     t, g = state.smoothness[term, 0], state.smoothness[term, 1]
     current = -math.inf
     for move in range(3):  # the first "move" only evaluates the current point
         new_t, new_g, correction = t, g, 0.0
         if move > 0:
-            first, second = rng.standard_normal(), rng.standard_normal()
-            width = _WALK_WIDTH
-            if move == 1:
-                width = _T_WIDTH * math.sqrt(_T_DF / (2 * rng.standard_gamma(_T_DF / 2)))
-                new_t, new_g = proposal[_MEAN_T], proposal[_MEAN_G]
-                old_first = (t - new_t) / root_t
-                old_second = (g - new_g - slope * old_first) / root_g
-                base = _T_DF * _T_WIDTH**2
-                old, new = old_first**2 + old_second**2, width**2 * (first**2 + second**2)
-                correction = (_T_DF + 2) / 2 * math.log((base + new) / (base + old))
-            new_t += width * root_t * first
-            new_g += width * (slope * first + root_g * second)
+            new_t, new_g, correction = propose_smoothness(rng, proposal, t, g, move == 1)
         fill_term_sd(new_t + log_scale, new_g, prior.order[start:stop], sd)
-        value = new_g - gamma_rate * math.exp(new_g) - shape * new_t - rate * math.exp(-new_t)
+        value = log_smoothness_prior(prior, term, new_t, new_g)
         if gram.shape[1] == 1:
             for j in range(len(sd)):
                 pivot = 1 + sd[j] ** 2 * max(gram[j, 0], 0.0)

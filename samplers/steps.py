@@ -2,26 +2,22 @@
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 
-from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.arrays import Draws, Tensor
 from cosreg.models.errors import InputError
+from cosreg.samplers.chain import Chain, stack, sweeps_per_draw
 from cosreg.samplers.layout import Layout, State
 from cosreg.samplers.point import LATENT, Adapter, GibbsStep
-from cosreg.samplers.smoothness import new_proposals
-from cosreg.samplers.sums import new_sums
-from cosreg.samplers.sweep import run_sweeps, sweeps_per_draw
 from cosreg.samplers.textbook import CoefficientStep, GammaStep, LatentStep, ScaleStep, Tau2Step
 
 
 @dataclass_state
 class _SweepState(StepMethodState):  # type: ignore[misc]
     tune: bool
-    proposals: Array | None
-    history: list[State]
+    chain: Chain | None
     sweeps: int
 
 
@@ -36,28 +32,19 @@ class SweepStep(GibbsStep):
     def __init__(self, vars: list[Tensor], **options: Any) -> None:
         super().__init__(vars, **options)
         self.tune = True
-        self.proposals: Array | None = None
-        self.history: list[State] = []
-        self.sweeps = 1
-        self._sums = new_sums(self.adapter.layout().cells)
+        self.chain: Chain | None = None
+        self.sweeps = 0  # not yet chosen
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        if self.proposals is None:
-            self.proposals = new_proposals(state)
-        if self.history and not self.tune:
-            tuning = State(*(np.stack(field, axis=1) for field in zip(*self.history, strict=True)))
-            self.sweeps, self.history = sweeps_per_draw(layout, tuning), []
+        chain = self.chain = self.chain or Chain(layout, self.rng, state)
+        chain.layout, chain.rng, chain.state = layout, self.rng, state
         if not self.adapter.self_contained:
-            self._sums.square[0] = -1
-        problem, trace = (
-            (layout.cells, layout.rows, layout.likelihood, layout.prior),
-            layout.new_state(1),
-        )
-        run_sweeps(
-            self.rng, *problem, self._sums, self.proposals, state, self.tune, self.sweeps, trace
-        )
+            chain.sums.square[0] = -1
         if self.tune:
-            self.history.append(trace)
+            chain.tune(1)
+        else:
+            self.sweeps = self.sweeps or sweeps_per_draw(stack([chain.history()]))
+            chain.draw(1, self.sweeps)
 
 
 def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[GibbsStep]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array, kernel
-from cosreg.samplers.layout import BLOCK, Cells
+from cosreg.samplers.layout import BLOCK, Cells, Rows
 
 
 class Sums(NamedTuple):
@@ -29,6 +29,13 @@ def new_sums(cells: Cells) -> Sums:
     by_cell = (np.zeros(len(cells.columns) * BLOCK) for _ in range(3))
     gram, tail = np.zeros((cells.size, cells.dense)), np.zeros(cells.size - cells.dense)
     return Sums(gram, tail, np.zeros(cells.size), np.full(1, -1.0), *by_cell)
+
+
+def sum_rows_given(cells: Cells, rows: Rows, precision: Array, weighted: Array, sums: Sums) -> None:
+    """Fill X'WX and X'Wz from each row's W and Wz."""
+    sums.precision[:] = np.bincount(rows.cell, precision, len(sums.eta))
+    sums.weighted[:] = np.bincount(rows.cell, weighted, len(sums.eta))
+    sum_cells(cells, sums, True)
 
 
 @kernel

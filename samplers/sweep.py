@@ -1,6 +1,6 @@
 """The tuned sweep, which `gibbs` runs in one compiled loop and `steps` under pm.sample.
 
-1. The scale, with the latents integrated out, if the family allows that.
+1. With the latents integrated out, if the family allows that: the scale, then some leaps.
 2. The latents, and from them X'WX and X'Wz; then any other family's scale.
 3. Each term's smoothness, with the coefficients integrated out.
 4. All coefficients at once.
@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 
-from cosreg.models import robust
 from cosreg.models.arrays import Array, kernel
 from cosreg.samplers.cholesky import factor_system, new_matrix
 from cosreg.samplers.coefficients import (
@@ -20,13 +19,12 @@ from cosreg.samplers.coefficients import (
     tail_residuals,
     whiten,
 )
-from cosreg.samplers.latents import sum_rows
-from cosreg.samplers.layout import Cells, Layout, Likelihood, Prior, Rows, State
+from cosreg.samplers.latents import sum_loss, sum_rows
+from cosreg.samplers.layout import Cells, Likelihood, Prior, Rows, State
+from cosreg.samplers.leaps import StandIn, leap
 from cosreg.samplers.scale import draw_scale_from_loss, draw_variance, sum_squares, trade_variance
 from cosreg.samplers.smoothness import adapt_proposals, isolate_term, update_smoothness
 from cosreg.samplers.sums import Sums, predict_cells, sum_cells
-
-MOST_SWEEPS = 25
 
 
 @kernel
@@ -36,8 +34,9 @@ def run_sweeps(
     rows: Rows,
     likelihood: Likelihood,
     prior: Prior,
-    sums: Sums,
     proposals: Array,
+    stand_in: StandIn,
+    sums: Sums,
     state: State,
     tuning: bool,
     sweeps: int,
@@ -54,8 +53,13 @@ def run_sweeps(
         unfilled = sums.square[0] < 0
         if likelihood.has_latents or unfilled:
             predict_cells(cells, coefficients, sums.eta)
-            if likelihood.scale_from_loss and prior.scale_shape > 0:
-                state.scale[0] = draw_scale_from_loss(rng, likelihood, rows, prior, sums)
+            draws_scale = likelihood.scale_from_loss and prior.scale_shape > 0
+            loss = sum_loss(likelihood, rows, sums) if draws_scale or stand_in.leaps else 0.0
+            if draws_scale:
+                state.scale[0] = draw_scale_from_loss(rng, likelihood, prior, loss)
+            if stand_in.leaps:
+                problem = cells, rows, likelihood, prior
+                leap(rng, *problem, stand_in, proposals, sums, loss, tuning, state)
             sum_rows(rng, likelihood, rows, state.scale[0], sums)
             sum_cells(cells, sums, unfilled or not likelihood.fixed_precisions)
         if prior.scale_shape > 0 and not likelihood.scale_from_loss:
@@ -99,41 +103,3 @@ def run_sweeps(
             for j in range(2):
                 trace.smoothness[draw, term, j] = state.smoothness[term, j]
         trace.scale[draw, 0] = state.scale[0]
-
-
-def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
-    """A random straight fit, about as far from the data as the data is wide."""
-    regression, prior, state = layout.regression, layout.prior, layout.new_state()
-    power = regression.family.scale_power
-    unit = robust.spread(regression.y, regression.weights) if power else 1.0
-    linear = regression.predictors.linear @ regression.beta_prior.root
-    reach = np.sqrt(np.sum(linear**2) / len(linear)) or 1.0
-    state.coefficients[layout.span(-1)] = rng.normal(size=linear.shape[1]) * min(unit / reach, 1)
-    shape, rate, gamma_rate = prior.smoothness.T
-    state.smoothness[:, 0] = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
-    state.smoothness[:, 1] = -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))
-    if regression.scale_prior:
-        state.scale[0] = unit**power * np.exp(rng.uniform(-2, 0.5))
-    return state
-
-
-def sweeps_per_draw(layout: Layout, tuning: State) -> int:
-    """How many sweeps make the kept draws nearly independent, judged from chains of tuning draws.
-
-    Latents slow a chain by a factor that depends on the family, the level and the data. Thinning
-    by that factor lets one default number of draws converge for all of them.
-    """
-    chains, count = tuning.scale.shape[:2]
-    if count < 100:
-        return 1
-    parts = tuning.coefficients[..., : layout.cells.dense], tuning.smoothness, np.log(tuning.scale)
-    values = np.concatenate([part.reshape(chains, count, -1) for part in parts], axis=-1)
-    values = values[:, count // 3 :]
-    variance = values.var(axis=(0, 1))
-    values, variance = values[..., variance > 0], variance[variance > 0]
-    for sweeps in range(1, MOST_SWEEPS):
-        # Two kept draws apart, so that a slow component is not hidden by a fast one.
-        jumps = values[:, 2 * sweeps :] - values[:, : -2 * sweeps]
-        if np.max(1 - np.mean(jumps**2, axis=(0, 1)) / (2 * variance), initial=0) < 0.2:
-            return sweeps
-    return MOST_SWEEPS

@@ -10,10 +10,11 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.families import draw_latents, working_rows
+from cosreg.samplers.latents import sum_loss
 from cosreg.samplers.layout import Layout, State
 from cosreg.samplers.point import GibbsStep
 from cosreg.samplers.scale import draw_scale_from_loss, draw_variance
-from cosreg.samplers.sums import Sums, new_sums, predict_cells, sum_cells
+from cosreg.samplers.sums import Sums, new_sums, predict_cells, sum_rows_given
 
 
 class LatentStep(GibbsStep):
@@ -110,8 +111,8 @@ class ScaleStep(GibbsStep):
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         likelihood, prior = layout.likelihood, layout.prior
         if likelihood.scale_from_loss:
-            sums = _fitted(layout, state)
-            state.scale[0] = draw_scale_from_loss(self.rng, likelihood, layout.rows, prior, sums)
+            loss = sum_loss(likelihood, layout.rows, _fitted(layout, state))
+            state.scale[0] = draw_scale_from_loss(self.rng, likelihood, prior, loss)
         else:
             squares = _residual_sums(self, layout, state, point).square[0]
             draw_variance(self.rng, likelihood, prior, squares, self.adapter.prior_sd(state), state)
@@ -132,8 +133,6 @@ def _residual_sums(step: GibbsStep, layout: Layout, state: State, point: Draws) 
         likelihood.code, likelihood.parameter, rows.y, rows.weight, latent, precision, target
     )
     residual = target - sums.eta[rows.cell]
-    sums.precision[:] = np.bincount(rows.cell, precision, len(sums.eta))
-    sums.weighted[:] = np.bincount(rows.cell, precision * residual, len(sums.eta))
+    sum_rows_given(layout.cells, rows, precision, precision * residual, sums)
     sums.square[0] = precision @ residual**2
-    sum_cells(layout.cells, sums, True)
     return sums

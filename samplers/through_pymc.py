@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from cosreg.models.graph import build_graph
 from cosreg.models.regression import Regression
 from cosreg.samplers import stack
-from cosreg.samplers.gibbs import Chain
+from cosreg.samplers.chain import Chain
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps import gibbs_steps
 
@@ -32,7 +32,7 @@ def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> S
     layout = steps[0].adapter.layout()
     # PyMC does not jitter the starts of other step methods than its own.
     chains = [Chain(layout, rng) for rng in run.generators()]
-    chains[0].fill(layout.new_state(0))  # compiled once here, and not in each process
+    chains[0].draw(0)  # compiled once here, and not in each process
     starts = [
         {name: value for name, value in layout.name(chain.state).items() if value.size}
         for chain in chains

@@ -86,6 +86,22 @@ class Family(ABC):
         """Add the latents, as `name`, to the current PyMC model."""
         raise NotImplementedError
 
+    def smoothed_derivatives(
+        self, y: Array, mean: Array, sd: Array, scale: Array | float
+    ) -> tuple[Array, Array]:
+        """The log-likelihood's slope and curvature in eta, averaged over eta ~ N(mean, sd^2).
+
+        By Stein's identities these are E[l z] / sd and -E[l (z^2 - 1)] / sd^2, for standard z.
+        """
+        nodes, masses = np.polynomial.hermite_e.hermegauss(11)
+        slope, curvature = np.zeros((2, len(y)))
+        sd = np.maximum(sd, 1e-4 * np.sqrt(scale))
+        for z, mass in zip(nodes, masses / masses.sum(), strict=True):
+            value = mass * self.log_density(y, mean + sd * z, np.asarray(scale))
+            slope += value * z
+            curvature -= value * (z * z - 1)
+        return slope / sd, curvature / sd**2
+
     def inverse_link(self, eta: Array) -> Array:
         return eta
 

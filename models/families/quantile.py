@@ -60,6 +60,15 @@ class Quantile(Family):
         above, below = rng.standard_exponential((2, *size))
         return np.asarray(eta + scale * (above / self.quantile - below / (1 - self.quantile)))
 
+    def smoothed_derivatives(
+        self, y: Array, mean: Array, sd: Array, scale: Array | float
+    ) -> tuple[Array, Array]:
+        from scipy.special import ndtr
+
+        z = np.clip((y - mean) / sd, -35, 35)
+        density = np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
+        return (self.quantile - ndtr(-z)) / scale, density / scale
+
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
         import pymc as pm
 

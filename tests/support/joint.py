@@ -13,7 +13,7 @@ from cases import wave
 
 import cosreg
 from cosreg.samplers import gibbs_steps
-from cosreg.samplers.gibbs import Chain
+from cosreg.samplers.chain import Chain
 from cosreg.samplers.layout import lay_out
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
@@ -44,11 +44,16 @@ def draw_from_prior(rng, layout):
 
 def tuned_sweep(model):
     layout = lay_out(model._regression)
+    # Fitted to other data, so that a leap which trusted its stand-in would be found out.
+    pilot = Chain(layout, np.random.default_rng(1))
+    pilot.tune(200)
+    stand_in = pilot.stand_in._replace(length=np.array([0.6]))
 
     def move(rng, state, rows):
         chain = Chain(replace(layout, rows=rows), rng, state)
         chain.proposals[:, :2] = -0.5  # a proposal that does not depend on the start
-        chain.fill(layout.new_state(3))
+        chain.stand_in = stand_in
+        chain.draw(3)
         return chain.state
 
     return move
