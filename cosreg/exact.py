@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.evidence import Evidence
 from cosreg.fit import Fit
 from cosreg.models.arrays import Array
 from cosreg.models.errors import check_probability
@@ -33,6 +34,12 @@ class ExactFit(Fit):
         return pd.DataFrame(
             values, [*self._regression.labels, "sigma2"], ["mean", "sd", "lower", "upper"]
         )
+
+    def log_evidence(self, method: str = "exact", seed: int | None = None) -> Evidence:
+        """The closed form, or for comparison any method of `diagnostics.log_evidence`."""
+        if method != "exact":
+            return super().log_evidence(method, seed)
+        return Evidence(self._form.log_evidence, 0.0, True, method, data_digest=self._data_digest())
 
     def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
         linear = rows.predictors.linear

@@ -1,5 +1,6 @@
 """`Fit`: a model's posterior, and what can be asked of it."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +14,17 @@ from cosreg.diagnostics.convergence import (
     monitored,
     scalars,
 )
+from cosreg.diagnostics.evidence import Evidence, digest, log_evidence
 from cosreg.groups import arviz_groups, log_likelihood_group, row_coordinate
 from cosreg.models.arrays import Array
 from cosreg.models.design import Predictors
-from cosreg.models.errors import ConvergenceWarning, check_choice, check_probability, warn
+from cosreg.models.errors import (
+    ConvergenceWarning,
+    InputError,
+    check_choice,
+    check_probability,
+    warn,
+)
 from cosreg.outliers import outlier_table
 from cosreg.plot import plot_fits
 from cosreg.prediction import NewRows, new_rows, summarise
@@ -116,6 +124,16 @@ class Fit:
             stack.add_group(self.idata, "log_likelihood", group)
         return stack.import_arviz().loo(self.idata, pointwise=True)
 
+    def log_evidence(self, method: str = "warp3", seed: int | None = None) -> Evidence:
+        """The log marginal likelihood, in the data's units, by `diagnostics.log_evidence`."""
+        if self.model._scale == "calibrated":
+            raise InputError(
+                "The calibrated scale is learnt from y, so it gives no marginal likelihood. "
+                'Fit with scale="estimated" or a number.'
+            )
+        evidence = log_evidence(self.model.to_pymc(), self.idata, method, seed)
+        return replace(evidence, data_digest=self._data_digest())
+
     def outliers(self) -> pd.DataFrame:
         """The student family's rows, the most outlying first.
 
@@ -124,6 +142,10 @@ class Fit:
         """
         table = outlier_table(self._regression, self._draws, self._rows(None, "allow"))
         return table.sort_values("lambda", kind="stable")
+
+    def _data_digest(self) -> str | None:
+        y, weights = self._regression.y, self._regression.weights
+        return digest([y] if (weights == 1).all() else [y, weights, y * weights])
 
     def _noise(self, data: Any, kind: str) -> Array | None:
         """The rows' scales if new observations are asked for."""

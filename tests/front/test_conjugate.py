@@ -17,7 +17,7 @@ def test_growth_regression_has_the_published_posterior(shared):
     np.testing.assert_allclose(table["mean"][:2], [0.012674, 0.172013], atol=1e-6)
     np.testing.assert_allclose(table["sd"][:2], [0.003875, 0.101802], atol=1e-6)
     assert result.parameters.eta == pytest.approx(0.047717, abs=1e-6)
-    assert result._form.log_evidence == pytest.approx(169.804483, abs=1e-6)
+    assert result.log_evidence().log_evidence == pytest.approx(169.804483, abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_closed_form_agrees_with_gibbs_and_the_multivariate_t():
         shape = 2 / 3 * (np.diag(1 / rows["z"]) + x @ np.linalg.solve(prior.precision, x.T))
         return stats.multivariate_t.logpdf(rows["y"], x @ prior.mean, shape, 3)
 
-    assert exact._form.log_evidence == pytest.approx(log_marginal(data))
+    assert exact.log_evidence().log_evidence == pytest.approx(log_marginal(data))
     new = data[:1].assign(x=2.0, z=0.5)
     band = exact.predict(new, kind="observation", prob=0.8).iloc[0]
     grid = np.linspace(band["lower"], band["upper"], 200)

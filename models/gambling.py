@@ -1,0 +1,120 @@
+"""The Expectancy Valence model of the Iowa gambling task (Busemeyer and Stout 2002).
+
+utility      v(t) = ((1 - w) win(t) + w loss(t)) / 100,  with losses negative
+learning     E_k <- E_k + a (v(t) - E_k) for the chosen deck k, starting from 0
+choice       P(deck k on trial t + 1) = softmax_k((t / 10)^c E_k);  1/4 on the first trial
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+
+from cosreg.models.arrays import Array, Tensor
+from cosreg.models.errors import InputError, check_count, listing
+from cosreg.models.table import as_frame, as_numbers, describe_unusable, select, unusable
+
+_PAYOFF_UNIT = 100
+_DECKS = 4
+# The usual decks: a sure win, and a loss of some size with some chance.
+_WIN = np.array([100, 100, 50, 50])
+_LOSS = np.array([-250, -1250, -50, -250])
+_LOSS_CHANCE = np.array([0.5, 0.1, 0.5, 0.1])
+
+
+def expectancy_valence(data: Any, hierarchical: bool = False) -> pm.Model:
+    """The PyMC model of a table with the columns subject, trial, deck (1 to 4), win and loss.
+
+    Each subject has w and a in [0, 1] and c in [-2, 2], uniform a priori. If `hierarchical`, the
+    probits of w, a and (c + 2) / 4 are N(mu, sigma^2), with mu ~ N(0, 1) and sigma ~ U(0, 1.5).
+    """
+    table = _read_trials(data)
+    subject, subjects = pd.factorize(table["subject"])
+    deck = table["deck"].to_numpy(dtype=int) - 1
+    coordinates = {"subject": list(subjects), "parameter": ["w", "a", "c"]}
+    with pm.Model(coords=coordinates, model=None) as graph:
+        if hierarchical:
+            mu = pm.Normal("mu", dims="parameter")
+            sigma = pm.Uniform("sigma", 0, 1.5, dims="parameter")
+            z = pm.Normal("z", dims=("parameter", "subject"))
+            share = pm.math.invprobit(mu[:, None] + sigma[:, None] * z)
+            values = {"w": share[0], "a": share[1], "c": 4 * share[2] - 2}
+            w, a, c = (
+                pm.Deterministic(name, value, dims="subject") for name, value in values.items()
+            )
+        else:
+            ranges = {"w": (0, 1), "a": (0, 1), "c": (-2, 2)}
+            w, a, c = (pm.Uniform(name, *ends, dims="subject") for name, ends in ranges.items())
+
+        # How often each deck was chosen before each trial; and each deck's outcomes in turn.
+        chosen = np.eye(_DECKS, dtype=int)[deck]
+        before = pd.DataFrame(chosen).groupby(subject).cumsum().to_numpy() - chosen
+        turn = before[np.arange(len(deck)), deck] + 1
+        wins, losses = np.zeros((2, turn.max() + 1, len(subjects), _DECKS))
+        wins[turn, subject, deck] = table["win"] / _PAYOFF_UNIT
+        losses[turn, subject, deck] = table["loss"] / _PAYOFF_UNIT
+        utility = wins + w[:, None] * (losses - wins)
+        learnt = _decayed_sums(a[:, None] * utility, 1 - a[:, None], len(wins))
+        place = np.ravel_multi_index((before, subject[:, None], np.arange(_DECKS)), wins.shape)
+        # Expectancies are 0 on the first trial, so any finite sensitivity serves there.
+        sensitivity = pt.exp(c[subject] * np.log(np.maximum(before.sum(axis=1), 1) / 10))
+        logits = sensitivity[:, None] * learnt.ravel()[place.ravel()].reshape(place.shape)
+        pm.Categorical("deck", logit_p=logits, observed=deck)
+    return graph
+
+
+def _decayed_sums(values: Tensor, decay: Tensor, length: int) -> Tensor:
+    """s_i = values_i + decay s_(i-1), in log2(length) array steps, so the graph has no loop."""
+    reach = 1
+    while reach < length:
+        values = pt.inc_subtensor(values[reach:], decay**reach * values[:-reach])
+        reach *= 2
+    return values
+
+
+def _read_trials(data: Any) -> pd.DataFrame:
+    table = select(as_frame(data), ["subject", "trial", "deck", "win", "loss"]).copy()
+    if not len(table):
+        raise InputError("The data has no rows.")
+    if (flags := unusable(table)).any(axis=None):
+        raise InputError(describe_unusable(flags))
+    for name in table.columns[1:]:
+        table[name] = as_numbers(table[name])
+    table = table.sort_values(["subject", "trial"])
+    rules = {
+        "deck": (table["deck"].isin([1, 2, 3, 4]), "be 1, 2, 3 or 4"),
+        "win": (table["win"] >= 0, "not be negative"),
+        "loss": (table["loss"] <= 0, "be negative or 0"),
+        "trial": (
+            table.groupby("subject")["trial"].diff().fillna(1) == 1,
+            "rise by 1 for each subject",
+        ),
+    }
+    for name, (valid, rule) in rules.items():
+        if not valid.all():
+            row = listing(table.index[~valid.to_numpy()][:1])
+            raise InputError(f"Column {name!r} must {rule}, which fails at row {row}.")
+    return table
+
+
+def simulate_gambling(
+    w: ArrayLike, a: ArrayLike, c: ArrayLike, *, trials: int = 100, seed: int | None = None
+) -> pd.DataFrame:
+    """A table for `expectancy_valence`, with one subject for each set of parameters."""
+    parameters: Array = np.array(np.broadcast_arrays(*map(np.atleast_1d, (w, a, c))), dtype=float).T
+    if not ((parameters >= [0, 0, -2]) & (parameters <= [1, 1, 2])).all():
+        raise InputError("w and a must lie between 0 and 1, and c between -2 and 2.")
+    rng, rows = np.random.default_rng(seed), []
+    for subject, (attention, rate, consistency) in enumerate(parameters, 1):
+        expectancy = np.zeros(_DECKS)
+        for trial in range(1, check_count("trials", trials, 1) + 1):
+            logits = (max(trial - 1, 1) / 10) ** consistency * expectancy
+            deck = int(np.argmax(logits + rng.gumbel(size=_DECKS)))
+            win, loss = _WIN[deck], _LOSS[deck] * (rng.random() < _LOSS_CHANCE[deck])
+            utility = ((1 - attention) * win + attention * loss) / _PAYOFF_UNIT
+            expectancy[deck] += rate * (utility - expectancy[deck])
+            rows.append((subject, trial, deck + 1, win, loss))
+    return pd.DataFrame(rows, columns=["subject", "trial", "deck", "win", "loss"])
