@@ -57,6 +57,12 @@ class Fit:
         """The draws as pm.sample would return them, for ArviZ and PyMC."""
         return stack.inference_data(arviz_groups(self._regression, self.method, self._sample))
 
+    @property
+    def elbo(self) -> Array | None:
+        """For variational Bayes, the lower bound on the log evidence after each sweep."""
+        bounds = self._sample.notes.get("elbo")
+        return None if bounds is None else np.array(bounds)
+
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
         """The linear coefficients, the smoothness and the scale, with central intervals."""
         values = scalars(self._regression, self._sample.draws)
@@ -64,6 +70,10 @@ class Fit:
         bands = summarise(flat, check_probability("prob", prob))
         table = pd.DataFrame(bands, list(values), ["mean", "lower", "upper"])
         table.insert(1, "sd", flat.std(axis=1))
+        if self.elbo is not None:
+            # Their factors are narrow whatever the data, so only the centres mean anything.
+            names = [name for t in self._regression.terms for name in (t.tau2_name, t.gamma_name)]
+            table.loc[table.index.isin(names), ["sd", "lower", "upper"]] = np.nan
         if not self._sample.notes.get("independent"):
             table = table.join(self._convergence)
         if not self._regression.family.scale_power:
@@ -131,6 +141,11 @@ class Fit:
                 "The calibrated scale is learnt from y, so it gives no marginal likelihood. "
                 'Fit with scale="estimated" or a number.'
             )
+        if self.elbo is not None:
+            raise InputError(
+                'The evidence needs exact draws: fit with method="gibbs". '
+                "fit.elbo[-1] is a lower bound on it."
+            )
         evidence = log_evidence(self.model.to_pymc(), self.idata, method, seed)
         return replace(evidence, data_digest=self._data_digest())
 
@@ -189,6 +204,11 @@ class Fit:
             rows = self._rows(None, "allow").chunks(100)
             eta = np.concatenate([self._mean_eta(predictors) for _, predictors in rows])
             regression.family.check_fit(regression.y, regression.weights, eta, linear)
+        for cause in self._sample.notes.get("problems", []):
+            warn(
+                f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".',
+                ConvergenceWarning,
+            )
         if self._sample.notes.get("independent"):
             return
         divergent = float(np.mean(self._sample.statistics.get("diverging", 0)))

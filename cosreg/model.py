@@ -147,7 +147,8 @@ class Model:
     ) -> Fit:
         """Draw from the posterior, and warn if the result cannot be trusted.
 
-        `method` is "gibbs", "steps", "textbook", "nuts" or "exact". "auto" takes "gibbs" if it can.
+        `method` is "gibbs", "steps", "textbook", "nuts", "vb", "meanfield" or "exact".
+        "auto" takes "gibbs" if it can.
         `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
         """
         run = Run(draws, tune, chains, cores, seed, progressbar)

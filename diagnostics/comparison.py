@@ -29,8 +29,10 @@ class HasRegression(Protocol):
 class SamplerComparison:
     """`table` has a row for each method; `quantities` one for each method and quantity.
 
-    Gaps are from the posterior means of the `reference`, the method with the largest effective
-    size: `gap_sd` in posterior standard deviations, `gap_z` in Monte Carlo standard errors.
+    Gaps are from the posterior means of the `reference`, the exact method with the most effective
+    draws: `gap_sd` in posterior standard deviations, `gap_z` in Monte Carlo standard errors.
+    `sd_ratio` compares the posterior standard deviations. `table` has the worst sizes and gaps,
+    and the median ratio.
     """
 
     table: pd.DataFrame
@@ -71,7 +73,7 @@ class SamplerComparison:
 
 def compare_samplers(
     model: HasRegression,
-    methods: Sequence[str] = ("textbook", "gibbs", "nuts"),
+    methods: Sequence[str] = ("textbook", "gibbs", "nuts", "vb"),
     *,
     draws: int = 1000,
     tune: int = 500,
@@ -86,7 +88,7 @@ def compare_samplers(
     if not hasattr(model, "_regression") or isinstance(methods, str) or not methods:
         raise InputError("compare_samplers takes a cosreg.Model and a list of methods.")
     regression, run = model._regression, Run(draws, tune, chains, cores=1, seed=seed)
-    tables, seconds = {}, {}
+    tables, seconds, approximate = {}, {}, set()
     for method in [choose_method(regression, method) for method in methods]:
         sample = run_method(regression, method, run)
         values = monitored(regression, sample.draws)
@@ -94,12 +96,19 @@ def compare_samplers(
         table["mean"] = [value.mean() for value in values.values()]
         table["sd"] = [value.std() for value in values.values()]
         table["mcse"] = table["sd"] / np.sqrt(table["ess_bulk"])
+        if sample.notes.get("independent"):
+            table["r_hat"] = np.nan
+        if "elbo" in sample.notes:
+            approximate.add(method)
         tables[method], seconds[method] = table, sample.seconds
 
-    reference = max(tables, key=lambda method: tables[method]["ess_bulk"].min())
+    reference = max(
+        tables, key=lambda name: (name not in approximate, tables[name]["ess_bulk"].min())
+    )
     base = tables[reference]
     for table in tables.values():
         table["gap_sd"] = (table["mean"] - base["mean"]) / base["sd"]
+        table["sd_ratio"] = table["sd"] / base["sd"]
         table["gap_z"] = (table["mean"] - base["mean"]) / np.hypot(table["mcse"], base["mcse"])
     summary = {
         method: {
@@ -109,6 +118,7 @@ def compare_samplers(
             "ess_per_second": table["ess_bulk"].min() / seconds[method],
             "r_hat": table["r_hat"].max(),
             "gap_sd": table["gap_sd"].abs().max(),
+            "sd_ratio": table["sd_ratio"].median(),
             "gap_z": table["gap_z"].abs().max(),
         }
         for method, table in tables.items()

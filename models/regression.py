@@ -40,10 +40,15 @@ class Regression:
     """The scale's inverse-gamma shape and rate; None fixes the scale at 1."""
     row_scale: Array
 
+    def likelihood_rows(self) -> LatentRows:
+        """The weighted rows whose log densities add up to the log-likelihood."""
+        return LatentRows(np.arange(len(self.y)), self.y, self.weights)
+
     def latent_rows(self) -> LatentRows:
+        """The same, with a row repeated where its weight has no latent form."""
         own = np.arange(len(self.y))
         if not self.family.whole_weights:
-            return LatentRows(own, self.y, self.weights)
+            return self.likelihood_rows()
         if obstacle := self.latent_obstacle():
             raise InputError(f"There is no graph with latents: {obstacle}.")
         origin = np.concatenate([own, np.repeat(own, self.weights.astype(int) - 1)])

@@ -13,6 +13,8 @@ METHODS = {
     "steps": ("through_pymc", "sample_steps"),
     "textbook": ("through_pymc", "sample_textbook"),
     "nuts": ("through_pymc", "sample_nuts"),
+    "vb": ("variational.ascent", "sample_vb"),
+    "meanfield": ("variational.ascent", "sample_meanfield"),
     "exact": ("exact", "sample_exact"),
 }
 
@@ -33,7 +35,7 @@ def choose_method(regression: Regression, method: str) -> str:
 def _obstacle(regression: Regression, method: str) -> str | None:
     if method == "exact":
         return exact.obstacle(regression)
-    return None if method == "nuts" else regression.latent_obstacle()
+    return None if method in ("nuts", "vb", "meanfield") else regression.latent_obstacle()
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:

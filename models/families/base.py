@@ -34,6 +34,20 @@ class Mixture(NamedTuple):
     correction: Tensor | None
 
 
+class Expectation(NamedTuple):
+    """A family's share of variational Bayes, with its latents' factor at the optimum."""
+
+    precision: Array
+    weighted: Array
+    """Each row's expected W and Wz, before division by the scale."""
+    curvature: Array
+    """Of the row's term of the bound in eta's mean, on the same footing; never negative."""
+    bound: float
+    scale_shape: float
+    scale_rate: float
+    """What the rows add to the scale's inverse gamma."""
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     name: ClassVar[str]
@@ -79,6 +93,22 @@ class Family(ABC):
     @abstractmethod
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
         """The likelihood without latents, for a PyMC graph."""
+
+    @abstractmethod
+    def expect(
+        self,
+        y: Array,
+        mean: Array,
+        variance: Array,
+        weight: Array,
+        count: float,
+        e: float,
+        log_scale: float,
+    ) -> Expectation:
+        """For eta with this mean and variance, e = E[1/scale] and log_scale = E[log scale].
+
+        `weight` is each row's weight over its row scale, and `count` the sum of the weights.
+        """
 
     def mixture(
         self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
-from cosreg.models.families.base import Distribution, Family
+from cosreg.models.families.base import Distribution, Expectation, Family
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,20 @@ class Gaussian(Family):
         self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
     ) -> Array:
         return np.asarray(eta + np.sqrt(scale) * rng.standard_normal(size))
+
+    def expect(
+        self,
+        y: Array,
+        mean: Array,
+        variance: Array,
+        weight: Array,
+        count: float,
+        e: float,
+        log_scale: float,
+    ) -> Expectation:
+        squares = float(weight @ ((y - mean) ** 2 + variance))
+        bound = -(count * (np.log(2 * np.pi) + log_scale) + e * squares) / 2
+        return Expectation(weight, weight * y, weight, bound, count / 2, squares / 2)
 
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
         import pymc as pm

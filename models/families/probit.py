@@ -10,7 +10,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
 from cosreg.models.errors import InputError, listing, warn
-from cosreg.models.families.base import Distribution, Family, Mixture
+from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
 from cosreg.models.table import Column
 
 _ABSENT = ("0", "false", "no", "n", "f")
@@ -93,6 +93,22 @@ class Probit(Family):
         self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
     ) -> Array:
         return (eta + rng.standard_normal(size) > 0).astype(float)
+
+    def expect(
+        self,
+        y: Array,
+        mean: Array,
+        variance: Array,
+        weight: Array,
+        count: float,
+        e: float,
+        log_scale: float,
+    ) -> Expectation:
+        sign, log_mass = 2 * y - 1, self.log_density(y, mean, np.ones(1))
+        ratio = np.exp(-(mean**2) / 2 - log_mass) / math.sqrt(2 * math.pi)
+        curvature = weight * np.maximum(ratio * (ratio + sign * mean), 0)
+        bound = float(weight @ (log_mass - variance / 2))
+        return Expectation(weight, weight * (mean + sign * ratio), curvature, bound, 0, 0)
 
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
         return _ProbitOutcome(_Bernoulli, {"eta": eta})

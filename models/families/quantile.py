@@ -14,7 +14,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
 from cosreg.models.errors import check_probability, warn
-from cosreg.models.families.base import Distribution, Family, Mixture
+from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
 from cosreg.models.table import Column
 
 # Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
@@ -68,6 +68,31 @@ class Quantile(Family):
         z = np.clip((y - mean) / sd, -35, 35)
         density = np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
         return (self.quantile - ndtr(-z)) / scale, density / scale
+
+    def expect(
+        self,
+        y: Array,
+        mean: Array,
+        variance: Array,
+        weight: Array,
+        count: float,
+        e: float,
+        log_scale: float,
+    ) -> Expectation:
+        """With R = E (y - eta)^2, E[1/u] = t2 / (2 sqrt R), and the loss has sqrt R for |r|."""
+        p, residual = self.quantile, y - mean
+        square = residual * residual + variance + 1e-200
+        size = np.sqrt(square)
+        precision = weight / (2 * size)
+        loss = float(weight @ size / 2 + (p - 0.5) * (weight @ residual))
+        return Expectation(
+            precision,
+            weighted=precision * y + (p - 0.5) * weight,
+            curvature=precision * variance / square,
+            bound=count * (math.log(p * (1 - p)) - math.log(e) / 2 - 1.5 * log_scale) - e * loss,
+            scale_shape=1.5 * count,
+            scale_rate=loss + count / (2 * e),
+        )
 
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
         import pymc as pm

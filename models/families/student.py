@@ -12,7 +12,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
 from cosreg.models.errors import check_positive
-from cosreg.models.families.base import Distribution, Family, Mixture
+from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
 from cosreg.models.families.gaussian import Gaussian
 
 
@@ -51,6 +51,26 @@ class Student(Family):
     def expected_lambda(self, square: Array) -> Array:
         """lambda's conditional mean, given the squared residual over sigma2."""
         return (self.df + 1) / (self.df + square)
+
+    def expect(
+        self,
+        y: Array,
+        mean: Array,
+        variance: Array,
+        weight: Array,
+        count: float,
+        e: float,
+        log_scale: float,
+    ) -> Expectation:
+        residual = y - mean
+        square = residual**2 + variance
+        precision = weight * self.expected_lambda(e * square)
+        curvature = precision * np.maximum(1 - 2 * e * residual**2 / (self.df + e * square), 0.05)
+        densities = self.log_density(np.sqrt(e * square), np.zeros(1), np.ones(1))
+        bound = float(weight @ densities) - count * log_scale / 2
+        return Expectation(
+            precision, precision * y, curvature, bound, count / 2, float(precision @ square) / 2
+        )
 
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
         import pymc as pm

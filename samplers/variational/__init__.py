@@ -1,0 +1,1 @@
+"""Variational Bayes: coordinate ascent on a mean-field bound, then a correction of its spread."""

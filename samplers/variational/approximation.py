@@ -1,0 +1,164 @@
+"""The mean-field approximation, and the updates that raise its bound.
+
+q = q(coefficients) q(latents) q(scale) prod_k q(tau2_k) q(psi_k). The latents' factor is always at
+its optimum given the others, so it is not stored. No update lowers the bound.
+"""
+
+import math
+
+import numpy as np
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.families.base import Expectation
+from cosreg.samplers.layout import Layout
+from cosreg.samplers.sums import new_sums, predict_cells, sum_rows_given
+from cosreg.samplers.variational.gaussian import Gaussian
+from cosreg.samplers.variational.hyper import FoldedNormal, InverseGamma, Smoothness
+from cosreg.samplers.variational.moves import newton_moves
+
+
+class Approximation:
+    def __init__(self, layout: Layout, gamma: float) -> None:
+        """Start from the prior's shift, with the data's own variance for that of the fit."""
+        self.layout, self.sums = layout, new_sums(layout.cells)
+        regression, prior = layout.regression, layout.prior
+        self.family, power = regression.family, regression.family.scale_power
+        self.terms = []
+        for term in layout.terms:
+            size, tau2 = len(term.orders), InverseGamma(*term.tau2)
+            shape = tau2.shape + size / 2
+            psi = FoldedNormal(gamma, 1 / size**2, term.orders) if term.gamma_rate else None
+            start = InverseGamma(shape, 10 * shape / tau2.precision)
+            self.terms.append(Smoothness(start, psi, tau2, term.gamma_rate or 0.0, size))
+        self.scaled = np.repeat([prior.beta_scaled, *prior.scaled], np.diff([0, *prior.bounds]))
+        unit = robust.spread(regression.y, regression.weights) if power else 1.0
+        self.scale_prior = InverseGamma(*regression.scale_prior) if regression.scale_prior else None
+        self.scale = InverseGamma(1.0, (unit / 3) ** power) if self.scale_prior else None
+        self.constant = -float(regression.weights @ np.log(regression.row_scale)) / (power or 1)
+
+        self.mean = np.zeros(layout.cells.size)
+        self.eta = np.zeros(len(layout.rows.y))
+        self.variance = np.full(len(layout.rows.y), unit**2)
+        self.expectation = self.expect(self.eta)
+        self.gaussian: Gaussian
+
+    @property
+    def scale_moments(self) -> tuple[float, float]:
+        """E[1/scale] and E[log scale]."""
+        return (self.scale.precision, self.scale.mean_log) if self.scale else (1.0, 0.0)
+
+    @property
+    def factor(self) -> float:
+        """What multiplies the rows' precisions."""
+        return self.scale_moments[0] if self.family.scale_power else 1.0
+
+    def log_precision(self, terms: list[Smoothness]) -> Array:
+        """log E[prior precision] of each coefficient."""
+        own = [np.zeros(self.layout.prior.bounds[0]), *(term.log_precision for term in terms)]
+        return np.asarray(np.concatenate(own) + self.scaled * math.log(self.scale_moments[0]))
+
+    def fitted(self, coefficients: Array) -> Array:
+        predict_cells(self.layout.cells, coefficients, self.sums.eta)
+        return self.sums.eta[self.layout.rows.cell]
+
+    def expect(self, eta: Array) -> Expectation:
+        rows, total = self.layout.rows, self.layout.likelihood.total_weight
+        return self.family.expect(
+            rows.y, eta, self.variance, rows.weight, total, *self.scale_moments
+        )
+
+    def solve(self, terms: list[Smoothness]) -> Gaussian:
+        return Gaussian(self.sums, self.factor, self.log_precision(terms), self.layout.prior.mean)
+
+    def sum_rows(self, precision: Array, weighted: Array) -> None:
+        sum_rows_given(self.layout.cells, self.layout.rows, precision, weighted, self.sums)
+
+    def sweep(self, *, accelerate: bool = True) -> float:
+        """Update every factor once, and return the bound."""
+        self.sum_rows(self.expectation.precision, self.expectation.weighted)
+        self.update_coefficients(accelerate)
+        self.expectation = self.expect(self.eta)
+        if accelerate and self.layout.likelihood.has_latents:
+            self._newton_mean()
+        self._update_scale()
+        self.update_smoothness()
+        self.expectation = self.expect(self.eta)
+        return self.bound()
+
+    def update_coefficients(self, accelerate: bool) -> None:
+        """The best Gaussian for the current sums, after moves of the smoothness if asked."""
+        self.gaussian = self.solve(self.terms)
+        if accelerate and self.terms:
+            self.terms, self.gaussian = newton_moves(
+                self.layout, self.terms, self.gaussian, self.solve
+            )
+        self.mean = self.gaussian.mean
+        self.eta = self.fitted(self.mean)
+        self.variance = self.gaussian.cell_variance(self.layout.cells)[self.layout.rows.cell]
+
+    def update_smoothness(self) -> None:
+        log_square = self.log_square() + self.scaled * math.log(self.scale_moments[0])
+        self.terms = [
+            term.updated(log_square[self.layout.span(k)]) for k, term in enumerate(self.terms)
+        ]
+
+    def log_square(self) -> Array:
+        """log E (c - prior mean)^2."""
+        return np.log(self.gaussian.white_square(self.mean)) - self.gaussian.log_precision
+
+    def bound(self) -> float:
+        """E log p(y, parameters) - E log q, with all constants, in the data's units."""
+        gaussian = self.gaussian
+        squares = np.exp(self.log_square() + self.log_precision(self.terms)).sum()
+        entropy = len(self.mean) - gaussian.log_precision.sum() - gaussian.log_determinant
+        total = self.constant + self.expectation.bound + sum(term.bound() for term in self.terms)
+        total += (entropy - squares - self.scaled.sum() * self.scale_moments[1]) / 2
+        if self.scale and self.scale_prior:
+            total -= self.scale.divergence(self.scale_prior)
+        return float(total)
+
+    def _newton_mean(self) -> None:
+        """Move the mean by the bound's own curvature, which is far below the latents' precision."""
+        old, start, eta = self.expectation, self.mean, self.eta
+        slope = old.weighted - old.precision * eta
+        self.sum_rows(old.curvature, old.curvature * eta + slope)
+        newton = self.solve(self.terms)
+        change, shift = newton.mean - start, self.fitted(newton.mean) - eta
+
+        def penalty(mean: Array) -> float:
+            return float(np.sum(((mean - newton.prior_mean) / newton.sd) ** 2) / 2)
+
+        for step in (1, 0.4, 0.1):
+            new = self.expect(eta + step * shift)
+            if new.bound - penalty(start + step * change) > old.bound - penalty(start):
+                self.mean, self.eta, self.expectation = (
+                    start + step * change,
+                    eta + step * shift,
+                    new,
+                )
+                return
+
+    def _update_scale(self) -> None:
+        """The conjugate update; then the best trade against each tau2 that the scale multiplies."""
+        if not (self.scale and self.scale_prior):
+            return
+        squares = np.exp(self.log_square() + self.log_precision(self.terms)) / self.scale.precision
+        shape = self.scale_prior.shape + self.expectation.scale_shape
+        rate = self.scale_prior.rate + self.expectation.scale_rate
+        self.scale = InverseGamma(shape + self.scaled.sum() / 2, rate + squares @ self.scaled / 2)
+
+        # With e E[1/tau2] held, the bound is a log e - rate e - c / e in e = E[1/scale].
+        prior, beta = self.layout.prior, self.layout.span(-1)
+        traded = [term for term, scaled in zip(self.terms, prior.scaled, strict=True) if scaled]
+        if traded:
+            a = shape + self.scaled[beta].sum() / 2 - sum(term.prior.shape for term in traded)
+            rate += squares[beta] @ self.scaled[beta] / 2
+            c = self.scale.precision * sum(term.prior.rate * term.tau2.precision for term in traded)
+            best = (a + math.sqrt(a * a + 4 * rate * c)) / (2 * rate)
+            shift = math.log(best / self.scale.precision)
+            self.scale = InverseGamma(self.scale.shape, self.scale.shape / best)
+            self.terms = [
+                term.shifted(shift) if scaled else term
+                for term, scaled in zip(self.terms, prior.scaled, strict=True)
+            ]

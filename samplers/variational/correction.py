@@ -1,0 +1,44 @@
+"""Correcting the mean-field spread by the curvature of the likelihood without latents.
+
+Treating the latents as independent of the coefficients overstates each row's information, so the
+bands are too narrow and the smoothing too strong. Here each row instead contributes its
+log-likelihood's slope and curvature, averaged over the current normal for its eta. The fixed point
+is the best Gaussian for the model without latents (Opper and Archambeau 2009).
+"""
+
+import numpy as np
+
+from cosreg.samplers.variational.approximation import Approximation
+
+_MOST_STEPS = 100
+_TOLERANCE = 0.01  # of a posterior sd, a step
+
+
+def correct(q: Approximation) -> bool:
+    """Change `q` in place, and say whether it settled."""
+    if not q.layout.likelihood.has_latents:
+        return True
+    rows, step, previous = q.layout.rows, 0.6, np.inf
+    precision, weighted = q.expectation.precision, q.expectation.weighted
+    for _ in range(_MOST_STEPS):
+        eta, sd = q.eta, np.sqrt(q.variance) + 1e-300
+        slope, curvature = q.family.smoothed_derivatives(rows.y, eta, sd, 1 / q.factor)
+        slope, curvature = (rows.weight / q.factor * part for part in (slope, curvature))
+        # Outlying rows curve the wrong way. They are left out, and the others scaled to make up.
+        positive = np.maximum(curvature, 0)
+        curvature = positive * max(curvature.sum() / (positive.sum() + 1e-300), 0.5)
+        precision = precision + step * (curvature - precision)
+        weighted = weighted + step * (curvature * eta + slope - weighted)
+        q.sum_rows(precision, weighted)
+        q.update_coefficients(accelerate=True)
+        q.update_smoothness()
+        moved = np.hypot(q.eta - eta, np.sqrt(q.variance) - sd) / sd
+        change = np.sqrt(
+            np.average(
+                moved**2, weights=rows.weight * q.layout.regression.row_scale[q.layout.origin]
+            )
+        )
+        if change < _TOLERANCE * step:
+            return True
+        step, previous = max(0.7 * step, 0.1) if change > previous else step, change
+    return False

@@ -1,0 +1,75 @@
+"""The moves that stop coordinate ascent from crawling.
+
+The prior-dominated cosines pin q(tau2) and q(psi), so plain updates take hundreds of sweeps. A
+move shifts psi's mean and the log of tau2's rate, solves for the coefficients again, and is kept
+only if the bound rises. Newton's method chooses the shifts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.samplers.layout import Layout
+from cosreg.samplers.variational.gaussian import Gaussian
+from cosreg.samplers.variational.hyper import Smoothness
+
+
+def collapsed_bound(terms: list[Smoothness], gaussian: Gaussian) -> float:
+    """The bound, up to a constant, when `gaussian` is the best for these terms."""
+    return gaussian.evidence + sum(term.bound() - term.log_precision.sum() / 2 for term in terms)
+
+
+def derivatives(layout: Layout, terms: list[Smoothness], gaussian: Gaussian) -> tuple[Array, Array]:
+    """Of the collapsed bound, in each term's log rate and mu. The tail's Hessian is its diagonal.
+
+    With s_j = E c_j^2 / prior variance, the evidence has the slope (1 - s_j) / 2 in the j-th log
+    precision, and the Hessian S^2 / 2 + (m m') S - diag(s) / 2 in whitened moments m and S.
+    """
+    square, dense = gaussian.white_square(gaussian.mean), layout.cells.dense
+    jacobian = np.zeros((len(square), len(terms), 2))
+    slope, curvature = np.zeros((len(terms), 2)), np.full((len(terms), 2), -1.0)
+    for k, term in enumerate(terms):
+        span = layout.span(k)
+        jacobian[span, k, 0] = -1
+        pull = term.prior.rate * term.tau2.precision
+        slope[k, 0], curvature[k, 0] = square[span].sum() / 2 - term.tau2.shape + pull, -pull
+        if psi := term.psi:
+            weight, by_mu = psi.orders.sum() / 2 - term.gamma_rate, psi.by_mu
+            jacobian[span, k, 1] = by_mu
+            slope[k, 1] = weight * psi.mean_sign - square[span] @ by_mu / 2
+            curvature[k, 1] = 2 * weight * psi.density_at_zero
+            curvature[k, 1] -= square[span] @ (psi.by_v - by_mu**2 / 2)
+    flat = jacobian.reshape(len(square), -1)
+    mean = (gaussian.mean - gaussian.prior_mean) / gaussian.sd
+    covariance, own = gaussian.inverse.T @ gaussian.inverse, gaussian.white_variance
+    inner = covariance * (covariance / 2 + np.outer(mean[:dense], mean[:dense]))
+    diagonal = -square / 2
+    diagonal[dense:] += (own * (own / 2 + mean**2))[dense:]
+    hessian = flat[:dense].T @ inner @ flat[:dense] + (flat.T * diagonal) @ flat
+    return slope.ravel(), hessian + np.diag(curvature.ravel())
+
+
+def newton_moves(
+    layout: Layout,
+    terms: list[Smoothness],
+    gaussian: Gaussian,
+    solve: Callable[[list[Smoothness]], Gaussian],
+) -> tuple[list[Smoothness], Gaussian]:
+    slope, hessian = derivatives(layout, terms, gaussian)
+    reach = np.array(
+        [(1.5, 0.1 + 0.5 * term.psi.mu if term.psi else 1.0) for term in terms]
+    ).ravel()
+    values, vectors = np.linalg.eigh(hessian * np.outer(reach, reach))
+    along = vectors.T @ (slope * reach)
+    # Uphill even where the bound is not concave, and no further than `reach` in any direction.
+    step = reach * (vectors @ (along / np.maximum(np.abs(values), np.abs(along) + 1e-12)))
+    current = collapsed_bound(terms, gaussian)
+    for share in (1, 0.3, 0.08) if slope @ step > 1e-10 else ():
+        moved = [
+            t.shifted(*shift) for t, shift in zip(terms, share * step.reshape(-1, 2), strict=True)
+        ]
+        solved = solve(moved)
+        if collapsed_bound(moved, solved) > current:
+            return moved, solved
+    return terms, gaussian
