@@ -52,7 +52,7 @@ def known() -> Cases:
             eta = a[0] + a[1] * turtles["x"].to_numpy()
             if name == "H1":
                 sd = pt.exp(pm.Logistic("log_variance") / 2)  # the variance has density (1 + v)^-2
-                eta += sd * pm.Normal("b", shape=clutch.max() + 1)[clutch]
+                eta += sd * pm.Normal("b", shape=int(clutch.max()) + 1)[clutch]
             pm.Potential("y", pm.logcdf(pm.Normal.dist(), (2 * turtles["y"].to_numpy() - 1) * eta))
         yield f"turtles {name}", model, exact
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.basis import basis_problems
 from cosreg.diagnostics.convergence import (
     convergence_problem,
     convergence_table,
@@ -17,7 +18,6 @@ from cosreg.diagnostics.convergence import (
 from cosreg.diagnostics.evidence import Evidence, digest, log_evidence
 from cosreg.groups import arviz_groups, log_likelihood_group, row_coordinate
 from cosreg.models.arrays import Array
-from cosreg.models.design import Predictors
 from cosreg.models.errors import (
     ConvergenceWarning,
     InputError,
@@ -188,10 +188,15 @@ class Fit:
         data = self.model._frame if data is None else data
         return new_rows(self.model._design, self._regression, data, extrapolate)
 
-    def _mean_eta(self, predictors: Predictors) -> Array:
-        """The posterior mean of the linear predictor."""
-        mean = {name: draws.mean(axis=0, keepdims=True) for name, draws in self._draws.items()}
-        return self._regression.linear_predictor(predictors, mean)[:, 0]
+    def _fitted(self, rows: NewRows) -> Array:
+        """The posterior mean of the linear predictor; NaN for incomplete rows."""
+        draws = self._draws
+        if all(term.conjugate for term in self._regression.terms):  # eta is linear in the draws
+            draws = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
+        fitted = np.full(len(rows.index), np.nan)
+        for positions, predictors in rows.chunks(max(len(draws["beta"]), 100)):
+            fitted[positions] = self._regression.linear_predictor(predictors, draws).mean(axis=1)
+        return fitted
 
     @cached_property
     def _convergence(self) -> pd.DataFrame:
@@ -200,10 +205,12 @@ class Fit:
     def _warn_of_problems(self) -> None:
         regression = self._regression
         linear = dict(zip(regression.labels, regression.predictors.linear.T, strict=True))
-        if not regression.family.scale_power:
-            rows = self._rows(None, "allow").chunks(100)
-            eta = np.concatenate([self._mean_eta(predictors) for _, predictors in rows])
-            regression.family.check_fit(regression.y, regression.weights, eta, linear)
+        eta = self._fitted(NewRows.of(regression.predictors))
+        regression.family.check_fit(regression.y, regression.weights, eta, linear)
+        for message in basis_problems(
+            regression, eta, regression.likelihood_scale(self._draws).mean()
+        ):
+            warn(message)
         for cause in self._sample.notes.get("problems", []):
             warn(
                 f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".',

@@ -25,6 +25,7 @@ from cosreg.report import describe_model
 from cosreg.rows import read_per_row, usable_rows
 from cosreg.samplers.calibration import calibrate
 from cosreg.samplers.methods import choose_method, run_method
+from cosreg.samplers.noise import Noise, fit_noise
 from cosreg.samplers.sample import Run
 
 _DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4}
@@ -83,6 +84,13 @@ class Model:
 
         if precisions is not None and family != "gaussian":
             raise InputError(f"family={family!r} has no use for precisions; see weights instead.")
+        self._options: dict[str, Any] = {
+            "family": family,
+            "quantile": quantile,
+            "scale": scale,
+            "df": df,
+            "priors": priors,
+        }
         self._precision_column = precisions if isinstance(precisions, str) else None
 
         table, per_row = as_frame(data), {"weights": weights, "precisions": precisions}
@@ -99,14 +107,29 @@ class Model:
         if self._scale == "estimated":
             return regression
         if self._scale == "calibrated":
-            return calibrate(regression)
+            return calibrate(regression, self._noise)
         return replace(
             regression, scale_prior=None, row_scale=np.full_like(regression.y, self._scale)
         )
 
+    @cached_property
+    def _noise(self) -> Noise:
+        return fit_noise(self._uncalibrated)
+
+    def _on_rows(self, rows: Any) -> "Model":
+        """The same formula and options on some of the rows."""
+        regression, options = self._uncalibrated, dict(self._options)
+        options["weights"] = regression.weights[rows]
+        if regression.family.name == "gaussian":
+            options["precisions"] = 1 / regression.row_scale[rows]
+        return Model(self._design.formula.text, self._frame[rows], **options)
+
     def _at_level(self, level: float) -> "Model":
         """The same quantile model at another level."""
         model, regression = copy.copy(self), self._uncalibrated
+        model._options = self._options | {"quantile": level}
+        if self._scale == "calibrated":
+            model._noise = self._noise
         family = Quantile(level)
         family.check_level(regression.weights)
         model._uncalibrated = replace(regression, family=family)

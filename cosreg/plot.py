@@ -12,6 +12,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.families.student import Student
 from cosreg.models.table import Column
 from cosreg.outliers import outlier_table
+from cosreg.prediction import NewRows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,9 +53,7 @@ class _View:
         self.fits, self.prob = fits, prob
         self.central = min(fits, key=lambda fit: abs(fit._regression.family.parameter - 0.5))
         design, frame = self.central.model._design, self.central.model._frame
-        self.columns: dict[str, Column] = {}
-        for alias in design.predictor_aliases:
-            self.columns.setdefault(design.columns[alias].name, design.columns[alias])
+        self.columns = {column.name: column for column in design.predictor_columns}
         self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
         self.typical = {name: self._typical(name) for name in self.columns}
         count = len(frame)
@@ -141,8 +140,8 @@ class _View:
         if len(self.columns) <= 1 or not regression.family.scale_power:
             return y
         held = self.central._rows(self._table({name: self.values[name][self.shown]}), "allow")
-        actual = regression.predictors.take(self.shown)
-        return y + self.central._mean_eta(held.predictors) - self.central._mean_eta(actual)
+        actual = NewRows.of(regression.predictors.take(self.shown))
+        return y + self.central._fitted(held) - self.central._fitted(actual)
 
     @staticmethod
     def _scatter(axes: Any, x: Any, y: Array) -> None:

@@ -23,6 +23,10 @@ class NewRows:
     """The positions of the rows that `predictors` holds; the others get NaN."""
     predictors: Predictors
 
+    @classmethod
+    def of(cls, predictors: Predictors) -> "NewRows":
+        return cls(pd.RangeIndex(len(predictors)), np.arange(len(predictors)), predictors)
+
     def chunks(self, draws: int) -> Iterator[tuple[Indices, Predictors]]:
         step = max(1, _CHUNK_VALUES // draws)
         for start in range(0, len(self.complete), step):
@@ -47,7 +51,7 @@ def summarise(values: Array, prob: float) -> Array:
 
 def new_rows(design: Design, regression: Regression, data: object, extrapolate: str) -> NewRows:
     check_choice("extrapolate", extrapolate, ("warn", "raise", "allow"))
-    frame = select(as_frame(data), design.predictor_names)
+    frame = select(as_frame(data), [column.name for column in design.predictor_columns])
     flags = unusable(frame)
     complete = np.flatnonzero(~flags.any(axis=1).to_numpy(dtype=bool))
     if len(complete) < len(frame):

@@ -47,10 +47,7 @@ class QuantileFits(Mapping[float, Fit]):
         the truth (Chernozhukov, Fernandez-Val and Galichon 2010).
         """
         rows = next(iter(self.values()))._rows(data, extrapolate)
-        estimates = np.full((len(rows.index), len(self)), np.nan)
-        for column, fit in enumerate(self.values()):
-            for positions, predictors in rows.chunks(100):
-                estimates[positions, column] = fit._mean_eta(predictors)
+        estimates = np.column_stack([fit._fitted(rows) for fit in self.values()])
         return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
 
     def plot(self, *, prob: float = 0.9) -> "Figure":

@@ -2,5 +2,14 @@
 
 from cosreg.diagnostics.comparison import compare_samplers
 from cosreg.diagnostics.evidence import Evidence, compare_evidence, log_evidence
+from cosreg.diagnostics.shares import check_quantile
+from cosreg.diagnostics.validation import cross_validate
 
-__all__ = ["Evidence", "compare_evidence", "compare_samplers", "log_evidence"]
+__all__ = [
+    "Evidence",
+    "check_quantile",
+    "compare_evidence",
+    "compare_samplers",
+    "cross_validate",
+    "log_evidence",
+]

@@ -47,7 +47,9 @@ class Design:
         self._groups = {call.argument for call in formula.calls if call.function == "group"}
         in_linear = aliases_in(" ".join(map(str, formula.linear)))
         self._groups -= set(in_linear)
-        self.predictor_aliases = list(dict.fromkeys(aliases_in(" ".join(self._inputs)) + in_linear))
+        self._predictor_aliases = list(
+            dict.fromkeys(aliases_in(" ".join(self._inputs)) + in_linear)
+        )
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
         self._specs: dict[str, Any] = {}
@@ -55,8 +57,11 @@ class Design:
         self.labels = [formula.spell(name) for name in self._specs["linear"].column_names]
 
     @property
-    def predictor_names(self) -> list[str]:
-        return list(dict.fromkeys(self.columns[alias].name for alias in self.predictor_aliases))
+    def predictor_columns(self) -> list[Column]:
+        columns: dict[str, Column] = {}
+        for alias in self._predictor_aliases:
+            columns.setdefault(self.columns[alias].name, self.columns[alias])
+        return list(columns.values())
 
     def linear(self, frame: pd.DataFrame) -> Array:
         """The columns of the formula's linear terms."""

@@ -88,7 +88,7 @@ def _observe(regression: Regression, eta: Tensor, scale: Tensor) -> Tensor:
     family, weights = regression.family, regression.weights
     options = {"observed": regression.y, "dims": "row"}
     kind, parameters = family.distribution(eta, scale)
-    if (weights == 1).all() and issubclass(kind, pm.Distribution):
+    if (weights == 1).all() and regression.shifts is None and issubclass(kind, pm.Distribution):
         return kind(regression.observed_name, **parameters, **options)
 
     def simulate(eta: Tensor, scale: Tensor, size: Tensor) -> Tensor:
@@ -96,7 +96,8 @@ def _observe(regression: Regression, eta: Tensor, scale: Tensor) -> Tensor:
         return kind.dist(**parameters, size=size)
 
     def log_density(y: Tensor, eta: Tensor, scale: Tensor) -> Tensor:
-        return weights * family.distribution(eta, scale).log_density(y)
+        copies = [family.distribution(eta, scale).log_density(y - s) for s in regression.all_shifts]
+        return weights * sum(copies) / len(copies)
 
     return pm.CustomDist(
         regression.observed_name, eta, scale, dist=simulate, logp=log_density, **options

@@ -39,10 +39,19 @@ class Regression:
     scale_prior: tuple[float, float] | None
     """The scale's inverse-gamma shape and rate; None fixes the scale at 1."""
     row_scale: Array
+    shifts: Array | None = None
+    """Copies by rows. Each row's log density is averaged over y and over y less each shift."""
 
     def likelihood_rows(self) -> LatentRows:
         """The weighted rows whose log densities add up to the log-likelihood."""
-        return LatentRows(np.arange(len(self.y)), self.y, self.weights)
+        copies = len(self.all_shifts)
+        origin = np.tile(np.arange(len(self.y)), copies)
+        return LatentRows(origin, (self.y - self.all_shifts).ravel(), self.weights[origin] / copies)
+
+    @property
+    def all_shifts(self) -> Array:
+        none = np.zeros((1, len(self.y)))
+        return none if self.shifts is None else np.vstack([none, self.shifts])
 
     def latent_rows(self) -> LatentRows:
         """The same, with a row repeated where its weight has no latent form."""
@@ -66,7 +75,9 @@ class Regression:
         """Each row's term of the log-likelihood, rows by draws."""
         eta = self.linear_predictor(self.predictors, draws)
         scale = np.outer(self.row_scale, self.likelihood_scale(draws))
-        return self.weights[:, None] * self.family.log_density(self.y[:, None], eta, scale)
+        copies = (self.y - self.all_shifts)[..., None]
+        total = sum(self.family.log_density(y, eta, scale) for y in copies)
+        return np.asarray(total * self.weights[:, None] / len(copies))
 
     def linear_predictor(self, predictors: Predictors, draws: Draws) -> Array:
         """eta, rows by draws, for draws with one leading axis."""

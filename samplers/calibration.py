@@ -1,9 +1,12 @@
 """The calibrated scale of the quantile family.
 
-The asymmetric Laplace is a working likelihood. Its posterior has the spread of the quantile's
-estimator only if sigma_i = p (1 - p) / f_i, with f_i the density of the noise at the quantile.
-The density comes from a location-scale model: a median fit, a fit to the size of its residuals,
-and a difference of the standardised residuals' quantiles.
+The asymmetric Laplace is a working likelihood. Its posterior has the spread of the estimator only
+if sigma_i is the variance of the loss's slope over the loss's expected curvature at row i. For the
+plain check loss that is p (1 - p) / f_i, with f_i the noise density at the quantile.
+
+Where a smooth has few rows for each of its parameters, the loss is also smoothed: it is averaged
+over three copies of the row, shifted to the noise's quantiles at p - d, p and p + d. The levels
+average to p, so the target stays the same, and the estimate is less noisy (Zou and Yuan 2008).
 """
 
 from dataclasses import replace
@@ -13,29 +16,51 @@ import numpy as np
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.families.quantile import Quantile
 from cosreg.models.regression import Regression
-from cosreg.samplers.gibbs import sample_gibbs
-from cosreg.samplers.sample import Run
+from cosreg.samplers.noise import Noise
+
+_NORMAL = NormalDist()
+_WIDEST_STEP = 0.7  # d, as a share of the tail's probability
+_SPARSE, _AMPLE = 30, 120  # rows in the tail for each parameter; d falls to 0 between them
+_MOST_TIED = 0.1
+_TEMPER = 1.0
 
 
-def _median_fit(regression: Regression) -> Array:
-    draws = sample_gibbs(replace(regression, family=Quantile(0.5)), Run(200, 99, 1, seed=0)).draws
-    mean = {name: values.mean(axis=1) for name, values in draws.items()}
-    return regression.linear_predictor(regression.predictors, mean)[:, 0]
+def calibrate(regression: Regression, noise: Noise) -> Regression:
+    level, weights = regression.family.parameter, regression.weights
+    step = _step(regression, noise)
+    levels = np.array([level - step, level, level + step] if step else [level])
+    values, densities = np.array([_local_normal(noise.standard, weights, p) for p in levels]).T
+    slope_variance = np.mean(np.minimum.outer(levels, levels) - np.outer(levels, levels))
+    row_scale = _TEMPER * slope_variance / densities.mean() * noise.spread
+    shifts = None
+    if step:
+        outer = robust.quantiles(noise.standard, weights, levels[[0, 2]])
+        shifts = np.outer(outer - values[1], noise.spread)
+    return replace(regression, scale_prior=None, row_scale=row_scale, shifts=shifts)
 
 
-def calibrate(regression: Regression) -> Regression:
-    weights, level = regression.weights, regression.family.parameter
-    unit = robust.spread(regression.y, weights)
-    residual = regression.y - _median_fit(regression)
-    size = np.log(np.abs(residual) + 0.1 * robust.spread(residual, weights))
-    centre = robust.median(regression.y, weights)
-    spread = np.exp((_median_fit(replace(regression, y=centre + unit * size)) - centre) / unit)
-    normal = NormalDist()
-    z = normal.inv_cdf(level)
-    width = (4.5 * normal.pdf(z) ** 4 / (2 * z**2 + 1) ** 2 / weights.sum()) ** 0.2
-    levels = max(level - width, 0), min(level + width, 1)
-    low, high = robust.quantiles(residual / spread, weights, levels)
-    sparsity = (high - low) / (levels[1] - levels[0])
-    return replace(regression, scale_prior=None, row_scale=level * (1 - level) * sparsity * spread)
+def _step(regression: Regression, noise: Noise) -> float:
+    """d. The shifts assume noise of one shape throughout, which ample data need not rely on."""
+    level, weights = regression.family.parameter, regression.weights
+    tail, count = min(level, 1 - level), weights.sum()
+    tied = np.bincount(np.unique(regression.y, return_inverse=True)[1], weights).max()
+    smooth = any(term.gamma_rate for term in regression.terms)
+    if not smooth or tied > max(_MOST_TIED * count, 3) or tail * count < 3:
+        return 0.0
+    rows = tail * count / max(noise.parameters, 1)
+    share = np.interp(np.log(rows), np.log([_SPARSE, _AMPLE]), [1, 0])
+    return float(_WIDEST_STEP * tail * share) if share > 0.2 else 0.0
+
+
+def _local_normal(values: Array, weights: Array, level: float) -> tuple[float, float]:
+    """The quantile and the density there, from a line through part of the normal Q-Q plot."""
+    count, z = max(weights.sum(), 6), _NORMAL.inv_cdf(level)
+    edge = -_NORMAL.inv_cdf(1.5 / count)  # the extremes stay out, as one of them may be wild
+    centre = np.clip(z, -edge, edge)
+    width = 1.2 * (count * _NORMAL.pdf(float(centre))) ** -0.2
+    scores = np.linspace(max(centre - width, -edge), min(centre + width, edge), 25)
+    quantiles = robust.quantiles(values, weights, [_NORMAL.cdf(score) for score in scores])
+    slope, value = np.polyfit(scores - z, quantiles, 1)
+    least = max(0.1 * robust.spread(values, weights), 1e-3)  # for ties
+    return float(value), _NORMAL.pdf(z) / max(float(slope), least)

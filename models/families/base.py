@@ -132,6 +132,10 @@ class Family(ABC):
             curvature -= value * (z * z - 1)
         return slope / sd, curvature / sd**2
 
+    def loss(self, y: Array, estimate: Array) -> Array:
+        """What cross-validation averages."""
+        return (y - estimate) ** 2
+
     def inverse_link(self, eta: Array) -> Array:
         return eta
 

@@ -79,6 +79,9 @@ class Probit(Family):
         if cause:
             warn(f"{cause}, so the prior, not the data, decides how extreme the fit is.")
 
+    def loss(self, y: Array, estimate: Array) -> Array:
+        return -np.log(np.maximum(np.where(y == 1, estimate, 1 - estimate), 1e-16))
+
     def inverse_link(self, eta: Array) -> Array:
         from scipy.special import ndtr
 

@@ -54,6 +54,9 @@ class Quantile(Family):
         p = self.quantile
         return np.log(p * (1 - p) / scale) - check_loss(y - eta, p) / scale
 
+    def loss(self, y: Array, estimate: Array) -> Array:
+        return check_loss(y - estimate, self.quantile)
+
     def simulate(
         self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
     ) -> Array:

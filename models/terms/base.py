@@ -110,6 +110,10 @@ class Term(ABC):
         """The term's value, rows by draws."""
         return self.basis(inputs) @ draws[self.coefficient_name].T
 
+    @abstractmethod
+    def for_pilot(self, unit: float) -> "Term":
+        """The term under default priors, for a gaussian or student response with this spread."""
+
     def describe(self) -> str:
         return f"{len(self.orders)} coefficients"
 

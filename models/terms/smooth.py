@@ -1,6 +1,6 @@
 """s(x): a cosine series under the smoothing prior of Lenk (1999)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from cosreg.models.errors import InputError, check_count, suggestion, warn
 from cosreg.models.formula import Call
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
 from cosreg.models.terms.base import Series, Setting, Term
+from cosreg.models.terms.warp import Warp, learn_warp
 
 DEFAULT_BASIS = 30
 _OPTIONS = ("basis", "linear", "bounds")
@@ -26,6 +27,7 @@ class Smooth(Term):
     bounds: tuple[float, float]
     line: str | None = None
     """The label of the straight line in x that goes with the series."""
+    warp: Warp | None = None
 
     @property
     def orders(self) -> Array:
@@ -33,7 +35,19 @@ class Smooth(Term):
 
     def position(self, inputs: dict[str, Array]) -> Array:
         low, high = self.bounds
-        return np.clip((inputs[self.input] - low) / (high - low), 0, 1)
+        u = np.clip((inputs[self.input] - low) / (high - low), 0, 1)
+        return self.warp(u) if self.warp else u
+
+    def multiplier(self, inputs: dict[str, Array]) -> Array:
+        return np.ones_like(inputs[self.input])
+
+    @property
+    def highest(self) -> int:
+        """The highest frequency, in half turns over the range."""
+        return self.size
+
+    def for_pilot(self, unit: float) -> Term:
+        return replace(self, tau2=DEFAULT_TAU2, gamma_rate=DEFAULT_GAMMA_RATE, scaled=True)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         return np.asarray(np.sqrt(2) * np.cos(np.pi * np.outer(self.position(inputs), self.orders)))
@@ -58,7 +72,9 @@ class Smooth(Term):
 
     def describe(self) -> str:
         line = " and a line" if self.line else ""
-        return f"{self.size} cosines{line} on [{self.bounds[0]:.6g}, {self.bounds[1]:.6g}]"
+        return f"{self.size} cosines{line} on [{self.bounds[0]:.6g}, {self.bounds[1]:.6g}]" + (
+            ", warped" if self.warp else ""
+        )
 
 
 def smooth_terms(call: Call, setting: Setting) -> list[Term]:
@@ -89,6 +105,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         scaled=setting.scaled,
         size=check_count(f"basis in {label}", size, 1),
         bounds=bounds,
+        warp=None if "bounds" in call.options or setting.priors.tau2 else learn_warp(np.unique(x)),
         line=name if _switch(call, "linear", True, label) else None,
     )
     return [smooth]

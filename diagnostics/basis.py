@@ -1,0 +1,42 @@
+"""Whether a smooth has enough cosines for the signal."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.regression import Regression
+from cosreg.models.terms.smooth import Smooth
+
+_BINS = 4096
+_LIMIT = 4.5  # standard errors; chance alone passes it in about one fit in a thousand
+
+
+def basis_problems(regression: Regression, eta: Array, scale: float) -> Iterator[str]:
+    """A score test, at the fitted eta, of each cosine that the basis leaves out."""
+    smooths = [term for term in regression.terms if isinstance(term, Smooth)]
+    if not smooths:
+        return
+    family, weights, inputs = regression.family, regression.weights, regression.predictors.inputs
+    power, residual = family.scale_power, regression.y - eta
+    sd = np.full_like(eta, 0.05 * (robust.spread(residual, weights) + 1e-300 if power else 1))
+    score = family.smoothed_derivatives(
+        regression.y, eta, sd, scale * regression.row_scale if power else 1.0
+    )[0]
+    for term in smooths:
+        own = score * term.multiplier(inputs)
+        bins = np.rint(term.position(inputs) * _BINS).astype(int)
+        # The real part of this transform is the sum of cos(pi j u), for every j at once.
+        sums, squares = (
+            np.fft.fft(np.bincount(bins, weights * v, 2 * _BINS)).real for v in (own, own**2)
+        )
+        highest = min(max(6 * term.highest, 100), len(np.unique(bins)) - 1, _BINS // 4)
+        j = np.arange(term.highest + 1, highest + 1)
+        z = np.abs(sums[j]) / np.sqrt(np.maximum(squares[0] + squares[2 * j], 0) / 2 + 1e-300)
+        if z.max(initial=0) > _LIMIT:
+            needed = 1.25 * j[z > _LIMIT].max() * term.size / term.highest
+            yield (
+                f"The basis of {term.label} is too small: the residuals hold finer detail than it "
+                f"can follow ({z.max():.1f} standard errors). Try basis={10 * np.ceil(needed / 10):.0f}."
+            )

@@ -1,0 +1,116 @@
+"""The check of a fitted quantile: does the right share of points lie below it, everywhere?"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.diagnostics.style import colours, literal, new_figure
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.errors import InputError, check_count
+from cosreg.models.table import Column, as_frame, describe_unusable, select, unusable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class QuantileCheck:
+    """`table` gives the `share` of rows below the fit, overall and in bins of each predictor.
+
+    For the true quantile it would lie between `lower` and `upper` 19 times in 20.
+    """
+
+    quantile: float
+    table: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"Share of rows below the {self.quantile:g} quantile\n{self.table.round(3)}"
+
+    def plot(self) -> "Figure":
+        """The shares against the range that chance allows; a panel for each predictor."""
+        parts = list(self.table.groupby(level="predictor", sort=False))
+        figure, panels = new_figure(max(len(parts) - 1, 1))
+        for axes, (name, part) in zip(panels, parts[1:] or parts, strict=True):
+            place, outside = (
+                np.arange(len(part)),
+                ~part["share"].between(part["lower"], part["upper"]),
+            )
+            axes.bar(place, part["upper"] - part["lower"], 0.9, part["lower"], color="0.9")
+            axes.axhline(self.quantile, color="0.4", linewidth=0.8)
+            axes.scatter(
+                place,
+                part["share"],
+                c=[colours(2)[flag] for flag in outside],
+                zorder=3,
+                clip_on=False,
+            )
+            labels = [literal(label) for label in part.index.get_level_values("bin")]
+            axes.set_xticks(place, labels, rotation=35, ha="right", fontsize="small")
+            axes.set_xlabel(literal(name))
+            axes.use_sticky_edges = False
+        figure.supylabel("share below the fit", fontsize="medium")
+        overall = self.table["share"].iloc[0]
+        title = f"{overall:.1%} of rows lie below the {self.quantile:g} quantile; grey: 95% chance range"
+        figure.suptitle(title, fontsize="medium")
+        return figure
+
+
+def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileCheck:
+    """Check a quantile `Fit` on its own rows or, more strictly, on held-out `data`."""
+    from scipy.stats import binom
+
+    if (
+        not hasattr(fit, "_regression")
+        or fit._regression.family.name != "quantile"
+        or not hasattr(fit, "model")
+    ):
+        raise InputError("check_quantile takes one Fit of the quantile family, such as fits[0.9].")
+    design, level = fit.model._design, fit._regression.family.parameter
+    frame = select(
+        as_frame(fit.model._frame if data is None else data), design.formula.columns.values()
+    )
+    if (flags := unusable(frame)).any(axis=None) or not len(frame):
+        raise InputError(describe_unusable(flags) if len(frame) else "The data has no rows.")
+    weights = fit._regression.weights if data is None else np.ones(len(frame))
+    below = design.evaluate(design.formula.response, frame) <= fit._fitted(
+        fit._rows(frame, "allow")
+    )
+
+    parts = {("all", "all"): np.ones(len(frame), dtype=bool)}
+    for column in design.predictor_columns:
+        values = column.numbers(frame[column.name], new_levels=True)
+        for label, rows in _bins(column, values, weights, check_count("bins", bins, 1)):
+            parts[column.name, label] = parts.get((column.name, label), False) | rows
+    counts = np.array([weights[rows].sum() for rows in parts.values()])
+    whole = np.ceil(counts)
+    lower, upper = binom.interval(0.95, whole, level)
+    shares = [np.average(below[rows], weights=weights[rows]) for rows in parts.values()]
+    index = pd.MultiIndex.from_tuples(parts, names=["predictor", "bin"])
+    columns = {"rows": counts, "share": shares, "lower": lower / whole, "upper": upper / whole}
+    return QuantileCheck(level, pd.DataFrame(columns, index))
+
+
+def _bins(column: Column, values: Array, weights: Array, count: int) -> list[tuple[str, Any]]:
+    distinct = np.unique(values)
+    if len(distinct) <= (30 if column.kind == "factor" else count):
+        return [
+            (
+                column.spell(value) if value >= 0 or column.kind != "factor" else "new",
+                values == value,
+            )
+            for value in distinct
+        ]
+    place = np.searchsorted(robust.quantiles(values, weights, np.arange(1, count) / count), values)
+
+    def end(value: float) -> str:
+        return (
+            f"{value:.4g}"
+            if column.kind == "number"
+            else column.spell(max(value, 0) if column.kind == "factor" else value)
+        )
+
+    members = (place == index for index in np.unique(place))
+    return [(f"{end(values[rows].min())} to {end(values[rows].max())}", rows) for rows in members]

@@ -1,0 +1,43 @@
+"""Cross-validation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.errors import InputError, check_count
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """The mean held-out `loss` and its standard error, with the details in `rows`."""
+
+    loss: float
+    se: float
+    rows: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return f"<CrossValidation: loss {self.loss:.5g} ± {self.se:.2g} over {len(self.rows)} rows>"
+
+
+def cross_validate(model: Any, folds: int = 5, **options: Any) -> CrossValidation:
+    """Refit a `Model` without each fold in turn; row i is in fold i mod `folds`.
+
+    The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
+    for a probability. `options` are those of `Model.fit`.
+    """
+    if not hasattr(model, "_on_rows"):
+        raise InputError("cross_validate takes a cosreg.Model; for a Fit, pass fit.model.")
+    frame, regression = model._frame, model._uncalibrated
+    if check_count("folds", folds, 2) > len(frame):
+        raise InputError(f"folds must be at most the number of rows, {len(frame)}; got {folds}.")
+    fold, estimate = np.arange(len(frame)) % folds, np.empty(len(frame))
+    for k in range(folds):
+        fit = model._on_rows(fold != k).fit(**options)
+        estimate[fold == k] = fit.predict(frame[fold == k], extrapolate="allow")["estimate"]
+    loss, weights = regression.family.loss(regression.y, estimate), regression.weights
+    mean = np.average(loss, weights=weights)
+    se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
+    rows = pd.DataFrame({"fold": fold, "estimate": estimate, "loss": loss}, frame.index)
+    return CrossValidation(float(mean), float(se), rows)

@@ -1,0 +1,73 @@
+"""The pilot of the calibrated scale: y = location(x) + spread(x) e, fitted by variational Bayes.
+
+The fits use the model's own terms under the default priors. They involve no random numbers, so
+the scale is a function of the data alone.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.families.base import Family
+from cosreg.models.families.gaussian import Gaussian
+from cosreg.models.families.student import Student
+from cosreg.models.priors import Priors, beta_prior
+from cosreg.models.regression import Regression
+from cosreg.samplers.variational.approximation import Approximation
+from cosreg.samplers.variational.ascent import Ascent, variational_layout
+
+_WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
+
+
+@dataclass(frozen=True)
+class Noise:
+    spread: Array
+    standard: Array
+    """The residuals over the spread."""
+    parameters: float
+    """The location's effective number of parameters."""
+
+
+def fit_noise(regression: Regression) -> Noise:
+    y, weights = regression.y, regression.weights
+    with threadpool_limits(1, user_api="blas"):
+        location, leverage = _pilot(regression, Student(), y)
+        residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
+        typical = max(robust.median(np.abs(residual), weights), 1e-4 * robust.spread(y, weights))
+        size = np.abs(residual) / typical
+        # Logs find the spread over many orders of size; a scoring step on |r| is more precise.
+        log_spread = _pilot(regression, Student(), np.log(size + 0.05))[0]
+        relative = size / np.exp(log_spread) + 1e-3
+        relative = np.minimum(relative, _WIDEST * robust.median(relative, weights))
+        working = log_spread + relative / np.average(relative, weights=weights)
+        spread = typical * np.exp(_pilot(regression, Gaussian(), working)[0])
+    return Noise(spread, residual / spread, float(weights @ leverage))
+
+
+def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Array]:
+    """The fitted values of another response, and each row's leverage for a unit of weight."""
+    weights, linear = regression.weights, regression.predictors.linear
+    centre, unit = robust.median(y, weights), robust.spread(y, weights)
+    if y is not regression.y and unit < 1e-9:
+        return np.full_like(y, centre), np.zeros_like(y)
+    labels, (shape, rate) = list(regression.labels), family.default_scale_prior
+    prior = beta_prior(linear, labels, weights, Priors(), centre=centre, sd=10 * unit, scaled=False)
+    # Without an intercept the location must do as the model does, but the spread needs one.
+    offset = 0.0 if y is regression.y or prior.shift.any() else centre
+    pilot = replace(
+        regression,
+        family=family,
+        y=y - offset,
+        terms=tuple(term.for_pilot(unit) for term in regression.terms),
+        beta_prior=prior,
+        scale_prior=(shape, rate * unit**2),
+    )
+    layout = variational_layout(pilot)
+    q = Ascent(Approximation(layout, 0.3), []).run(0.02).q
+    fitted, leverage = np.empty((2, len(y)))
+    fitted[layout.origin] = q.eta
+    leverage[layout.origin] = q.variance * q.factor * q.expectation.precision / layout.rows.weight
+    return fitted + linear @ prior.shift + offset, leverage
