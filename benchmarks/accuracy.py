@@ -33,6 +33,5 @@ if __name__ == "__main__":
     )
     show(table)
     ratios = table.loc[table["data"] != "cadmium", "over_qgam"]
-    print(
-        f"Without cadmium: geometric mean {np.exp(np.log(ratios).mean()):.3f}, worst {ratios.max():.3f}"
-    )
+    mean = np.exp(np.log(ratios).mean())
+    print(f"Without cadmium: geometric mean {mean:.3f}, worst {ratios.max():.3f}")

@@ -35,8 +35,8 @@ def basis_problems(regression: Regression, eta: Array, scale: float) -> Iterator
         j = np.arange(term.highest + 1, highest + 1)
         z = np.abs(sums[j]) / np.sqrt(np.maximum(squares[0] + squares[2 * j], 0) / 2 + 1e-300)
         if z.max(initial=0) > _LIMIT:
-            needed = 1.25 * j[z > _LIMIT].max() * term.size / term.highest
+            needed = 10 * int(np.ceil(0.125 * j[z > _LIMIT].max() * term.size / term.highest))
             yield (
                 f"The basis of {term.label} is too small: the residuals hold finer detail than it "
-                f"can follow ({z.max():.1f} standard errors). Try basis={10 * np.ceil(needed / 10):.0f}."
+                f"can follow ({z.max():.1f} standard errors). Try basis={needed}."
             )

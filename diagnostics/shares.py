@@ -53,8 +53,9 @@ class QuantileCheck:
             axes.use_sticky_edges = False
         figure.supylabel("share below the fit", fontsize="medium")
         overall = self.table["share"].iloc[0]
-        title = f"{overall:.1%} of rows lie below the {self.quantile:g} quantile; grey: 95% chance range"
+        title = f"{overall:.1%} of rows lie below the {self.quantile:g} quantile"
         figure.suptitle(title, fontsize="medium")
+        figure.supxlabel("grey: the range that chance allows, 95%", fontsize="small")
         return figure
 
 

@@ -23,7 +23,6 @@ _NORMAL = NormalDist()
 _WIDEST_STEP = 0.7  # d, as a share of the tail's probability
 _SPARSE, _AMPLE = 30, 120  # rows in the tail for each parameter; d falls to 0 between them
 _MOST_TIED = 0.1
-_TEMPER = 1.0
 
 
 def calibrate(regression: Regression, noise: Noise) -> Regression:
@@ -32,7 +31,7 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
     levels = np.array([level - step, level, level + step] if step else [level])
     values, densities = np.array([_local_normal(noise.standard, weights, p) for p in levels]).T
     slope_variance = np.mean(np.minimum.outer(levels, levels) - np.outer(levels, levels))
-    row_scale = _TEMPER * slope_variance / densities.mean() * noise.spread
+    row_scale = slope_variance / densities.mean() * noise.spread
     shifts = None
     if step:
         outer = robust.quantiles(noise.standard, weights, levels[[0, 2]])
@@ -50,7 +49,36 @@ def _step(regression: Regression, noise: Noise) -> float:
         return 0.0
     rows = tail * count / max(noise.parameters, 1)
     share = np.interp(np.log(rows), np.log([_SPARSE, _AMPLE]), [1, 0])
-    return float(_WIDEST_STEP * tail * share) if share > 0.2 else 0.0
+    for part in share, share / 2:
+        if part > 0.2 and _keeps_target(regression, noise, step := _WIDEST_STEP * tail * part):
+            return float(step)
+    return 0.0
+
+
+def _keeps_target(regression: Regression, noise: Noise, step: float) -> bool:
+    """Whether what smoothing adds to the loss's slope is unrelated to the predictors.
+
+    It is if the noise has one shape throughout. The test is a chi-square, against the linear
+    columns and each smooth's leading terms.
+    """
+    from scipy.special import chdtrc
+
+    level, weights, predictors = (
+        regression.family.parameter,
+        regression.weights,
+        regression.predictors,
+    )
+    cuts = robust.quantiles(noise.standard, weights, [level - step, level, level + step])
+    added = (noise.standard[:, None] < cuts) @ np.array([1.0, -2.0, 1.0])
+    added = (added - np.average(added, weights=weights)) * np.sqrt(weights)
+    smooths = [term.for_pilot(1.0) for term in regression.terms if term.gamma_rate]
+    linear = predictors.linear @ regression.beta_prior.root
+    columns = [np.ones(len(weights)), linear / np.linalg.norm(linear, axis=0)]
+    columns += [term.basis(predictors.inputs)[:, :4] for term in smooths]
+    design = np.column_stack(columns) * np.sqrt(weights)[:, None]
+    solution, _, rank, _ = np.linalg.lstsq(design, added, rcond=1e-9)
+    statistic = weights.sum() * np.sum((design @ solution) ** 2) / (added @ added + 1e-300)
+    return bool(chdtrc(rank - 1, statistic) > 0.01)
 
 
 def _local_normal(values: Array, weights: Array, level: float) -> tuple[float, float]:

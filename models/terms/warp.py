@@ -7,9 +7,9 @@ import numpy as np
 from cosreg.models.arrays import Array
 
 _KNOTS = 16
-# The warp grows from nothing to its full share as the middle 80% of the distinct values takes up
-# less of the range, between these fractions of it. Even spacing gives 0.8.
-_ROOMY, _SQUEEZED = 0.5, 0.2
+# The warp grows from nothing to its full share as the largest gap between the values' positions
+# and their ranks goes from the first of these to the second.
+_EVEN, _SQUEEZED = 0.15, 0.35
 _FULL_SHARE = 0.7
 
 
@@ -37,9 +37,9 @@ class Warp:
 def learn_warp(distinct: Array) -> Warp | None:
     """The warp for these sorted, distinct values, or None if they need none."""
     u = (distinct - distinct[0]) / (distinct[-1] - distinct[0])
-    # Order statistics, not interpolation: one far value must not count among the middle ones.
-    low, high = np.quantile(u, 0.1, method="higher"), np.quantile(u, 0.9, method="lower")
-    share = _FULL_SHARE * min((_ROOMY - (high - low)) / (_ROOMY - _SQUEEZED), 1)
+    # A gap of 1 / sqrt(n) is no more than chance leaves among uniform values.
+    gap, even = np.abs(u - np.linspace(0, 1, len(u))).max(), max(_EVEN, 1 / np.sqrt(len(u)))
+    share = _FULL_SHARE * min((gap - even) / (_SQUEEZED - _EVEN), 1)
     if share <= 0 or len(u) < 8:
         return None
     levels = (np.arange(_KNOTS) + 0.5) / _KNOTS

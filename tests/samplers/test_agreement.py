@@ -15,6 +15,7 @@ CASES = {
         f"y ~ {TWO} + g",
         {"quantile": 0.7, "scale": "estimated", "weights": "w"},
     ),
+    "calibrated": (f"y ~ {ONE}", {"quantile": 0.6}),
     "gaussian": (f"y ~ {ONE}", {"family": "gaussian", "weights": "w", "precisions": "z"}),
     "student": (f"y ~ {ONE}", {"family": "student", "weights": "w"}),
     "probit": (f"event ~ {ONE}", {"family": "probit", "weights": "count"}),

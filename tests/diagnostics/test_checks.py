@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from cases import quick, wave
+from scipy import stats
+
+import cosreg
+from cosreg.diagnostics import check_quantile, cross_validate
+
+
+def test_shares_expose_a_line_through_a_curve():
+    def misses(formula):
+        table = check_quantile(quick(formula, wave(600), quantile=0.8)).table
+        assert table.loc[("all", "all"), "share"] == pytest.approx(0.8, abs=0.03)
+        assert table.loc["x", "rows"].sum() == 600
+        return (~table["share"].between(table["lower"], table["upper"])).sum()
+
+    assert misses("y ~ s(x)") == 0
+    assert misses("y ~ x") >= 3
+
+
+def test_cross_validation_scores_each_fold_by_a_fit_without_it():
+    data = wave()
+    result = cross_validate(cosreg.Model("y ~ s(x)", data, quantile=0.8), 4, method="vb", seed=1)
+    held = data.index % 4 == 2
+    fit = cosreg.Model("y ~ s(x)", data[~held], quantile=0.8).fit("vb", seed=1)
+    residual = data["y"][held] - fit.predict(data[held], extrapolate="allow")["estimate"]
+    np.testing.assert_allclose(
+        result.rows["loss"][held], np.maximum(0.8 * residual, -0.2 * residual)
+    )
+    assert result.loss == pytest.approx(result.rows["loss"].mean())
+
+
+@pytest.mark.parametrize("level", [0.05, 0.5, 0.9])
+def test_the_calibrated_scale_is_the_variance_over_the_true_density(level):
+    data = wave(20_000)
+    sd = 0.2 + data["z"] + (data["g"] == "b")
+    data["y"] = data["x"] + sd * np.random.default_rng(5).standard_normal(len(data))
+    scale = cosreg.Model("y ~ x + s(z) + g", data, quantile=level)._regression.row_scale
+    ratio = scale / (level * (1 - level) * sd / stats.norm.pdf(stats.norm.ppf(level)))
+    assert np.median(ratio) == pytest.approx(1, abs=0.1)
+    assert np.std(np.log(ratio)) < 0.2
+
+
+def test_the_loss_is_smoothed_only_where_the_noise_keeps_its_shape():
+    data, rng = wave(800), np.random.default_rng(1)
+    turning = np.where(data["x"] < 0.5, 1, -1) * (rng.exponential(size=800) - np.log(2))
+    assert cosreg.Model("y ~ s(x)", data)._regression.shifts is not None
+    shifts = cosreg.Model("y ~ s(x)", data.assign(y=turning))._regression.shifts
+    assert shifts is None
