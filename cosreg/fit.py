@@ -14,9 +14,11 @@ from cosreg.diagnostics.convergence import (
     flatten,
     monitored,
     scalars,
+    unidentified,
 )
 from cosreg.diagnostics.evidence import Evidence, digest, log_evidence
-from cosreg.groups import arviz_groups, log_likelihood_group, row_coordinate
+from cosreg.effects import effect_table
+from cosreg.idata import arviz_groups, log_likelihood_group, row_coordinate
 from cosreg.models.arrays import Array
 from cosreg.models.errors import (
     ConvergenceWarning,
@@ -120,6 +122,18 @@ class Fit:
             values, coordinates, ("chain", "draw", "row"), self._regression.response
         )
 
+    def effect(
+        self, term: str, at: Any = None, *, derivative: bool = False, prob: float = 0.9
+    ) -> pd.DataFrame:
+        """One term's part of the linear predictor, or its derivative: estimate, lower and upper.
+
+        `term` is as the printed model has it, such as "s(x)" or "(1 | g)". A smooth includes its
+        straight line and averages zero over the data; with a numeric `by` it is that column's
+        coefficient. `at` gives values of the smooth's predictor, by default 200 over its range.
+        """
+        design, prob = self.model._design, check_probability("prob", prob)
+        return effect_table(design, self._regression, self._draws, term, at, derivative, prob)
+
     def plot(self, *, prob: float = 0.9) -> "Figure":
         """The data with the curve and its band; one panel for each predictor."""
         return plot_fits([self], check_probability("prob", prob))
@@ -219,7 +233,8 @@ class Fit:
         if self._sample.notes.get("independent"):
             return
         divergent = float(np.mean(self._sample.statistics.get("diverging", 0)))
-        if problem := convergence_problem(self._convergence, self._chains, divergent):
+        judged = self._convergence.drop(unidentified(regression), errors="ignore")
+        if problem := convergence_problem(judged, self._chains, divergent):
             advice = f"Fit again with draws={max(4 * self._length, 1000)} and a larger tune"
             if self.method == "textbook":
                 advice = 'The textbook sampler mixes slowly; use method="gibbs"'

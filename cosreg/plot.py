@@ -10,7 +10,10 @@ from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.families.student import Student
+from cosreg.models.formula import aliases_in
 from cosreg.models.table import Column
+from cosreg.models.terms.group import POPULATION, Group
+from cosreg.models.terms.smooth import Smooth
 from cosreg.outliers import outlier_table
 from cosreg.prediction import NewRows
 
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from cosreg.fit import Fit
 
 _GRID = 250
+_MOST_LABELS = 30
 _MOST_POINTS = 20_000
 
 
@@ -34,7 +38,9 @@ def plot_fits(fits: Sequence["Fit"], prob: float) -> "Figure":
     if len(panels) > 1:
         label += " (others held typical)"
     figure.supylabel(literal(label), fontsize="medium")
-    handles, labels = panels[0].get_legend_handles_labels()
+    handles, labels = max(
+        (axes.get_legend_handles_labels() for axes in panels), key=lambda e: len(e[0])
+    )
     figure.legend(
         handles,
         labels,
@@ -65,49 +71,85 @@ class _View:
             self.outlying = table["outlier"].to_numpy()[self.shown]
 
     def draw(self, axes: Any, column: Column | None) -> None:
-        name = column.name if column else ""
-        x = self.values[name] if column else np.zeros(len(self.central._regression.y))
-        distinct = np.unique(x)
-        discrete = column is None or column.kind == "factor" or len(distinct) <= 2
-        grid = distinct if discrete else self._grid(x)
-        place = column.restore if column and column.kind == "date" else np.asarray
-        spots = x[self.shown]
-        if discrete:
-            spots = np.searchsorted(distinct, spots) + np.random.default_rng(1).uniform(
-                -0.2, 0.2, len(spots)
+        if column is None:
+            self._draw_levels(
+                axes, Column("", "factor", ("",)), np.zeros(len(self.central._regression.y))
             )
-            ticks = column.restore(distinct) if column else [""]
-            labels = [literal(f"{tick:g}" if isinstance(tick, float) else tick) for tick in ticks]
-            crowded = sum(map(len, labels)) > 36
-            axes.set_xticks(
-                range(len(grid)), labels, **({"rotation": 35, "ha": "right"} if crowded else {})
-            )
-            axes.set_xlim(-0.6, len(grid) - 0.4)
-            place = np.asarray
-        partial = self._partial_response(name)
-        self._scatter(axes, place(spots), partial)
-        if self.outlying.any():
-            marked = place(spots[self.outlying]), partial[self.outlying]
-            axes.scatter(
-                *marked, s=36, facecolors="none", edgecolors=colours(2)[1], label="outlier"
-            )
+        elif column.kind == "factor" or len(np.unique(self.values[column.name])) <= 2:
+            self._draw_levels(axes, column, self.values[column.name])
+        else:
+            self._draw_curves(axes, column, self.values[column.name])
+        axes.set_xlabel(literal(column.name if column else ""))
 
-        bands = [self._predict(fit, {name: grid}) for fit in self.fits]
-        estimates = np.sort([band["estimate"] for band in bands], axis=0)
-        shades = colours(len(bands))
-        for fit, band, estimate, colour in zip(self.fits, bands, estimates, shades, strict=True):
-            style = {"color": colour, "label": literal(fit._regression.family.describe())}
-            if discrete:
-                axes.vlines(range(len(grid)), band["lower"], band["upper"], color=colour)
-                axes.plot(estimate, "o", markersize=5, **style)
-            else:
+    def _draw_levels(self, axes: Any, column: Column, x: Array) -> None:
+        levels = np.unique(x)
+        bands = self._bands({column.name: levels})
+        many = len(levels) > _MOST_LABELS
+        place = (
+            np.argsort(np.argsort(bands[0]["estimate"].to_numpy()))
+            if many
+            else np.arange(len(levels))
+        )
+        jitter = np.random.default_rng(1).uniform(-0.2, 0.2, len(self.shown))
+        self._scatter(axes, place[np.searchsorted(levels, x[self.shown])] + jitter, [column.name])
+        for fit, band, colour in zip(self.fits, bands, colours(len(bands)), strict=True):
+            axes.vlines(place, band["lower"], band["upper"], color=colour, alpha=0.4 if many else 1)
+            label = literal(fit._regression.family.describe())
+            axes.plot(
+                place, band["estimate"], "o", markersize=2 if many else 5, color=colour, label=label
+            )
+        labels = [] if many else [literal(column.spell(level)) for level in levels]
+        slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
+        axes.set_xticks(range(len(labels)), labels, **slant)
+        axes.set_xlim(-0.6, len(levels) - 0.4)
+
+    def _draw_curves(self, axes: Any, column: Column, x: Array) -> None:
+        by = self._splitting_factor(column.name)
+        names = [column.name, *([by.name] if by else [])]
+        levels = np.unique(self.values[by.name]) if by else np.zeros(1)
+        member = (
+            np.searchsorted(levels, self.values[by.name]) if by else np.zeros(len(x), dtype=int)
+        )
+        shades = colours(len(levels) if by else len(self.fits))
+        self._scatter(
+            axes,
+            column.restore(x[self.shown]),
+            names,
+            [shades[k] for k in member[self.shown]] if by else "0.35",
+        )
+        for k, level in enumerate(levels):
+            grid = self._grid(x[member == k])
+            bands = self._bands(dict(zip(names, [grid, np.full(len(grid), level)], strict=False)))
+            for index, (fit, band) in enumerate(zip(self.fits, bands, strict=True)):
+                colour, place = shades[k if by else index], column.restore(grid)
+                label = fit._regression.family.describe()
+                if by:
+                    label = f"{by.name} = {by.spell(level)}" + (
+                        f", {label}" if len(bands) > 1 else ""
+                    )
+                dashes = ("-", "--", ":", "-.")[index % 4 if by else 0]
                 axes.fill_between(
-                    place(grid), band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0
+                    place, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0
                 )
-                axes.plot(place(grid), estimate, linewidth=1.7, **style)
-        if column and column.kind == "date":
+                axes.plot(
+                    place,
+                    band["estimate"],
+                    dashes,
+                    linewidth=1.7,
+                    color=colour,
+                    label=literal(label),
+                )
+        if column.kind == "date":
             axes.tick_params(axis="x", labelrotation=30)
-        axes.set_xlabel(literal(name))
+
+    def _splitting_factor(self, name: str) -> Column | None:
+        """The factor by whose levels a smooth of this column differs."""
+        design = self.central.model._design
+        for term in self.central._regression.terms:
+            own = [design.columns[alias].name for alias in aliases_in(term.input)]
+            if isinstance(term, Smooth) and term.by and term.by.level is not None and name in own:
+                return self.columns[design.columns[term.by.input].name]
+        return None
 
     def _typical(self, name: str) -> float:
         """A factor's most common level; otherwise a median that occurs in the data."""
@@ -122,33 +164,43 @@ class _View:
         shares = np.linspace(0, 1, _GRID // 2)
         return np.union1d(np.linspace(x.min(), x.max(), _GRID), np.quantile(x, shares))
 
-    def _table(self, varied: dict[str, Array]) -> pd.DataFrame:
+    def _rows(self, varied: dict[str, Array]) -> NewRows:
+        """These values, with the other predictors typical and other group effects left out."""
         count = len(next(iter(varied.values())))
         columns = {
             name: column.restore(varied.get(name, np.full(count, self.typical[name])))
             for name, column in self.columns.items()
         }
-        return pd.DataFrame(columns, index=range(count))
+        rows = self.central._rows(pd.DataFrame(columns, index=range(count)), "allow")
+        for term in self.central._regression.terms:
+            if (
+                isinstance(term, Group)
+                and self.central.model._design.formula.spell(term.input) not in varied
+            ):
+                rows.predictors.inputs[term.input] = np.full(count, float(POPULATION))
+        return rows
 
-    def _predict(self, fit: "Fit", varied: dict[str, Array]) -> pd.DataFrame:
-        return fit.predict(self._table(varied), prob=self.prob, extrapolate="allow")
+    def _bands(self, varied: dict[str, Array]) -> list[pd.DataFrame]:
+        """Each fit's band, with the estimates sorted so that quantiles do not cross."""
+        rows = self._rows(varied)
+        bands = [fit._bands(rows, self.prob, None) for fit in self.fits]
+        estimates = np.sort([band["estimate"] for band in bands], axis=0)
+        return [band.assign(estimate=own) for band, own in zip(bands, estimates, strict=True)]
 
-    def _partial_response(self, name: str) -> Array:
-        """The response, moved by what the other predictors add beyond their typical values."""
+    def _scatter(self, axes: Any, x: Any, names: list[str], colour: Any = "0.35") -> None:
+        """The response, less what the predictors not named add beyond their typical values."""
         regression = self.central._regression
         y = regression.y[self.shown]
-        if len(self.columns) <= 1 or not regression.family.scale_power:
-            return y
-        held = self.central._rows(self._table({name: self.values[name][self.shown]}), "allow")
-        actual = NewRows.of(regression.predictors.take(self.shown))
-        return y + self.central._fitted(held) - self.central._fitted(actual)
-
-    @staticmethod
-    def _scatter(axes: Any, x: Any, y: Array) -> None:
-        size, alpha = (
-            np.interp(np.log10(len(y)), [2, 4], [14, 3]),
-            np.interp(np.log10(len(y)), [2, 4], [0.7, 0.2]),
-        )
+        if len(self.columns) > len(names) and regression.family.scale_power:
+            held = self._rows({name: self.values[name][self.shown] for name in names})
+            actual = NewRows.of(regression.predictors.take(self.shown))
+            y = y + self.central._fitted(held) - self.central._fitted(actual)
+        size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
         axes.scatter(
-            x, y, s=size, color="0.35", alpha=alpha, linewidths=0, rasterized=len(y) > 2000
+            x, y, s=size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000
         )
+        if self.outlying.any():
+            marked = x[self.outlying], y[self.outlying]
+            axes.scatter(
+                *marked, s=36, facecolors="none", edgecolors=colours(2)[1], label="outlier"
+            )

@@ -15,7 +15,7 @@ _LIMIT = 4.5  # standard errors; chance alone passes it in about one fit in a th
 
 def basis_problems(regression: Regression, eta: Array, scale: float) -> Iterator[str]:
     """A score test, at the fitted eta, of each cosine that the basis leaves out."""
-    smooths = [term for term in regression.terms if isinstance(term, Smooth)]
+    smooths = [term for term in regression.terms if isinstance(term, Smooth) and term.conjugate]
     if not smooths:
         return
     family, weights, inputs = regression.family, regression.weights, regression.predictors.inputs
@@ -35,7 +35,9 @@ def basis_problems(regression: Regression, eta: Array, scale: float) -> Iterator
         j = np.arange(term.highest + 1, highest + 1)
         z = np.abs(sums[j]) / np.sqrt(np.maximum(squares[0] + squares[2 * j], 0) / 2 + 1e-300)
         if z.max(initial=0) > _LIMIT:
-            needed = 10 * int(np.ceil(0.125 * j[z > _LIMIT].max() * term.size / term.highest))
+            needed = 10 * int(
+                np.ceil(0.125 * j[z > max(_LIMIT, z.max() / 2)].max() * term.size / term.highest)
+            )
             yield (
                 f"The basis of {term.label} is too small: the residuals hold finer detail than it "
                 f"can follow ({z.max():.1f} standard errors). Try basis={needed}."

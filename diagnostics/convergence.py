@@ -7,6 +7,7 @@ import pandas as pd
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
+from cosreg.models.terms.smooth import Smooth
 
 MOST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -30,13 +31,13 @@ def scalars(regression: Regression, draws: Draws) -> Draws:
 
 def curve_points(regression: Regression, draws: Draws) -> Draws:
     """The linear predictor at the rows where each term's input has its nine deciles."""
-    inputs, count = regression.predictors.inputs, len(regression.y)
-    deciles = (np.arange(1, 10) * (count - 1)) // 10
-    rows = {
-        f"{term.label} at {10 * decile}%": row
-        for term in regression.terms
-        for decile, row in enumerate(np.argsort(inputs[term.input], kind="stable")[deciles], 1)
-    }
+    inputs = regression.predictors.inputs
+    rows: dict[str, int] = {}
+    for term in regression.terms:
+        order = np.argsort(inputs[term.input], kind="stable")
+        if isinstance(term, Smooth):
+            order = order[term.multiplier(inputs)[order] != 0]
+        rows |= {f"{term.label} at {k}0%": order[k * (len(order) - 1) // 10] for k in range(1, 10)}
     predictors = regression.predictors.take(list(rows.values()))
     eta = regression.linear_predictor(predictors, flatten(draws))
     return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))
@@ -45,6 +46,11 @@ def curve_points(regression: Regression, draws: Draws) -> Draws:
 def monitored(regression: Regression, draws: Draws) -> Draws:
     """What convergence is judged on."""
     return scalars(regression, draws) | curve_points(regression, draws)
+
+
+def unidentified(regression: Regression) -> list[str]:
+    """The variables behind a shape, which differ between series that give one curve."""
+    return [name for term in regression.terms if not term.conjugate for name in term.variables]
 
 
 def flatten(draws: Draws) -> Draws:

@@ -93,7 +93,7 @@ def _check_terms(terms: list[Term], priors: Priors) -> None:
     for term in terms:
         if names.count(term.name) > 1:
             raise InputError(f"The formula has more than one term in {term.name!r}; keep one.")
-    if (priors.tau2 or priors.gamma_rate) and not terms:
+    if (priors.tau2 or priors.gamma_rate) and not any(term.gamma_rate for term in terms):
         raise InputError("Priors for tau2 or gamma_rate need a smooth, s(x), in the formula.")
 
 
@@ -128,7 +128,8 @@ def _linear_columns(
         elif index < len(design.labels):
             if sizes[index] == 0:
                 raise InputError(f"Column {labels[index]!r} is constant; leave it out.")
-            shares = np.linalg.lstsq(triangle[:, kept], column)[0]
+            scaled = linear / np.maximum(np.linalg.norm(linear, axis=0), 1e-300)
+            shares = np.linalg.lstsq(scaled[:, kept], scaled[:, index])[0]
             others = [labels[i] for i, share in zip(kept, shares, strict=True) if abs(share) > 1e-6]
             raise InputError(
                 f"The columns are linearly dependent: {labels[index]!r} follows from "

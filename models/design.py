@@ -46,7 +46,7 @@ class Design:
         ]
         self._groups = {call.argument for call in formula.calls if call.function == "group"}
         in_linear = aliases_in(" ".join(map(str, formula.linear)))
-        self._groups -= set(in_linear)
+        self._groups -= {*in_linear, *self._inputs[len(formula.calls) :]}
         self._predictor_aliases = list(
             dict.fromkeys(aliases_in(" ".join(self._inputs)) + in_linear)
         )

@@ -92,7 +92,7 @@ def parse_formula(
         parsed = formulaic.Formula(aliased)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = _spell(str(error).splitlines()[0], aliases)
-        hint = " Write groups as (1 | group)." if "|" in aliased else ""
+        hint = " Groups take the form (1 | column)." if "|" in aliased else ""
         raise InputError(f"The formula {text!r} cannot be read: {reason}{hint}") from error
     if not isinstance(parsed.rhs, SimpleFormula) or not isinstance(parsed.lhs, SimpleFormula):
         raise InputError(f"In the formula {text!r}, '|' may appear only as (1 | group).")
@@ -172,11 +172,13 @@ def _read_call(expression: str, aliases: dict[str, str]) -> Call:
         raise InputError(f"{spelled} must name a column, without quotes.")
     options = {}
     for keyword in call.keywords:
-        value = ast.unparse(keyword.value)
+        value = re.sub(r"^C\((\w+)\)$", r"\1", ast.unparse(keyword.value))
         try:
             options[str(keyword.arg)] = value if value in aliases else ast.literal_eval(value)
         except (ValueError, TypeError) as error:
             raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
+    if call.func.id == "_group" and not (argument in aliases and is_factor_alias(argument)):
+        raise InputError("Write groups as (1 | group).")
     return Call(call.func.id.lstrip("_"), argument, options)
 
 

@@ -42,7 +42,7 @@ def _rough_precision(regression: Regression) -> Array:
         return 0.4 * regression.weights
     rows = slice(None, None, 1 + len(regression.y) // 5000)
     predictors, prior = regression.predictors.take(rows), regression.beta_prior
-    smooths = [term for term in regression.terms if term.series(predictors.inputs)]
+    smooths = [term.for_pilot(1.0) for term in regression.terms if term.gamma_rate]
     leading = min(8, len(predictors) // (4 * len(smooths) + 1))
     linear = predictors.linear @ prior.root
     cosines = [term.basis(predictors.inputs)[:, :leading] for term in smooths]

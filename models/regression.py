@@ -71,6 +71,13 @@ class Regression:
             return f"these weights would need {self.weights.sum():,.0f} latents"
         return None
 
+    def term_obstacle(self) -> str | None:
+        """Why the coefficients have no Gaussian conditional, if they have none."""
+        for term in self.terms:
+            if not term.conjugate:
+                return f"the shape of {term.label} makes it nonlinear in its coefficients"
+        return None
+
     def log_likelihood(self, draws: Draws) -> Array:
         """Each row's term of the log-likelihood, rows by draws."""
         eta = self.linear_predictor(self.predictors, draws)
@@ -99,10 +106,7 @@ class Regression:
         """The posterior's variables, each with its dimensions."""
         variables = {"beta": ["term"]}
         for term in self.terms:
-            variables[term.coefficient_name] = [term.dimension]
-            variables[term.tau2_name] = []
-            if term.gamma_rate is not None:
-                variables[term.gamma_name] = []
+            variables |= term.variables
         if self.scale_prior:
             variables[self.family.scale_name] = []
         return variables

@@ -1,6 +1,7 @@
 """Users' tables: their columns checked and encoded alike for fitting and for predicting."""
 
 import datetime
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -98,7 +99,7 @@ class Column:
         return cls(name, "number")
 
     def numbers(self, values: pd.Series, *, new_levels: bool = False) -> Array:
-        """The values as floats. A factor gives its levels' positions, and -1 for a new level."""
+        """The values as floats. A factor gives its levels' positions; a new level's is below -1."""
         if self.kind == "factor":
             return self._positions(values, new_levels)
         return _days(values) if self.kind == "date" else as_numbers(values)
@@ -123,7 +124,10 @@ class Column:
         codes, seen = pd.factorize(values)
         # Matching by spelling lets 4, 4.0 and "4" agree, as they must after a trip through CSV.
         known = {str(level): position for position, level in enumerate(self.levels)}
-        found = np.array([known.get(str(_level(value)), -1) for value in seen], dtype=float)
+        texts = [str(_level(value)) for value in seen]
+        found = np.array(
+            [known.get(text, -2 - zlib.crc32(text.encode())) for text in texts], dtype=float
+        )
         if not new_levels and (found < 0).any():
             raise InputError(
                 f"Column {self.name!r} has the level {listing(map(_level, seen[found < 0]))}, "

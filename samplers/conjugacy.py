@@ -35,6 +35,8 @@ class Conjugate:
 def find_conjugate(graph: pm.Model) -> Conjugate:
     record = record_of(graph)
     if record.regression:
+        if obstacle := record.regression.term_obstacle():
+            raise InputError(f"The Gibbs updates would be wrong: {obstacle}. Use NUTS instead.")
         _require_alone(graph, record.variables, [record.observed])
         variables = {variable.name: variable for variable in record.variables}
         latent = variables.pop(record.regression.family.latent_name, None)

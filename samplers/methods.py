@@ -35,7 +35,11 @@ def choose_method(regression: Regression, method: str) -> str:
 def _obstacle(regression: Regression, method: str) -> str | None:
     if method == "exact":
         return exact.obstacle(regression)
-    return None if method in ("nuts", "vb", "meanfield") else regression.latent_obstacle()
+    if method == "nuts":
+        return None
+    return regression.term_obstacle() or (
+        None if method in ("vb", "meanfield") else regression.latent_obstacle()
+    )
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:

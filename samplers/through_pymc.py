@@ -48,7 +48,10 @@ def sample_nuts(regression: Regression, run: Run) -> Sample:
         )
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(graph)
+    # A shape's series starts as a constant: one that crosses zero can be trapped in a lesser mode.
+    steady = {term.coefficient_name for term in regression.terms if not term.conjugate}
+    jittered = {variable for variable in graph.free_RVs if variable.name not in steady}
+    compiled = nutpie.compile_pymc_model(graph, jitter_rvs=jittered)
     began = time.process_time()
     with threadpool_limits(1, user_api="blas"):
         idata = nutpie.sample(

@@ -60,6 +60,7 @@ class Term(ABC):
 
     symbol: ClassVar[str] = "theta"
     conjugate: ClassVar[bool] = True
+    """Whether the term is linear in its coefficients, as Gibbs updates need."""
 
     @property
     def coefficient_name(self) -> str:
@@ -76,6 +77,12 @@ class Term(ABC):
     @property
     def dimension(self) -> str:
         return f"basis_{self.name}"
+
+    @property
+    def variables(self) -> dict[str, list[str]]:
+        """The term's variables, each with its dimensions."""
+        variables = {self.coefficient_name: [self.dimension], self.tau2_name: []}
+        return variables | ({self.gamma_name: []} if self.gamma_rate else {})
 
     @property
     @abstractmethod
@@ -114,8 +121,9 @@ class Term(ABC):
     def for_pilot(self, unit: float) -> "Term":
         """The term under default priors, for a gaussian or student response with this spread."""
 
+    @abstractmethod
     def describe(self) -> str:
-        return f"{len(self.orders)} coefficients"
+        """The basis, in a few words."""
 
     def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
         """Add the term's variables to the current PyMC model and return its value at the rows."""

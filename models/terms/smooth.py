@@ -5,14 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError, check_count, suggestion, warn
-from cosreg.models.formula import Call
+from cosreg.models.errors import InputError
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
-from cosreg.models.terms.base import Series, Setting, Term
-from cosreg.models.terms.warp import Warp, learn_warp
+from cosreg.models.terms.base import Series, Term
+from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
-_OPTIONS = ("basis", "linear", "bounds")
+
+
+@dataclass(frozen=True)
+class By:
+    """What multiplies a curve: a number, or the indicator of one level of a factor."""
+
+    input: str
+    label: str
+    constant: str | None
+    """The label of the multiplier's own linear column, unless the intercept stands for it."""
+    level: float | None = None
+    square: float = 1.0
+    """The multiplier's mean square where it applies."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +39,7 @@ class Smooth(Term):
     line: str | None = None
     """The label of the straight line in x that goes with the series."""
     warp: Warp | None = None
+    by: By | None = None
 
     @property
     def orders(self) -> Array:
@@ -39,7 +51,10 @@ class Smooth(Term):
         return self.warp(u) if self.warp else u
 
     def multiplier(self, inputs: dict[str, Array]) -> Array:
-        return np.ones_like(inputs[self.input])
+        if self.by is None:
+            return np.ones_like(inputs[self.input])
+        values = inputs[self.by.input]
+        return values if self.by.level is None else (values == self.by.level).astype(float)
 
     @property
     def highest(self) -> int:
@@ -47,18 +62,22 @@ class Smooth(Term):
         return self.size
 
     def for_pilot(self, unit: float) -> Term:
-        return replace(self, tau2=DEFAULT_TAU2, gamma_rate=DEFAULT_GAMMA_RATE, scaled=True)
+        tau2 = DEFAULT_TAU2[0], DEFAULT_TAU2[1] / (self.by.square if self.by else 1)
+        return replace(self, tau2=tau2, gamma_rate=DEFAULT_GAMMA_RATE, scaled=True)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
-        return np.asarray(np.sqrt(2) * np.cos(np.pi * np.outer(self.position(inputs), self.orders)))
+        height = np.sqrt(2) * self.multiplier(inputs)[:, None]
+        return np.asarray(height * np.cos(np.pi * np.outer(self.position(inputs), self.orders)))
 
     def series(self, inputs: dict[str, Array]) -> list[Series]:
         cosine = np.cos(np.pi * self.position(inputs))
-        height = np.full_like(cosine, np.sqrt(2))
+        height = np.sqrt(2) * self.multiplier(inputs)
         return [Series(2 * cosine, height, height * cosine, self.size, cosine=True)]
 
     def lines(self, inputs: dict[str, Array]) -> dict[str, Array]:
-        return {self.line: inputs[self.input]} if self.line else {}
+        multiplier = self.multiplier(inputs)
+        lines = {self.by.constant: multiplier} if self.by and self.by.constant else {}
+        return lines | ({self.line: multiplier * inputs[self.input]} if self.line else {})
 
     def outside(self, inputs: dict[str, Array]) -> str | None:
         x, (low, high) = inputs[self.input], self.bounds
@@ -77,41 +96,9 @@ class Smooth(Term):
         )
 
 
-def smooth_terms(call: Call, setting: Setting) -> list[Term]:
-    """The terms that one call of s() stands for."""
-    design = setting.design
-    name = design.formula.spell(call.argument)
-    label = f"s({name})"
-    for option in call.options:
-        if option not in _OPTIONS:
-            raise InputError(f"{label} has no option {option!r}. {suggestion(option, _OPTIONS)}")
-    design.require_numbers(call.argument, setting.frame)
-    x = setting.inputs[call.argument]
-    bounds = check_bounds(label, x, call.options.get("bounds"))
-    distinct = len(np.unique(x))
-    if distinct < 5:
-        warn(
-            f"{name!r} has only {distinct} distinct values, so the prior decides the shape of "
-            f"{label} between them. Consider {name} or C({name}) instead."
-        )
-    size = call.options.get("basis", min(DEFAULT_BASIS, max(distinct - 1, 4)))
-    variance = 1.0 if setting.scaled else setting.unit**2
-    smooth = Smooth(
-        name=name.replace("/", "|"),  # netCDF reads a slash as a path
-        label=label,
-        input=call.argument,
-        tau2=setting.priors.tau2 or (DEFAULT_TAU2[0], DEFAULT_TAU2[1] * variance),
-        gamma_rate=setting.priors.gamma_rate or DEFAULT_GAMMA_RATE,
-        scaled=setting.scaled,
-        size=check_count(f"basis in {label}", size, 1),
-        bounds=bounds,
-        warp=None if "bounds" in call.options or setting.priors.tau2 else learn_warp(np.unique(x)),
-        line=name if _switch(call, "linear", True, label) else None,
-    )
-    return [smooth]
-
-
-def check_bounds(label: str, x: Array, bounds: object) -> tuple[float, float]:
+def check_bounds(
+    label: str, x: Array, bounds: object, *, must_hold: bool = True
+) -> tuple[float, float]:
     """The bounds that were given, if they hold all of x; by default its range."""
     if x.min() == x.max():
         raise InputError(f"The predictor of {label} is constant; leave the term out.")
@@ -121,16 +108,13 @@ def check_bounds(label: str, x: Array, bounds: object) -> tuple[float, float]:
         low, high = np.asarray_chkfinite(bounds, dtype=float).reshape(2).tolist()
     except (TypeError, ValueError) as error:
         raise InputError(f"bounds in {label} must be two numbers; got {bounds!r}.") from error
-    if x.min() < low or x.max() > high:
+    if low >= high:
+        raise InputError(
+            f"bounds in {label} must be the lower end, then the upper; got {bounds!r}."
+        )
+    if must_hold and (x.min() < low or x.max() > high):
         raise InputError(
             f"bounds in {label} must hold the data, which runs from {x.min():g} to {x.max():g}; "
             f"got {bounds!r}."
         )
     return low, high
-
-
-def _switch(call: Call, option: str, default: bool, label: str) -> bool:
-    value = call.options.get(option, default)
-    if not isinstance(value, bool):
-        raise InputError(f"{option} in {label} must be True or False; got {value!r}.")
-    return value

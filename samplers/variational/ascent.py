@@ -51,9 +51,12 @@ def best_ascent(layout: Layout, tolerance: float = 1e-6) -> tuple[Ascent, list[s
         else [f"the bound was still rising at the limit of {MOST_SWEEPS} sweeps"]
     )
 
+    # The mean-field variance is too small by about the curvature over the latents' precision.
+    narrowing = best.q.expectation.curvature.sum() / best.q.expectation.precision.sum()
+
     def differs(other: Ascent) -> bool:
-        gap = np.mean((other.q.eta - best.q.eta) ** 2 / (best.q.variance + 1e-300))
-        return bool(gap > 1 and other.bounds[-1] > best.bounds[-1] - _RIVAL_GAP)
+        gap = narrowing * np.mean((other.q.eta - best.q.eta) ** 2 / (best.q.variance + 1e-300))
+        return bool(gap > 0.5 and other.bounds[-1] > best.bounds[-1] - _RIVAL_GAP)
 
     if any(differs(other) and differs(other.run(tolerance)) for other in ascents):
         problems.append(

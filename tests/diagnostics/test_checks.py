@@ -5,6 +5,7 @@ from scipy import stats
 
 import cosreg
 from cosreg.diagnostics import check_quantile, cross_validate
+from cosreg.samplers.calibration import _step
 
 
 def test_shares_expose_a_line_through_a_curve():
@@ -41,9 +42,9 @@ def test_the_calibrated_scale_is_the_variance_over_the_true_density(level):
     assert np.std(np.log(ratio)) < 0.2
 
 
-def test_the_loss_is_smoothed_only_where_the_noise_keeps_its_shape():
+def test_the_loss_is_smoothed_less_where_the_noise_changes_its_shape():
     data, rng = wave(800), np.random.default_rng(1)
     turning = np.where(data["x"] < 0.5, 1, -1) * (rng.exponential(size=800) - np.log(2))
-    assert cosreg.Model("y ~ s(x)", data)._regression.shifts is not None
-    shifts = cosreg.Model("y ~ s(x)", data.assign(y=turning))._regression.shifts
-    assert shifts is None
+    models = [cosreg.Model("y ~ s(x)", table) for table in (data, data.assign(y=turning))]
+    steady, changing = (_step(model._uncalibrated, model._noise) for model in models)
+    assert changing < 0.6 * steady

@@ -8,14 +8,19 @@ import cosreg
 # The textbook sampler mixes only with few cosines, and with no line to compete with them.
 ONE = "s(x, basis=4, linear=False)"
 TWO = "s(x, basis=3, linear=False) + s(z, basis=2, linear=False)"
-DATA = wave(60).assign(w=lambda data: 0.3 + 2 * data["z"], count=[1, 2, 3] * 20)
+DATA = wave(60).assign(
+    w=lambda data: 0.3 + 2 * data["z"], count=[1, 2, 3] * 20, team=list("pqrstu") * 10
+)
 CASES = {
     "fixed scale, one smooth": (f"y ~ {ONE}", {"quantile": 0.25, "scale": 1}),
     "estimated scale, two smooths": (
         f"y ~ {TWO} + g",
         {"quantile": 0.7, "scale": "estimated", "weights": "w"},
     ),
-    "calibrated": (f"y ~ {ONE}", {"quantile": 0.6}),
+    "calibrated, with every linear term": (
+        "y ~ s(x, basis=2, periodic=True, bounds=(0, 1), by=g) + (1 | team)",
+        {"quantile": 0.6},
+    ),
     "gaussian": (f"y ~ {ONE}", {"family": "gaussian", "weights": "w", "precisions": "z"}),
     "student": (f"y ~ {ONE}", {"family": "student", "weights": "w"}),
     "probit": (f"event ~ {ONE}", {"family": "probit", "weights": "count"}),

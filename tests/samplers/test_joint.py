@@ -20,6 +20,10 @@ CASES = {
         "y ~ x",
         {"family": "student", "rows": 3, "priors": NormalGamma(0.2, 1, 6, 4)},
     ),
+    "groups": (
+        "y ~ s(x, basis=2, periodic=True) + (1 | g) + (1 | event)",
+        {"family": "student", "rows": 12, "priors": ESTIMATED},
+    ),
     "probit": ("event ~ s(x, basis=4)", {"family": "probit", "priors": ESTIMATED}),
 }
 

@@ -10,7 +10,13 @@ from cosreg.samplers.layout import lay_out
 from cosreg.samplers.smoothness import isolate_term
 from cosreg.samplers.sums import new_sums, predict_cells, sum_cells
 
-FORMULAS = ["y ~ s(x, basis={})", "y ~ g + s(x, basis={}) + s(z, basis=6)", "y ~ g"]
+FORMULAS = [
+    "y ~ s(x, basis={})",
+    "y ~ g + s(x, basis={}) + s(z, basis=6)",
+    "y ~ g",
+    "y ~ s(x, basis={}, by=g) + (1 | event)",
+    "y ~ s(x, basis={}, periodic=True, by=z) + (1 | g) + (1 | event)",
+]
 
 
 @given(st.sampled_from(FORMULAS), st.integers(1, 40), st.integers(12, 400))

@@ -19,7 +19,7 @@ CASES = {
     "quantile": ("y ~ s(x, basis=4)", {"quantile": 0.25, "scale": "estimated"}),
     "fixed scale": ("y ~ s(x, basis=4) + g", {"quantile": 0.8, "scale": 0.3}),
     "gaussian": ("y ~ s(x, basis=4) + s(z, basis=3)", {"family": "gaussian", "precisions": "z"}),
-    "student": ("y ~ s(x, basis=4)", {"family": "student"}),
+    "student": ("y ~ s(x, basis=4) + (1 | g) + (1 | event)", {"family": "student"}),
     "probit": ("event ~ s(x, basis=4)", {"family": "probit"}),
 }
 
@@ -78,15 +78,14 @@ def test_the_bound_never_falls_and_equals_its_monte_carlo_estimate(case):
     total = latent_term(q, rng, eta, scale)
     variance = np.where(q.scaled, scale[:, None], 1.0)
     for k, term in enumerate(q.terms):
-        tau2, psi = (
-            np.exp(state.smoothness[:, k, 0]),
-            rng.normal(term.psi.mu, term.psi.v**0.5, count),
-        )
-        variance[:, layout.span(k)] *= tau2[:, None] * np.exp(-np.outer(abs(psi), term.psi.orders))
-        total += log_ratio(term.prior, term.tau2, tau2) + stats.laplace.logpdf(
-            psi, scale=1 / term.gamma_rate
-        )
-        total -= stats.norm.logpdf(psi, term.psi.mu, term.psi.v**0.5)
+        tau2 = np.exp(state.smoothness[:, k, 0])
+        variance[:, layout.span(k)] *= tau2[:, None]
+        total += log_ratio(term.prior, term.tau2, tau2)
+        if term.psi:
+            factor = stats.norm(term.psi.mu, term.psi.v**0.5)
+            psi = factor.rvs(count, random_state=rng)
+            variance[:, layout.span(k)] *= np.exp(-np.outer(abs(psi), term.psi.orders))
+            total += stats.laplace.logpdf(psi, scale=1 / term.gamma_rate) - factor.logpdf(psi)
     if q.scale:
         total += log_ratio(q.scale_prior, q.scale, scale)
     total += stats.norm.logpdf(c, layout.prior.mean, np.sqrt(variance)).sum(axis=1)
@@ -140,9 +139,12 @@ def test_the_moves_derivatives_match_finite_differences(case):
         return collapsed_bound(terms, q.solve(terms)), *derivatives(q.layout, terms, q.solve(terms))
 
     _, slope, hessian = at(np.zeros(2 * len(q.terms)))
-    for index, step in enumerate(1e-5 * np.eye(len(slope))):
+    exact = 2 * sum(term.psi is not None for term in q.terms)  # groups have no mu
+    for index, step in enumerate(1e-5 * np.eye(len(slope))[:exact]):
         assert (at(step)[0] - at(-step)[0]) / 2e-5 == pytest.approx(slope[index], abs=1e-4)
-        np.testing.assert_allclose((at(step)[1] - at(-step)[1]) / 2e-5, hessian[index], atol=1e-4)
+        np.testing.assert_allclose(
+            (at(step)[1] - at(-step)[1])[:exact] / 2e-5, hessian[index, :exact], atol=1e-4
+        )
 
 
 @given(st.floats(-1, 1), st.floats(0.01, 0.5))

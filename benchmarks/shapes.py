@@ -1,0 +1,23 @@
+"""A decreasing smooth beside a free one, on gagurine: python benchmarks/shapes.py"""
+
+import numpy as np
+from shared import show
+
+import cosreg
+from cosreg.diagnostics import cross_validate
+
+if __name__ == "__main__":
+    rows = []
+    for term in ("s(Age)", "s(Age, shape='decreasing')"):
+        model = cosreg.Model(f"GAG ~ {term}", cosreg.datasets.load("gagurine"))
+        fit = model.fit(seed=1, progressbar=False)
+        steps = fit.predict_draws({"Age": np.linspace(0, 17.6, 400)}).diff("row")
+        rows.append(
+            {
+                "term": term,
+                "draws_falling": float((steps <= 0).all("row").mean()),
+                "curve_r_hat": fit._convergence.filter(like="s(Age)", axis=0)["r_hat"].max(),
+                "loss": cross_validate(model, seed=1, chains=2, progressbar=False).loss,
+            }
+        )
+    show(rows)

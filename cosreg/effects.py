@@ -1,0 +1,89 @@
+"""One term by itself, and its derivative."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.design import Design
+from cosreg.models.errors import InputError, suggestion, warn
+from cosreg.models.regression import Regression
+from cosreg.models.table import Column
+from cosreg.models.terms.base import Term
+from cosreg.models.terms.smooth import Smooth
+from cosreg.prediction import summarise
+
+_COLUMNS = ["estimate", "lower", "upper"]
+_CHUNK = 500
+
+
+def effect_table(
+    design: Design,
+    regression: Regression,
+    draws: Draws,
+    name: str,
+    at: Any,
+    derivative: bool,
+    prob: float,
+) -> pd.DataFrame:
+    term = _find(regression, name)
+    if not isinstance(term, Smooth):
+        if derivative or at is not None:
+            raise InputError(
+                f"{term.label} has one effect for each group; leave out at and derivative."
+            )
+        index = pd.Index(design.columns[term.input].levels, name=design.formula.spell(term.input))
+        return pd.DataFrame(summarise(draws[term.coefficient_name].T.copy(), prob), index, _COLUMNS)
+
+    column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
+    x = (
+        np.linspace(*term.bounds, 200)
+        if at is None
+        else column.numbers(pd.Series(np.atleast_1d(at), name="at"))
+    )
+    if not len(x) or not np.isfinite(x).all():
+        raise InputError("at must hold at least one value, and none that is missing or infinite.")
+    if beyond := term.outside({term.input: x}):
+        warn(f"{beyond}. The curve is continued along a straight line.")
+
+    def curve(x: Array) -> Array:
+        inputs = {term.input: x}
+        if term.by:
+            inputs.setdefault(
+                term.by.input, np.full(len(x), 1.0 if term.by.level is None else term.by.level)
+            )
+        values = term.evaluate(inputs, draws)
+        for label, line in term.lines(inputs).items():
+            if label in regression.labels:
+                values += np.outer(line, draws["beta"][:, regression.labels.index(label)])
+        return values
+
+    inputs = regression.predictors.inputs
+    weights = regression.weights * (term.multiplier(inputs) != 0)
+    fitted, weights = inputs[term.input][weights > 0], weights[weights > 0]
+    centre: Array | float = 0.0
+    if not term.by or term.by.level is not None:  # a varying coefficient has a level of its own
+        centre = curve(robust.quantiles(fitted, weights, (np.arange(_CHUNK) + 0.5) / _CHUNK)).mean(
+            axis=0
+        )
+    step, pieces = 1e-5 * (robust.spread(fitted, weights) or np.ptp(term.bounds)), []
+    for part in np.array_split(x, 1 + len(x) // _CHUNK):
+        low, high = part - step, part + step
+        values = (
+            (curve(high) - curve(low)) / (high - low)[:, None]
+            if derivative
+            else curve(part) - centre
+        )
+        pieces.append(summarise(values, prob))
+    return pd.DataFrame(np.vstack(pieces), pd.Index(column.restore(x), name=column.name), _COLUMNS)
+
+
+def _find(regression: Regression, name: str) -> Term:
+    for term in regression.terms:
+        if str(name).replace(" ", "") in (term.label.replace(" ", ""), term.name.replace(" ", "")):
+            return term
+    labels = [term.label for term in regression.terms]
+    hint = suggestion(name, labels) if labels else "Linear terms are in summary()."
+    raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

@@ -1,0 +1,122 @@
+"""From the options of s() to the terms that it stands for."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.errors import InputError, check_choice, check_count, suggestion, warn
+from cosreg.models.formula import Call
+from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
+from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.shaped import SHAPES, Shaped
+from cosreg.models.terms.smooth import DEFAULT_BASIS, By, Smooth, check_bounds
+from cosreg.models.terms.warp import learn_warp
+
+_OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape")
+_SHAPED_BASIS = 20  # its square has twice the frequencies
+
+
+def smooth_terms(call: Call, setting: Setting) -> list[Term]:
+    design, priors = setting.design, setting.priors
+    options = {option: value for option, value in call.options.items() if value is not None}
+    name = design.formula.spell(call.argument)
+    label = f"s({name})"
+    for option in call.options:
+        if option not in _OPTIONS:
+            raise InputError(f"{label} has no option {option!r}. {suggestion(option, _OPTIONS)}")
+    design.require_numbers(call.argument, setting.frame)
+    x = setting.inputs[call.argument]
+    periodic = _switch(options, "periodic", False, label)
+    shape = SHAPES[check_choice("shape", options["shape"], SHAPES)] if "shape" in options else None
+    if shape and periodic:
+        raise InputError(f"{label} cannot both be periodic and have a shape.")
+    lineless = periodic or bool(shape and shape.monotone)
+    linear = _switch(options, "linear", not lineless, label)
+    if lineless and (linear or (shape and name in design.labels)):
+        raise InputError(f"A free straight line in {name} would undo the constraint on {label}.")
+
+    bounds = check_bounds(label, x, _numeric_bounds(call, setting), must_hold=not periodic)
+    distinct = np.unique(x)
+    if len(distinct) < 5:
+        warn(
+            f"{name!r} has only {len(distinct)} distinct values, so the prior decides the shape of "
+            f"{label} between them. Consider {name} or C({name}) instead."
+        )
+    if periodic and "bounds" not in options:
+        warn(f"{label} joins {x.min():g} to {x.max():g}. If that is not one period, give bounds.")
+    size = min(_SHAPED_BASIS if shape else DEFAULT_BASIS, max(len(distinct) - 1, 4))
+    size = check_count(f"basis in {label}", options.get("basis", size // (1 + periodic)), 1)
+    # A warp would change what stated bounds or a stated tau2 mean, and would bend a convex curve.
+    plain = "bounds" in options or priors.tau2 or periodic or (shape and shape.integrals == 2)
+
+    kind: type[Smooth] = Periodic if periodic else Smooth
+    variance = 1.0 if setting.scaled else setting.unit**2
+    own: dict[str, Any] = {"scaled": setting.scaled}
+    if shape:
+        # theta^2 is a slope or a curvature, so tau2 has the response's units, not their square.
+        kind, variance = Shaped, setting.unit * (5 if shape.integrals == 1 else 50)
+        own = {"shape": options["shape"], "middle": robust.median(x, setting.weights)}
+    return [
+        kind(
+            name=(name + suffix).replace("/", "|"),  # netCDF reads a slash as a path
+            label=f"{label}:{by.label}" if by else label,
+            input=call.argument,
+            tau2=priors.tau2
+            or (DEFAULT_TAU2[0], DEFAULT_TAU2[1] * variance / (by.square if by else 1)),
+            gamma_rate=priors.gamma_rate or DEFAULT_GAMMA_RATE,
+            size=size,
+            bounds=bounds,
+            line=None if not linear else f"{name}:{by.label}" if by else name,
+            warp=None if plain else learn_warp(distinct),
+            by=by,
+            **own,
+        )
+        for suffix, by in _multipliers(options, setting, label)
+    ]
+
+
+def _multipliers(
+    options: dict[str, Any], setting: Setting, label: str
+) -> Iterator[tuple[str, By | None]]:
+    """For each curve, what its name ends in and what multiplies it."""
+    if "by" not in options:
+        yield "", None
+        return
+    alias, design = options["by"], setting.design
+    if not isinstance(alias, str) or alias not in design.columns:
+        raise InputError(f"by in {label} must be a column's name, without quotes; got {alias!r}.")
+    column, values = design.columns[alias], setting.inputs[alias]
+    if values.min() == values.max():
+        raise InputError(f"Column {column.name!r} is constant; leave by out of {label}.")
+    if column.kind in ("number", "date"):
+        if "shape" in options:
+            raise InputError(f"With a shape, by in {label} must be a factor: by=C({column.name}).")
+        square = float(np.average(values**2, weights=setting.weights))
+        yield f"_{column.name}", By(alias, column.name, column.name, square=square)
+        return
+    for index, level in enumerate(np.unique(values)):
+        text = column.spell(level)
+        reference = index == 0 and "Intercept" in design.labels
+        constant = (
+            None if reference else f"{column.name}[{'T.' * ('Intercept' in design.labels)}{text}]"
+        )
+        yield f"_{column.name}_{text}", By(alias, f"{column.name}[{text}]", constant, float(level))
+
+
+def _numeric_bounds(call: Call, setting: Setting) -> object:
+    """The bounds, with a date column's given as days."""
+    bounds, column = call.options.get("bounds"), setting.design.columns.get(call.argument)
+    if column and column.kind == "date" and isinstance(bounds, tuple | list):
+        return column.numbers(pd.Series([str(end) for end in bounds], name="bounds"))
+    return bounds
+
+
+def _switch(options: dict[str, Any], option: str, default: bool, label: str) -> bool:
+    value = options.get(option, default)
+    if not isinstance(value, bool):
+        raise InputError(f"{option} in {label} must be True or False; got {value!r}.")
+    return value

@@ -1,0 +1,51 @@
+"""s(x, periodic=True): a Fourier series under the same decaying prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.terms.base import Series
+from cosreg.models.terms.smooth import Smooth
+
+
+@dataclass(frozen=True, kw_only=True)
+class Periodic(Smooth):
+    """f(x) = sum_j sqrt(2) (a_j cos(2 pi j u) + b_j sin(2 pi j u)); the bounds span one period."""
+
+    @property
+    def orders(self) -> Array:
+        return np.tile(super().orders, 2)
+
+    @property
+    def coordinates(self) -> list[str]:
+        return [f"{wave} {j}" for wave in ("cos", "sin") for j in range(1, self.size + 1)]
+
+    @property
+    def highest(self) -> int:
+        return 2 * self.size
+
+    def position(self, inputs: dict[str, Array]) -> Array:
+        low, high = self.bounds
+        return (inputs[self.input] - low) / (high - low) % 1
+
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        angles = 2 * np.pi * np.outer(self.position(inputs), super().orders)
+        height = np.sqrt(2) * self.multiplier(inputs)[:, None]
+        return np.asarray(height * np.hstack([np.cos(angles), np.sin(angles)]))
+
+    def series(self, inputs: dict[str, Array]) -> list[Series]:
+        angle, height = 2 * np.pi * self.position(inputs), np.sqrt(2) * self.multiplier(inputs)
+        cosine = np.cos(angle)
+        return [
+            Series(2 * cosine, height, height * cosine, self.size, cosine=True),
+            Series(2 * cosine, 0 * height, height * np.sin(angle), self.size, cosine=False),
+        ]
+
+    def outside(self, inputs: dict[str, Array]) -> None:
+        return None
+
+    def describe(self) -> str:
+        return (
+            f"{self.size} cosines and sines of period [{self.bounds[0]:.6g}, {self.bounds[1]:.6g}]"
+        )

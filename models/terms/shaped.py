@@ -1,0 +1,106 @@
+"""s(x, shape=...): a curve whose slope or curvature is a square (Lenk and Choi 2017)."""
+
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.terms.base import Series, Term
+from cosreg.models.terms.smooth import Smooth
+
+
+class Shape(NamedTuple):
+    integrals: int
+    sign: int
+    monotone: bool
+    reflected: bool = False
+    """Whether to integrate from the right-hand end."""
+
+
+SHAPES = {
+    "increasing": Shape(1, 1, monotone=True),
+    "decreasing": Shape(1, -1, monotone=True),
+    "convex": Shape(2, 1, monotone=False),
+    "concave": Shape(2, -1, monotone=False),
+    "increasing-convex": Shape(2, 1, monotone=True),
+    "decreasing-concave": Shape(2, -1, monotone=True),
+    "decreasing-convex": Shape(2, 1, monotone=True, reflected=True),
+    "increasing-concave": Shape(2, -1, monotone=True, reflected=True),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Shaped(Smooth):
+    """f' or f'' is +-Z(u)^2, where Z(u) = theta0 + sum_j theta_j sqrt(2) cos(pi j u).
+
+    Z^2 is a cosine series of order 2J, so its values at 2J + 1 nodes fix it, and f is a fixed
+    matrix of closed-form integrals times those values. theta0 > 0 settles the overall sign. A pair
+    of shapes adds a slope of the right sign at the flatter end.
+    """
+
+    shape: str
+    middle: float
+    """The x at which f is zero, which keeps f apart from the intercept."""
+
+    conjugate = False
+
+    @property
+    def variables(self) -> dict[str, list[str]]:
+        return {name: [] for name in self._positive_names} | super().variables
+
+    @property
+    def _positive_names(self) -> list[str]:
+        shape = SHAPES[self.shape]
+        paired = shape.monotone and shape.integrals == 2
+        return [f"theta0_{self.name}", *([f"slope_{self.name}"] if paired else [])]
+
+    def series(self, inputs: dict[str, Array]) -> list[Series]:
+        return []
+
+    def for_pilot(self, unit: float) -> Term:
+        free = Smooth(**{field.name: getattr(self, field.name) for field in fields(Smooth)})
+        return free.for_pilot(unit)
+
+    def describe(self) -> str:
+        return f"{self.shape}, from the square of {super().describe()}"
+
+    def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
+        positive = [draws[name][None] for name in self._positive_names]
+        return np.asarray(self._curve(inputs, draws[self.coefficient_name].T, *positive))
+
+    def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        typical = np.float64(self.tau2[1] / self.tau2[0])
+        reach = (np.pi * self.orders) ** (-2.0 * SHAPES[self.shape].integrals)
+        theta = self.add_coefficients(
+            scale, precision @ self.multiplier(inputs) ** 2 * typical * reach
+        )
+        sds = pt.sqrt(pm.modelcontext(None)[self.tau2_name]) * 2, 5 * typical
+        positive = [
+            pm.HalfNormal(name, sd) for name, sd in zip(self._positive_names, sds, strict=False)
+        ]
+        return self._curve(inputs, theta[:, None], *positive)[:, 0]
+
+    def _curve(self, inputs: dict[str, Array], theta: Any, theta0: Any, slope: Any = None) -> Any:
+        """Rows by draws, for arrays and for tensors."""
+        nodes = np.pi * (np.arange(2 * self.size + 1) + 0.5) / (2 * self.size + 1)
+        square = (theta0 + np.sqrt(2) * np.cos(np.outer(nodes, self.orders)) @ theta) ** 2
+        to_series = np.linalg.inv(np.cos(np.outer(nodes, np.arange(len(nodes)))))
+        columns = self._integrals(inputs[self.input]) - self._integrals(np.array([self.middle]))
+        columns *= SHAPES[self.shape].sign * self.multiplier(inputs)[:, None]
+        curve = (columns[:, :-1] @ to_series) @ square
+        return curve if slope is None else curve + columns[:, -1:] * slope
+
+    def _integrals(self, x: Array) -> Array:
+        """Of cos(pi m u) for m = 0..2J, continued along their tangents; and last, u itself."""
+        shape, u = SHAPES[self.shape], (x - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
+        u = self.warp(u) if self.warp else u
+        u = (1 - u if shape.reflected else u)[:, None]
+        inside, m = np.clip(u, 0, 1), np.arange(2 * self.size + 1)
+        once = inside * np.sinc(m * inside)
+        if shape.integrals == 1:
+            return np.hstack([once + np.cos(np.pi * m * inside) * (u - inside), u])
+        return np.hstack([(inside * np.sinc(m * inside / 2)) ** 2 / 2 + once * (u - inside), u])

@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from cases import fit, quick, wave
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate
+
+import cosreg
+from cosreg import InputError, Model
+from cosreg.models.terms.shaped import SHAPES
+
+methods = pytest.mark.parametrize("method", ["gibbs", "vb"])
+
+
+def assert_recovers(band, truth, error):
+    assert np.mean((band["lower"] < truth) & (truth < band["upper"])) > 0.75
+    assert np.sqrt(np.mean((band["estimate"] - truth) ** 2)) < error
+
+
+@methods
+@pytest.mark.parametrize("family", ["quantile", "gaussian", "student"])
+def test_groups_are_recovered_and_a_new_one_gets_the_population(family, method):
+    rng, data = np.random.default_rng(0), wave(1200)
+    effects, data["team"] = rng.normal(0, 0.5, 80), rng.integers(80, size=1200)
+    data["y"] += effects[data["team"]]
+    result = quick("y ~ s(x) + (1 | team)", data, method, family=family)
+    assert_recovers(result.effect("(1 | team)"), effects - effects.mean(), 0.13)
+    assert result.summary().loc["tau2_team", "mean"] == pytest.approx(effects.var(), rel=0.25)
+    known = result.predict({"x": [0.5] * 80, "team": range(80)})
+    new = result.predict({"x": [0.5], "team": [999]}).iloc[0]
+    assert new["estimate"] == pytest.approx(known["estimate"].mean(), abs=0.02)
+    assert new["upper"] - new["lower"] == pytest.approx(3.29 * effects.std(), rel=0.2)
+    assert len(result.plot().axes) == 2
+
+
+@methods
+def test_a_periodic_smooth_is_recovered_and_repeats(method):
+    data = wave(600).assign(
+        y=lambda d: d["y"] - np.sin(6 * d["x"]) + np.exp(np.sin(2 * np.pi * d["x"]))
+    )
+    result = quick("y ~ s(x, periodic=True, bounds=(0, 1))", data, method)
+    assert_recovers(result.predict(), np.exp(np.sin(2 * np.pi * data["x"])), 0.06)
+    turns = result.predict({"x": [0.0, 1.0, 0.25, -2.75]}).to_numpy()
+    np.testing.assert_allclose(turns[::2], turns[1::2])
+
+
+@methods
+def test_by_gives_a_curve_for_each_level_or_a_varying_coefficient(method):
+    data = wave(900)
+    noise, height = data["y"] - np.sin(6 * data["x"]), data["g"].map({"a": 1, "b": 0, "c": -2})
+    truth = height * (1 + np.sin(6 * data["x"]))
+    result = quick("y ~ s(x, by=g)", data.assign(y=truth + noise), method)
+    assert_recovers(result.predict(), truth, 0.08)
+    assert len(result.plot().axes[0].lines) == 3
+    data["z"] *= 100
+    varying = quick(
+        "y ~ s(x, by=z)", data.assign(y=data["z"] * np.sin(6 * data["x"]) / 50 + noise), method
+    )
+    band = varying.effect("s(x):z")
+    assert_recovers(band, np.sin(6 * band.index) / 50, 0.002)
+
+
+def test_an_effect_is_centred_and_its_derivative_is_the_slope():
+    data = wave(1000).assign(y=lambda d: d["y"] + 3 * d["z"] + 2 * d["x"])
+    result, at = quick("y ~ s(x) + z", data, family="gaussian"), np.linspace(0.05, 0.95, 30)
+    centre = np.mean(np.sin(6 * data["x"]) + 2 * data["x"])
+    assert_recovers(result.effect("s(x)", at), np.sin(6 * at) + 2 * at - centre, 0.04)
+    assert_recovers(result.effect("x", at, derivative=True), 6 * np.cos(6 * at) + 2, 0.6)
+    with pytest.raises(InputError, match="Did you mean 's\\(x\\)'"):
+        result.effect("s(z)")
+
+
+@given(st.sampled_from(list(SHAPES)), st.integers(1, 12), st.integers(0, 999))
+def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(shape, size, seed):
+    formula = f"y ~ s(x, shape='{shape}', basis={size}, bounds=(0, 1))"
+    term, rng = Model(formula, wave(), scale=1)._regression.terms[0], np.random.default_rng(seed)
+    draws = {
+        "theta_x": rng.normal(size=(1, size)),
+        "theta0_x": rng.random(1),
+        "slope_x": rng.random(1),
+    }
+    x = np.linspace(-0.5, 1.5, 4001)
+    curve = term.evaluate({term.input: x}, draws)[:, 0]
+    for word, order, sign in [
+        ("increasing", 1, 1),
+        ("decreasing", 1, -1),
+        ("convex", 2, 1),
+        ("concave", 2, -1),
+    ]:
+        assert word not in shape or (sign * np.diff(curve, order)).min() > -1e-12
+    if shape in ("increasing", "convex"):
+        u, inside = x[1000:3001], curve[1000:3001]
+        cosines = np.sqrt(2) * np.cos(np.pi * np.outer(u, range(1, size + 1)))
+        total = (draws["theta0_x"] + cosines @ draws["theta_x"][0]) ** 2
+        for _ in range(SHAPES[shape].integrals):
+            total = integrate.cumulative_simpson(total, x=u, initial=0)
+        np.testing.assert_allclose(inside - inside[0], total, atol=1e-6)
+
+
+def test_a_decreasing_smooth_falls_in_every_draw_and_converges():
+    model = Model("GAG ~ s(Age, shape='decreasing')", cosreg.datasets.load("gagurine"))
+    with pytest.raises(InputError, match='nonlinear in its coefficients.*"nuts"'):
+        model.fit("vb")
+    result = fit(model, chains=2)
+    assert result.method == "nuts"
+    assert result.predict_draws({"Age": np.linspace(0, 17.5, 200)}).diff("row").max() <= 0
+    assert result._convergence.filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
+    assert result.effect("s(Age)", derivative=True)["upper"].max() < 0
+
+
+def test_electricity_demand_converges_and_its_season_joins_up(shared):
+    formula = "NetDemand ~ s(wM) + s(Posan, periodic=True, bounds=(0, 1)) + Dow + NetDemand.48"
+    result = Model(formula, shared("ukload")).fit(seed=1)
+    assert result.summary()["r_hat"].max() < 1.01
+    np.testing.assert_allclose(*result.effect("s(Posan)", [0, 1]).to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("s(x, shape='rising')", "shape='rising' is not known"),
+        ("s(x, shape='convex', periodic=True)", "both"),
+        ("x + s(x, shape='increasing')", "undo"),
+        ("s(x, by='g')", "without quotes"),
+        ("(x | g)", "1 \\| "),
+    ],
+)
+def test_impossible_terms_are_refused(terms, message):
+    with pytest.raises(InputError, match=message):
+        Model(f"y ~ {terms}", wave())
