@@ -27,6 +27,7 @@ UPPER = {"quantile": 0.9, "scale": "estimated"}
 CASES = {
     "mcycle": ("mcycle", "accel", ["times"], UPPER),
     "london": ("london_mortality", "death", ["tmean"], UPPER),
+    "ukload": ("ukload", "NetDemand", ["wM", "Posan", "NetDemand.48"], UPPER),
     "gaussian": ("mcycle", "accel", ["times"], {"family": "gaussian"}),
     "student": ("mcycle", "accel", ["times"], {"family": "student"}),
     "probit": ("pima_tr", "type", ["glu"], {"family": "probit"}),

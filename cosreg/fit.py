@@ -27,6 +27,7 @@ from cosreg.models.errors import (
     check_probability,
     warn,
 )
+from cosreg.models.memory import require_memory
 from cosreg.outliers import outlier_table
 from cosreg.plot import plot_fits
 from cosreg.prediction import NewRows, new_rows, summarise
@@ -109,6 +110,10 @@ class Fit:
         noise, rng = self._noise(data, kind), np.random.default_rng(seed)
         rows, shape = self._rows(data, extrapolate), (self._chains, self._length)
         family, scale = self._regression.family, self._regression.likelihood_scale(self._draws)
+        request = f"{len(scale):,} draws at {len(rows.index):,} rows"
+        require_memory(
+            len(scale) * len(rows.index), request, "Use predict(), or fewer rows at a time."
+        )
         values = np.full((*shape, len(rows.index)), np.nan)
         for positions, predictors in rows.chunks(len(scale)):
             eta = self._regression.linear_predictor(predictors, self._draws)
@@ -144,6 +149,12 @@ class Fit:
         This adds the log-likelihood to `idata`. `az.compare` takes the results, or those `idata`.
         """
         if not hasattr(self.idata, "log_likelihood"):
+            size = 6 * len(self._draws["beta"]) * len(self._regression.y)
+            require_memory(
+                size,
+                "The log-likelihood of each row and draw",
+                "Use cross_validate, or fewer draws.",
+            )
             group = log_likelihood_group(self._regression, self._sample)
             stack.add_group(self.idata, "log_likelihood", group)
         return stack.import_arviz().loo(self.idata, pointwise=True)

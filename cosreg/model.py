@@ -1,6 +1,7 @@
 """`Model`: checked input, and the one posterior that it fixes."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from cosreg.fit import Fit
 from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
 from cosreg.models.design import Design
-from cosreg.models.errors import InputError, check_choice, check_positive
+from cosreg.models.errors import InputError, check_choice, check_positive, suggestion
 from cosreg.models.families import FAMILIES
 from cosreg.models.families.base import Family
 from cosreg.models.families.quantile import Quantile
@@ -24,9 +25,10 @@ from cosreg.models.table import as_frame
 from cosreg.report import describe_model
 from cosreg.rows import read_per_row, usable_rows
 from cosreg.samplers.calibration import calibrate
-from cosreg.samplers.methods import choose_method, run_method
+from cosreg.samplers.methods import choose_method, require_room, run_method
 from cosreg.samplers.noise import Noise, fit_noise
-from cosreg.samplers.sample import Run
+from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.spread import run_spread
 
 _DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4}
 
@@ -175,12 +177,34 @@ class Model:
         `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
         """
         run = Run(draws, tune, chains, cores, seed, progressbar)
-        method = choose_method(self._uncalibrated, method)
-        fit = (ExactFit if method == "exact" else Fit)(
-            self, method, run_method(self._regression, method, run)
-        )
-        fit._warn_of_problems()
-        return fit
+        return self._fit_all([self], method, None, **vars(run))[0]
+
+    @staticmethod
+    def _fit_all(
+        models: "Sequence[Model]", method: str = "auto", executor: Any = None, **options: Any
+    ) -> list[Fit]:
+        """Fit models that differ only in their level or their rows."""
+        known = [field.name for field in fields(Run)]
+        for option in options.keys() - known:
+            hint = suggestion(option, ["method", "executor", *known])
+            raise InputError(f"There is no option {option!r}. {hint}")
+        run = Run(**{"progressbar": True, **options})
+        method = choose_method(models[0]._uncalibrated, method)
+        require_room(models[0]._uncalibrated, method, run)
+        regressions = [model._regression for model in models]
+        if executor is None:
+            samples = [run_method(regression, method, run) for regression in regressions]
+        else:
+            samples = run_spread(regressions, method, run, executor)
+        fits = [
+            model._make_fit(method, sample) for model, sample in zip(models, samples, strict=True)
+        ]
+        for fit in fits:
+            fit._warn_of_problems()
+        return fits
+
+    def _make_fit(self, method: str, sample: Sample) -> Fit:
+        return (ExactFit if method == "exact" else Fit)(self, method, sample)
 
 
 def _choose_family(name: str, options: dict[str, Any]) -> Family:

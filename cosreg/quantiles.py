@@ -56,9 +56,13 @@ class QuantileFits(Mapping[float, Fit]):
 
 
 def fit_quantiles(
-    formula: str, data: Any, quantiles: Iterable[float], **options: Any
+    formula: str, data: Any, quantiles: Iterable[float], *, executor: Any = None, **options: Any
 ) -> QuantileFits:
-    """Fit each level separately. `options` are those of `Model` and of `Model.fit`."""
+    """Fit each level separately. `options` are those of `Model` and of `Model.fit`.
+
+    `executor`, a concurrent.futures executor or a Dask client, runs the levels' chains. The draws
+    are the same with and without one.
+    """
     if isinstance(quantiles, str) or not isinstance(quantiles, Iterable):
         raise InputError(
             f"quantiles must be a list of levels such as [0.1, 0.9]; got {quantiles!r}."
@@ -78,6 +82,5 @@ def fit_quantiles(
     first = Model(formula, data, quantile=levels[0], **model_options)
     models = [first, *(first._at_level(level) for level in levels[1:])]
     fit_options = {key: value for key, value in options.items() if key in of_fit}
-    return QuantileFits(
-        {level: model.fit(**fit_options) for level, model in zip(levels, models, strict=True)}
-    )
+    fits = Model._fit_all(models, executor=executor, **fit_options)
+    return QuantileFits(dict(zip(levels, fits, strict=True)))

@@ -21,11 +21,13 @@ class CrossValidation:
         return f"<CrossValidation: loss {self.loss:.5g} ± {self.se:.2g} over {len(self.rows)} rows>"
 
 
-def cross_validate(model: Any, folds: int = 5, **options: Any) -> CrossValidation:
+def cross_validate(
+    model: Any, folds: int = 5, *, executor: Any = None, **options: Any
+) -> CrossValidation:
     """Refit a `Model` without each fold in turn; row i is in fold i mod `folds`.
 
     The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
-    for a probability. `options` are those of `Model.fit`.
+    for a probability. `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
     """
     if not hasattr(model, "_on_rows"):
         raise InputError("cross_validate takes a cosreg.Model; for a Fit, pass fit.model.")
@@ -33,8 +35,8 @@ def cross_validate(model: Any, folds: int = 5, **options: Any) -> CrossValidatio
     if check_count("folds", folds, 2) > len(frame):
         raise InputError(f"folds must be at most the number of rows, {len(frame)}; got {folds}.")
     fold, estimate = np.arange(len(frame)) % folds, np.empty(len(frame))
-    for k in range(folds):
-        fit = model._on_rows(fold != k).fit(**options)
+    models = [model._on_rows(fold != k) for k in range(folds)]
+    for k, fit in enumerate(model._fit_all(models, executor=executor, **options)):
         estimate[fold == k] = fit.predict(frame[fold == k], extrapolate="allow")["estimate"]
     loss, weights = regression.family.loss(regression.y, estimate), regression.weights
     mean = np.average(loss, weights=weights)

@@ -1,5 +1,6 @@
 """From a table to the numbers that a model works on, in the same way for old rows and new."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError, listing
 from cosreg.models.formula import CONTEXT, Formula, aliases_in, is_factor_alias
+from cosreg.models.memory import require_memory
 from cosreg.models.table import Column, as_numbers, select
 
 
@@ -52,6 +54,7 @@ class Design:
         )
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
+        self._require_room(len(frame))
         self._specs: dict[str, Any] = {}
         self.linear(frame)
         self.labels = [formula.spell(name) for name in self._specs["linear"].column_names]
@@ -104,6 +107,24 @@ class Design:
                 self.require_numbers(alias, frame)
             except InputError as error:
                 raise InputError(f"{error} If it is a factor, write C({column.name}).") from None
+
+    def _require_room(self, rows: int) -> None:
+        """Count the factors' columns before formulaic builds them."""
+        width = 0
+        for term in self.formula.linear:
+            columns = [self.columns[alias] for alias in set(aliases_in(str(term)))]
+            factors = [column for column in columns if column.kind == "factor"]
+            size = math.prod(len(column.levels) for column in factors)
+            label, width = self.formula.spell(str(term)), width + size
+            way_out = "Leave it out or, for a factor whose levels repeat, write (1 | column)."
+            if len(factors) == 1 and size >= rows > 10:
+                raise InputError(
+                    f"{label!r} has a level for each of the {rows:,} rows; the limit is "
+                    f"fewer levels than rows. {way_out}"
+                )
+            require_memory(
+                8 * width * max(rows, width), f"{label!r}, with {size:,} levels,", way_out
+            )
 
     def _matrix(self, key: str, terms: Any, frame: pd.DataFrame) -> Array:
         encoded = pd.DataFrame(index=pd.RangeIndex(len(frame)))

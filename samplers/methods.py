@@ -3,6 +3,7 @@
 from importlib import import_module
 
 from cosreg.models.errors import InputError, check_choice
+from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.samplers import exact
 from cosreg.samplers.sample import Run, Sample
@@ -40,6 +41,26 @@ def _obstacle(regression: Regression, method: str) -> str | None:
     return regression.term_obstacle() or (
         None if method in ("vb", "meanfield") else regression.latent_obstacle()
     )
+
+
+def require_room(regression: Regression, method: str, run: Run) -> None:
+    """Refuse a run whose draws or matrices cannot fit in memory."""
+    groups = sorted(len(term.orders) for term in regression.terms if not term.gamma_rate)
+    size = len(regression.labels) + sum(len(term.orders) for term in regression.terms)
+    dense = size - sum(groups[-1:])
+    stored = run.chains * (3 * run.draws * (size + 20) + 4 * run.tune * (dense + 20))
+    request = f"{run.chains} chains of {run.tune:,} + {run.draws:,} draws of {size:,} coefficients"
+    require_memory(stored, request, "Ask for fewer draws or chains.")
+    if METHODS[method][0] == "through_pymc":
+        request = f"The PyMC graph's {len(regression.y):,} by {dense:,} basis"
+        require_memory(
+            4 * len(regression.y) * dense, request, 'method="gibbs" and method="vb" store none.'
+        )
+    if method != "nuts":
+        request = f"{run.chains} chains on {dense:,} coupled coefficients"
+        require_memory(
+            4 * run.chains * size * dense, request, "Use a smaller basis or fewer levels."
+        )
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:

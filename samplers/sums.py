@@ -7,6 +7,9 @@ import numpy as np
 from cosreg.models.arrays import Array, kernel
 from cosreg.samplers.layout import BLOCK, Cells, Rows
 
+SPARE_ROWS = 3
+"""That an array for the basis must have beyond those that it is filled with."""
+
 
 class Sums(NamedTuple):
     """A weighted regression's sufficient statistics, and the values by cell that give them."""
@@ -88,30 +91,39 @@ def fill_basis(cells: Cells, block: int, basis: Array) -> None:
             basis[j, i] = columns[block, j, i]
     for s in range(len(cells.cosine)):
         at, start, stop = linear + 3 * s, cells.series[s], cells.series[s + 1]
-        multiplier, before, last = columns[block, at], columns[block, at + 1], basis[start]
         for i in range(BLOCK):
-            last[i] = columns[block, at + 2, i]
-        for j in range(start + 1, stop):
-            following = basis[j]
+            multiplier, first = columns[block, at, i], columns[block, at + 2, i]
+            basis[start, i], basis[start + 1, i] = (
+                first,
+                multiplier * first - columns[block, at + 1, i],
+            )
+        # Two steps at a time; a row too many is overwritten by the next series, or is spare.
+        for j in range(start + 2, stop, 2):
+            rows = basis[j - 2 : j + 2]
             for i in range(BLOCK):
-                following[i] = multiplier[i] * last[i] - before[i]
-            before, last = last, following
+                multiplier, last = columns[block, at, i], rows[1, i]
+                following = multiplier * last - rows[0, i]
+                rows[2, i], rows[3, i] = following, multiplier * following - last
 
 
 @kernel
-def _add_products(basis: Array, start: int, stop: int, vector: Array, out: Array) -> None:
-    """out[j] += basis[j] . vector for j in start..stop, and for up to three rows beyond."""
+def _add_products(basis: Array, start: int, stop: int, pair: Array, out: Array) -> None:
+    """out[k, j] += basis[j] . pair[k] for j in start..stop, and for up to three rows beyond.
+
+    Eight sums at once fill the registers. For blocks this small that is twice as fast as BLAS.
+    """
     for j in range(start, stop, 4):
-        s0 = s1 = s2 = s3 = 0.0
+        rows = basis[j : j + 4]
+        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
         for i in range(BLOCK):
-            s0 += basis[j, i] * vector[i]
-            s1 += basis[j + 1, i] * vector[i]
-            s2 += basis[j + 2, i] * vector[i]
-            s3 += basis[j + 3, i] * vector[i]
-        out[j] += s0
-        out[j + 1] += s1
-        out[j + 2] += s2
-        out[j + 3] += s3
+            a, b = pair[0, i], pair[1, i]
+            a0, b0 = a0 + a * rows[0, i], b0 + b * rows[0, i]
+            a1, b1 = a1 + a * rows[1, i], b1 + b * rows[1, i]
+            a2, b2 = a2 + a * rows[2, i], b2 + b * rows[2, i]
+            a3, b3 = a3 + a * rows[3, i], b3 + b * rows[3, i]
+        for k, (first, second) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+            out[0, j + k] += first
+            out[1, j + k] += second
 
 
 @kernel
@@ -124,57 +136,65 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
     """
     series, count = cells.series, len(cells.cosine)
     linear, width = series[0], series[-1]
-    basis, vector = np.zeros((width + 3, BLOCK)), np.empty(BLOCK)
-    by_target, by_linear = np.zeros(width + 3), np.zeros((linear, width + 3))
-    by_zeroth, by_last = np.zeros((count, width + 3)), np.zeros((count, width + 3))
-    zeroth_square, present = np.zeros(count), np.zeros(count)
-    gram = sums.gram
-    sums.moment.fill(0.0)
-    if with_gram:
-        gram.fill(0.0)
-        sums.tail.fill(0.0)
+    basis, pair = np.zeros((width + SPARE_ROWS, BLOCK)), np.zeros((2, BLOCK))
+    # Row 0 gathers X'Wz, and row 1 + k the k-th column of X'WX. Each series has two of its own.
+    by_column = np.zeros((linear + 2, width + SPARE_ROWS))
+    by_series = np.zeros((2 * count, width + SPARE_ROWS))
+    between = np.zeros((width + 1 if count > 1 else 0, width + SPARE_ROWS))
+    zeroth_square, present, gram = np.zeros(count), np.zeros(count), sums.gram
+    for j in range(cells.size):
+        sums.moment[j] = 0.0
+        for k in range(cells.dense if with_gram else 0):
+            gram[j, k] = 0.0
+        if with_gram and j >= cells.dense:
+            sums.tail[j - cells.dense] = 0.0
 
     for block in range(len(cells.columns)):
         precision = sums.precision[block * BLOCK : (block + 1) * BLOCK]
         weighted = sums.weighted[block * BLOCK : (block + 1) * BLOCK]
         fill_basis(cells, block, basis)
-        _add_products(basis, 0, width, weighted, by_target)
+        for k in range(0, linear + 1 if with_gram else 1, 2):
+            left, right = basis[max(k - 1, 0)], basis[k]
+            for i in range(BLOCK):
+                pair[0, i] = precision[i] * left[i] if k else weighted[i]
+                pair[1, i] = precision[i] * right[i]
+            _add_products(basis, max(k - 1, 0), width, pair, by_column[k : k + 2])
         for term in range(cells.levels.shape[1]):
             for i in range(BLOCK):
                 sums.moment[cells.levels[block, term, i]] += weighted[i]
         if not with_gram:
             continue
-        for j in range(linear):
-            for i in range(BLOCK):
-                vector[i] = precision[i] * basis[j, i]
-            _add_products(basis, j, width, vector, by_linear[j])
         for s in range(count):
             start, stop = series[s], series[s + 1]
-            zeroth = cells.columns[block, linear + 3 * s + 1]
+            zeroth, first, last = (
+                cells.columns[block, linear + 3 * s + 1],
+                basis[start],
+                basis[stop - 1],
+            )
             square = size = 0.0
             for i in range(BLOCK):
-                vector[i] = precision[i] * zeroth[i]
-                square += vector[i] * zeroth[i]
-                size += abs(zeroth[i]) + abs(basis[start, i])
+                pair[0, i], pair[1, i] = precision[i] * zeroth[i], precision[i] * last[i]
+                square += precision[i] * zeroth[i] * zeroth[i]
+                size += abs(zeroth[i]) + abs(first[i])
             present[s] = size
             if cells.cosine[s] and size > 0:
                 zeroth_square[s] += square
-                _add_products(basis, start, stop, vector, by_zeroth[s])
-                for i in range(BLOCK):
-                    vector[i] = precision[i] * basis[stop - 1, i]
-                _add_products(basis, start, stop, vector, by_last[s])
-        if count > 1 or (count == 1 and not cells.cosine[0]):
-            _add_between_series(cells, basis, precision, present, gram)
+                _add_products(basis, start, stop, pair, by_series[2 * s : 2 * s + 2])
+        if count > 1:
+            _add_between_series(cells, basis, precision, present, pair, between)
         if cells.levels.shape[1]:
             _add_indicators(cells, block, basis, precision, sums)
 
     for j in range(width):
-        sums.moment[j] = by_target[j]
+        sums.moment[j] = by_column[0, j]
     if not with_gram:
         return
     for k in range(linear):
         for j in range(k, width):
-            gram[j, k] = by_linear[k, j]
+            gram[j, k] = by_column[1 + k, j]
+    for j in range(linear, len(between) - 1):
+        for k in range(linear, j + 1):
+            gram[j, k] = between[j, k]
     cosine_sums = np.empty(2 * width + 1)
     for s in range(count):
         if not cells.cosine[s]:
@@ -182,9 +202,9 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
         before, size = series[s] - 1, series[s + 1] - series[s]
         cosine_sums[0] = zeroth_square[s]
         for j in range(1, size + 1):
-            cosine_sums[j] = by_zeroth[s, before + j]
+            cosine_sums[j] = by_series[2 * s, before + j]
         for j in range(1, size + 1):
-            cosine_sums[size + j] = 2 * by_last[s, before + j] - cosine_sums[size - j]
+            cosine_sums[size + j] = 2 * by_series[2 * s + 1, before + j] - cosine_sums[size - j]
         for j in range(1, size + 1):
             for k in range(1, j + 1):
                 gram[before + j, before + k] = (cosine_sums[j - k] + cosine_sums[j + k]) / 2
@@ -192,26 +212,25 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
 
 @kernel
 def _add_between_series(
-    cells: Cells, basis: Array, precision: Array, present: Array, gram: Array
+    cells: Cells, basis: Array, precision: Array, present: Array, pair: Array, between: Array
 ) -> None:
-    """The blocks that have no short cut go to BLAS, unless a series is zero on these cells."""
-    series = cells.series
+    """The blocks that have no short cut, unless a series is zero on these cells."""
+    series, products = cells.series, np.zeros((2, len(basis)))
     for s in range(len(cells.cosine)):
-        partners = s if cells.cosine[s] else s + 1
-        if present[s] == 0 or partners == 0:
-            continue
-        weighted = np.empty((series[s + 1] - series[s], BLOCK))
-        for j in range(len(weighted)):
-            source = basis[series[s] + j]
+        partners = 0 if present[s] == 0 else s if cells.cosine[s] else s + 1
+        for j in range(series[s], series[s + 1] if partners else 0, 2):
+            left, right = basis[j], basis[j + 1]
             for i in range(BLOCK):
-                weighted[j, i] = precision[i] * source[i]
-        for other in range(partners):
-            if present[other] > 0:
-                product = np.dot(weighted, basis[series[other] : series[other + 1]].T)
-                for j in range(len(product)):
-                    target = gram[series[s] + j, series[other] :]
-                    for k in range(product.shape[1]):
-                        target[k] += product[j, k]
+                pair[0, i], pair[1, i] = precision[i] * left[i], precision[i] * right[i]
+            for other in range(partners):
+                if present[other] > 0:
+                    start, stop = series[other], series[other + 1]
+                    products.fill(0.0)
+                    _add_products(basis, start, stop, pair, products)
+                    for row in range(min(2, series[s + 1] - j)):
+                        source, target = products[row, start:stop], between[j + row, start:stop]
+                        for k in range(stop - start):
+                            target[k] += source[k]
 
 
 @kernel

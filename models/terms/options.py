@@ -9,6 +9,7 @@ import pandas as pd
 from cosreg.models import robust
 from cosreg.models.errors import InputError, check_choice, check_count, suggestion, warn
 from cosreg.models.formula import Call
+from cosreg.models.memory import require_memory
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.periodic import Periodic
@@ -50,6 +51,13 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         warn(f"{label} joins {x.min():g} to {x.max():g}. If that is not one period, give bounds.")
     size = min(_SHAPED_BASIS if shape else DEFAULT_BASIS, max(len(distinct) - 1, 4))
     size = check_count(f"basis in {label}", options.get("basis", size // (1 + periodic)), 1)
+    curves = list(_multipliers(options, setting, label))
+    count = size * (1 + periodic) * len(curves)
+    require_memory(
+        16 * count**2,
+        f"{label}, with {count:,} coefficients,",
+        "Use a smaller basis, or fewer levels in by.",
+    )
     # A warp would change what stated bounds or a stated tau2 mean, and would bend a convex curve.
     plain = "bounds" in options or priors.tau2 or periodic or (shape and shape.integrals == 2)
 
@@ -75,7 +83,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
             by=by,
             **own,
         )
-        for suffix, by in _multipliers(options, setting, label)
+        for suffix, by in curves
     ]
 
 

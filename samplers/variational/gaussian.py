@@ -9,7 +9,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.terms.base import LOWEST_LOG_SD
 from cosreg.samplers.coefficients import integrate_tail
 from cosreg.samplers.layout import BLOCK, Cells
-from cosreg.samplers.sums import Sums, fill_basis
+from cosreg.samplers.sums import SPARE_ROWS, Sums, fill_basis
 
 
 class Gaussian:
@@ -64,9 +64,13 @@ class Gaussian:
 
     def cell_variance(self, cells: Cells) -> Array:
         """Var(eta) in each cell, one block of the basis at a time."""
-        variance, basis = np.empty((len(cells.columns), BLOCK)), np.zeros((cells.dense, BLOCK))
+        variance, room = (
+            np.empty((len(cells.columns), BLOCK)),
+            np.zeros((cells.dense + SPARE_ROWS, BLOCK)),
+        )
+        basis = room[: cells.dense]
         for block, levels in enumerate(cells.levels):
-            fill_basis(cells, block, basis)
+            fill_basis(cells, block, room)
             own: Array | float = 0.0
             if len(levels):
                 basis[cells.series[-1] :] = 0

@@ -1,0 +1,76 @@
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from cases import quick, wave
+from distributed import Client, WorkerPlugin
+
+import cosreg
+from cosreg.diagnostics import cross_validate
+from cosreg.models import memory
+
+pytestmark = pytest.mark.filterwarnings("ignore::cosreg.ConvergenceWarning")
+
+
+def draws(executor=None, **options):
+    fits = cosreg.fit_quantiles(
+        "y ~ s(x)", wave(), [0.2, 0.8], executor=executor, seed=1, chains=2, draws=200, **options
+    )
+    return np.array([fit.predict_draws() for fit in fits.values()])
+
+
+@pytest.mark.parametrize("method", ["gibbs", "vb"])
+def test_threads_change_no_draw(method):
+    with ThreadPoolExecutor(2) as pool:
+        np.testing.assert_array_equal(draws(pool, method=method), draws(method=method))
+
+
+def test_a_dask_cluster_that_loses_a_worker_changes_no_draw(tmp_path):
+    class DieOnce(WorkerPlugin):
+        def transition(self, key, start, finish, **_):
+            if finish == "executing" and "draw" in str(key) and not (tmp_path / "died").exists():
+                (tmp_path / "died").touch()
+                os._exit(1)
+
+    expected, model = draws(), cosreg.Model("y ~ s(x)", wave())
+    cluster = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with Client(
+        **cluster, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    ) as client:
+        client.register_plugin(DieOnce())
+        np.testing.assert_array_equal(draws(client), expected)
+        spread = cross_validate(model, 2, executor=client, seed=1, draws=100)
+    assert (tmp_path / "died").exists()
+    assert spread.rows.equals(cross_validate(model, 2, seed=1, draws=100).rows)
+
+
+def test_a_broken_process_pool_loses_no_result():
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context) as pool:
+        pool.submit(os._exit, 1)
+        with pytest.warns(cosreg.CosregWarning, match="lost 4 of 4 tasks"):
+            found = draws(pool)
+    np.testing.assert_array_equal(found, draws())
+
+
+def test_what_cannot_fit_in_memory_is_refused_with_the_limit(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**30)
+    data = wave(100_000).assign(
+        person=lambda d: "p" + d.index.astype(str), pair=lambda d: d.index // 2
+    )
+    for request, message in [
+        (lambda: cosreg.Model("y ~ s(x, basis=1000000000)", wave()), "1.0 GiB.*smaller basis"),
+        (lambda: cosreg.Model("y ~ person", data), "a level for each.*1 \\| column"),
+        (lambda: cosreg.Model("y ~ C(pair)", data), "50,000 levels.*1.0 GiB"),
+        (lambda: cosreg.Model("y ~ x", wave()).fit(draws=10**9), "fewer draws"),
+        (lambda: quick("y ~ x", wave()).predict_draws(wave(300_000)), "Use predict"),
+    ]:
+        with pytest.raises(cosreg.InputError, match=message):
+            request()
