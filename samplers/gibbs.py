@@ -9,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.regression import Regression
 from cosreg.samplers.chain import Chain, join, stack, sweeps_per_draw
@@ -26,10 +25,7 @@ def sample_gibbs(regression: Regression, run: Run) -> Sample:
     chains[0].draw(0)  # compiles here, where Ctrl-C is heard
     console = Console(stderr=True)
     shown = run.progressbar and (console.is_terminal or console.is_jupyter)
-    with (
-        Progress(console=console, transient=True, disable=not shown) as progress,
-        threadpool_limits(1, user_api="blas"),
-    ):
+    with Progress(console=console, transient=True, disable=not shown) as progress:
         threads = _Threads(chains, run.workers, progress)
         threads.run("Tuning", run.tune, Chain.tune)
         sweeps = sweeps_per_draw(stack([chain.history() for chain in chains]))

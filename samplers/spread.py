@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from cosreg.models.errors import InputError, warn
 from cosreg.models.regression import Regression
 from cosreg.samplers.chain import Chain, stack, sweeps_per_draw
@@ -37,19 +35,15 @@ def run_spread(
 
     layouts = [lay_out(regression) for regression in regressions]
     starts = [(Chain(layout, rng), run.tune) for layout in layouts for rng in run.generators()]
-    with threadpool_limits(1, user_api="blas"):
-        tuned = _map(executor, _tune, starts)
-        spans = [
-            slice(index * run.chains, (index + 1) * run.chains) for index in range(len(layouts))
-        ]
-        sweeps = [
-            sweeps_per_draw(stack([chain.history() for chain, _ in tuned[span]])) for span in spans
-        ]
-        tasks = [
-            (chain, run.draws, sweeps[index // run.chains])
-            for index, (chain, _) in enumerate(tuned)
-        ]
-        drawn = _map(executor, _draw, tasks)
+    tuned = _map(executor, _tune, starts)
+    spans = [slice(index * run.chains, (index + 1) * run.chains) for index in range(len(layouts))]
+    sweeps = [
+        sweeps_per_draw(stack([chain.history() for chain, _ in tuned[span]])) for span in spans
+    ]
+    tasks = [
+        (chain, run.draws, sweeps[index // run.chains]) for index, (chain, _) in enumerate(tuned)
+    ]
+    drawn = _map(executor, _draw, tasks)
     return [
         Sample(
             layout.name(stack([trace for trace, _ in drawn[span]])),
