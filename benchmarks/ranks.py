@@ -14,7 +14,7 @@ import cosreg
 from cosreg.samplers.chain import Chain
 from cosreg.samplers.layout import lay_out
 
-REPLICATES, ROWS = 500, 100
+REPLICATES, ROWS = 2000, 100
 PRIORS = cosreg.Priors(beta_mean=0, beta_cov=1, tau2=(3, 1), gamma_rate=2, sigma=(4, 2))
 FAMILIES = {
     "quantile": {"quantile": 0.9, "scale": "estimated"},

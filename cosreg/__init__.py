@@ -1,6 +1,7 @@
 """Bayesian regression with cosine-series smooths."""
 
 from cosreg import datasets, diagnostics, models, samplers
+from cosreg.files.saved import load
 from cosreg.fit import Fit
 from cosreg.model import Model
 from cosreg.models.errors import ConvergenceWarning, CosregWarning, InputError
@@ -21,6 +22,7 @@ __all__ = [
     "datasets",
     "diagnostics",
     "fit_quantiles",
+    "load",
     "models",
     "samplers",
 ]

@@ -1,22 +1,24 @@
 """The `cosreg` command."""
 
+import atexit
+import gc
+import re
 import sys
 import warnings
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import click
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 import cosreg
+from cosreg.files.tables import Dialect, read_table
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
-from cosreg.reading import read_table
-from cosreg.report import headline
+from cosreg.models.formula import mentions
+from cosreg.output import as_csv, print_summary, printable
 from cosreg.samplers.methods import METHODS
 
 
@@ -49,10 +51,38 @@ def _cosreg() -> None:
     """Bayesian regression with smooth terms: quantiles, means and probabilities."""
 
 
-@_cosreg.command(cls=_LevelsCommand)
+def _file_options(command: Callable[..., None]) -> Callable[..., None]:
+    options = [
+        click.option("--encoding", help="The file's text encoding, if it is not UTF-8 or UTF-16."),
+        click.option(
+            "--decimal",
+            type=click.Choice([".", ","]),
+            help="The decimal mark, if the file leaves it open.",
+        ),
+        click.option(
+            "--dates",
+            type=click.Choice(["dmy", "mdy"]),
+            help="The order in dates such as 01/02/2024.",
+        ),
+        click.option("--sheet", help="The workbook's sheet, if several fit."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _dialect(options: dict[str, Any]) -> Dialect:
+    """Takes the file's options out of a command's."""
+    return Dialect(**{field.name: options.pop(field.name) for field in fields(Dialect)})
+
+
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+
+
+@_cosreg.command(cls=_LevelsCommand, context_settings={"show_default": True})
 @click.argument("data")
 @click.argument("formula")
-@click.option("--family", type=click.Choice(list(FAMILIES)), default="quantile", show_default=True)
+@click.option("--family", type=click.Choice(list(FAMILIES)), default="quantile")
 @click.option(
     "--quantile",
     "levels",
@@ -61,56 +91,67 @@ def _cosreg() -> None:
     metavar="P ...",
     help="One or more levels.  [default: 0.5]",
 )
-@click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto", show_default=True)
-@click.option(
-    "--draws", type=int, default=1000, show_default=True, help="Draws to keep in each chain."
-)
-@click.option(
-    "--tune", type=int, default=500, show_default=True, help="Tuning draws in each chain."
-)
-@click.option("--seed", type=int, help="Makes the result repeatable.")
+@click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
+@click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
 @click.option(
     "--missing",
     type=click.Choice(["raise", "drop"]),
     default="raise",
-    show_default=True,
     help="What to do with incomplete rows.",
 )
 @click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, path_type=Path),
-    help="Write the plot here: PNG, PDF or SVG.",
+    "--normal-gamma",
+    type=float,
+    nargs=4,
+    metavar="MEAN PRECISION D ETA",
+    help="The conjugate prior, which --method exact needs.",
 )
+@click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto")
+@click.option("--draws", type=int, default=1000, help="Draws to keep in each of four chains.")
+@click.option("--tune", type=int, default=500, help="Tuning draws in each chain.")
+@click.option("--seed", type=int, help="Makes the result repeatable.")
+@click.option("--plot", type=_OUTPUT, metavar="PNG", help="Write the plot here; also PDF or SVG.")
+@click.option(
+    "--out", type=_OUTPUT, metavar="NC", help="Save the fit here, for predict and summary."
+)
+@_file_options
 def fit(
     data: str,
     formula: str,
-    family: str,
     levels: tuple[float, ...],
-    missing: str,
+    normal_gamma: tuple[float, float, float, float] | None,
     plot: Path | None,
-    **run: Any,
+    out: Path | None,
+    **options: Any,
 ) -> None:
-    """Fit FORMULA to DATA, which is a file or an example's name, and print a summary.
+    """Fit FORMULA to DATA and print a summary.
+
+    DATA is a CSV, TSV, xlsx or Parquet file, or an example: airquality, engel, gagurine, mcycle or
+    pima. In FORMULA, s(x) is a smooth, (1 | g) an intercept for each group, and anything else a
+    linear term. Put backticks around a name with spaces.
 
     \b
     cosreg fit mcycle "accel ~ s(times)" --quantile 0.1 0.5 0.9 --plot fit.png
+    cosreg fit pima "type ~ s(glu) + bmi" --family probit --out fit.nc
     """
-    if plot and not plot.parent.is_dir():
-        raise InputError(f"Cannot write {plot}: there is no folder {plot.parent}.")
-    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
-        raise InputError(f"Cannot write {plot}: a plot's name must end in .png, .pdf or .svg.")
-    if levels and family != "quantile":
-        raise InputError(f"--quantile has no use with --family {family}.")
-    table = read_table(data)
+    _check_outputs(Path(data), plot, out)
+    if levels and options["family"] != "quantile":
+        raise InputError(f"--quantile has no use with --family {options['family']}.")
+    if options["method"] == "exact" and not normal_gamma:
+        raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
+    used, weights = mentions(formula), options["weights"]
+    table = read_table(data, lambda name: used(name) or name == weights, _dialect(options))
+    options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
     result: cosreg.Fit | cosreg.QuantileFits
     if len(levels) > 1:
-        result = cosreg.fit_quantiles(formula, table, levels, missing=missing, **run)
+        result = cosreg.fit_quantiles(formula, table, levels, **options)
     else:
-        level = levels[0] if levels else 0.5
-        result = cosreg.Model(formula, table, family=family, quantile=level, missing=missing).fit(
-            **run
-        )
-    _print_summary(result)
+        run = {name: options.pop(name) for name in ("method", "draws", "tune", "seed")}
+        result = cosreg.Model(formula, table, quantile=(*levels, 0.5)[0], **options).fit(**run)
+    if out:
+        result.save(out)
+    for one in _fits(result):
+        print_summary(one)
     if plot:
         import matplotlib
 
@@ -118,42 +159,81 @@ def fit(
         result.plot().savefig(plot, dpi=200)
 
 
-def _print_summary(result: cosreg.Fit | cosreg.QuantileFits) -> None:
-    console = Console(highlight=False)
-    if not console.is_terminal:
-        console.width = 500
-    for one in result.values() if isinstance(result, cosreg.QuantileFits) else [result]:
-        title = headline(one.model._design.formula.text, one._regression)
-        console.print(Text(f"{title}, by {one.method}", style="bold"))
-        console.print(_summary_table(one.summary()))
+@_cosreg.command(context_settings={"show_default": True})
+@click.argument("saved", metavar="NC")
+@click.argument("data")
+@click.option(
+    "--prob", type=float, default=0.9, help="The interval's probability, for a single fit."
+)
+@click.option(
+    "--extrapolate",
+    type=click.Choice(["warn", "raise", "allow"]),
+    default="warn",
+    help="What to do beyond a smooth's range.",
+)
+@_file_options
+def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any) -> None:
+    """Print a saved fit's predictions for the rows of DATA, as CSV.
+
+    After the predictors come estimate, lower and upper, or a column for each of several levels.
+    """
+    result = cosreg.load(saved)
+    columns = _fits(result)[0].model._design.predictor_columns
+    names = [column.name for column in columns]
+    text = [
+        c.name
+        for c in columns
+        if c.levels
+        and all(isinstance(level, str) for level in c.levels)
+        and not re.match(r"\d{4}-", str(c.levels[0]))
+    ]
+    table = read_table(data, names.__contains__, _dialect(options), text)
+    if isinstance(result, cosreg.Fit):
+        predictions = result.predict(table, prob=prob, extrapolate=extrapolate)
+    else:
+        predictions = result.predict(table, extrapolate=extrapolate).rename(columns=str)
+    predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})
+    click.echo(as_csv(pd.concat([predictors, predictions], axis=1)), nl=False)
 
 
-def _summary_table(summary: pd.DataFrame) -> Table:
-    table = Table("", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    formats = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
-    for name in summary.columns:
-        table.add_column(
-            {"lower": "5%", "upper": "95%"}.get(name, name), justify="right", overflow="fold"
-        )
-    table.columns[0].overflow = "fold"
-    for label, row in summary.iterrows():
-        cells = (
-            "" if pd.isna(value) else format(value, formats.get(name, ".4g"))
-            for name, value in row.items()
-        )
-        table.add_row(Text(str(label)), *cells)
-    return table
+@_cosreg.command()
+@click.argument("saved", metavar="NC")
+def summary(saved: str) -> None:
+    """Print a saved fit's summary."""
+    for one in _fits(cosreg.load(saved)):
+        one._warn_of_problems()
+        print_summary(one)
+
+
+def _fits(result: cosreg.Fit | cosreg.QuantileFits) -> list[cosreg.Fit]:
+    return [result] if isinstance(result, cosreg.Fit) else list(result.values())
+
+
+def _check_outputs(data: Path, plot: Path | None, out: Path | None) -> None:
+    """Before the fit, so that a slip costs no waiting."""
+    taken = {data.resolve()}
+    for path in filter(None, (plot, out)):
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if path.resolve() in taken:
+            raise InputError(f"Cannot write {path}: that is the data, or the other output.")
+        taken.add(path.resolve())
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise InputError(f"Cannot write {plot}: a plot's name must end in .png, .pdf or .svg.")
 
 
 def _report(kind: str, message: object) -> None:
     """One line on standard error, with Python's options spelt as flags."""
-    text = " ".join(str(message).split())
-    for option in ("missing", "method", "extrapolate", "draws"):
-        text = text.replace(f"{option}=", f"--{option} ")
-    click.echo(f"{kind}: {text}", err=True)
+    flags = r'\b(missing|method|extrapolate|draws|family)="?(\w+)"?'
+    text = re.sub(flags, r"--\1 \2", " ".join(str(message).split()))
+    click.echo(f"{kind}: {printable(text)}", err=True)
 
 
 def main(arguments: list[str] | None = None) -> None:
+    if arguments is None:
+        # Loading libraries makes millions of objects and no garbage; searching them costs a second.
+        gc.set_threshold(1_000_000)
+        atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.simplefilter("always", cosreg.CosregWarning)
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)

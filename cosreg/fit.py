@@ -1,5 +1,6 @@
 """`Fit`: a model's posterior, and what can be asked of it."""
 
+import os
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -182,6 +183,12 @@ class Fit:
         """
         table = outlier_table(self._regression, self._draws, self._rows(None, "allow"))
         return table.sort_values("lambda", kind="stable")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, data included, that `cosreg.load` and ArviZ open."""
+        from cosreg.files.saved import save
+
+        save(self, path)
 
     def _data_digest(self) -> str | None:
         y, weights = self._regression.y, self._regression.weights

@@ -103,6 +103,23 @@ class Model:
         regression = assemble(self._design, self._frame, numbers["weights"], chosen, priors)
         self._uncalibrated = replace(regression, row_scale=1 / numbers["precisions"])
 
+    @classmethod
+    def _restored(
+        cls,
+        design: Design,
+        frame: Any,
+        regression: Regression,
+        options: dict[str, Any],
+        scale: str | float,
+        precision_column: str | None,
+    ) -> "Model":
+        """A saved model, for which nothing is chosen from the data again."""
+        model = cls.__new__(cls)
+        model._design, model._frame, model._options = design, frame, options
+        model._scale, model._precision_column = scale, precision_column
+        model._uncalibrated = model._regression = regression
+        return model
+
     @cached_property
     def _regression(self) -> Regression:
         regression = self._uncalibrated

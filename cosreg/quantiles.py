@@ -1,6 +1,7 @@
 """Several quantiles of one response."""
 
 import inspect
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +50,12 @@ class QuantileFits(Mapping[float, Fit]):
         rows = next(iter(self.values()))._rows(data, extrapolate)
         estimates = np.column_stack([fit._fitted(rows) for fit in self.values()])
         return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, data included, that `cosreg.load` and ArviZ open."""
+        from cosreg.files.saved import save
+
+        save(self, path)
 
     def plot(self, *, prob: float = 0.9) -> "Figure":
         """The data with every level's curve and band; one panel for each predictor."""

@@ -34,9 +34,11 @@ class Predictors:
 class Design:
     """What a formula learns from the fitted rows: column kinds, levels, centres and knots."""
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame) -> None:
+    def __init__(
+        self, formula: Formula, frame: pd.DataFrame, columns: dict[str, Column] | None = None
+    ) -> None:
         self.formula = formula
-        self.columns = {
+        self.columns = columns or {
             alias: Column.learn(frame[name], as_factor=is_factor_alias(alias))
             for alias, name in formula.columns.items()
         }

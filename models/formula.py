@@ -6,7 +6,7 @@ name works anywhere; after it, each expression is checked against a list of what
 
 import ast
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +72,14 @@ class Formula:
 
 def aliases_in(expression: str) -> list[str]:
     return _ALIAS.findall(expression)
+
+
+def mentions(text: str) -> Callable[[str], bool]:
+    """Tells whether a formula uses a column, before any table is at hand."""
+    matches = list(_TOKEN.finditer(text))
+    names = {(m["name"] or m["group"] or m["factor"] or "").strip("`") for m in matches}
+    everything = any(match[0] == "." for match in matches)
+    return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
 
 
 def is_factor_alias(alias: str) -> bool:

@@ -1,8 +1,13 @@
+import io
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
+from cases import wave
 
+import cosreg
 from cosreg.command import main
 
 
@@ -50,3 +55,47 @@ def test_an_error_is_one_line_and_a_failing_status(arguments, message, capsys):
     assert stop.value.code != 0
     assert message in error
     assert error.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--quantile", "0.2", "0.8"],
+        ["--family", "student", "--method", "vb"],
+        ["--family", "gaussian", "--method", "exact", "--normal-gamma", "0", "0.01", "1", "1"],
+    ],
+)
+def test_a_saved_fit_summarises_and_predicts_and_text_stays_text(options, tmp_path, capsys):
+    names = {"a": "=1+1", "b": "[bold]$x^$", "c": "\x1b[2J"}
+    data, table, saved = (
+        wave().replace({"g": names}),
+        str(tmp_path / "t.csv"),
+        str(tmp_path / "f.nc"),
+    )
+    data.to_csv(table, index=False)
+    main(
+        [
+            "fit",
+            table,
+            "y ~ 0 + g + x",
+            "--seed",
+            "1",
+            "--out",
+            saved,
+            "--plot",
+            str(tmp_path / "p.svg"),
+            *options,
+        ]
+    )
+    printed = capsys.readouterr().out
+    assert "g[[bold]$x^$]" in printed
+    assert "\x1b" not in printed
+    main(["summary", saved])
+    assert capsys.readouterr().out == printed
+    main(["predict", saved, table])
+    predicted, expected = (
+        pd.read_csv(io.StringIO(capsys.readouterr().out)),
+        cosreg.load(saved).predict(data),
+    )
+    np.testing.assert_allclose(predicted.iloc[:, 2:], expected)
+    assert "'=1+1" in set(predicted["g"])

@@ -1,0 +1,1 @@
+"""Files: the tables that the command reads, and saved fits."""

@@ -1,0 +1,77 @@
+"""The model's plain values as JSON and arrays. Decoding builds only the classes listed here."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.families import FAMILIES
+from cosreg.models.priors import BetaPrior, NormalGamma, Priors
+from cosreg.models.table import Column
+from cosreg.models.terms import SAVED_CLASSES
+
+_SAVED: list[Any] = [*FAMILIES.values(), *SAVED_CLASSES, BetaPrior, Column, NormalGamma, Priors]
+_CLASSES = {kind.__name__: kind for kind in _SAVED}
+
+
+def encode(value: Any, arrays: dict[str, Any]) -> Any:
+    """JSON for `value`. Its arrays are added to `arrays`, and named in the JSON."""
+    if isinstance(value, pd.Index):
+        levels = [value.get_level_values(level) for level in range(value.nlevels)]
+        return {"index": [_encode_level(level, arrays) for level in levels]}
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | range):
+        value = np.asarray(value)
+        if not value.size or not value.ndim or value.dtype == object:
+            return {"shape": value.shape, "values": value.astype(float).tolist()}
+        arrays[name := f"array_{len(arrays)}"] = value
+        return {"array": name}
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"class": type(value).__name__, "fields": encode(fields, arrays)}
+    if isinstance(value, dict):
+        return {"items": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decode(value: Any, arrays: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(decode(item, arrays) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return {key: decode(item, arrays) for key, item in value["items"].items()}
+    if "class" in value:
+        return _CLASSES[value["class"]](**decode(value["fields"], arrays))
+    if "index" in value:
+        levels = [_decode_level(level, arrays) for level in value["index"]]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    if "shape" in value:
+        return np.reshape(np.array(value["values"], dtype=float), value["shape"])
+    return np.array(arrays[value["array"]])
+
+
+def _encode_level(level: pd.Index, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Numbers, dates and text keep their type; other labels become text."""
+    found: dict[str, Any] = {
+        "name": level.name if isinstance(level.name, str | int | None) else str(level.name)
+    }
+    if isinstance(level, pd.DatetimeIndex):
+        found |= {"unit": level.unit, "zone": level.tz and str(level.tz)}
+        return found | {"values": encode(level.asi8, arrays)}
+    if isinstance(level.dtype, np.dtype) and level.dtype.kind in "iuf":
+        return found | {"values": encode(level.to_numpy(), arrays)}
+    labels = [
+        label if isinstance(label, str | int | float) else str(label) for label in level.tolist()
+    ]
+    return found | {"values": labels}
+
+
+def _decode_level(level: dict[str, Any], arrays: Any) -> pd.Index:
+    values = decode(level["values"], arrays)
+    if "unit" not in level:
+        return pd.Index(list(values) if isinstance(values, tuple) else values, name=level["name"])
+    dates = pd.DatetimeIndex(values.view(f"datetime64[{level['unit']}]"), name=level["name"])
+    return dates.tz_localize("UTC").tz_convert(level["zone"]) if level["zone"] else dates
