@@ -1,6 +1,7 @@
 """From a column of text to numbers, dates, flags or levels. An ambiguous spelling is refused."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import Any
 
@@ -60,6 +61,7 @@ def read_numbers(cells: pd.Series, mark: str) -> pd.Series:
 
 
 def _number(cell: str, mark: str) -> float:
+    cell = unicodedata.normalize("NFKC", cell) if cell[-1:].isdecimal() else cell
     if cell.lower().lstrip("+-") in ("inf", "infinity"):
         return float(cell)
     text = _CURRENCY.sub(

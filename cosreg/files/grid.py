@@ -98,6 +98,11 @@ def _decode(path: Path, encoding: str | None) -> str:
     except LookupError as error:
         raise InputError(f"--encoding {encoding} is not a known text encoding.") from error
     except UnicodeError as error:
+        if not encoding and _mostly_utf8(data):
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"Line {line} of {path} is not UTF-8, though other text is; retype it."
+            ) from error
         try:
             text = data.decode(encoding or "cp1252")
         except UnicodeError:
@@ -111,6 +116,11 @@ def _decode(path: Path, encoding: str | None) -> str:
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text table. Save it as CSV, xlsx or Parquet.")
     return text.rstrip("\0")
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="replace")
+    return 2 * text.count("\ufffd") < sum(not character.isascii() for character in text)
 
 
 def _clean(cell: str) -> str:
@@ -162,7 +172,7 @@ def _below_header(path: Path, lines: list[Line], wanted: Wanted) -> pd.DataFrame
 
 
 def _is_comment(row: list[str], width: int) -> bool:
-    return row[0].startswith("# ") and sum(map(bool, row)) < width
+    return row[0].startswith(("# ", "```")) and sum(map(bool, row)) < width
 
 
 def _is_footer(row: list[str], above: list[list[str]], width: int) -> bool:
