@@ -91,7 +91,9 @@ def measure(name: str, model: pm.Model, exact: float) -> dict[str, object]:
         target_accept=0.9,
         progress_bar=False,
     )
-    evidence = log_evidence(model, idata, seed=1)
+    evidence = log_evidence(
+        model, idata, "warp3" if "mu" in model and "z" in model else "bridge", seed=1
+    )
     gap = evidence.log_evidence - exact
     print(f"{name}: off by {gap:.4f}", file=sys.stderr)
     return {

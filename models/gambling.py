@@ -5,6 +5,7 @@ learning     E_k <- E_k + a (v(t) - E_k) for the chosen deck k, starting from 0
 choice       P(deck k on trial t + 1) = softmax_k((t / 10)^c E_k);  1/4 on the first trial
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from scipy import special
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.arrays import Array, Indices, Tensor
 from cosreg.models.errors import InputError, check_count, listing
 from cosreg.models.table import as_frame, as_numbers, describe_unusable, select, unusable
 
@@ -37,9 +39,11 @@ def expectancy_valence(data: Any, hierarchical: bool = False) -> pm.Model:
     coordinates = {"subject": list(subjects), "parameter": ["w", "a", "c"]}
     with pm.Model(coords=coordinates, model=None) as graph:
         if hierarchical:
-            mu = pm.Normal("mu", dims="parameter")
+            start = _likeliest_probits(table, subject, deck)
+            centre = start.mean(axis=1)
+            mu = _starting_at("mu", centre, dims="parameter")
             sigma = pm.Uniform("sigma", 0, 1.5, dims="parameter")
-            z = pm.Normal("z", dims=("parameter", "subject"))
+            z = _starting_at("z", (start - centre[:, None]) / 0.75, dims=("parameter", "subject"))
             share = pm.math.invprobit(mu[:, None] + sigma[:, None] * z)
             values = {"w": share[0], "a": share[1], "c": 4 * share[2] - 2}
             w, a, c = (
@@ -64,6 +68,36 @@ def expectancy_valence(data: Any, hierarchical: bool = False) -> pm.Model:
         logits = sensitivity[:, None] * learnt.ravel()[place.ravel()].reshape(place.shape)
         pm.Categorical("deck", logit_p=logits, observed=deck)
     return graph
+
+
+def _starting_at(name: str, start: Array, dims: Any) -> Tensor:
+    """A standard normal that samplers start at `start`. An initval would forbid pm.do."""
+    return pm.CustomDist(
+        name,
+        dist=lambda size: pm.Normal.dist(size=size),
+        support_point=lambda *_: pt.as_tensor(start),
+        dims=dims,
+    )
+
+
+def _likeliest_probits(table: pd.DataFrame, subject: Indices, deck: Indices) -> Array:
+    """Each subject's best point on a coarse grid: probits of w, a and (c + 2) / 4, by subjects.
+
+    Some people are explained either by slow learning or by erratic choice. NUTS does not cross
+    between those modes, so it must start in the greater.
+    """
+    grid = np.array(list(itertools.product(np.linspace(-3, 3, 17), repeat=3))).T
+    w, a, c = special.ndtr(grid)
+    scores = np.tile(-np.sum(grid**2, axis=0) / 2, (int(subject.max()) + 1, 1))
+    payoffs = table[["win", "loss"]].to_numpy() / _PAYOFF_UNIT
+    for person, score in enumerate(scores):
+        expectancy, own = np.zeros((_DECKS, len(w))), subject == person
+        for done, (choice, (win, loss)) in enumerate(zip(deck[own], payoffs[own], strict=True)):
+            score += special.log_softmax((max(done, 1) / 10) ** (4 * c - 2) * expectancy, axis=0)[
+                choice
+            ]
+            expectancy[choice] += a * ((1 - w) * win + w * loss - expectancy[choice])
+    return grid[:, scores.argmax(axis=1)]
 
 
 def _decayed_sums(values: Tensor, decay: Tensor, length: int) -> Tensor:

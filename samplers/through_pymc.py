@@ -2,20 +2,24 @@
 
 import importlib.util
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
+from cosreg.models.arrays import Draws
 from cosreg.models.graph import build_graph
 from cosreg.models.regression import Regression
+from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import stack
 from cosreg.samplers.chain import Chain
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps import gibbs_steps
 
 _TARGET_ACCEPT = 0.95
+_SHAPED_THINNING = 4  # where a curve is flat, its series changes sign only now and then
 
 
 def sample_steps(regression: Regression, run: Run) -> Sample:
@@ -41,17 +45,29 @@ def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> S
 
 
 def sample_nuts(regression: Regression, run: Run) -> Sample:
-    graph = build_graph(regression)
-    if importlib.util.find_spec("nutpie") is None:
-        return _pymc_sample(
-            regression, graph, run, nuts_sampler="pymc", target_accept=_TARGET_ACCEPT
+    shapes = [term for term in regression.terms if isinstance(term, Shaped)]
+    starts = {name: value for term in shapes for name, value in term.start().items()}
+    step = _SHAPED_THINNING if shapes else 1
+    graph, longer = build_graph(regression), replace(run, draws=step * run.draws)
+    if importlib.util.find_spec("nutpie"):
+        sample = _nutpie_sample(regression, graph, longer, starts)
+    else:
+        options = {"initvals": starts, "init": "adapt_diag"} if starts else {}
+        sample = _pymc_sample(
+            regression, graph, longer, nuts_sampler="pymc", target_accept=_TARGET_ACCEPT, **options
         )
+    draws, statistics = (
+        {name: values[:, ::step].copy() for name, values in part.items()}
+        for part in (sample.draws, sample.statistics)
+    )
+    return Sample(draws, sample.seconds, statistics)
+
+
+def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Draws) -> Sample:
     import nutpie
 
-    # A shape's series starts as a constant: one that crosses zero can be trapped in a lesser mode.
-    steady = {term.coefficient_name for term in regression.terms if not term.conjugate}
-    jittered = {variable for variable in graph.free_RVs if variable.name not in steady}
-    compiled = nutpie.compile_pymc_model(graph, jitter_rvs=jittered)
+    jittered = {variable for variable in graph.free_RVs if variable.name not in starts}
+    compiled = nutpie.compile_pymc_model(graph, initial_points=starts, jitter_rvs=jittered)
     began = time.process_time()
     with threadpool_limits(1, user_api="blas"):
         idata = nutpie.sample(
@@ -64,7 +80,8 @@ def sample_nuts(regression: Regression, run: Run) -> Sample:
             progress_bar=run.progressbar,
             save_warmup=False,
             target_accept=_TARGET_ACCEPT,
-            **stack.low_rank_options(nutpie),
+            # A low-rank metric would fit one of a shape's modes and keep the chain in it.
+            **({} if starts else stack.low_rank_options(nutpie)),
         )
     return _collect(regression, idata, time.process_time() - began)
 

@@ -13,7 +13,7 @@ from cosreg.models.memory import require_memory
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.periodic import Periodic
-from cosreg.models.terms.shaped import SHAPES, Shaped
+from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
 from cosreg.models.terms.smooth import DEFAULT_BASIS, By, Smooth, check_bounds
 from cosreg.models.terms.warp import learn_warp
 
@@ -63,19 +63,20 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
 
     kind: type[Smooth] = Periodic if periodic else Smooth
     variance = 1.0 if setting.scaled else setting.unit**2
+    tau2, gamma_rate = DEFAULT_TAU2, DEFAULT_GAMMA_RATE
     own: dict[str, Any] = {"scaled": setting.scaled}
     if shape:
         # theta^2 is a slope or a curvature, so tau2 has the response's units, not their square.
-        kind, variance = Shaped, setting.unit * (5 if shape.integrals == 1 else 50)
+        kind, variance = Shaped, setting.unit * 10 ** (shape.integrals - 1)
+        tau2, gamma_rate = SHAPED_TAU2, SHAPED_GAMMA_RATE
         own = {"shape": options["shape"], "middle": robust.median(x, setting.weights)}
     return [
         kind(
             name=(name + suffix).replace("/", "|"),  # netCDF reads a slash as a path
             label=f"{label}:{by.label}" if by else label,
             input=call.argument,
-            tau2=priors.tau2
-            or (DEFAULT_TAU2[0], DEFAULT_TAU2[1] * variance / (by.square if by else 1)),
-            gamma_rate=priors.gamma_rate or DEFAULT_GAMMA_RATE,
+            tau2=priors.tau2 or (tau2[0], tau2[1] * variance / (by.square if by else 1)),
+            gamma_rate=priors.gamma_rate or gamma_rate,
             size=size,
             bounds=bounds,
             line=None if not linear else f"{name}:{by.label}" if by else name,

@@ -9,6 +9,11 @@ from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.terms.base import Series, Term
 from cosreg.models.terms.smooth import Smooth
 
+# For a standardised response, and a square that is a slope. A curvature is ten times as large.
+# They favour a smooth Z: the data says little of its detail, which would only add lesser modes.
+SHAPED_TAU2 = (2.0, 5.0)
+SHAPED_GAMMA_RATE = 0.5
+
 
 class Shape(NamedTuple):
     integrals: int
@@ -35,8 +40,9 @@ class Shaped(Smooth):
     """f' or f'' is +-Z(u)^2, where Z(u) = theta0 + sum_j theta_j sqrt(2) cos(pi j u).
 
     Z^2 is a cosine series of order 2J, so its values at 2J + 1 nodes fix it, and f is a fixed
-    matrix of closed-form integrals times those values. theta0 > 0 settles the overall sign. A pair
-    of shapes adds a slope of the right sign at the flatter end.
+    matrix of closed-form integrals times those values. A pair of shapes adds a slope of the right
+    sign at the flatter end. The sign of Z is left free: fixing it would cut the posterior into
+    pieces that no chain crosses.
     """
 
     shape: str
@@ -47,13 +53,23 @@ class Shaped(Smooth):
 
     @property
     def variables(self) -> dict[str, list[str]]:
-        return {name: [] for name in self._positive_names} | super().variables
+        return {name: [] for name in self._scalar_names} | super().variables
 
     @property
-    def _positive_names(self) -> list[str]:
+    def _scalar_names(self) -> list[str]:
         shape = SHAPES[self.shape]
         paired = shape.monotone and shape.integrals == 2
         return [f"theta0_{self.name}", *([f"slope_{self.name}"] if paired else [])]
+
+    @property
+    def signed_names(self) -> list[str]:
+        """The variables that change sign together and leave the curve as it is."""
+        return [self._scalar_names[0], self.coefficient_name]
+
+    def start(self) -> Draws:
+        """A constant Z. One that crosses zero can trap a chain in a lesser mode."""
+        constant = np.sqrt(self.tau2[1] / self.tau2[0])
+        return dict(zip(self.signed_names, [np.array(constant), np.zeros(self.size)], strict=True))
 
     def series(self, inputs: dict[str, Array]) -> list[Series]:
         return []
@@ -66,23 +82,20 @@ class Shaped(Smooth):
         return f"{self.shape}, from the square of {super().describe()}"
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
-        positive = [draws[name][None] for name in self._positive_names]
-        return np.asarray(self._curve(inputs, draws[self.coefficient_name].T, *positive))
+        scalars = [draws[name][None] for name in self._scalar_names]
+        return np.asarray(self._curve(inputs, draws[self.coefficient_name].T, *scalars))
 
     def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
         import pymc as pm
-        import pytensor.tensor as pt
 
         typical = np.float64(self.tau2[1] / self.tau2[0])
         reach = (np.pi * self.orders) ** (-2.0 * SHAPES[self.shape].integrals)
         theta = self.add_coefficients(
             scale, precision @ self.multiplier(inputs) ** 2 * typical * reach
         )
-        sds = pt.sqrt(pm.modelcontext(None)[self.tau2_name]) * 2, 5 * typical
-        positive = [
-            pm.HalfNormal(name, sd) for name, sd in zip(self._positive_names, sds, strict=False)
-        ]
-        return self._curve(inputs, theta[:, None], *positive)[:, 0]
+        scalars = [pm.Normal(self._scalar_names[0], sigma=np.sqrt(10 * typical))]
+        scalars += [pm.HalfNormal(name, typical / 2) for name in self._scalar_names[1:]]
+        return self._curve(inputs, theta[:, None], *scalars)[:, 0]
 
     def _curve(self, inputs: dict[str, Array], theta: Any, theta0: Any, slope: Any = None) -> Any:
         """Rows by draws, for arrays and for tensors."""

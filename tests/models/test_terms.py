@@ -128,3 +128,20 @@ def test_electricity_demand_converges_and_its_season_joins_up(shared):
 def test_impossible_terms_are_refused(terms, message):
     with pytest.raises(InputError, match=message):
         Model(f"y ~ {terms}", wave())
+
+
+def test_a_shapes_evidence_counts_both_signs_of_its_series():
+    """Against the likelihood's mean over the prior, which involves no posterior draws."""
+    data = wave(30).assign(y=lambda d: d["y"] + 3 * d["x"])
+    priors = cosreg.Priors(beta_mean=1.5, beta_cov=0.3, tau2=(5, 1))
+    model = Model("y ~ s(x, shape='increasing', basis=2)", data, scale=1, priors=priors)
+    rng, count = np.random.default_rng(0), 200_000
+    variance = np.exp(-np.outer(rng.exponential(2, count), [1, 2])) / rng.gamma(5, size=(count, 1))
+    draws = {
+        "beta": rng.normal(1.5, 0.3**0.5, (count, 1)),
+        "theta0_x": rng.normal(0, 2**0.5, count),
+        "theta_x": rng.normal(0, variance**0.5),
+    }
+    exact = np.log(np.exp(model._regression.log_likelihood(draws).sum(axis=0)).mean())
+    evidence = fit(model, chains=2).log_evidence(seed=1)
+    assert evidence.log_evidence == pytest.approx(exact, abs=4 * np.hypot(evidence.mcse, 0.005))
