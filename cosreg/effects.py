@@ -8,7 +8,7 @@ import pandas as pd
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.design import Design
-from cosreg.models.errors import InputError, suggestion, warn
+from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.table import Column
 from cosreg.models.terms.base import Term
@@ -48,6 +48,13 @@ def effect_table(
     if beyond := term.outside({term.input: x}):
         warn(f"{beyond}. The curve is continued along a straight line.")
 
+    lines = [t.line for t in regression.terms if isinstance(t, Smooth) and t.input == term.input]
+    if term.line and not set(filter(None, lines)) <= set(regression.labels):
+        warn(
+            f"The straight line of {term.label} is shared with other terms, and this effect leaves "
+            "their part out. Use predict() for the whole curve."
+        )
+
     def curve(x: Array) -> Array:
         inputs = {term.input: x}
         if term.by:
@@ -85,5 +92,5 @@ def _find(regression: Regression, name: str) -> Term:
         if str(name).replace(" ", "") in (term.label.replace(" ", ""), term.name.replace(" ", "")):
             return term
     labels = [term.label for term in regression.terms]
-    hint = suggestion(name, labels) if labels else "Linear terms are in summary()."
+    hint = f"Its terms are {listing(labels, 20)}." if labels else "Linear terms are in summary()."
     raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

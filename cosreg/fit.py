@@ -69,7 +69,10 @@ class Fit:
         return None if bounds is None else np.array(bounds)
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
-        """The linear coefficients, the smoothness and the scale, with central intervals."""
+        """The linear coefficients, the smoothness and the scale, with central intervals.
+
+        Variational Bayes does not estimate the spread of tau2 and gamma, so that is left as NaN.
+        """
         values = scalars(self._regression, self._sample.draws)
         flat = np.array([value.ravel() for value in values.values()])
         bands = summarise(flat, check_probability("prob", prob))

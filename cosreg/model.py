@@ -74,6 +74,8 @@ class Model:
         missing: str = "raise",
         precisions: str | ArrayLike | None = None,
     ) -> None:
+        if isinstance(data, str) and not isinstance(formula, str):
+            raise InputError("The formula comes first, and then the data.")
         chosen = _choose_family(family, {"quantile": quantile, "scale": scale, "df": df})
         self._scale = _check_scale(scale) if chosen.scale_from_loss else "estimated"
         priors = Priors() if priors is None else priors

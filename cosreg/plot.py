@@ -1,6 +1,7 @@
 """The picture of a fit: a panel for each predictor, with the others held at typical values."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,6 +39,9 @@ def plot_fits(fits: Sequence["Fit"], prob: float) -> "Figure":
     if len(panels) > 1:
         label += " (others held typical)"
     figure.supylabel(literal(label), fontsize="medium")
+    subject = "Posterior mean"
+    if view.split and len(fits) == 1:
+        subject = f"Fitted {regression.family.describe()}"
     handles, labels = max(
         (axes.get_legend_handles_labels() for axes in panels), key=lambda e: len(e[0])
     )
@@ -47,7 +51,7 @@ def plot_fits(fits: Sequence["Fit"], prob: float) -> "Figure":
         loc="outside upper center",
         ncols=min(len(labels), 5),
         frameon=False,
-        title=f"Posterior mean and {100 * prob:g}% band",
+        title=literal(f"{subject} and {100 * prob:g}% band"),
         fontsize="small",
         title_fontsize="small",
     )
@@ -64,6 +68,9 @@ class _View:
         self.typical = {name: self._typical(name) for name in self.columns}
         count = len(frame)
         self.shown = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_POINTS])
+        self.split = any(map(self._splitting_factor, self.columns))
+        # Where colours stand for a factor's levels, they cannot stand for the fits as well.
+        self.colours = ["black"] * len(fits) if self.split else colours(len(fits))
         self.outlying = np.zeros(len(self.shown), dtype=bool)
         if isinstance(self.central._regression.family, Student):
             fit = self.central
@@ -92,11 +99,11 @@ class _View:
         )
         jitter = np.random.default_rng(1).uniform(-0.2, 0.2, len(self.shown))
         self._scatter(axes, place[np.searchsorted(levels, x[self.shown])] + jitter, [column.name])
-        for fit, band, colour in zip(self.fits, bands, colours(len(bands)), strict=True):
+        for fit, band, colour in zip(self.fits, bands, self.colours, strict=True):
             axes.vlines(place, band["lower"], band["upper"], color=colour, alpha=0.4 if many else 1)
             label = literal(fit._regression.family.describe())
             axes.plot(
-                place, band["estimate"], "o", markersize=2 if many else 5, color=colour, label=label
+                place, band["estimate"], "o", markersize=2 if many else 4, color=colour, label=label
             )
         labels = [] if many else [literal(column.spell(level)) for level in levels]
         slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
@@ -110,7 +117,7 @@ class _View:
         member = (
             np.searchsorted(levels, self.values[by.name]) if by else np.zeros(len(x), dtype=int)
         )
-        shades = colours(len(levels) if by else len(self.fits))
+        shades = colours(len(levels)) if by else self.colours
         self._scatter(
             axes,
             column.restore(x[self.shown]),
@@ -127,7 +134,7 @@ class _View:
                     label = f"{by.name} = {by.spell(level)}" + (
                         f", {label}" if len(bands) > 1 else ""
                     )
-                dashes = ("-", "--", ":", "-.")[index % 4 if by else 0]
+                dashes = ("-", "--", ":", "-.")[index % 4 if self.split else 0]
                 axes.fill_between(
                     place, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0
                 )
@@ -140,7 +147,9 @@ class _View:
                     label=literal(label),
                 )
         if column.kind == "date":
-            axes.tick_params(axis="x", labelrotation=30)
+            dates: Any = import_module("matplotlib.dates")
+            axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
     def _splitting_factor(self, name: str) -> Column | None:
         """The factor by whose levels a smooth of this column differs."""

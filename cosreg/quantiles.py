@@ -24,6 +24,10 @@ class QuantileFits(Mapping[float, Fit]):
         self._fits = dict(sorted(fits.items()))
 
     def __getitem__(self, level: float) -> Fit:
+        if level not in self._fits:
+            raise KeyError(
+                f"The level {level!r} was not fitted; the levels are {listing(self, 20)}."
+            )
         return self._fits[level]
 
     def __iter__(self) -> Iterator[float]:

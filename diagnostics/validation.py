@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.errors import InputError, check_count
+from cosreg.models.errors import InputError, check_count, listing
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +35,14 @@ def cross_validate(
     if check_count("folds", folds, 2) > len(frame):
         raise InputError(f"folds must be at most the number of rows, {len(frame)}; got {folds}.")
     fold, estimate = np.arange(len(frame)) % folds, np.empty(len(frame))
+    for column in model._design.predictor_columns:
+        if column.kind == "factor" and not model._design.takes_new_levels(column.name):
+            spread = pd.Series(fold).groupby(column.numbers(frame[column.name])).nunique()
+            if len(rare := spread.index[spread == 1]):
+                raise InputError(
+                    f"In {column.name!r}, the level {listing(map(column.spell, rare))} occurs in "
+                    "one fold only, so the others cannot predict it. Merge it with another level."
+                )
     models = [model._on_rows(fold != k) for k in range(folds)]
     for k, fit in enumerate(model._fit_all(models, executor=executor, **options)):
         estimate[fold == k] = fit.predict(frame[fold == k], extrapolate="allow")["estimate"]

@@ -68,6 +68,10 @@ class Design:
             columns.setdefault(self.columns[alias].name, self.columns[alias])
         return list(columns.values())
 
+    def takes_new_levels(self, name: str) -> bool:
+        """Whether the column serves only as a grouping."""
+        return all(a in self._groups for a, column in self.columns.items() if column.name == name)
+
     def linear(self, frame: pd.DataFrame) -> Array:
         """The columns of the formula's linear terms."""
         return self._matrix("linear", self.formula.linear, frame)
@@ -118,7 +122,7 @@ class Design:
             factors = [column for column in columns if column.kind == "factor"]
             size = math.prod(len(column.levels) for column in factors)
             label, width = self.formula.spell(str(term)), width + size
-            way_out = "Leave it out or, for a factor whose levels repeat, write (1 | column)."
+            way_out = "Leave it out, convert it to numbers or dates, or write (1 | column)."
             if len(factors) == 1 and size >= rows > 10:
                 raise InputError(
                     f"{label!r} has a level for each of the {rows:,} rows; the limit is "
@@ -150,6 +154,6 @@ class Design:
             raise InputError(
                 f"{self.formula.spell(name)} is not finite in "
                 f"{np.sum(~np.isfinite(matrix[:, column_index]))} rows, the first being row "
-                f"{listing(frame.index[row : row + 1])}."
+                f"{listing(frame.index[row : row + 1])}. Leave those out, or change the function."
             )
         return matrix

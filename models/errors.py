@@ -68,6 +68,8 @@ def check_probability(option: str, value: object) -> float:
     number = _as_float(value)
     if not 0 < number < 1:
         hint = f" For {number:g}% write {number / 100:g}." if 1 < number < 100 else ""
+        if option == "quantile" and isinstance(value, list | tuple):
+            hint = " For several levels, use fit_quantiles."
         raise InputError(f"{option} must lie strictly between 0 and 1; got {value!r}.{hint}")
     return number
 

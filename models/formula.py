@@ -96,6 +96,16 @@ def parse_formula(
     aliased, aliases = _alias_columns(text, columns, reserved)
     if aliased.count("~") != 1 or not all(side.strip() for side in aliased.split("~")):
         raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
+    if re.search(r"(?<!\w)\([^()|=<>]*\|", aliased):
+        raise InputError(f"In {text!r}, groups must be (1 | column); there are no random slopes.")
+    # Outside a call, a power of one column would quietly mean the column itself.
+    powers = re.finditer(r"(_v\d+_)\s*(\^|\*\*)\s*(\d+)", aliased)
+    for power in powers:
+        before = aliased[: power.start()]
+        if power[2] == "^" or before.count("(") + before.count("{") == before.count(
+            ")"
+        ) + before.count("}"):
+            raise InputError(f"For a power in a formula, write I({aliases[power[1]]}**{power[3]}).")
     try:
         parsed = formulaic.Formula(aliased)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
@@ -173,7 +183,10 @@ def _read_call(expression: str, aliases: dict[str, str]) -> Call:
     call = _syntax_tree(expression, aliases).body
     spelled = _spell(expression, aliases)
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and len(call.args) == 1):
-        raise InputError(f"{spelled} must have one predictor, then named options: s(x, basis=20).")
+        raise InputError(
+            f"{spelled} must have one predictor, then named options such as basis=20. "
+            "There is no smooth of two variables; see by=."
+        )
     argument = ast.unparse(call.args[0])
     _check_expression(argument, aliases)
     if not aliases_in(argument):

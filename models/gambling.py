@@ -36,22 +36,24 @@ def expectancy_valence(data: Any, hierarchical: bool = False) -> pm.Model:
     table = _read_trials(data)
     subject, subjects = pd.factorize(table["subject"])
     deck = table["deck"].to_numpy(dtype=int) - 1
+    start = _likeliest_probits(table, subject, deck)
     coordinates = {"subject": list(subjects), "parameter": ["w", "a", "c"]}
     with pm.Model(coords=coordinates, model=None) as graph:
         if hierarchical:
-            start = _likeliest_probits(table, subject, deck)
             centre = start.mean(axis=1)
-            mu = _starting_at("mu", centre, dims="parameter")
+            mu = _starting_at("mu", centre, "parameter")
             sigma = pm.Uniform("sigma", 0, 1.5, dims="parameter")
-            z = _starting_at("z", (start - centre[:, None]) / 0.75, dims=("parameter", "subject"))
+            z = _starting_at("z", (start - centre[:, None]) / 0.75, ("parameter", "subject"))
             share = pm.math.invprobit(mu[:, None] + sigma[:, None] * z)
             values = {"w": share[0], "a": share[1], "c": 4 * share[2] - 2}
             w, a, c = (
                 pm.Deterministic(name, value, dims="subject") for name, value in values.items()
             )
         else:
-            ranges = {"w": (0, 1), "a": (0, 1), "c": (-2, 2)}
-            w, a, c = (pm.Uniform(name, *ends, dims="subject") for name, ends in ranges.items())
+            shares = special.ndtr(start)
+            w = _starting_at("w", shares[0], "subject", (0, 1))
+            a = _starting_at("a", shares[1], "subject", (0, 1))
+            c = _starting_at("c", 4 * shares[2] - 2, "subject", (-2, 2))
 
         # How often each deck was chosen before each trial; and each deck's outcomes in turn.
         chosen = np.eye(_DECKS, dtype=int)[deck]
@@ -70,12 +72,13 @@ def expectancy_valence(data: Any, hierarchical: bool = False) -> pm.Model:
     return graph
 
 
-def _starting_at(name: str, start: Array, dims: Any) -> Tensor:
-    """A standard normal that samplers start at `start`. An initval would forbid pm.do."""
+def _starting_at(name: str, start: Array, dims: Any, ends: tuple[int, int] | None = None) -> Tensor:
+    """Uniform between `ends`, or standard normal. An initval would forbid pm.do."""
     return pm.CustomDist(
         name,
-        dist=lambda size: pm.Normal.dist(size=size),
+        dist=lambda size: pm.Uniform.dist(*ends, size=size) if ends else pm.Normal.dist(size=size),
         support_point=lambda *_: pt.as_tensor(start),
+        default_transform=ends and pm.distributions.transforms.Interval(*ends),
         dims=dims,
     )
 

@@ -1,6 +1,7 @@
 """Users' tables: their columns checked and encoded alike for fitting and for predicting."""
 
 import datetime
+import re
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ def as_frame(data: object) -> pd.DataFrame:
         data = {column.name: _from_polars(column) for column in data.get_columns()}
     if isinstance(data, Mapping):
         columns = dict(data)
+        if columns and all(map(pd.api.types.is_scalar, columns.values())):
+            columns = {name: [value] for name, value in columns.items()}
         try:
             data = pd.DataFrame(columns)
         except ValueError as error:
@@ -115,7 +118,7 @@ class Column:
     def spell(self, number: float) -> str:
         """One value, as the data has it."""
         if self.kind == "number":
-            return f"{number:g}"
+            return f"{number:.{6 if abs(number) < 1e6 else 12}g}"
         return str(
             bool(number) if self.kind == "flag" else _level(self.restore(np.array([number]))[0])
         )
@@ -161,9 +164,11 @@ def _days(values: pd.Series) -> Array:
 def _refuse_unparsed(values: pd.Series, parsed: pd.Series, wanted: str) -> None:
     failed = parsed.isna().to_numpy() & values.notna().to_numpy()
     if failed.any():
+        dated = wanted == "numbers" and re.match(r"\d+[-/.]\d+[-/.]\d", str(values[failed].iloc[0]))
+        hint = " If these are dates, convert them with pandas.to_datetime." if dated else ""
         raise InputError(
             f"Column {values.name!r} must hold {wanted}, but row "
-            f"{listing(values.index[failed][:1])} holds {listing(values[failed].iloc[:1])}."
+            f"{listing(values.index[failed][:1])} holds {listing(values[failed].iloc[:1])}.{hint}"
         )
 
 

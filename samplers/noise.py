@@ -34,7 +34,7 @@ class Noise:
 def fit_noise(regression: Regression) -> Noise:
     y, weights = regression.y, regression.weights
     with threadpool_limits(1, user_api="blas"):
-        location, leverage = _pilot(regression, Student(), y)
+        location, _, leverage = _pilot(regression, Student(), y)
         residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
         typical = max(robust.median(np.abs(residual), weights), 1e-4 * robust.spread(y, weights))
         size = np.abs(residual) / typical
@@ -43,16 +43,18 @@ def fit_noise(regression: Regression) -> Noise:
         relative = size / np.exp(log_spread) + 1e-3
         relative = np.minimum(relative, _WIDEST * robust.median(relative, weights))
         working = log_spread + relative / np.average(relative, weights=weights)
-        spread = typical * np.exp(_pilot(regression, Gaussian(), working)[0])
+        log_spread, variance, _ = _pilot(regression, Gaussian(), working)
+        # Too small a spread harms a band more than too large a one, so doubt counts upwards.
+        spread = typical * np.exp(log_spread + variance)
     return Noise(spread, residual / spread, float(weights @ leverage))
 
 
-def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Array]:
-    """The fitted values of another response, and each row's leverage for a unit of weight."""
+def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Array, Array]:
+    """Another response's fitted values, their variances, and the leverage of a unit of weight."""
     weights, linear = regression.weights, regression.predictors.linear
     centre, unit = robust.median(y, weights), robust.spread(y, weights)
     if y is not regression.y and unit < 1e-9:
-        return np.full_like(y, centre), np.zeros_like(y)
+        return np.full_like(y, centre), np.zeros_like(y), np.zeros_like(y)
     labels, (shape, rate) = list(regression.labels), family.default_scale_prior
     prior = beta_prior(linear, labels, weights, Priors(), centre=centre, sd=10 * unit, scaled=False)
     # Without an intercept the location must do as the model does, but the spread needs one.
@@ -67,7 +69,7 @@ def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Arr
     )
     layout = variational_layout(pilot)
     q = Ascent(Approximation(layout, 0.3), []).run(0.02).q
-    fitted, leverage = np.empty((2, len(y)))
-    fitted[layout.origin] = q.eta
+    fitted, variance, leverage = np.empty((3, len(y)))
+    fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
     leverage[layout.origin] = q.variance * q.factor * q.expectation.precision / layout.rows.weight
-    return fitted + linear @ prior.shift + offset, leverage
+    return fitted + linear @ prior.shift + offset, variance, leverage

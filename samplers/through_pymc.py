@@ -19,7 +19,7 @@ from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps import gibbs_steps
 
 _TARGET_ACCEPT = 0.95
-_SHAPED_THINNING = 4  # where a curve is flat, its series changes sign only now and then
+_SHAPED_THINNING = 10  # where a curve is flat, its series changes sign only now and then
 
 
 def sample_steps(regression: Regression, run: Run) -> Sample:

@@ -18,6 +18,7 @@ from cosreg.models.terms.smooth import DEFAULT_BASIS, By, Smooth, check_bounds
 from cosreg.models.terms.warp import learn_warp
 
 _OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape")
+_ROWS_PER_COSINE = 4
 _SHAPED_BASIS = 20  # its square has twice the frequencies
 
 
@@ -49,10 +50,18 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         )
     if periodic and "bounds" not in options:
         warn(f"{label} joins {x.min():g} to {x.max():g}. If that is not one period, give bounds.")
-    size = min(_SHAPED_BASIS if shape else DEFAULT_BASIS, max(len(distinct) - 1, 4))
-    size = check_count(f"basis in {label}", options.get("basis", size // (1 + periodic)), 1)
     curves = list(_multipliers(options, setting, label))
-    count = size * (1 + periodic) * len(curves)
+
+    def size(by: By | None) -> int:
+        own = setting.inputs[by.input] == by.level if by and by.level is not None else slice(None)
+        # With nearly a cosine for each row, a smooth could pass for the noise.
+        room = min(
+            len(np.unique(x[own])) - 1, int(setting.weights[own].sum() / _ROWS_PER_COSINE + 1e-9)
+        )
+        default = min(_SHAPED_BASIS if shape else DEFAULT_BASIS, max(room, 4)) // (1 + periodic)
+        return check_count(f"basis in {label}", options.get("basis", default), 1)
+
+    count = sum(size(by) for _, by in curves) * (1 + periodic)
     require_memory(
         16 * count**2,
         f"{label}, with {count:,} coefficients,",
@@ -77,7 +86,8 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
             input=call.argument,
             tau2=priors.tau2 or (tau2[0], tau2[1] * variance / (by.square if by else 1)),
             gamma_rate=priors.gamma_rate or gamma_rate,
-            size=size,
+            size=size(by),
+            dated=call.argument in design.columns and design.columns[call.argument].kind == "date",
             bounds=bounds,
             line=None if not linear else f"{name}:{by.label}" if by else name,
             warp=None if plain else learn_warp(distinct),

@@ -46,6 +46,4 @@ class Periodic(Smooth):
         return None
 
     def describe(self) -> str:
-        return (
-            f"{self.size} cosines and sines of period [{self.bounds[0]:.6g}, {self.bounds[1]:.6g}]"
-        )
+        return f"{self.size} cosines and sines with one period from {self.range_text()}"

@@ -7,6 +7,7 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
+from cosreg.models.table import Column
 from cosreg.models.terms.base import Series, Term
 from cosreg.models.terms.warp import Warp
 
@@ -40,6 +41,7 @@ class Smooth(Term):
     """The label of the straight line in x that goes with the series."""
     warp: Warp | None = None
     by: By | None = None
+    dated: bool = False
 
     @property
     def orders(self) -> Array:
@@ -86,12 +88,16 @@ class Smooth(Term):
         if not count:
             return None
         return (
-            f"{count} of {len(x)} rows lie outside the range of {self.label}, {low:g} to {high:g}"
+            f"{count} of {len(x)} rows lie outside the range of {self.label}, {self.range_text()}"
         )
+
+    def range_text(self) -> str:
+        column = Column(self.name, "date" if self.dated else "number")
+        return " to ".join(map(column.spell, self.bounds))
 
     def describe(self) -> str:
         line = " and a line" if self.line else ""
-        return f"{self.size} cosines{line} on [{self.bounds[0]:.6g}, {self.bounds[1]:.6g}]" + (
+        return f"{self.size} cosines{line} from {self.range_text()}" + (
             ", warped" if self.warp else ""
         )
 

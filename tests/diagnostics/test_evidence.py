@@ -146,7 +146,7 @@ def gambling_log_likelihood(data, w, a, c):
 def test_gambling_likelihood_and_one_persons_evidence_match_the_reference(shared):
     data = shared("igt")
     assert gambling_log_likelihood(data, 0.4, 0.2, 0.5) == pytest.approx(-3948.247685, abs=1e-5)
-    model = expectancy_valence(data[data["subject"] == 1])
+    model = expectancy_valence(data[data["subject"] == 23])  # who has a second, lesser mode
     idata = pm.sample(
         2000,
         chains=2,
@@ -156,7 +156,7 @@ def test_gambling_likelihood_and_one_persons_evidence_match_the_reference(shared
         progressbar=False,
         compute_convergence_checks=False,
     )
-    assert_close(log_evidence(model, idata, seed=1), -128.03044)
+    assert_close(log_evidence(model, idata, seed=1), -95.6642)
 
 
 def test_simulated_gamblers_are_likeliest_at_their_own_parameters():

@@ -59,6 +59,9 @@ def test_any_column_name_works_anywhere(name):
         ("y ~ x + I(2 * x)", "'I\\(2 \\* x\\)' follows from 'x'"),
         ("y ~ lgo(x)", "Did you mean 'log'"),
         ("y ~ x | g", "1 \\| group"),
+        ("y ~ x + x**2", "write I\\(x\\*\\*2"),
+        ("y ~ I(x^2)", "write I\\(x\\*\\*2"),
+        ("y ~ (x | g)", "no random slopes"),
         ("y ~ 0", "no terms"),
     ],
 )

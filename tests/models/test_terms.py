@@ -66,7 +66,7 @@ def test_an_effect_is_centred_and_its_derivative_is_the_slope():
     centre = np.mean(np.sin(6 * data["x"]) + 2 * data["x"])
     assert_recovers(result.effect("s(x)", at), np.sin(6 * at) + 2 * at - centre, 0.04)
     assert_recovers(result.effect("x", at, derivative=True), 6 * np.cos(6 * at) + 2, 0.6)
-    with pytest.raises(InputError, match="Did you mean 's\\(x\\)'"):
+    with pytest.raises(InputError, match="Its terms are 's\\(x\\)'"):
         result.effect("s(z)")
 
 
@@ -143,5 +143,13 @@ def test_a_shapes_evidence_counts_both_signs_of_its_series():
         "theta_x": rng.normal(0, variance**0.5),
     }
     exact = np.log(np.exp(model._regression.log_likelihood(draws).sum(axis=0)).mean())
-    evidence = fit(model, chains=2).log_evidence(seed=1)
+    evidence = fit(model, chains=2, draws=400).log_evidence(seed=1)
     assert evidence.log_evidence == pytest.approx(exact, abs=4 * np.hypot(evidence.mcse, 0.005))
+
+
+def test_a_small_level_gets_a_small_basis_and_a_shared_line_is_announced():
+    data = wave(224).assign(g=["few"] * 24 + ["many"] * 200)
+    result = quick("y ~ x + s(x, by=g)", data, "vb")
+    assert [term.size for term in result._regression.terms] == [6, 30]
+    with pytest.warns(cosreg.CosregWarning, match="shared with other terms"):
+        result.effect("s(x):g[few]")
