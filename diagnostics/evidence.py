@@ -88,7 +88,7 @@ def log_evidence(
         if not problem and (heavy or not mcse < 0.3):
             problem = (
                 f"a few draws dominate the estimate (error {mcse:.2f}, Pareto k {pareto_k:.2f}); "
-                'take more draws, or use method="warp3"'
+                "take more draws" + ("" if method == "warp3" else ', or use method="warp3"')
             )
     if problem:
         warn(f"The evidence cannot be trusted: {problem}.", ConvergenceWarning)

@@ -18,9 +18,6 @@ Tensor: TypeAlias = Any
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]
     """Explains the wait, once, when a kernel is not found in the cache."""
@@ -40,9 +37,21 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _CompileNotice())
 
 
+def _compiler(flags: set[str]) -> Any:
+    return numba.njit(
+        cache=True, nogil=True, error_model="numpy", fastmath=flags, no_cfunc_wrapper=True
+    )
+
+
 def kernel(function: _Function) -> _Function:
     """Compile on first use, keep the result on disk, and run without the interpreter's lock."""
-    compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath=_FAST_MATH, no_cfunc_wrapper=True
-    )
-    return cast(_Function, compiler(function))
+    return cast(_Function, _compiler({"contract"})(function))
+
+
+def summing_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be reordered, so that they vectorise.
+
+    Keep this to plain dot products. The compiler may reorder other arithmetic differently in
+    fresh and in cached code, and one seed would then give two sets of draws.
+    """
+    return cast(_Function, _compiler({"contract", "reassoc"})(function))

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array, kernel, summing_kernel
 
 
 @kernel
@@ -18,7 +18,7 @@ def new_matrix(size: int) -> Array:
     return np.zeros((size + 4, size + 4))
 
 
-@kernel
+@summing_kernel
 def eliminate(matrix: Array, size: int, lead: int) -> None:
     """Factor the first `lead` columns in place, leaving their Schur complement in the others."""
     # Unsigned indices spare the check for negative ones, which would dominate loops this short.

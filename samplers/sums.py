@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array, kernel, summing_kernel
 from cosreg.samplers.layout import BLOCK, Cells, Rows
 
 SPARE_ROWS = 3
@@ -106,7 +106,7 @@ def fill_basis(cells: Cells, block: int, basis: Array) -> None:
                 rows[2, i], rows[3, i] = following, multiplier * following - last
 
 
-@kernel
+@summing_kernel
 def _add_products(basis: Array, start: int, stop: int, pair: Array, out: Array) -> None:
     """out[k, j] += basis[j] . pair[k] for j in start..stop, and for up to three rows beyond.
 
@@ -171,13 +171,13 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
                 basis[start],
                 basis[stop - 1],
             )
-            square = size = 0.0
+            square, nonzero = 0.0, False
             for i in range(BLOCK):
                 pair[0, i], pair[1, i] = precision[i] * zeroth[i], precision[i] * last[i]
                 square += precision[i] * zeroth[i] * zeroth[i]
-                size += abs(zeroth[i]) + abs(first[i])
-            present[s] = size
-            if cells.cosine[s] and size > 0:
+                nonzero |= (zeroth[i] != 0) | (first[i] != 0)
+            present[s] = nonzero
+            if cells.cosine[s] and nonzero:
                 zeroth_square[s] += square
                 _add_products(basis, start, stop, pair, by_series[2 * s : 2 * s + 2])
         if count > 1:

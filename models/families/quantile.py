@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor, kernel
+from cosreg.models.arrays import Array, Tensor, kernel, summing_kernel
 from cosreg.models.errors import check_probability, warn
 from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
 from cosreg.models.table import Column
@@ -143,7 +143,7 @@ class Quantile(Family):
         return self, y
 
 
-@kernel
+@summing_kernel
 def total_check_loss(y: Array, eta: Array, weight: Array, level: float) -> float:
     """sum_i weight_i rho(y_i - eta_i)."""
     total = 0.0
@@ -188,6 +188,7 @@ def working_rows(
 ) -> None:
     """The precision weight / (t2 u), before division by sigma, and the target y - nu u."""
     balance = level * (1 - level)
+    nu = (1 - 2 * level) / balance
     for i in range(len(y)):
         precision[i] = weight[i] * balance / (2 * latent[i])
-        target[i] = y[i] - (1 - 2 * level) / balance * latent[i]
+        target[i] = y[i] - nu * latent[i]

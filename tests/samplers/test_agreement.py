@@ -33,7 +33,9 @@ def test_methods_agree_with_nuts(case):
     model = cosreg.Model(formula, DATA, **options)
     reference = quantities(fit(model, "nuts", chains=2, draws=2000))
     for method, draws in ("gibbs", 4000), ("steps", 500), ("textbook", 1500):
-        assert_same_distribution(quantities(fit(model, method, chains=2, draws=draws)), reference)
+        if method != "textbook" or "by=" not in formula:  # too slow there; see test_joint.py
+            found = quantities(fit(model, method, chains=2, draws=draws))
+            assert_same_distribution(found, reference)
 
 
 def test_the_comparison_notices_another_posterior():

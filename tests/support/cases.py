@@ -47,7 +47,8 @@ def assert_same_distribution(one, other, limit=4.5):
         for cut in [np.quantile(np.append(one[name], other[name]), share)]
     }
     assert gaps
-    assert {key: gap for key, gap in gaps.items() if not abs(gap) < limit} == {}
+    wide = {key: gap for key, gap in gaps.items() if not abs(gap) < limit}
+    assert not wide, wide
 
 
 def quantities(fit):

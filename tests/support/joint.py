@@ -87,6 +87,8 @@ def joint_scores(model, move, replicates):
     )
     offset = linear @ regression.beta_prior.shift
 
+    with_gamma = np.array([term.gamma_rate is not None for term in layout.terms], dtype=bool)
+
     def functions(state, y):
         c, scale = state.coefficients, state.scale[0]
         likelihood = family.log_density(y, offset + design @ c, scale * regression.row_scale).sum()
@@ -95,7 +97,8 @@ def joint_scores(model, move, replicates):
         return np.r_[
             np.tanh(c),
             np.log(c**2),
-            state.smoothness.ravel(),
+            state.smoothness[:, 0],
+            state.smoothness[with_gamma, 1],
             np.log(scale),
             np.log(size),
             pull,
