@@ -18,10 +18,8 @@ def build_graph(regression: Regression, *, latent: bool = False) -> pm.Model:
     family, predictors = regression.family, regression.predictors
     coordinates = {"term": list(regression.labels), "row": np.arange(len(regression.y))}
     with pm.Model(coords=coordinates, model=None) as graph:
-        scale = pt.constant(1.0, dtype="float64")
-        if regression.scale_prior:
-            scale = pm.InverseGamma(family.scale_name, *map(np.float64, regression.scale_prior))
         precision = _rough_precision(regression)
+        scale = _add_scale(regression, precision)
         eta = pt.zeros(len(regression.y))
         if regression.labels:
             beta = _add_beta(regression.beta_prior, predictors.linear, scale, precision)
@@ -52,6 +50,21 @@ def _rough_precision(regression: Regression) -> Array:
     noise = robust.spread(clipped - columns @ np.linalg.lstsq(columns, clipped)[0], weights)
     noise = max(noise, 1e-3 * robust.spread(regression.y, regression.weights))
     return 0.5 * regression.weights / noise**2
+
+
+def _add_scale(regression: Regression, precision: Array) -> Tensor:
+    """The inverse gamma, started near the noise: a vague prior's own mode can strand NUTS."""
+    if not regression.scale_prior:
+        return pt.constant(1.0, dtype="float64")
+    noise = np.sqrt(0.5 * regression.weights.sum() / precision.sum())
+    return pm.CustomDist(
+        regression.family.scale_name,
+        *map(np.float64, regression.scale_prior),
+        dist=lambda shape, rate, size: pm.InverseGamma.dist(shape, rate, size=size),
+        support_point=lambda *_: pt.as_tensor(noise**regression.family.scale_power),
+        class_name="InverseGamma",
+        default_transform=pm.distributions.transforms.log,
+    )
 
 
 def _add_beta(prior: BetaPrior, linear: Array, scale: Tensor, precision: Array) -> Tensor:

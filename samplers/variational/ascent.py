@@ -16,6 +16,7 @@ MOST_SWEEPS = 500
 STARTS = (0.5, 0.1, 2.0)  # of gamma
 _PLAIN_SWEEPS = 3  # until the residuals are small, a move would take the signal for noise
 _RIVAL_GAP = 3.0  # a start whose bound is further below the best has no weight
+_DISTINCT, _DISAGREEING = 0.3, 1.0  # gaps between optima, in posterior sds
 
 
 @dataclass
@@ -38,31 +39,36 @@ def variational_layout(regression: Regression) -> Layout:
     return lay_out(regression, regression.likelihood_rows())
 
 
-def best_ascent(layout: Layout, tolerance: float = 1e-6) -> tuple[Ascent, list[str]]:
-    """The start that reaches the highest bound, and any problems."""
+def find_optima(layout: Layout, tolerance: float = 1e-6) -> tuple[list[Ascent], list[str]]:
+    """The best optimum, then any distinct one with nearly its bound; and any problems."""
     starts = STARTS if any(term.gamma_rate for term in layout.terms) else STARTS[:1]
     ascents = [
         Ascent(Approximation(layout, gamma), []).run(max(tolerance, 0.01)) for gamma in starts
     ]
-    best = max(ascents, key=lambda ascent: ascent.bounds[-1]).run(tolerance)
-    problems = (
-        []
-        if best.converged
-        else [f"the bound was still rising at the limit of {MOST_SWEEPS} sweeps"]
-    )
+    ascents.sort(key=lambda ascent: -ascent.bounds[-1])
+    optima = [ascents[0].run(tolerance)]
 
+    def is_rival(other: Ascent) -> bool:
+        close = other.bounds[-1] > optima[0].bounds[-1] - _RIVAL_GAP
+        return close and all(_distance(known.q, other.q) > _DISTINCT for known in optima)
+
+    for other in ascents[1:]:
+        if is_rival(other) and is_rival(other.run(tolerance)):
+            optima.append(other)
+    optima.sort(key=lambda ascent: -ascent.bounds[-1])
+    problems = []
+    if not optima[0].converged:
+        problems.append(f"the bound was still rising at the limit of {MOST_SWEEPS} sweeps")
+    if any(_distance(optima[0].q, other.q) > _DISAGREEING for other in optima[1:]):
+        problems.append("its starts disagree, ending at different curves that fit about as well")
+    return optima, problems
+
+
+def _distance(one: Approximation, other: Approximation) -> float:
+    """The root mean square gap between two fits, in posterior standard deviations."""
     # The mean-field variance is too small by about the curvature over the latents' precision.
-    narrowing = best.q.expectation.curvature.sum() / best.q.expectation.precision.sum()
-
-    def differs(other: Ascent) -> bool:
-        gap = narrowing * np.mean((other.q.eta - best.q.eta) ** 2 / (best.q.variance + 1e-300))
-        return bool(gap > 0.5 and other.bounds[-1] > best.bounds[-1] - _RIVAL_GAP)
-
-    if any(differs(other) and differs(other.run(tolerance)) for other in ascents):
-        problems.append(
-            "its starts disagree, ending at different curves that fit about equally well"
-        )
-    return best, problems
+    narrowing = one.expectation.curvature.sum() / one.expectation.precision.sum()
+    return float(np.sqrt(narrowing * np.mean((other.eta - one.eta) ** 2 / (one.variance + 1e-300))))
 
 
 def sample_vb(regression: Regression, run: Run) -> Sample:
@@ -78,11 +84,19 @@ def _sample(regression: Regression, run: Run, *, corrected: bool) -> Sample:
     with threadpool_limits(1, user_api="blas"):
         Approximation(layout, 1.0).sweep(accelerate=False)  # compiles before the clock starts
         began = time.process_time()
-        ascent, problems = best_ascent(layout)
-        if corrected and not correct(ascent.q):
+        optima, problems = find_optima(layout)
+        optima = optima if corrected else optima[:1]
+        if corrected and not all([correct(optimum.q) for optimum in optima]):  # noqa: C419
             problems.append("the correction of its bands did not settle")
-        state = draw(ascent.q, np.random.default_rng(run.seed), (run.chains, run.draws), corrected)
-    notes = {"independent": True, "elbo": ascent.bounds, "problems": problems}
+        rng, shape = np.random.default_rng(run.seed), (run.chains, run.draws)
+        state = draw(optima[0].q, rng, shape, corrected)
+        # Rival optima are parts of one posterior, with weights that their bounds estimate.
+        odds = np.exp([optimum.bounds[-1] - optima[0].bounds[-1] for optimum in optima])
+        source = rng.choice(len(optima), shape, p=odds / odds.sum())
+        for index, rival in enumerate(optima[1:], 1):
+            for field, values in zip(state, draw(rival.q, rng, shape, corrected), strict=True):
+                field[source == index] = values[source == index]
+    notes = {"independent": True, "elbo": optima[0].bounds, "problems": problems}
     return Sample(layout.name(state), time.process_time() - began, notes=notes)
 
 

@@ -27,7 +27,7 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     model = small_model(CASES[request.param][0], 25, **CASES[request.param][1])
-    return model, ascent.best_ascent(ascent.variational_layout(model._regression), 1e-11)[0]
+    return model, ascent.find_optima(ascent.variational_layout(model._regression), 1e-11)[0][0]
 
 
 def latent_term(q, rng, eta, scale):
@@ -201,3 +201,11 @@ def test_few_rows_far_from_zero_give_gibbss_means_and_the_sweep_limit_warns(monk
     monkeypatch.setattr(ascent, "MOST_SWEEPS", 3)
     with pytest.warns(cosreg.ConvergenceWarning, match="limit of 3 sweeps"):
         model.fit("vb")
+
+
+def test_starts_that_end_apart_warn(monkeypatch):
+    model = cosreg.Model("y ~ s(x)", wave(400))  # a smoother and a rougher curve fit about as well
+    monkeypatch.setattr(ascent, "_DISAGREEING", 0.5)
+    with pytest.warns(cosreg.ConvergenceWarning, match="starts disagree"):
+        gamma = model.fit("vb", seed=1).idata.posterior["gamma_x"]
+    assert 0.05 < (gamma < gamma.max() / 1.5).mean() < 0.95
