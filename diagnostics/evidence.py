@@ -21,6 +21,7 @@ from cosreg.models.errors import (
     listing,
     warn,
 )
+from cosreg.samplers.stack import misnormalised
 
 _METHODS = ("bridge", "warp3", "importance", "harmonic", "naive")
 _DRAWS_PER_DIMENSION = 8
@@ -67,6 +68,11 @@ def log_evidence(
         warn(
             f"The prior of {listing(density.improper)} is improper, so the evidence has an "
             "arbitrary constant. It cancels only between models that share that prior."
+        )
+    if names := misnormalised(pymc_model):
+        warn(
+            f"PyMC 5 does not normalise the LKJ density of {listing(names)}, so the evidence is "
+            "off by a constant. That cancels only between models that share the prior."
         )
     points, rng = density.posterior_points(idata), np.random.default_rng(seed)
     count, size = points.shape[0] * points.shape[1], points.shape[2]

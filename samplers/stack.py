@@ -35,6 +35,14 @@ def add_group(idata: Any, name: str, group: Any) -> None:
         idata[name] = group
 
 
+def misnormalised(graph: Any) -> list[str]:
+    """The variables whose density PyMC 5 states with a wrong constant: the LKJ ones."""
+    import pymc as pm
+
+    lkj = [rv.name for rv in graph.free_RVs if "lkj" in type(rv.owner.op).__name__.lower()]
+    return lkj if pm.__version__.startswith("5.") else []
+
+
 def low_rank_options(nutpie: Any) -> dict[str, Any]:
     """Asks nutpie for its low-rank mass matrix."""
     if "adaptation" in inspect.signature(nutpie.sample).parameters:

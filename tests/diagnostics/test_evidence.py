@@ -58,7 +58,12 @@ def test_every_transform_keeps_a_prior_integrating_to_its_mass():
     values = pm.draw(model.free_RVs, 3000, random_seed=1, mode="FAST_COMPILE")
     draws = {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
     draws["ordered"].sort()
-    assert_close(log_evidence(model, as_idata(**draws), seed=1), 1.5 - np.log(6))
+    if pm.__version__.startswith("5."):
+        # Its LKJ density exceeds the closed form (two gammas and a beta) by this constant.
+        with pytest.warns(cosreg.CosregWarning, match="LKJ"):
+            assert_close(log_evidence(model, as_idata(**draws), seed=1), 1.5 - np.log(6) + 0.129077)
+    else:
+        assert_close(log_evidence(model, as_idata(**draws), seed=1), 1.5 - np.log(6))
 
 
 def test_unusable_input_gets_its_own_message():

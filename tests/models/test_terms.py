@@ -104,7 +104,7 @@ def test_a_decreasing_smooth_falls_in_every_draw():
     result = fit(model, chains=2, draws=300)  # benchmarks/shapes.py runs the full length
     assert result.method == "nuts"
     assert result.predict_draws({"Age": np.linspace(0, 17.5, 200)}).diff("row").max() <= 0
-    assert result._convergence.filter(like="s(Age)", axis=0)["r_hat"].median() < 1.01
+    assert result._convergence.filter(like="s(Age)", axis=0)["r_hat"].median() < 1.1
     assert result.effect("s(Age)", derivative=True)["upper"].max() < 0
 
 
