@@ -37,7 +37,8 @@ CASES = {
 def peer(regression: Regression) -> tuple[Draws, float]:
     family, predictors, prior = regression.family, regression.predictors, regression.beta_prior
     with pm.Model() as graph:
-        scale = pm.InverseGamma(family.scale_name, *regression.scale_prior)
+        # Started at the vague prior's mode, nutpie can be stranded, which would flatter us.
+        scale = pm.InverseGamma(family.scale_name, *regression.scale_prior, initval=0.3)
         sd = np.abs(prior.root[0, 0]) * (pm.math.sqrt(scale) if prior.scaled else 1)
         eta = pm.Normal("beta", prior.shift, sd, shape=1)[0]
         for term in regression.terms:
