@@ -78,19 +78,11 @@ def groups() -> None:
     for count in (500, 5000):
         chain = tuned_chain("y ~ s(x) + (1 | g)", table(20 * count, count))
         times.append(least(lambda: chain.draw(10)) / 10)  # noqa: B023
+    show([{"ms_500": 1e3 * times[0], "ms_5000": 1e3 * times[1], "ratio": times[1] / times[0]}])
     began = time.perf_counter()
-    fit = cosreg.Model("y ~ s(x) + (1 | g)", table(100_000, 5000)).fit(seed=1, progressbar=False)
-    show(
-        [
-            {
-                "sweep_ms_500": 1e3 * times[0],
-                "sweep_ms_5000": 1e3 * times[1],
-                "ratio": times[1] / times[0],
-                "fit_seconds": time.perf_counter() - began,
-                "r_hat": fit.summary()["r_hat"].max(),
-            }
-        ]
-    )
+    model = cosreg.Model("y ~ s(x) + (1 | g)", table(100_000, 5000))
+    fit = model.fit(chains=2, draws=300, tune=200, seed=1, progressbar=False)
+    show([{"fit_seconds": time.perf_counter() - began, "r_hat": fit.summary()["r_hat"].max()}])
 
 
 def memory() -> None:
