@@ -142,7 +142,7 @@ def _estimate(
         at_draws = np.logaddexp(at_draws, density(2 * proposal.mean - points)) - math.log(2)
         at_fresh = np.logaddexp(at_fresh, density(2 * proposal.mean - fresh)) - math.log(2)
     ratios = at_draws - proposal.log_normal(points), at_fresh - proposal.log_normal(fresh)
-    _importance(ratios[1])
+    _require_support(ratios[1])
     effective = float(np.median(bridge.effective_size(np.moveaxis(points, 2, 0))))
     terms, settled = bridge.bridge_terms(*ratios, effective, iterations)
     if not settled:
@@ -156,9 +156,13 @@ def _estimate(
 
 
 def _importance(ratios: Array) -> bridge.Terms:
+    _require_support(ratios)
+    return bridge.importance_terms(ratios)
+
+
+def _require_support(ratios: Array) -> None:
     if not np.isfinite(ratios).any():
         raise InputError("The model has zero density at every draw from the proposal.")
-    return bridge.importance_terms(ratios)
 
 
 def digest(observed: Iterable[Array]) -> str | None:

@@ -1,7 +1,5 @@
 """Parts for a PyMC model of one's own."""
 
-from dataclasses import replace
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -78,10 +76,8 @@ def asymmetric_laplace(
         else family.distribution(mu, scale)
     )
     variable = kind(name, **parameters, observed=y, dims=dims)
-    part = LikelihoodPart(family, variable, mu, scale, None)
-    record_of(graph).likelihoods.append(
-        replace(part, latent=graph[f"{name}_u"]) if latent else part
-    )
+    latents = graph[f"{name}_u"] if latent else None
+    record_of(graph).likelihoods.append(LikelihoodPart(family, variable, mu, scale, latents))
     return variable
 
 

@@ -63,11 +63,8 @@ def _keeps_target(regression: Regression, noise: Noise, step: float) -> bool:
     """
     from scipy.special import chdtrc
 
-    level, weights, predictors = (
-        regression.family.parameter,
-        regression.weights,
-        regression.predictors,
-    )
+    level, weights = regression.family.parameter, regression.weights
+    predictors = regression.predictors
     cuts = robust.quantiles(noise.standard, weights, [level - step, level, level + step])
     added = (noise.standard[:, None] < cuts) @ np.array([1.0, -2.0, 1.0])
     added = (added - np.average(added, weights=weights)) * np.sqrt(weights)

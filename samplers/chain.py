@@ -48,7 +48,7 @@ class Chain:
 
     def history(self) -> State:
         """The tuning draws, without the tail."""
-        return join(self._history or [self.layout.new_state(0)])
+        return end_to_end(self._history or [self.layout.new_state(0)])
 
     def _run(self, count: int, sweeps: int, *, tuning: bool) -> State:
         layout, trace = self.layout, self.layout.new_state(count)
@@ -58,11 +58,11 @@ class Chain:
         return trace
 
 
-def join(traces: Sequence[State]) -> State:
+def end_to_end(traces: Sequence[State]) -> State:
     return State(*(np.concatenate(field) for field in zip(*traces, strict=True)))
 
 
-def stack(traces: Sequence[State]) -> State:
+def side_by_side(traces: Sequence[State]) -> State:
     return State(*(np.stack(field) for field in zip(*traces, strict=True)))
 
 

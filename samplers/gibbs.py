@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from cosreg.models.regression import Regression
-from cosreg.samplers.chain import Chain, join, stack, sweeps_per_draw
+from cosreg.samplers.chain import Chain, end_to_end, side_by_side, sweeps_per_draw
 from cosreg.samplers.layout import lay_out
 from cosreg.samplers.sample import Run, Sample
 
@@ -28,9 +28,9 @@ def sample_gibbs(regression: Regression, run: Run) -> Sample:
     with Progress(console=console, transient=True, disable=not shown) as progress:
         threads = _Threads(chains, run.workers, progress)
         threads.run("Tuning", run.tune, Chain.tune)
-        sweeps = sweeps_per_draw(stack([chain.history() for chain in chains]))
+        sweeps = sweeps_per_draw(side_by_side([chain.history() for chain in chains]))
         pieces = threads.run("Sampling", run.draws, lambda chain, count: chain.draw(count, sweeps))
-    trace = stack([join(own) for own in pieces])
+    trace = side_by_side([end_to_end(own) for own in pieces])
     return Sample(layout.name(trace), sum(threads.seconds), notes={"sweeps_per_draw": sweeps})
 
 

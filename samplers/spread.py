@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from cosreg.models.errors import InputError, warn
 from cosreg.models.regression import Regression
-from cosreg.samplers.chain import Chain, stack, sweeps_per_draw
+from cosreg.samplers.chain import Chain, side_by_side, sweeps_per_draw
 from cosreg.samplers.layout import State, lay_out
 from cosreg.samplers.methods import run_method
 from cosreg.samplers.sample import Run, Sample
@@ -38,7 +38,8 @@ def run_spread(
     tuned = _map(executor, _tune, starts)
     spans = [slice(index * run.chains, (index + 1) * run.chains) for index in range(len(layouts))]
     sweeps = [
-        sweeps_per_draw(stack([chain.history() for chain, _ in tuned[span]])) for span in spans
+        sweeps_per_draw(side_by_side([chain.history() for chain, _ in tuned[span]]))
+        for span in spans
     ]
     tasks = [
         (chain, run.draws, sweeps[index // run.chains]) for index, (chain, _) in enumerate(tuned)
@@ -46,7 +47,7 @@ def run_spread(
     drawn = _map(executor, _draw, tasks)
     return [
         Sample(
-            layout.name(stack([trace for trace, _ in drawn[span]])),
+            layout.name(side_by_side([trace for trace, _ in drawn[span]])),
             sum(seconds for _, seconds in [*tuned[span], *drawn[span]]),
             notes={"sweeps_per_draw": count},
         )

@@ -8,7 +8,7 @@ from pymc.step_methods.state import dataclass_state
 
 from cosreg.models.arrays import Draws, Tensor
 from cosreg.models.errors import InputError
-from cosreg.samplers.chain import Chain, stack, sweeps_per_draw
+from cosreg.samplers.chain import Chain, side_by_side, sweeps_per_draw
 from cosreg.samplers.layout import Layout, State
 from cosreg.samplers.point import LATENT, Adapter, GibbsStep
 from cosreg.samplers.textbook import CoefficientStep, GammaStep, LatentStep, ScaleStep, Tau2Step
@@ -43,7 +43,7 @@ class SweepStep(GibbsStep):
         if self.tune:
             chain.tune(1)
         else:
-            self.sweeps = self.sweeps or sweeps_per_draw(stack([chain.history()]))
+            self.sweeps = self.sweeps or sweeps_per_draw(side_by_side([chain.history()]))
             chain.draw(1, self.sweeps)
 
 

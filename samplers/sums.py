@@ -93,10 +93,8 @@ def fill_basis(cells: Cells, block: int, basis: Array) -> None:
         at, start, stop = linear + 3 * s, cells.series[s], cells.series[s + 1]
         for i in range(BLOCK):
             multiplier, first = columns[block, at, i], columns[block, at + 2, i]
-            basis[start, i], basis[start + 1, i] = (
-                first,
-                multiplier * first - columns[block, at + 1, i],
-            )
+            basis[start, i] = first
+            basis[start + 1, i] = multiplier * first - columns[block, at + 1, i]
         # Two steps at a time; a row too many is overwritten by the next series, or is spare.
         for j in range(start + 2, stop, 2):
             rows = basis[j - 2 : j + 2]

@@ -34,6 +34,14 @@ class Mixture(NamedTuple):
     correction: Tensor | None
 
 
+class Moments(NamedTuple):
+    """What variational Bayes needs of the scale's factor."""
+
+    precision: float
+    """E[1/scale]."""
+    mean_log: float
+
+
 class Expectation(NamedTuple):
     """A family's share of variational Bayes, with its latents' factor at the optimum."""
 
@@ -96,16 +104,9 @@ class Family(ABC):
 
     @abstractmethod
     def expect(
-        self,
-        y: Array,
-        mean: Array,
-        variance: Array,
-        weight: Array,
-        count: float,
-        e: float,
-        log_scale: float,
+        self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
-        """For eta with this mean and variance, e = E[1/scale] and log_scale = E[log scale].
+        """For eta with this mean and variance.
 
         `weight` is each row's weight over its row scale, and `count` the sum of the weights.
         """

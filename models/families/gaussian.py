@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
-from cosreg.models.families.base import Distribution, Expectation, Family
+from cosreg.models.families.base import Distribution, Expectation, Family, Moments
 
 
 @dataclass(frozen=True)
@@ -30,17 +30,10 @@ class Gaussian(Family):
         return np.asarray(eta + np.sqrt(scale) * rng.standard_normal(size))
 
     def expect(
-        self,
-        y: Array,
-        mean: Array,
-        variance: Array,
-        weight: Array,
-        count: float,
-        e: float,
-        log_scale: float,
+        self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
         squares = float(weight @ ((y - mean) ** 2 + variance))
-        bound = -(count * (np.log(2 * np.pi) + log_scale) + e * squares) / 2
+        bound = -(count * (np.log(2 * np.pi) + scale.mean_log) + scale.precision * squares) / 2
         return Expectation(weight, weight * y, weight, bound, count / 2, squares / 2)
 
     def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:

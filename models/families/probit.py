@@ -10,7 +10,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
 from cosreg.models.errors import InputError, listing, warn
-from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
+from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.table import Column
 
 _ABSENT = ("0", "false", "no", "n", "f")
@@ -98,14 +98,7 @@ class Probit(Family):
         return (eta + rng.standard_normal(size) > 0).astype(float)
 
     def expect(
-        self,
-        y: Array,
-        mean: Array,
-        variance: Array,
-        weight: Array,
-        count: float,
-        e: float,
-        log_scale: float,
+        self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
         sign, log_mass = 2 * y - 1, self.log_density(y, mean, np.ones(1))
         ratio = np.exp(-(mean**2) / 2 - log_mass) / math.sqrt(2 * math.pi)

@@ -14,7 +14,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel, summing_kernel
 from cosreg.models.errors import check_probability, warn
-from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
+from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.table import Column
 
 # Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
@@ -73,17 +73,10 @@ class Quantile(Family):
         return (self.quantile - ndtr(-z)) / scale, density / scale
 
     def expect(
-        self,
-        y: Array,
-        mean: Array,
-        variance: Array,
-        weight: Array,
-        count: float,
-        e: float,
-        log_scale: float,
+        self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
         """With R = E (y - eta)^2, E[1/u] = t2 / (2 sqrt R), and the loss has sqrt R for |r|."""
-        p, residual = self.quantile, y - mean
+        p, residual, (e, log_scale) = self.quantile, y - mean, scale
         square = residual * residual + variance + 1e-200
         size = np.sqrt(square)
         precision = weight / (2 * size)

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor, kernel
 from cosreg.models.errors import check_positive
-from cosreg.models.families.base import Distribution, Expectation, Family, Mixture
+from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.families.gaussian import Gaussian
 
 
@@ -53,16 +53,9 @@ class Student(Family):
         return (self.df + 1) / (self.df + square)
 
     def expect(
-        self,
-        y: Array,
-        mean: Array,
-        variance: Array,
-        weight: Array,
-        count: float,
-        e: float,
-        log_scale: float,
+        self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
-        residual = y - mean
+        residual, (e, log_scale) = y - mean, scale
         square = residual**2 + variance
         precision = weight * self.expected_lambda(e * square)
         curvature = precision * np.maximum(1 - 2 * e * residual**2 / (self.df + e * square), 0.05)

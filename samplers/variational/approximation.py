@@ -10,7 +10,7 @@ import numpy as np
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.families.base import Expectation
+from cosreg.models.families.base import Expectation, Moments
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.sums import new_sums, predict_cells, sum_rows_given
 from cosreg.samplers.variational.gaussian import Gaussian
@@ -44,19 +44,20 @@ class Approximation:
         self.gaussian: Gaussian
 
     @property
-    def scale_moments(self) -> tuple[float, float]:
-        """E[1/scale] and E[log scale]."""
-        return (self.scale.precision, self.scale.mean_log) if self.scale else (1.0, 0.0)
+    def scale_moments(self) -> Moments:
+        return Moments(self.scale.precision, self.scale.mean_log) if self.scale else Moments(1, 0)
 
     @property
     def factor(self) -> float:
         """What multiplies the rows' precisions."""
-        return self.scale_moments[0] if self.family.scale_power else 1.0
+        return self.scale_moments.precision if self.family.scale_power else 1.0
 
     def log_precision(self, terms: list[Smoothness]) -> Array:
         """log E[prior precision] of each coefficient."""
         own = [np.zeros(self.layout.prior.bounds[0]), *(term.log_precision for term in terms)]
-        return np.asarray(np.concatenate(own) + self.scaled * math.log(self.scale_moments[0]))
+        return np.asarray(
+            np.concatenate(own) + self.scaled * math.log(self.scale_moments.precision)
+        )
 
     def fitted(self, coefficients: Array) -> Array:
         predict_cells(self.layout.cells, coefficients, self.sums.eta)
@@ -65,7 +66,7 @@ class Approximation:
     def expect(self, eta: Array) -> Expectation:
         rows, total = self.layout.rows, self.layout.likelihood.total_weight
         return self.family.expect(
-            rows.y, eta, self.variance, rows.weight, total, *self.scale_moments
+            rows.y, eta, self.variance, rows.weight, total, self.scale_moments
         )
 
     def solve(self, terms: list[Smoothness]) -> Gaussian:
@@ -98,7 +99,7 @@ class Approximation:
         self.variance = self.gaussian.cell_variance(self.layout.cells)[self.layout.rows.cell]
 
     def update_smoothness(self) -> None:
-        log_square = self.log_square() + self.scaled * math.log(self.scale_moments[0])
+        log_square = self.log_square() + self.scaled * math.log(self.scale_moments.precision)
         self.terms = [
             term.updated(log_square[self.layout.span(k)]) for k, term in enumerate(self.terms)
         ]
@@ -113,7 +114,7 @@ class Approximation:
         squares = np.exp(self.log_square() + self.log_precision(self.terms)).sum()
         entropy = len(self.mean) - gaussian.log_precision.sum() - gaussian.log_determinant
         total = self.constant + self.expectation.bound + sum(term.bound() for term in self.terms)
-        total += (entropy - squares - self.scaled.sum() * self.scale_moments[1]) / 2
+        total += (entropy - squares - self.scaled.sum() * self.scale_moments.mean_log) / 2
         if self.scale and self.scale_prior:
             total -= self.scale.divergence(self.scale_prior)
         return float(total)
@@ -132,11 +133,8 @@ class Approximation:
         for step in (1, 0.4, 0.1):
             new = self.expect(eta + step * shift)
             if new.bound - penalty(start + step * change) > old.bound - penalty(start):
-                self.mean, self.eta, self.expectation = (
-                    start + step * change,
-                    eta + step * shift,
-                    new,
-                )
+                self.mean, self.eta = start + step * change, eta + step * shift
+                self.expectation = new
                 return
 
     def _update_scale(self) -> None:

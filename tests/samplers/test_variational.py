@@ -32,7 +32,7 @@ def case(request):
 
 def latent_term(q, rng, eta, scale):
     """log p(y, latent | eta, scale) - log q(latent), summed over rows, at draws of the latents."""
-    family, y, e = q.family, q.layout.rows.y, q.scale_moments[0]
+    family, y, e = q.family, q.layout.rows.y, q.scale_moments.precision
     scale, square = scale[:, None] / q.layout.rows.weight, (y - q.eta) ** 2 + q.variance
     if family.name == "gaussian":
         return stats.norm.logpdf(y, eta, np.sqrt(scale)).sum(axis=1)
