@@ -2,11 +2,14 @@
 
 Two chains of 500 + 2,000 draws on one thread, tuning included and compilation left out. The
 quantities are the curve at each predictor's deciles, tau2, gamma and the scale. The peer is the
-usual non-centred graph of the same posterior, under nutpie's low-rank adaptation.
+usual non-centred graph of the same posterior, under nutpie's low-rank adaptation. A smallest
+effective size is noisy, so the two take turns over five seeds and the medians are compared.
 """
 
 import sys
 import time
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import nutpie
@@ -22,7 +25,8 @@ from cosreg.samplers.methods import run_method
 from cosreg.samplers.sample import Run
 from cosreg.samplers.stack import low_rank_options
 
-RUN = Run(draws=2000, tune=500, chains=2, cores=1, seed=1)
+RUN = Run(draws=2000, tune=500, chains=2, cores=1)
+SEEDS = range(1, 6)
 UPPER = {"quantile": 0.9, "scale": "estimated"}
 CASES = {
     "mcycle": ("mcycle", "accel", ["times"], UPPER),
@@ -34,7 +38,7 @@ CASES = {
 }
 
 
-def peer(regression: Regression) -> tuple[Draws, float]:
+def peer(regression: Regression) -> Callable[[int], Draws]:
     family, predictors, prior = regression.family, regression.predictors, regression.beta_prior
     with pm.Model() as graph:
         # Started at the vague prior's mode, nutpie can be stranded, which would flatter us.
@@ -49,23 +53,28 @@ def peer(regression: Regression) -> tuple[Draws, float]:
             eta += term.basis(predictors.inputs) @ pm.Deterministic(term.coefficient_name, theta)
         pm.Potential("y", family.distribution(eta, scale).log_density(regression.y))
     compiled = nutpie.compile_pymc_model(graph)
+
+    def sample(seed: int) -> Draws:
+        idata = nutpie.sample(
+            compiled,
+            draws=RUN.draws,
+            tune=RUN.tune,
+            chains=RUN.chains,
+            cores=1,
+            seed=seed,
+            progress_bar=False,
+            save_warmup=False,
+            **low_rank_options(nutpie),
+        )
+        return {name: idata.posterior[name].to_numpy() for name in regression.variables}
+
+    return sample
+
+
+def rates(regression: Regression, sample: Callable[[int], Draws], seed: int) -> np.ndarray:
     began = time.process_time()
-    idata = nutpie.sample(
-        compiled,
-        draws=RUN.draws,
-        tune=RUN.tune,
-        chains=RUN.chains,
-        cores=1,
-        seed=1,
-        progress_bar=False,
-        save_warmup=False,
-        **low_rank_options(nutpie),
-    )
+    draws = sample(seed)
     seconds = time.process_time() - began
-    return {name: idata.posterior[name].to_numpy() for name in regression.variables}, seconds
-
-
-def rates(regression: Regression, draws: Draws, seconds: float) -> np.ndarray:
     table = convergence_table(monitored(regression, draws)).drop(list(regression.labels))
     return table[["ess_bulk", "ess_tail"]].min().to_numpy() / seconds
 
@@ -78,10 +87,12 @@ def measure(case: str) -> dict[str, object]:
     smooths = " + ".join(f"s({x}, basis=30, linear=False)" for x in predictors)
     regression = cosreg.Model(f"{response} ~ {smooths}", data, **options)._regression
     run_method(regression, "gibbs", Run(draws=1, tune=0))
-    began = time.process_time()
-    sample = run_method(regression, "gibbs", RUN)
-    ours = rates(regression, sample.draws, time.process_time() - began)
-    theirs = rates(regression, *peer(regression))
+    samplers = [
+        lambda seed: run_method(regression, "gibbs", replace(RUN, seed=seed)).draws,
+        peer(regression),
+    ]
+    runs = [[rates(regression, sample, seed) for sample in samplers] for seed in SEEDS]
+    ours, theirs = np.median(runs, axis=0)
     return {
         "case": case,
         "gibbs": ours[0],
@@ -90,7 +101,6 @@ def measure(case: str) -> dict[str, object]:
         "gibbs_tail": ours[1],
         "nutpie_tail": theirs[1],
         "tail_ratio": ours[1] / theirs[1],
-        "sweeps_per_draw": sample.notes["sweeps_per_draw"],
     }
 
 

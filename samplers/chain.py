@@ -40,11 +40,10 @@ class Chain:
             count, self._tuned = count - piece, self._tuned + piece
             if self._tuned == self._next_fit:
                 self._next_fit *= 2
-                if self.layout.likelihood.scale_from_loss and dense == self.layout.cells.size:
-                    recent = self.history().coefficients[
-                        self._tuned // 2 :: self._tuned // _FIRST_FIT
-                    ]
-                    self.stand_in = fit_stand_in(self.layout, recent, self.stand_in)
+                if self.layout.likelihood.has_latents and dense == self.layout.cells.size:
+                    recent = slice(self._tuned // 2, None, self._tuned // _FIRST_FIT)
+                    draws = State(*(field[recent] for field in self.history()))
+                    self.stand_in = fit_stand_in(self.layout, draws, self.stand_in)
 
     def history(self) -> State:
         """The tuning draws, without the tail."""

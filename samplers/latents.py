@@ -11,7 +11,7 @@ _CHUNK = 512
 
 
 @kernel
-def sum_loss(likelihood: Likelihood, rows: Rows, sums: Sums) -> float:
+def sum_loss(likelihood: Likelihood, rows: Rows, scale: float, sums: Sums) -> float:
     """The family's total loss at the fitted values in `sums`."""
     eta, total = np.empty(_CHUNK), 0.0
     for start in range(0, len(rows.y), _CHUNK):
@@ -20,7 +20,7 @@ def sum_loss(likelihood: Likelihood, rows: Rows, sums: Sums) -> float:
         for i in range(len(cell)):
             eta[i] = sums.eta[np.uintp(cell[i])]
         y, weight = rows.y[start:stop], rows.weight[start:stop]
-        total += total_loss(likelihood.code, likelihood.parameter, y, eta, weight)
+        total += total_loss(likelihood.code, likelihood.parameter, y, eta, weight, scale)
     return total
 
 

@@ -1,4 +1,4 @@
-"""Metropolis moves without latents, for families whose likelihood is a sum of losses.
+"""Metropolis moves on the loss, which is minus the log-likelihood without latents.
 
 Latents make each row look several times more informative than it is, so Gibbs draws take short
 steps. A leap proposes from the posterior under a fixed quadratic stand-in for the loss, and is
@@ -21,37 +21,41 @@ from cosreg.samplers.sums import Sums, new_sums, predict_cells, sum_rows_given
 
 _ACCEPTANCE = 0.35
 _SHORTEST = 0.05
+_ALL_REFUSED = 0.05  # a sweep makes enough leaps for this to be rare
+_STEPS_PER_TERM = 3  # of the smoothness, shared among a sweep's leaps
+_LENGTH, _ACCEPTED = range(2)
 
 
 class StandIn(NamedTuple):
-    """loss(c) is about c'Gc/2 - m'c, plus a constant."""
+    """The loss is about (c'Gc/2 - m'c) / scale, plus a constant."""
 
     gram: Array
     moment: Array
-    length: Array
-    """One element: the share of fresh noise in a proposal, adapted during tuning."""
+    tuned: Array
+    """The share of fresh noise in a proposal, and the share of recent leaps that were accepted."""
     leaps: int
     """How many to make in each sweep."""
 
 
 def no_stand_in() -> StandIn:
-    return StandIn(np.zeros((0, 0)), np.zeros(0), np.full(1, 0.7), 0)
+    return StandIn(np.zeros((0, 0)), np.zeros(0), np.array([0.7, 0.6]), 0)
 
 
-def fit_stand_in(layout: Layout, coefficients: Array, previous: StandIn) -> StandIn:
+def fit_stand_in(layout: Layout, draws: State, previous: StandIn) -> StandIn:
     """The loss's slope and curvature, averaged over a normal fitted to these draws of each eta."""
     cells, rows, sums = layout.cells, layout.rows, new_sums(layout.cells)
-    centre, variance = coefficients.mean(axis=0), np.zeros_like(sums.eta)
-    for draw in coefficients:
+    centre, variance = draws.coefficients.mean(axis=0), np.zeros_like(sums.eta)
+    for draw in draws.coefficients:
         predict_cells(cells, draw - centre, sums.eta)
-        variance += sums.eta**2 / len(coefficients)
+        variance += sums.eta**2 / len(draws.scale)
     predict_cells(cells, centre, sums.eta)
     mean, sd = sums.eta[rows.cell], np.sqrt(variance + 1e-12 * variance.mean())[rows.cell]
-    slope, curvature = layout.regression.family.smoothed_derivatives(rows.y, mean, sd, 1.0)
-    sum_rows_given(
-        cells, rows, rows.weight * curvature, rows.weight * (curvature * mean + slope), sums
-    )
-    return StandIn(sums.gram, sums.moment, previous.length, 3 + len(layout.terms))
+    scale = float(np.median(draws.scale)) if layout.likelihood.has_scale else 1.0
+    slope, curvature = layout.regression.family.smoothed_derivatives(rows.y, mean, sd, scale)
+    weight, curvature = scale * rows.weight, np.maximum(curvature, 0)
+    sum_rows_given(cells, rows, weight * curvature, weight * (curvature * mean + slope), sums)
+    refused = np.clip(1 - previous.tuned[_ACCEPTED], _ALL_REFUSED, 1 - _ACCEPTANCE)
+    return StandIn(sums.gram, sums.moment, previous.tuned, round(math.log(_ALL_REFUSED, refused)))
 
 
 @kernel
@@ -70,57 +74,64 @@ def leap(
 ) -> None:
     """Advance `state`, whose `loss` is given and whose fitted values are kept in `sums`.
 
-    One term's smoothness takes a Metropolis step under the stand-in, and the whitened coefficients
+    The smoothness takes Metropolis steps under the stand-in, and the whitened coefficients
     become sqrt(1 - l^2) z + l N (Cotter, Roberts, Stuart and White 2013). Both are reversible for
     the stand-in's posterior, so the pair is accepted with probability exp(change in error).
     """
-    size, terms, factor = cells.size, len(prior.scaled), 1 / state.scale[0]
+    size, terms, scale, tuned = cells.size, len(prior.scaled), state.scale[0], stand_in.tuned
+    factor = 1 / scale if likelihood.has_scale else 1.0
     gram, moment = np.empty((size, size)), np.empty(size)
     for j in range(size):
         moment[j] = factor * stand_in.moment[j]
         for k in range(j + 1):
             gram[j, k] = factor * stand_in.gram[j, k]
-    sd, white, matrix = np.empty(size), np.empty(size), new_matrix(size)
-    new_sd, new_white, other = np.empty(size), np.empty(size), new_matrix(size)
+    # Three factored systems: the state's (`here`), the proposal's (`there`), and one to try.
+    sd, matrix = np.empty((3, size)), (new_matrix(size), new_matrix(size), new_matrix(size))
+    evidence, here = np.empty(3), 0
+    white, new_white = np.empty(size), np.empty(size)
     new = State(np.empty(size), state.smoothness.copy(), state.scale)
-    fill_prior_sd(prior, state, sd)
-    evidence = factor_system(gram, moment, sd, prior.mean, matrix)
-    whiten(matrix, sd, state.coefficients, white)
-    error = _quadratic(gram, moment, state.coefficients) - factor * loss
+    fill_prior_sd(prior, state, sd[here])
+    evidence[here] = factor_system(gram, moment, sd[here], prior.mean, matrix[here])
+    whiten(matrix[here], sd[here], state.coefficients, white)
+    error = _quadratic(gram, moment, state.coefficients) - loss
 
     accepted = True
     for _ in range(stand_in.leaps):
-        moved, new_evidence, term = False, evidence, int(rng.random() * terms)
-        if terms:
-            t, g = state.smoothness[term, 0], state.smoothness[term, 1]
+        there = here
+        for _ in range(math.ceil(_STEPS_PER_TERM * terms / stand_in.leaps)):
+            trial = (here + 1) % 3 if there == here else 3 - here - there
+            term = int(rng.random() * terms)
+            t, g = new.smoothness[term, 0], new.smoothness[term, 1]
             new_t, new_g, ratio = propose_smoothness(rng, proposals[term], t, g, rng.random() < 0.7)
             new.smoothness[term, 0], new.smoothness[term, 1] = new_t, new_g
-            fill_prior_sd(prior, new, new_sd)
-            new_evidence = factor_system(gram, moment, new_sd, prior.mean, other)
-            ratio += log_smoothness_prior(prior, term, new_t, new_g) + new_evidence
-            ratio -= log_smoothness_prior(prior, term, t, g) + evidence
-            moved = math.log(rng.random()) < ratio < math.inf
-        length = stand_in.length[0]
+            fill_prior_sd(prior, new, sd[trial])
+            evidence[trial] = factor_system(gram, moment, sd[trial], prior.mean, matrix[trial])
+            ratio += log_smoothness_prior(prior, term, new_t, new_g) + evidence[trial]
+            ratio -= log_smoothness_prior(prior, term, t, g) + evidence[there]
+            if math.log(rng.random()) < ratio < math.inf:
+                there = trial
+            else:
+                new.smoothness[term, 0], new.smoothness[term, 1] = t, g
+        length = tuned[_LENGTH]
         for j in range(size):
             new_white[j] = math.sqrt(1 - length**2) * white[j] + length * rng.standard_normal()
-        colour(other if moved else matrix, new_sd if moved else sd, new_white, new.coefficients)
+        colour(matrix[there], sd[there], new_white, new.coefficients)
         predict_cells(cells, new.coefficients, sums.eta)
-        new_error = _quadratic(gram, moment, new.coefficients) - factor * sum_loss(
-            likelihood, rows, sums
-        )
+        new_loss = sum_loss(likelihood, rows, scale, sums)
+        new_error = _quadratic(gram, moment, new.coefficients) - new_loss
         accepted = math.log(rng.random()) < new_error - error < math.inf
         if accepted:
-            error, white, new_white = new_error, new_white, white
+            here, error, white, new_white = there, new_error, new_white, white
             for j in range(size):
                 state.coefficients[j] = new.coefficients[j]
-        if accepted and moved:
-            evidence, matrix, other, sd, new_sd = new_evidence, other, matrix, new_sd, sd
-        for j in range(2 if terms else 0):
-            kept = new.smoothness[term, j] if accepted and moved else state.smoothness[term, j]
-            state.smoothness[term, j] = new.smoothness[term, j] = kept
+        for term in range(terms):
+            for j in range(2):
+                kept = new.smoothness[term, j] if accepted else state.smoothness[term, j]
+                state.smoothness[term, j] = new.smoothness[term, j] = kept
         if tuning:
             length *= math.exp(0.03 * (accepted - _ACCEPTANCE))
-            stand_in.length[0] = min(max(length, _SHORTEST), 1.0)
+            tuned[_LENGTH] = min(max(length, _SHORTEST), 1.0)
+            tuned[_ACCEPTED] += 0.01 * (accepted - tuned[_ACCEPTED])
     if not accepted:
         predict_cells(cells, state.coefficients, sums.eta)
 

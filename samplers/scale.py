@@ -31,6 +31,19 @@ def sum_squares(sums: Sums, coefficients: Array) -> float:
 
 
 @kernel
+def _without_terms(
+    likelihood: Likelihood, prior: Prior, squares: float, state: State
+) -> tuple[float, float]:
+    """The shape and rate of `draw_variance`, without the terms' share."""
+    shape, rate = prior.scale_shape, prior.scale_rate
+    if likelihood.has_scale:
+        shape, rate = shape + likelihood.total_weight / 2, rate + squares / 2
+    for j in range(prior.bounds[0] if prior.beta_scaled else 0):
+        shape, rate = shape + 0.5, rate + (state.coefficients[j] - prior.mean[j]) ** 2 / 2
+    return shape, rate
+
+
+@kernel
 def draw_variance(
     rng: np.random.Generator,
     likelihood: Likelihood,
@@ -38,35 +51,49 @@ def draw_variance(
     squares: float,
     sd: Array,
     state: State,
-) -> tuple[float, float]:
+) -> None:
     """sigma2 ~ InvGamma(a + m / 2, b + S / 2), from the m normal variables that it scales.
 
     These are the residuals, whose weighted `squares` are given, and whichever coefficients have
-    it in their prior. Returns the shape and rate without the terms' share.
+    it in their prior.
     """
-    shape, rate = prior.scale_shape, prior.scale_rate
-    if likelihood.has_scale:
-        shape, rate = shape + likelihood.total_weight / 2, rate + squares / 2
-    for j in range(prior.bounds[0] if prior.beta_scaled else 0):
-        shape, rate = shape + 0.5, rate + (state.coefficients[j] - prior.mean[j]) ** 2 / 2
-    count = white = 0.0
+    shape, rate = _without_terms(likelihood, prior, squares, state)
     for term in range(len(prior.scaled)):
         if prior.scaled[term]:
             for j in range(prior.bounds[term], prior.bounds[term + 1]):
-                count, white = count + 1, white + (state.coefficients[j] / sd[j]) ** 2
-    state.scale[0] = (rate + state.scale[0] * white / 2) / rng.standard_gamma(shape + count / 2)
-    return shape, rate
+                shape += 0.5
+                rate += state.scale[0] * (state.coefficients[j] / sd[j]) ** 2 / 2
+    state.scale[0] = rate / rng.standard_gamma(shape)
 
 
 @kernel
-def trade_variance(
-    rng: np.random.Generator, prior: Prior, shape: float, rate: float, state: State
+def update_variance(
+    rng: np.random.Generator,
+    likelihood: Likelihood,
+    prior: Prior,
+    squares: float,
+    sd: Array,
+    state: State,
+) -> None:
+    """The conjugate draw, which the many cosines pin, and then a trade that is free of them.
+
+    Where latents drag on sigma2, most updates are instead a trade that overshoots.
+    """
+    reflect = likelihood.has_scale and rng.random() < likelihood.overrelaxation
+    if not reflect:
+        draw_variance(rng, likelihood, prior, squares, sd, state)
+    shape, rate = _without_terms(likelihood, prior, squares, state)
+    _trade_variance(rng, prior, shape, rate, reflect, state)
+
+
+@kernel
+def _trade_variance(
+    rng: np.random.Generator, prior: Prior, shape: float, rate: float, reflect: bool, state: State
 ) -> None:
     """Multiply sigma2 by e^s and divide each tau2 by it, which leaves theta's prior as it is.
 
-    Given tau2, the many cosines pin sigma2; this move is free of them. s has the log density
-    (sum A - shape) s - (rate / sigma2) e^-s - (sum B / tau2) e^s, drawn by slice sampling
-    (Neal 2003).
+    s has the log density (sum A - shape) s - (rate / sigma2) e^-s - (sum B / tau2) e^s. It is
+    drawn by slice sampling (Neal 2003), or proposed as the mirror image of 0 in the mode.
     """
     slope, falling, rising, curvature = -shape, rate / state.scale[0], 0.0, shape
     for term in range(len(prior.scaled)):
@@ -74,16 +101,22 @@ def trade_variance(
             slope += prior.smoothness[term, 0]
             curvature += prior.smoothness[term, 0]
             rising += prior.smoothness[term, 1] * math.exp(-state.smoothness[term, 0])
-    if rising == 0:
-        return
-    width, height = 8 / math.sqrt(curvature), -falling - rising - rng.standard_exponential()
-    low = -width * rng.random()
-    high = low + width
-    while True:
-        s = low + (high - low) * rng.random()
-        if not slope * s - falling * math.exp(-s) - rising * math.exp(s) < height:
-            break
-        low, high = (s, high) if s < 0 else (low, s)
+    height = -falling - rising - rng.standard_exponential()
+    if reflect:
+        root = math.sqrt(slope * slope + 4 * falling * rising)
+        mode = 2 * falling / (root - slope) if slope < 0 else (root + slope) / (2 * rising)
+        s = 2 * math.log(mode)
+        if not slope * s - falling * math.exp(-s) - rising * math.exp(s) > height:
+            return
+    else:
+        width = 8 / math.sqrt(curvature)
+        low = -width * rng.random()
+        high = low + width
+        while True:
+            s = low + (high - low) * rng.random()
+            if not slope * s - falling * math.exp(-s) - rising * math.exp(s) < height:
+                break
+            low, high = (s, high) if s < 0 else (low, s)
     state.scale[0] *= math.exp(s)
     for term in range(len(prior.scaled)):
         if prior.scaled[term]:

@@ -1,6 +1,6 @@
 """The tuned sweep, which `gibbs` runs in one compiled loop and `steps` under pm.sample.
 
-1. With the latents integrated out, if the family allows that: the scale, then some leaps.
+1. With the latents integrated out: the scale, if the family allows that; then some leaps.
 2. The latents, and from them X'WX and X'Wz; then any other family's scale.
 3. Each term's smoothness, with the coefficients integrated out.
 4. All coefficients at once.
@@ -22,7 +22,7 @@ from cosreg.samplers.coefficients import (
 from cosreg.samplers.latents import sum_loss, sum_rows
 from cosreg.samplers.layout import Cells, Likelihood, Prior, Rows, State
 from cosreg.samplers.leaps import StandIn, leap
-from cosreg.samplers.scale import draw_scale_from_loss, draw_variance, sum_squares, trade_variance
+from cosreg.samplers.scale import draw_scale_from_loss, sum_squares, update_variance
 from cosreg.samplers.smoothness import adapt_proposals, isolate_term, update_smoothness
 from cosreg.samplers.sums import Sums, predict_cells, sum_cells
 
@@ -54,9 +54,12 @@ def run_sweeps(
         if likelihood.has_latents or unfilled:
             predict_cells(cells, coefficients, sums.eta)
             draws_scale = likelihood.scale_from_loss and prior.scale_shape > 0
-            loss = sum_loss(likelihood, rows, sums) if draws_scale or stand_in.leaps else 0.0
+            loss, scale = 0.0, state.scale[0]
+            if draws_scale or stand_in.leaps:
+                loss = sum_loss(likelihood, rows, scale, sums)
             if draws_scale:
-                state.scale[0] = draw_scale_from_loss(rng, likelihood, prior, loss)
+                state.scale[0] = draw_scale_from_loss(rng, likelihood, prior, loss * scale)
+                loss *= scale / state.scale[0]
             if stand_in.leaps:
                 problem = cells, rows, likelihood, prior
                 leap(rng, *problem, stand_in, proposals, sums, loss, tuning, state)
@@ -64,9 +67,7 @@ def run_sweeps(
             sum_cells(cells, sums, unfilled or not likelihood.fixed_precisions)
         if prior.scale_shape > 0 and not likelihood.scale_from_loss:
             fill_prior_sd(prior, state, sd)
-            squares = sum_squares(sums, coefficients)
-            shape, rate = draw_variance(rng, likelihood, prior, squares, sd, state)
-            trade_variance(rng, prior, shape, rate, state)
+            update_variance(rng, likelihood, prior, sum_squares(sums, coefficients), sd, state)
         factor = 1 / state.scale[0] if likelihood.has_scale else 1.0
 
         if levels:

@@ -111,7 +111,7 @@ class ScaleStep(GibbsStep):
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         likelihood, prior = layout.likelihood, layout.prior
         if likelihood.scale_from_loss:
-            loss = sum_loss(likelihood, layout.rows, _fitted(layout, state))
+            loss = sum_loss(likelihood, layout.rows, 1.0, _fitted(layout, state))
             state.scale[0] = draw_scale_from_loss(self.rng, likelihood, prior, loss)
         else:
             squares = _residual_sums(self, layout, state, point).square[0]

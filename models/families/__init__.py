@@ -57,6 +57,12 @@ def working_rows(
 
 
 @kernel
-def total_loss(code: int, parameter: float, y: Array, eta: Array, weight: Array) -> float:
-    """L in a likelihood scale^-n exp(-L / scale), for families with `scale_from_loss`."""
-    return quantile.total_check_loss(y, eta, weight, parameter) if code == _QUANTILE else 0.0
+def total_loss(
+    code: int, parameter: float, y: Array, eta: Array, weight: Array, scale: float
+) -> float:
+    """Minus the log-likelihood without latents, less the terms that are free of eta."""
+    if code == _QUANTILE:
+        return quantile.total_check_loss(y, eta, weight, parameter) / scale
+    if code == _STUDENT:
+        return student.total_loss(y, eta, weight, scale, parameter)
+    return probit.total_loss(y, eta, weight) if code == _PROBIT else 0.0

@@ -137,3 +137,21 @@ def draw_truncated_normals(rng: np.random.Generator, y: Array, eta: Array, laten
             while 2 * rng.standard_exponential() < (distance - 1 / rate) ** 2:
                 distance = rng.standard_exponential() / rate
         latent[i] = sign * distance
+
+
+@kernel
+def total_loss(y: Array, eta: Array, weight: Array) -> float:
+    """-sum_i weight_i log Phi(z_i), with z = eta where y is 1 and -eta where it is 0."""
+    total, product = 0.0, 1.0
+    for i in range(len(y)):
+        z = (2 * y[i] - 1) * eta[i]
+        if z < -30:  # Phi would soon round to 0; the series for Mills's ratio is exact enough
+            series = 1 - (1 - (3 - (15 - 105 / z**2) / z**2) / z**2) / z**2
+            total += weight[i] * (z * z / 2 - math.log(series / (-z * math.sqrt(2 * math.pi))))
+            continue
+        value = math.erfc(-z * math.sqrt(0.5)) / 2
+        if weight[i] == 1 and product * value > 1e-300:
+            product *= value
+        else:
+            total, product = total - math.log(product) - weight[i] * math.log(value), 1.0
+    return total - math.log(product)

@@ -26,7 +26,7 @@ class Student(Family):
     latent_name = "lambda"
     default_scale_prior = Gaussian.default_scale_prior
     scale_power = 2
-    overrelaxation = 0.4
+    overrelaxation = 0.7
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "df", check_positive("df", self.df))
@@ -112,3 +112,17 @@ def draw_latent_precisions(
 def working_rows(y: Array, weight: Array, latent: Array, precision: Array, target: Array) -> None:
     for i in range(len(y)):
         precision[i], target[i] = weight[i] * latent[i], y[i]
+
+
+@kernel
+def total_loss(y: Array, eta: Array, weight: Array, sigma2: float, df: float) -> float:
+    """(df + 1) / 2 sum_i weight_i log(1 + r_i^2 / (df sigma2))."""
+    # Rows of weight 1 share a logarithm, which costs far more than the rest.
+    total, product, inverse = 0.0, 1.0, 1 / (df * sigma2)
+    for i in range(len(y)):
+        value = 1 + (y[i] - eta[i]) ** 2 * inverse
+        if weight[i] == 1 and product * value < 1e300:
+            product *= value
+        else:
+            total, product = total + math.log(product) + weight[i] * math.log(value), 1.0
+    return (df + 1) / 2 * (total + math.log(product))

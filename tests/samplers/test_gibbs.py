@@ -39,3 +39,12 @@ def test_short_chains_warn_and_say_what_to_do(mcycle):
 def test_london_mortality_converges_on_the_defaults(shared):
     model = cosreg.Model("death ~ s(tmean) + s(rh)", shared("london_mortality"), quantile=0.9)
     assert model.fit(seed=1).summary()["r_hat"].max() < 1.01
+
+
+def test_a_rare_outcome_mixes_without_long_thinning():
+    """With latents alone, 1% of events needs the longest thinning."""
+    rng = np.random.default_rng(0)
+    x = rng.random(2000)
+    data = {"x": x, "y": 0.5 * np.sin(6 * x) - 2.4 + rng.standard_normal(2000) > 0}
+    result = cosreg.Model("y ~ s(x)", data, family="probit").fit(seed=1)
+    assert result._sample.notes["sweeps_per_draw"] <= 5

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from joint import small_model
 from scipy import stats
 
+from cosreg.models.families import FAMILIES, total_loss
 from cosreg.samplers.cholesky import factor_system, new_matrix
 from cosreg.samplers.layout import lay_out
 from cosreg.samplers.smoothness import isolate_term
@@ -65,3 +66,16 @@ def test_isolated_system_gives_the_marginal_likelihood(before, own, after, gamma
             )
         )
     assert ours[1] - ours[0] == pytest.approx(exact[1] - exact[0], abs=1e-8)
+
+
+@given(st.sampled_from(["quantile", "student", "probit"]), st.floats(-1, 2.5), st.booleans())
+def test_the_loss_changes_as_the_log_density_does(name, log_reach, weighted):
+    """Far tails too, where the kernels' running products would overflow."""
+    rng, scale = np.random.default_rng(0), 0.7
+    family = FAMILIES[name](0.3) if name == "quantile" else FAMILIES[name]()
+    y = 1.0 * (rng.random(500) < 0.5)
+    weight = rng.choice([1.0, 3.0], 500) if weighted else np.ones(500)
+    etas = 10**log_reach * rng.normal(size=(2, 500))
+    one, other = (total_loss(family.code, family.parameter, y, e, weight, scale) for e in etas)
+    exact = family.log_density(y, etas, np.array(scale)) @ weight
+    assert one - other == pytest.approx(exact[1] - exact[0], rel=1e-9)

@@ -47,7 +47,9 @@ def tuned_sweep(model):
     # Fitted to other data, so that a leap which trusted its stand-in would be found out.
     pilot = Chain(layout, np.random.default_rng(1))
     pilot.tune(200)
-    stand_in = pilot.stand_in._replace(length=np.array([0.6]))
+    stand_in = pilot.stand_in._replace(
+        tuned=np.array([0.6, 0.5]), leaps=min(pilot.stand_in.leaps, 2)
+    )
 
     def move(rng, state, rows):
         chain = Chain(replace(layout, rows=rows), rng, state)
