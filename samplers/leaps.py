@@ -21,6 +21,7 @@ from cosreg.samplers.sums import Sums, new_sums, predict_cells, sum_rows_given
 
 _ACCEPTANCE = 0.35
 _SHORTEST = 0.05
+_SHORT_SHARE = 0.25  # of the leaps; they leave tails where the stand-in is too steep
 _ALL_REFUSED = 0.05  # a sweep makes enough leaps for this to be rare
 _STEPS_PER_TERM = 3  # of the smoothness, shared among a sweep's leaps
 _LENGTH, _ACCEPTED = range(2)
@@ -112,7 +113,8 @@ def leap(
                 there = trial
             else:
                 new.smoothness[term, 0], new.smoothness[term, 1] = t, g
-        length = tuned[_LENGTH]
+        short = rng.random() < _SHORT_SHARE
+        length = tuned[_LENGTH] / (3 if short else 1)
         for j in range(size):
             new_white[j] = math.sqrt(1 - length**2) * white[j] + length * rng.standard_normal()
         colour(matrix[there], sd[there], new_white, new.coefficients)
@@ -128,7 +130,7 @@ def leap(
             for j in range(2):
                 kept = new.smoothness[term, j] if accepted else state.smoothness[term, j]
                 state.smoothness[term, j] = new.smoothness[term, j] = kept
-        if tuning:
+        if tuning and not short:
             length *= math.exp(0.03 * (accepted - _ACCEPTANCE))
             tuned[_LENGTH] = min(max(length, _SHORTEST), 1.0)
             tuned[_ACCEPTED] += 0.01 * (accepted - tuned[_ACCEPTED])

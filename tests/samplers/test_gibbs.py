@@ -3,9 +3,13 @@ import threading
 
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from cases import fit, wave
 
 import cosreg
+from cosreg.samplers.chain import Chain
+from cosreg.samplers.layout import lay_out
+from cosreg.samplers.leaps import no_stand_in
 
 
 @pytest.mark.parametrize("method", ["gibbs", "steps"])
@@ -41,10 +45,12 @@ def test_london_mortality_converges_on_the_defaults(shared):
     assert model.fit(seed=1).summary()["r_hat"].max() < 1.01
 
 
-def test_a_rare_outcome_mixes_without_long_thinning():
-    """With latents alone, 1% of events needs the longest thinning."""
+def test_leaps_speed_a_rare_outcome_severalfold():
     rng = np.random.default_rng(0)
-    x = rng.random(2000)
-    data = {"x": x, "y": 0.5 * np.sin(6 * x) - 2.4 + rng.standard_normal(2000) > 0}
-    result = cosreg.Model("y ~ s(x)", data, family="probit").fit(seed=1)
-    assert result._sample.notes["sweeps_per_draw"] <= 5
+    x = rng.random(1000)
+    data = {"x": x, "y": x - 2.6 + rng.standard_normal(1000) > 0}
+    chain = Chain(lay_out(cosreg.Model("y ~ x", data, family="probit")._regression), rng)
+    chain.tune(500)
+    leaping = array_stats.ess(chain.draw(3000).coefficients[None, :, 0])
+    chain.stand_in = no_stand_in()
+    assert leaping > 4 * array_stats.ess(chain.draw(3000).coefficients[None, :, 0])

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from joint import PRIORS, joint_scores, small_model, textbook_sweep, tuned_sweep
+from joint import PRIORS, joint_scores, leaps_alone, small_model, textbook_sweep, tuned_sweep
 
 from cosreg import NormalGamma, Priors
 from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
@@ -33,6 +33,13 @@ CASES = {
 def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
     model = small_model(CASES[case][0], **CASES[case][1])
     assert np.abs(joint_scores(model, sweep(model), replicates)).max() < 4
+
+
+@pytest.mark.parametrize("case", ["quantile", "student", "probit"])
+def test_leaps_alone_preserve_it_and_a_misweighted_loss_does_not(case):
+    model = small_model(CASES[case][0], **CASES[case][1])
+    assert np.abs(joint_scores(model, leaps_alone(model), 6000)).max() < 4
+    assert np.abs(joint_scores(model, leaps_alone(model, trust=0.6), 3000)).max() > 5
 
 
 def test_a_sampler_for_a_slightly_different_level_fails():

@@ -14,7 +14,10 @@ from cases import wave
 import cosreg
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.chain import Chain
+from cosreg.samplers.latents import sum_loss
 from cosreg.samplers.layout import lay_out
+from cosreg.samplers.leaps import leap
+from cosreg.samplers.sums import predict_cells
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 
@@ -57,6 +60,25 @@ def tuned_sweep(model):
         chain.stand_in = stand_in
         chain.draw(3)
         return chain.state
+
+    return move
+
+
+def leaps_alone(model, trust=1.0):
+    """Without the Gibbs draws, which would wash out a leap's bias. A wrong `trust` plants one."""
+    layout = lay_out(model._regression)
+    pilot = Chain(layout, np.random.default_rng(1))
+    pilot.tune(200)
+    stand_in = pilot.stand_in._replace(tuned=np.array([0.6, 0.5]), leaps=12)
+    pilot.proposals[:, :2] = -0.5
+
+    def move(rng, state, rows):
+        rows, sums = rows._replace(weight=trust * rows.weight), pilot.sums
+        predict_cells(layout.cells, state.coefficients, sums.eta)
+        loss = sum_loss(layout.likelihood, rows, state.scale[0], sums)
+        problem = layout.cells, rows, layout.likelihood, layout.prior
+        leap(rng, *problem, stand_in, pilot.proposals, sums, loss, False, state)
+        return state
 
     return move
 
