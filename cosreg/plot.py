@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 _GRID = 250
 _MOST_LABELS = 30
 _MOST_POINTS = 20_000
+_STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1, 2)), "v"))
 
 
 def plot_fits(fits: Sequence["Fit"], prob: float) -> "Figure":
@@ -42,20 +43,36 @@ def plot_fits(fits: Sequence["Fit"], prob: float) -> "Figure":
     subject = "Posterior mean"
     if view.split and len(fits) == 1:
         subject = f"Fitted {regression.family.describe()}"
-    handles, labels = max(
-        (axes.get_legend_handles_labels() for axes in panels), key=lambda e: len(e[0])
-    )
+    _add_legend(figure, view.legend_keys(), f"{subject} and {100 * prob:g}% band")
+    return figure
+
+
+def _add_legend(figure: "Figure", keys: dict[str, dict[str, Any]], title: str) -> None:
+    """Above the panels, in as many columns as fit; the figure grows by its further rows."""
+    from matplotlib.lines import Line2D
+
+    width, height = figure.get_size_inches()
+    entry = 0.65 + 0.075 * max(map(len, keys))  # inches
+    columns = int(np.clip(width // entry, 1, len(keys)))
+    figure.set_size_inches(width, height + 0.18 * ((len(keys) - 1) // columns))
     figure.legend(
-        handles,
-        labels,
+        [Line2D([], [], linewidth=1.7, markersize=5, **look) for look in keys.values()],
+        list(map(literal, keys)),
         loc="outside upper center",
-        ncols=min(len(labels), 5),
+        ncols=columns,
         frameon=False,
-        title=literal(f"{subject} and {100 * prob:g}% band"),
+        title=literal(title),
         fontsize="small",
         title_fontsize="small",
+        handlelength=2.6,
     )
-    return figure
+
+
+def _carry(y: Array, old: Array, new: Array) -> Array:
+    """Move each y from its place among the `old` curves to the same place among the `new`."""
+    shares = (np.clip(y, old[:-1], old[1:]) - old[:-1]) / np.maximum(np.diff(old, axis=0), 1e-300)
+    beyond = y - np.clip(y, old[0], old[-1])
+    return np.asarray(new[0] + np.sum(shares * np.diff(new, axis=0), axis=0) + beyond)
 
 
 class _View:
@@ -69,8 +86,10 @@ class _View:
         count = len(frame)
         self.shown = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_POINTS])
         self.split = any(map(self._splitting_factor, self.columns))
-        # Where colours stand for a factor's levels, they cannot stand for the fits as well.
+        # Where colours stand for a factor's levels, dashes and markers stand for the fits.
         self.colours = ["black"] * len(fits) if self.split else colours(len(fits))
+        self.keys: dict[str, dict[str, Any]] = {}
+        self.curved = self.marked = False
         self.outlying = np.zeros(len(self.shown), dtype=bool)
         if isinstance(self.central._regression.family, Student):
             fit = self.central
@@ -89,7 +108,7 @@ class _View:
         axes.set_xlabel(literal(column.name if column else ""))
 
     def _draw_levels(self, axes: Any, column: Column, x: Array) -> None:
-        levels = np.unique(x)
+        levels, self.marked = np.unique(x), True
         bands = self._bands({column.name: levels})
         many = len(levels) > _MOST_LABELS
         place = (
@@ -99,19 +118,17 @@ class _View:
         )
         jitter = np.random.default_rng(1).uniform(-0.2, 0.2, len(self.shown))
         self._scatter(axes, place[np.searchsorted(levels, x[self.shown])] + jitter, [column.name])
-        for fit, band, colour in zip(self.fits, bands, self.colours, strict=True):
+        for index, (band, colour) in enumerate(zip(bands, self.colours, strict=True)):
             axes.vlines(place, band["lower"], band["upper"], color=colour, alpha=0.4 if many else 1)
-            label = literal(fit._regression.family.describe())
-            axes.plot(
-                place, band["estimate"], "o", markersize=2 if many else 4, color=colour, label=label
-            )
+            marker, size = self._style(index)[1], 2 if many else 4
+            axes.plot(place, band["estimate"], marker, markersize=size, color=colour)
         labels = [] if many else [literal(column.spell(level)) for level in levels]
         slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
         axes.set_xticks(range(len(labels)), labels, **slant)
         axes.set_xlim(-0.6, len(levels) - 0.4)
 
     def _draw_curves(self, axes: Any, column: Column, x: Array) -> None:
-        by = self._splitting_factor(column.name)
+        by, self.curved = self._splitting_factor(column.name), True
         names = [column.name, *([by.name] if by else [])]
         levels = np.unique(self.values[by.name]) if by else np.zeros(1)
         member = (
@@ -127,29 +144,41 @@ class _View:
         for k, level in enumerate(levels):
             grid = self._grid(x[member == k])
             bands = self._bands(dict(zip(names, [grid, np.full(len(grid), level)], strict=False)))
-            for index, (fit, band) in enumerate(zip(self.fits, bands, strict=True)):
+            for index, band in enumerate(bands):
                 colour, place = shades[k if by else index], column.restore(grid)
-                label = fit._regression.family.describe()
-                if by:
-                    label = f"{by.name} = {by.spell(level)}" + (
-                        f", {label}" if len(bands) > 1 else ""
-                    )
-                dashes = ("-", "--", ":", "-.")[index % 4 if self.split else 0]
                 axes.fill_between(
                     place, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0
                 )
                 axes.plot(
                     place,
                     band["estimate"],
-                    dashes,
+                    linestyle=self._style(index)[0],
                     linewidth=1.7,
                     color=colour,
-                    label=literal(label),
                 )
+            if by:
+                self.keys[f"{by.name} = {by.spell(level)}"] = {"color": shades[k]}
         if column.kind == "date":
             dates: Any = import_module("matplotlib.dates")
             axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
             axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+    def _style(self, index: int) -> tuple[Any, str]:
+        """A fit's dashes and marker."""
+        return _STYLES[index % len(_STYLES) if self.split else 0]
+
+    def legend_keys(self) -> dict[str, dict[str, Any]]:
+        """The look of each entry: the fits, then whatever the panels have added."""
+        keys = {}
+        if len(self.fits) > 1 or not self.split:
+            for index, fit in enumerate(self.fits):
+                dashes, marker = self._style(index)
+                keys[fit._regression.family.describe()] = {
+                    "color": self.colours[index],
+                    "linestyle": dashes if self.curved else "none",
+                    "marker": marker if self.marked else "none",
+                }
+        return keys | self.keys
 
     def _splitting_factor(self, name: str) -> Column | None:
         """The factor by whose levels a smooth of this column differs."""
@@ -203,13 +232,15 @@ class _View:
         if len(self.columns) > len(names) and regression.family.scale_power:
             held = self._rows({name: self.values[name][self.shown] for name in names})
             actual = NewRows.of(regression.predictors.take(self.shown))
-            y = y + self.central._fitted(held) - self.central._fitted(actual)
+            old, new = (np.sort([f._fitted(rows) for f in self.fits], 0) for rows in (actual, held))
+            y = _carry(y, old, new)
         size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
         axes.scatter(
             x, y, s=size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000
         )
         if self.outlying.any():
             marked = x[self.outlying], y[self.outlying]
-            axes.scatter(
-                *marked, s=36, facecolors="none", edgecolors=colours(2)[1], label="outlier"
-            )
+            shade = "black" if self.split else colours(2)[1]
+            ring = {"color": shade, "linestyle": "none", "marker": "o", "fillstyle": "none"}
+            axes.plot(*marked, **ring, markersize=1.6 * size**0.5, markeredgewidth=size / 14)
+            self.keys["outlier"] = ring

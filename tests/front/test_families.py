@@ -70,6 +70,5 @@ def test_loo_prefers_heavy_tails_when_there_are_outliers_and_the_plot_marks_them
     assert az.compare({name: fit.idata for name, fit in fits.items()}).index[0] == "student"
     table = fits["student"].outliers()
     assert set(table.index[:5]) == set(range(5))
-    assert (
-        len(fits["student"].plot().axes[0].collections[1].get_offsets()) == table["outlier"].sum()
-    )
+    ringed = fits["student"].plot().axes[0].lines[0].get_xdata()
+    assert set(ringed) == set(data["x"][table["outlier"]])
