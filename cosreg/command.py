@@ -17,7 +17,7 @@ import cosreg
 from cosreg.files.tables import Dialect, read_table
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
-from cosreg.models.formula import mentions
+from cosreg.models.formula import mentions, only_as_factor
 from cosreg.output import as_csv, print_summary, printable
 from cosreg.samplers.methods import METHODS
 
@@ -140,7 +140,10 @@ def fit(
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
     used, weights = mentions(formula), options["weights"]
-    table = read_table(data, lambda name: used(name) or name == weights, _dialect(options))
+    labels = only_as_factor(formula) - {weights}
+    table = read_table(
+        data, lambda name: used(name) or name == weights, _dialect(options), labels=labels
+    )
     options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
     result: cosreg.Fit | cosreg.QuantileFits
     if len(levels) > 1:
@@ -185,7 +188,7 @@ def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any
         for c in columns
         if c.levels
         and all(isinstance(level, str) for level in c.levels)
-        and not re.match(r"\d{4}-", str(c.levels[0]))
+        and not re.match(r"\d{4}-\d\d-\d\d", str(c.levels[0]))
     ]
     table = read_table(data, names.__contains__, _dialect(options), text)
     if isinstance(result, cosreg.Fit):
@@ -193,6 +196,13 @@ def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any
     else:
         predictions = result.predict(table, extrapolate=extrapolate).rename(columns=str)
     predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})
+    for name, values in predictors.items():
+        if (
+            values.dtype == float
+            and (values.dropna().abs() < 1e15).all()
+            and (values.dropna() % 1 == 0).all()
+        ):
+            predictors[name] = values.astype("Int64")
     click.echo(as_csv(pd.concat([predictors, predictions], axis=1)), nl=False)
 
 

@@ -82,6 +82,13 @@ def mentions(text: str) -> Callable[[str], bool]:
     return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
 
 
+def only_as_factor(text: str) -> set[str]:
+    """The columns that a formula uses in C() or as groups, and nowhere as numbers."""
+    matches = list(_TOKEN.finditer(text))
+    factors = {(m["group"] or m["factor"] or "").strip("`") for m in matches}
+    return factors - {(m["name"] or "").strip("`") for m in matches}
+
+
 def is_factor_alias(alias: str) -> bool:
     """Whether the formula asks for this column as a factor, whatever it holds."""
     return alias.startswith("_f")

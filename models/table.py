@@ -5,6 +5,7 @@ import re
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -127,7 +128,7 @@ class Column:
         codes, seen = pd.factorize(values)
         # Matching by spelling lets 4, 4.0 and "4" agree, as they must after a trip through CSV.
         known = {str(level): position for position, level in enumerate(self.levels)}
-        texts = [str(_level(value)) for value in seen]
+        texts = [self._spelling(_level(value), known) for value in seen]
         found = np.array(
             [known.get(text, -2 - zlib.crc32(text.encode())) for text in texts], dtype=float
         )
@@ -137,6 +138,23 @@ class Column:
                 f"which was not seen in fitting. The levels are {listing(self.levels)}."
             )
         return np.asarray(found[codes])
+
+    def _spelling(self, level: Level, known: dict[str, int]) -> str:
+        """A code such as "02134" is also the number that a CSV reader makes of it."""
+        text = str(level)
+        if text in known or not text.isdecimal():
+            return text
+        if isinstance(level, str):
+            plain = text.lstrip("0") or "0"
+            return plain if plain in known and self.levels[known[plain]] != plain else text
+        return self._padded.get(text, text)
+
+    @cached_property
+    def _padded(self) -> dict[str, str]:
+        """Codes by their numbers, unless several share one."""
+        codes = [level for level in self.levels if isinstance(level, str) and level.isdecimal()]
+        padded = {code.lstrip("0") or "0": code for code in codes}
+        return padded if len(padded) == len(codes) else {}
 
 
 def as_numbers(values: pd.Series) -> Array:
@@ -164,7 +182,9 @@ def _days(values: pd.Series) -> Array:
 def _refuse_unparsed(values: pd.Series, parsed: pd.Series, wanted: str) -> None:
     failed = parsed.isna().to_numpy() & values.notna().to_numpy()
     if failed.any():
-        dated = wanted == "numbers" and re.match(r"\d+[-/.]\d+[-/.]\d", str(values[failed].iloc[0]))
+        dated = wanted == "numbers" and re.match(
+            r"\d+[-/.]\d+[-/.]\d|\d{4}-\d\d$", str(values[failed].iloc[0])
+        )
         hint = " If these are dates, convert them with pandas.to_datetime." if dated else ""
         raise InputError(
             f"Column {values.name!r} must hold {wanted}, but row "

@@ -24,6 +24,7 @@ _NUMBER = (
 )  # G separates thousands, or lakhs, and P is the decimal mark
 _NUMBERS = {p: re.compile(_NUMBER.replace("G", g).replace("P", p)) for p, g in (".,", ",.")}
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)((?:[ T].*)?)")
+_YEAR_MONTH = re.compile(r"(\d{4})-(0[1-9]|1[0-2])")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)((?:[ ,].*)?)")
 _NAMED_MONTH = re.compile(
     r"(?=.*\d\d)(?=.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))(?=.*(\d{4}|\d\D+\d)).*",
@@ -52,7 +53,22 @@ def convert(
             numbers if numbers.notna().all() else numbers.astype(object).fillna(present)
         ).reindex(cells.index)
     dates = _read_dates(present, order)
-    return cells.mask(lowered.isin(_MISSING)) if dates is None else dates.reindex(cells.index)
+    return as_text(cells) if dates is None else dates.reindex(cells.index)
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    return cells.mask(cells.str.lower().isin(_MISSING))
+
+
+def are_codes(cells: pd.Series) -> bool:
+    """Whether reading these labels as numbers would merge some, or drop digits."""
+    distinct = pd.Series(cells[~cells.str.lower().isin(_MISSING_VALUE)].unique(), dtype=object)
+    numbers = max((read_numbers(distinct, mark) for mark in ".,"), key=pd.Series.count)
+    if numbers.isna().any():
+        return bool(numbers.notna().any())
+    # 4 and 4.0 are one label, but 1.1 and 1.10 are two.
+    merged = numbers[numbers % 1 != 0].duplicated().any()
+    return bool(merged or distinct.str.fullmatch(r"0\d+|[-+]?\d{16,}").any())
 
 
 def read_numbers(cells: pd.Series, mark: str) -> pd.Series:
@@ -88,6 +104,9 @@ def _read_dates(cells: pd.Series, order: str | None) -> pd.Series | None:
     others = [
         cell for cell in distinct if _YEAR_FIRST.fullmatch(cell) or _NAMED_MONTH.fullmatch(cell)
     ]
+    months = [match for cell in distinct if (match := _YEAR_MONTH.fullmatch(cell))]
+    if any(int(match[2]) != (int(match[1]) + 1) % 100 for match in months):  # 2009-10 is a season
+        others += [match[0] for match in months]
     if len(last) + len(others) < len(distinct):
         return None
     if not order:

@@ -54,7 +54,8 @@ def text_cells(path: Path, wanted: Wanted, encoding: str | None) -> tuple[pd.Dat
 
     delimiter = max(_DELIMITERS, key=merit)
     try:
-        return _below_header(path, list(lines(delimiter)), wanted), delimiter
+        # With commas, one cell too many in every row may as well be a decimal comma.
+        return _below_header(path, list(lines(delimiter)), wanted, delimiter != ","), delimiter
     except csv.Error as error:
         raise InputError(f"{path} cannot be read ({error}); look for an unclosed quote.") from error
 
@@ -141,7 +142,9 @@ def _find_header(lines: Iterable[Line], wanted: Wanted) -> tuple[int, int, int]:
     return best
 
 
-def _below_header(path: Path, lines: list[Line], wanted: Wanted) -> pd.DataFrame:
+def _below_header(
+    path: Path, lines: list[Line], wanted: Wanted, row_names: bool = False
+) -> pd.DataFrame:
     _, width, position = _find_header(lines, wanted)
     if not width:
         raise InputError(f"{path} is empty.")
@@ -153,6 +156,8 @@ def _below_header(path: Path, lines: list[Line], wanted: Wanted) -> pd.DataFrame
         warn(
             f"Line {number} of {path} was left out as a note or total: {next(filter(None, row))!r}."
         )
+    if row_names and _has_row_names(header, [row for _, row in body]):
+        header = ["", *header]
     for number, row in body:
         if any(row[len(header) :]):
             raise InputError(
@@ -169,6 +174,12 @@ def _below_header(path: Path, lines: list[Line], wanted: Wanted) -> pd.DataFrame
     padding = [""] * len(header)
     cells = [(row + padding)[: len(header)] for _, row in body]
     return pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
+
+
+def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:
+    """R's write.table gives them no heading."""
+    longer = all(len(row) == len(header) + 1 and row[-1] for row in rows)
+    return longer and len({row[0] for row in rows}) == len(rows) > 1
 
 
 def _is_comment(row: list[str], width: int) -> bool:

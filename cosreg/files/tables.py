@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from cosreg import datasets
-from cosreg.files.cells import convert, read_numbers
+from cosreg.files.cells import are_codes, as_text, convert, read_numbers
 from cosreg.files.grid import Wanted, sheet_cells, text_cells
 from cosreg.models.errors import InputError
 
@@ -23,11 +23,15 @@ class Dialect:
 
 
 def read_table(
-    source: str, wanted: Wanted, dialect: Dialect, text: Collection[str] = ()
+    source: str,
+    wanted: Wanted,
+    dialect: Dialect,
+    text: Collection[str] = (),
+    labels: Collection[str] = (),
 ) -> pd.DataFrame:
     """A file or an example. Only `wanted` columns are interpreted, so no other can cause an error.
 
-    Columns named in `text` keep their spelling.
+    Columns named in `text` keep their spelling, and so do `labels` where numbers would lose it.
     """
     path = Path(source)
     if not path.is_file():
@@ -62,6 +66,8 @@ def read_table(
         column = cells.iloc[:, position]
         if name in text:
             table.isetitem(position, column.mask(column.isin(["", "NA"])))
+        elif name in labels and are_codes(column):
+            table.isetitem(position, as_text(column))
         elif name and wanted(name):
             table.isetitem(position, convert(column, decimal_mark, dialect.dates))
     return table.loc[:, table.columns != ""]

@@ -99,3 +99,19 @@ def test_a_saved_fit_summarises_and_predicts_and_text_stays_text(options, tmp_pa
     )
     np.testing.assert_allclose(predicted.iloc[:, 2:], expected)
     assert "'=1+1" in set(predicted["g"])
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [("02134", "10001", "00501"), ("1.1", "1.10", "2"), [f"{10**17 + k}" for k in range(3)]],
+)
+def test_codes_keep_their_spelling(codes, tmp_path, capsys):
+    data = wave().replace({"g": dict(zip("abc", codes, strict=True))})
+    table, saved = str(tmp_path / "t.csv"), str(tmp_path / "f.nc")
+    data.to_csv(table, index=False)
+    main(["fit", table, "y ~ 0 + C(g)", "--method", "vb", "--out", saved])
+    capsys.readouterr()
+    main(["predict", saved, table])
+    predicted = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"g": str})
+    assert predicted["g"].tolist() == data["g"].tolist()
+    assert predicted["estimate"].nunique() == 3

@@ -93,3 +93,13 @@ def test_unused_columns_are_not_read_and_stray_cells_are_refused(read):
     assert read("größe,when\n1,01/02/2024\n")["when"].tolist() == ["01/02/2024"]
     with pytest.raises(InputError, match="Line 3.*3 cells"):
         read("größe,g\n1,a\n2,5,b\n")
+
+
+def test_row_names_without_a_heading_are_left_out(read):
+    header, *rows = CLEAN.replace(",", "\t").splitlines()
+    assert_clean(read("\n".join([header, *(f'"{k}"\t{row}' for k, row in enumerate(rows))])))
+
+
+def test_months_are_dates_and_seasons_are_not(read):
+    assert read("day\n2020-01\n2020-02\n")["day"].dt.month.tolist() == [1, 2]
+    assert read("day\n2008-09\n2009-10\n")["day"].tolist() == ["2008-09", "2009-10"]
