@@ -152,6 +152,7 @@ class Fit:
         """ArviZ's leave-one-out estimate, on the likelihood without latents.
 
         This adds the log-likelihood to `idata`. `az.compare` takes the results, or those `idata`.
+        A calibrated quantile fit is scored by its held-out pinball loss, as a log density.
         """
         if not hasattr(self.idata, "log_likelihood"):
             size = 6 * len(self._draws["beta"]) * len(self._regression.y)
@@ -160,7 +161,8 @@ class Fit:
                 "The log-likelihood of each row and draw",
                 "Use cross_validate, or fewer draws.",
             )
-            group = log_likelihood_group(self._regression, self._sample)
+            calibrated = self.model._scale == "calibrated"
+            group = log_likelihood_group(self._regression, self._sample, calibrated)
             stack.add_group(self.idata, "log_likelihood", group)
         return stack.import_arviz().loo(self.idata, pointwise=True)
 

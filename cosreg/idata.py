@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.convergence import flatten
+from cosreg.diagnostics.held_out import comparable_log_likelihood
 from cosreg.models.regression import Regression
 from cosreg.samplers.sample import Sample
 
@@ -36,11 +37,12 @@ def arviz_groups(regression: Regression, method: str, sample: Sample) -> dict[st
     return groups
 
 
-def log_likelihood_group(regression: Regression, sample: Sample) -> "xr.Dataset":
+def log_likelihood_group(regression: Regression, sample: Sample, calibrated: bool) -> "xr.Dataset":
     import xarray as xr
 
     shape = (*sample.draws["beta"].shape[:2], len(regression.y))
-    values = regression.log_likelihood(flatten(sample.draws)).T.reshape(shape)
+    evaluate = comparable_log_likelihood if calibrated else Regression.log_likelihood
+    values = evaluate(regression, flatten(sample.draws)).T.reshape(shape)
     coordinates = dict(zip(("chain", "draw", "row"), map(np.arange, shape), strict=True))
     return xr.Dataset({regression.observed_name: (list(coordinates), values)}, coordinates)
 

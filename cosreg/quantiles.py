@@ -1,6 +1,7 @@
 """Several quantiles of one response."""
 
 import inspect
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -24,11 +25,12 @@ class QuantileFits(Mapping[float, Fit]):
         self._fits = dict(sorted(fits.items()))
 
     def __getitem__(self, level: float) -> Fit:
-        if level not in self._fits:
-            raise KeyError(
-                f"The level {level!r} was not fitted; the levels are {listing(self, 20)}."
-            )
-        return self._fits[level]
+        if level in self._fits:
+            return self._fits[level]
+        for own, fit in self._fits.items():  # np.arange gives 0.30000000000000004 for 0.3
+            if isinstance(level, float) and math.isclose(own, level, rel_tol=1e-12):
+                return fit
+        raise KeyError(f"The level {level!r} was not fitted; the levels are {listing(self, 20)}.")
 
     def __iter__(self) -> Iterator[float]:
         return iter(self._fits)
@@ -78,7 +80,8 @@ def fit_quantiles(
         raise InputError(
             f"quantiles must be a list of levels such as [0.1, 0.9]; got {quantiles!r}."
         )
-    levels = sorted(check_probability("Each quantile", level) for level in quantiles)
+    given = [check_probability("Each quantile", level) for level in quantiles]
+    levels = sorted(float(f"{level:.15g}") for level in given)
     if not levels or len(set(levels)) < len(levels):
         raise InputError(f"quantiles must hold at least one level, and none twice; got {levels}.")
     if options.get("family", "quantile") != "quantile":

@@ -36,7 +36,19 @@ def usable_rows(
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} of {len(frame)} rows. {describe_unusable(flags)}")
     kept = np.flatnonzero(counted)[~incomplete]
+    _check_weights(numbers["weights"][kept])
     return frame.iloc[kept].copy(), {option: values[kept] for option, values in numbers.items()}
+
+
+def _check_weights(weights: Array) -> None:
+    """Uneven fractions are no counts, so each is one observation whatever its size."""
+    overstated = weights @ weights / weights.sum()
+    if overstated > 2 and (weights % 1).any() and np.ptp(weights):
+        warn(
+            "The weights count as numbers of observations. If they are survey weights, the bands "
+            f"are {np.sqrt(overstated):.1f} times too narrow: divide the weights by "
+            f"{overstated:.4g}, which is sum(w**2) / sum(w)."
+        )
 
 
 def read_per_row(option: str, given: str | ArrayLike | None, table: pd.DataFrame) -> Array:

@@ -29,7 +29,8 @@ def basis_problems(regression: Regression, eta: Array, scale: float) -> Iterator
         bins = np.rint(term.position(inputs) * _BINS).astype(int)
         # The real part of this transform is the sum of cos(pi j u), for every j at once.
         sums, squares = (
-            np.fft.fft(np.bincount(bins, weights * v, 2 * _BINS)).real for v in (own, own**2)
+            np.fft.fft(np.bincount(bins, weights * v, 2 * _BINS)).real
+            for v in (own, np.maximum(weights, 1) * own**2)  # a heavy row may be one observation
         )
         highest = min(max(6 * term.highest, 100), len(np.unique(bins)) - 1, _BINS // 4)
         j = np.arange(term.highest + 1, highest + 1)

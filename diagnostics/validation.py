@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.errors import InputError, check_count, listing
+from cosreg.models.arrays import Indices
+from cosreg.models.errors import InputError, check_count, listing, warn
+from cosreg.models.table import Column
+from cosreg.samplers.sample import Run
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,9 +25,11 @@ class CrossValidation:
 
 
 def cross_validate(
-    model: Any, folds: int = 5, *, executor: Any = None, **options: Any
+    model: Any, folds: int = 5, *, shuffle: bool = False, executor: Any = None, **options: Any
 ) -> CrossValidation:
     """Refit a `Model` without each fold in turn; row i is in fold i mod `folds`.
+
+    `shuffle` deals the rows out at random instead, by `seed`.
 
     The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
     for a probability. `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
@@ -35,14 +40,10 @@ def cross_validate(
     if check_count("folds", folds, 2) > len(frame):
         raise InputError(f"folds must be at most the number of rows, {len(frame)}; got {folds}.")
     fold, estimate = np.arange(len(frame)) % folds, np.empty(len(frame))
+    if shuffle:
+        fold = np.random.default_rng(Run(seed=options.get("seed")).seed).permutation(fold)
     for column in model._design.predictor_columns:
-        if column.kind == "factor" and not model._design.takes_new_levels(column.name):
-            spread = pd.Series(fold).groupby(column.numbers(frame[column.name])).nunique()
-            if len(rare := spread.index[spread == 1]):
-                raise InputError(
-                    f"In {column.name!r}, the level {listing(map(column.spell, rare))} occurs in "
-                    "one fold only, so the others cannot predict it. Merge it with another level."
-                )
+        _check_folds(fold, column, frame[column.name], model._design.takes_new_levels(column.name))
     models = [model._on_rows(fold != k) for k in range(folds)]
     for k, fit in enumerate(model._fit_all(models, executor=executor, **options)):
         estimate[fold == k] = fit.predict(frame[fold == k], extrapolate="allow")["estimate"]
@@ -51,3 +52,21 @@ def cross_validate(
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
     rows = pd.DataFrame({"fold": fold, "estimate": estimate, "loss": loss}, frame.index)
     return CrossValidation(float(mean), float(se), rows)
+
+
+def _check_folds(fold: Indices, column: Column, values: pd.Series, takes_new_levels: bool) -> None:
+    """Look for values that occur in one fold only."""
+    found = pd.Series(fold).groupby(column.numbers(values)).agg(["nunique", "size"])
+    confined = found[found["nunique"] == 1]
+    in_step = confined["size"][confined["size"] > 2].sum() > len(fold) / 2
+    if len(confined) and column.kind == "factor" and not takes_new_levels:
+        remedy = "Pass shuffle=True." if in_step else "Merge it with another level."
+        raise InputError(
+            f"In {column.name!r}, the level {listing(map(column.spell, confined.index))} occurs "
+            f"in one fold only, so the others cannot predict it. {remedy}"
+        )
+    if in_step:
+        warn(
+            f"{column.name!r} repeats in step with the folds, so each is predicted by a fit that "
+            "has not seen its values. Pass shuffle=True, unless that is the aim."
+        )

@@ -131,8 +131,11 @@ def _linear_columns(
             scaled = linear / np.maximum(np.linalg.norm(linear, axis=0), 1e-300)
             shares = np.linalg.lstsq(scaled[:, kept], scaled[:, index])[0]
             others = [labels[i] for i, share in zip(kept, shares, strict=True) if abs(share) > 1e-6]
+            remedy = "Leave one of them out."
+            if labels[index].startswith(("cr(", "cc(")):
+                remedy = "Give the spline constraints='center'."
             raise InputError(
                 f"The columns are linearly dependent: {labels[index]!r} follows from "
-                f"{listing(others)}. Leave one of them out."
+                f"{listing(others)}. {remedy}"
             )
     return [labels[index] for index in kept], linear[:, kept]

@@ -147,6 +147,8 @@ class Design:
                 matrix = np.array(result, dtype=float).reshape(len(frame), result.shape[1])
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             reason = self.formula.spell(str(error).splitlines()[0])
+            if "extend beyond" in reason:
+                reason = "a value is beyond a spline's range. Fit it with extrapolation='extend'."
             raise InputError(f"The formula cannot be evaluated on this data: {reason}") from error
         self._specs[key] = result.model_spec
         for row, column_index in np.argwhere(~np.isfinite(matrix))[:1]:

@@ -130,7 +130,13 @@ def _numeric_bounds(call: Call, setting: Setting) -> object:
     """The bounds, with a date column's given as days."""
     bounds, column = call.options.get("bounds"), setting.design.columns.get(call.argument)
     if column and column.kind == "date" and isinstance(bounds, tuple | list):
-        return column.numbers(pd.Series([str(end) for end in bounds], name="bounds"))
+        try:
+            return column.numbers(pd.Series([str(end) for end in bounds]))
+        except InputError:
+            raise InputError(
+                f"{column.name!r} holds dates, so bounds must be two dates in quotes, such as "
+                f"('2024-01-01', '2025-01-01'); got {bounds!r}."
+            ) from None
     return bounds
 
 

@@ -48,3 +48,16 @@ def test_the_loss_is_smoothed_less_where_the_noise_changes_its_shape():
     models = [cosreg.Model("y ~ s(x)", table) for table in (data, data.assign(y=turning))]
     steady, changing = (_step(model._uncalibrated, model._noise) for model in models)
     assert changing < 0.6 * steady
+
+
+def test_rows_in_step_with_the_folds_are_noticed_and_can_be_shuffled():
+    data = wave().assign(dose=np.arange(200) % 5, arm=list("vwxyz") * 40)
+    options = {"method": "vb", "seed": 1}
+    with pytest.warns(cosreg.CosregWarning, match="in step with the folds"):
+        cross_validate(cosreg.Model("y ~ dose", data, family="gaussian"), **options)
+    model = cosreg.Model("y ~ arm", data, family="gaussian")
+    with pytest.raises(cosreg.InputError, match="shuffle=True"):
+        cross_validate(model, **options)
+    one, again = (cross_validate(model, shuffle=True, **options).rows for _ in range(2))
+    assert one.equals(again)
+    assert one["fold"].value_counts().tolist() == [40] * 5

@@ -3,6 +3,7 @@ import pytest
 from cases import quick, wave
 
 import cosreg
+from cosreg.diagnostics import cross_validate
 from cosreg.samplers.stack import import_arviz
 
 
@@ -62,3 +63,38 @@ def test_quantiles_never_cross_even_where_the_fits_do():
     assert list(together.columns) == [0.49, 0.5, 0.51]
     np.testing.assert_allclose(together, np.sort(separate), atol=1e-9)
     assert fits.summary().loc[0.5].equals(fits[0.5].summary())
+
+
+def test_adjusted_points_keep_their_place_among_the_curves():
+    data = wave(400)
+    data["y"] *= np.where(data["g"] == "a", 5, 1)
+    fits = cosreg.fit_quantiles("y ~ x + g", data, [0.1, 0.9], method="vb", seed=1)
+    figure = fits.plot()
+    x, y = figure.axes[0].collections[0].get_offsets().T
+    own = fits.predict(data)
+    for level, line in zip(fits, figure.axes[0].lines, strict=True):
+        np.testing.assert_array_equal(y < np.interp(x, *line.get_data()), data["y"] < own[level])
+
+
+def test_the_legend_names_each_level_and_each_curve_once():
+    fits = cosreg.fit_quantiles("y ~ s(x, by=g)", wave(), [0.3, 0.7], method="vb", seed=1)
+    entries = [text.get_text() for text in fits.plot().legends[0].texts]
+    assert entries == ["0.3 quantile", "0.7 quantile", "g = a", "g = b", "g = c"]
+
+
+def test_levels_from_arange_are_found_by_their_round_values():
+    levels = np.arange(0.1, 0.4, 0.1)[:3]
+    fits = cosreg.fit_quantiles("y ~ x", wave(), levels, method="vb", seed=1)
+    assert list(fits) == [0.1, 0.2, 0.3]
+    assert fits[levels[2]] is fits[0.3]
+
+
+def test_loo_of_calibrated_fits_follows_the_held_out_loss():
+    data = wave(300)
+    data["y"] = 2 * data["x"] + np.random.default_rng(1).normal(0, 0.1 + data["x"])
+    for formula in ("y ~ 1", "y ~ x", "y ~ x + z + g"):
+        model = cosreg.Model(formula, data, quantile=0.8)
+        result = quick(formula, data, quantile=0.8).loo()
+        score = result.elpd if hasattr(result, "elpd") else result.elpd_loo
+        loss = cross_validate(model, 10, method="vb", seed=1).loss
+        assert score / len(data) == pytest.approx(np.log(0.8 * 0.2 / loss) - 1, abs=0.02)

@@ -230,3 +230,35 @@ def test_every_kind_of_table_gives_the_same_fit(convert):
     )
     assert result.predict_draws().shape[-1] == 200
     assert len(result.plot().axes) == len(check_quantile(result).plot().axes) == 3
+
+
+def test_a_code_is_found_whether_or_not_it_has_lost_its_zeros():
+    text = DATA.replace({"g": {"a": "02134", "b": "10001", "c": "00501"}})
+    numbers = text.astype({"g": int})
+    for own, other in [(text, numbers), (numbers, text)]:
+        result = quick("y ~ C(g)", own, "vb")
+        assert result.predict(other).equals(result.predict(own))
+
+
+def test_survey_weights_get_a_warning_and_the_divisor_that_ends_it():
+    weights = np.random.default_rng(0).lognormal(5, 1, len(DATA))
+    divisor = weights @ weights / weights.sum()
+    with pytest.warns(CosregWarning, match=f"divide the weights by {divisor:.4g}"):
+        Model("y ~ x", DATA, weights=weights)
+    Model("y ~ x", DATA, weights=weights / divisor)
+
+
+def test_refusals_of_splines_name_an_option_that_serves():
+    with pytest.raises(InputError, match="constraints='center'"):
+        Model("y ~ cr(x, df=4)", DATA)
+    Model("y ~ cr(x, df=4, constraints='center')", DATA)
+    with pytest.raises(InputError, match="extrapolation='extend'"):
+        quick("y ~ bs(x, df=4)", DATA, "vb").predict({"x": [1.1]}, extrapolate="allow")
+    extended = quick("y ~ bs(x, df=4, extrapolation='extend')", DATA, "vb")
+    assert np.isfinite(extended.predict({"x": [1.1]}, extrapolate="allow")).all(axis=None)
+
+
+def test_bounds_of_dates_must_be_dates():
+    dated = DATA.assign(x=pd.date_range("2024-01-01", periods=len(DATA)))
+    with pytest.raises(InputError, match="two dates in quotes"):
+        Model("y ~ s(x, periodic=True, bounds=(0, 365))", dated)

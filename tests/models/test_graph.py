@@ -66,4 +66,7 @@ def test_loo_uses_the_graphs_weighted_log_likelihood(response, options):
         compile_kwargs={"mode": "FAST_COMPILE"},
     )
     result.loo()
-    np.testing.assert_allclose(result.idata.log_likelihood[response], theirs[response], atol=1e-7)
+    gap = result.idata.log_likelihood[response] - theirs[response]
+    if "quantile" in options:  # calibrated, so each row carries a constant
+        gap -= gap.mean(["chain", "draw"])
+    np.testing.assert_allclose(gap, 0, atol=1e-7)

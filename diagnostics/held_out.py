@@ -1,0 +1,27 @@
+"""Leave-one-out scores for a working likelihood, whose own height says nothing of the fit."""
+
+import numpy as np
+
+from cosreg.diagnostics.convergence import array_statistics
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.regression import Regression
+
+
+def comparable_log_likelihood(regression: Regression, draws: Draws) -> Array:
+    """The log-likelihood, rows by draws, plus for each row a constant that sets its score.
+
+    A calibrated scale differs between formulas, so their plain scores cannot be compared. A
+    constant leaves a row's importance weights as they are. It is chosen so that the score is the
+    asymmetric Laplace's log density at the held-out estimate, with the mean held-out loss as its
+    scale. The total then falls as that loss rises.
+    """
+    from scipy.special import logsumexp
+
+    family, weights = regression.family, regression.weights
+    values = regression.log_likelihood(draws)
+    log_weights = np.asarray(array_statistics().psislw(values)[0])
+    eta = regression.linear_predictor(regression.predictors, draws)
+    estimate = np.sum(np.exp(log_weights) * eta, axis=1)
+    scale = np.average(family.loss(regression.y, estimate), weights=weights)
+    scores = weights * family.log_density(regression.y, estimate, np.array(scale))
+    return np.asarray(values + (scores - logsumexp(values + log_weights, axis=1))[:, None])
