@@ -18,7 +18,6 @@ from cosreg.diagnostics.convergence import (
     unidentified,
 )
 from cosreg.diagnostics.evidence import Evidence, digest, log_evidence
-from cosreg.diagnostics.mirror import fold_signs
 from cosreg.effects import effect_table
 from cosreg.idata import arviz_groups, log_likelihood_group, row_coordinate
 from cosreg.models.arrays import Array
@@ -178,12 +177,8 @@ class Fit:
                 'The evidence needs exact draws: fit with method="gibbs". '
                 "fit.elbo[-1] is a lower bound on it."
             )
-        graph = self.model.to_pymc()
-        sample = replace(
-            self._sample, draws=fold_signs(graph, self._regression, self._sample.draws)
-        )
-        idata = stack.inference_data(arviz_groups(self._regression, self.method, sample))
-        evidence = log_evidence(graph, idata, method, seed)
+        idata = stack.inference_data(arviz_groups(self._regression, self.method, self._sample))
+        evidence = log_evidence(self.model.to_pymc(), idata, method, seed)
         return replace(evidence, data_digest=self._data_digest())
 
     def outliers(self) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps import gibbs_steps
 
 _TARGET_ACCEPT = 0.95
-_SHAPED_THINNING = 10  # where a curve is flat, its series changes sign only now and then
+_SHAPED_THINNING = 2  # unthinned, the default draws leave R-hat close to its limit
 
 
 def sample_steps(regression: Regression, run: Run) -> Sample:
@@ -80,7 +80,7 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             progress_bar=run.progressbar,
             save_warmup=False,
             target_accept=_TARGET_ACCEPT,
-            # A low-rank metric would fit one of a shape's modes and keep the chain in it.
+            # A shape's geometry bends, so a low-rank metric gains little and diverges more.
             **({} if starts else stack.low_rank_options(nutpie)),
         )
     return _collect(regression, idata, time.process_time() - began)

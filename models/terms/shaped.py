@@ -13,6 +13,7 @@ from cosreg.models.terms.smooth import Smooth
 # They favour a smooth Z: the data says little of its detail, which would only add lesser modes.
 SHAPED_TAU2 = (2.0, 5.0)
 SHAPED_GAMMA_RATE = 0.5
+_EDGE = 0.1  # how far Z may dip below zero, over its typical size
 
 
 class Shape(NamedTuple):
@@ -41,8 +42,7 @@ class Shaped(Smooth):
 
     Z^2 is a cosine series of order 2J, so its values at 2J + 1 nodes fix it, and f is a fixed
     matrix of closed-form integrals times those values. A pair of shapes adds a slope of the right
-    sign at the flatter end. The sign of Z is left free: fixing it would cut the posterior into
-    pieces that no chain crosses.
+    sign at the flatter end.
     """
 
     shape: str
@@ -61,15 +61,13 @@ class Shaped(Smooth):
         paired = shape.monotone and shape.integrals == 2
         return [f"theta0_{self.name}", *([f"slope_{self.name}"] if paired else [])]
 
-    @property
-    def signed_names(self) -> list[str]:
-        """The variables that change sign together and leave the curve as it is."""
-        return [self._scalar_names[0], self.coefficient_name]
-
     def start(self) -> Draws:
         """A constant Z. One that crosses zero can trap a chain in a lesser mode."""
         constant = np.sqrt(self.tau2[1] / self.tau2[0])
-        return dict(zip(self.signed_names, [np.array(constant), np.zeros(self.size)], strict=True))
+        return {
+            self._scalar_names[0]: np.array(constant),
+            self.coefficient_name: np.zeros(self.size),
+        }
 
     def series(self, inputs: dict[str, Array]) -> list[Series]:
         return []
@@ -93,14 +91,42 @@ class Shaped(Smooth):
         theta = self.add_coefficients(
             scale, precision @ self.multiplier(inputs) ** 2 * typical * reach
         )
-        scalars = [pm.Normal(self._scalar_names[0], sigma=np.sqrt(10 * typical))]
+        scalars = [self._add_constant(theta, np.sqrt(typical))]
         scalars += [pm.HalfNormal(name, typical / 2) for name in self._scalar_names[1:]]
         return self._curve(inputs, theta[:, None], *scalars)[:, 0]
 
+    def _add_constant(self, theta: Tensor, typical: float) -> Tensor:
+        """theta0 = |d + e|, where d is a soft maximum of -(Z - theta0) and e is skew normal.
+
+        So Z's lowest value is nearly half normal. Each set of places at which Z might cross zero
+        gives about the same curve, and would be a mode of its own.
+        """
+        import pymc as pm
+
+        spread, edge = np.sqrt(10) * typical, _EDGE * typical
+        depths = -self._at_nodes @ theta
+        return pm.CustomDist(
+            self._scalar_names[0],
+            edge * (pm.math.logsumexp(depths / edge) - np.log(len(self._nodes))),
+            dist=lambda deepest, size: abs(
+                pm.SkewNormal.dist(mu=deepest, sigma=spread, alpha=spread / edge, size=size)
+            ),
+            support_point=lambda _, size, deepest: deepest + typical,
+            class_name="FoldedSkewNormal",
+            default_transform=pm.distributions.transforms.log,
+        )
+
+    @property
+    def _nodes(self) -> Array:
+        return np.pi * (np.arange(2 * self.size + 1) + 0.5) / (2 * self.size + 1)
+
+    @property
+    def _at_nodes(self) -> Array:
+        return np.asarray(np.sqrt(2) * np.cos(np.outer(self._nodes, self.orders)))
+
     def _curve(self, inputs: dict[str, Array], theta: Any, theta0: Any, slope: Any = None) -> Any:
         """Rows by draws, for arrays and for tensors."""
-        nodes = np.pi * (np.arange(2 * self.size + 1) + 0.5) / (2 * self.size + 1)
-        square = (theta0 + np.sqrt(2) * np.cos(np.outer(nodes, self.orders)) @ theta) ** 2
+        nodes, square = self._nodes, (theta0 + self._at_nodes @ theta) ** 2
         to_series = np.linalg.inv(np.cos(np.outer(nodes, np.arange(len(nodes)))))
         columns = self._integrals(inputs[self.input]) - self._integrals(np.array([self.middle]))
         columns *= SHAPES[self.shape].sign * self.multiplier(inputs)[:, None]

@@ -3,7 +3,7 @@ import pytest
 from cases import fit, quick, wave
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate
+from scipy import integrate, stats
 
 import cosreg
 from cosreg import InputError, Model
@@ -101,10 +101,10 @@ def test_a_decreasing_smooth_falls_in_every_draw():
     model = Model("GAG ~ s(Age, shape='decreasing')", cosreg.datasets.load("gagurine"))
     with pytest.raises(InputError, match='nonlinear in its coefficients.*"nuts"'):
         model.fit("vb")
-    result = fit(model, chains=2, draws=300)  # benchmarks/shapes.py runs the full length
+    result = model.fit(seed=1, progressbar=False)
     assert result.method == "nuts"
     assert result.predict_draws({"Age": np.linspace(0, 17.5, 200)}).diff("row").max() <= 0
-    assert result._convergence.filter(like="s(Age)", axis=0)["r_hat"].median() < 1.1
+    assert result._convergence.filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
     assert result.effect("s(Age)", derivative=True)["upper"].max() < 0
 
 
@@ -130,17 +130,20 @@ def test_impossible_terms_are_refused(terms, message):
         Model(f"y ~ {terms}", wave())
 
 
-def test_a_shapes_evidence_counts_both_signs_of_its_series():
+def test_a_shapes_evidence_is_that_of_its_stated_prior():
     """Against the likelihood's mean over the prior, which involves no posterior draws."""
     data = wave(30).assign(y=lambda d: d["y"] + 3 * d["x"])
     priors = cosreg.Priors(beta_mean=1.5, beta_cov=0.3, tau2=(5, 1))
     model = Model("y ~ s(x, shape='increasing', basis=2)", data, scale=1, priors=priors)
     rng, count = np.random.default_rng(0), 200_000
     variance = np.exp(-np.outer(rng.exponential(2, count), [1, 2])) / rng.gamma(5, size=(count, 1))
+    theta, edge = rng.normal(0, variance**0.5), 0.1 * 0.2**0.5
+    depths = -(2**0.5) * theta @ np.cos(np.pi * np.outer([1, 2], np.arange(0.1, 1, 0.2)))
+    deepest = edge * np.log(np.exp(depths / edge).mean(axis=1))
     draws = {
         "beta": rng.normal(1.5, 0.3**0.5, (count, 1)),
-        "theta0_x": rng.normal(0, 2**0.5, count),
-        "theta_x": rng.normal(0, variance**0.5),
+        "theta0_x": abs(stats.skewnorm.rvs(2**0.5 / edge, deepest, 2**0.5, random_state=rng)),
+        "theta_x": theta,
     }
     exact = np.log(np.exp(model._regression.log_likelihood(draws).sum(axis=0)).mean())
     evidence = fit(model, chains=2, draws=400).log_evidence(seed=1)
