@@ -18,7 +18,7 @@ from cosreg.files.tables import Dialect, read_table
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
 from cosreg.models.formula import mentions, only_as_factor
-from cosreg.output import as_csv, print_summary, printable
+from cosreg.output import as_csv, print_summary, printable, whole_as_integers
 from cosreg.samplers.methods import METHODS
 
 
@@ -196,13 +196,7 @@ def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any
     else:
         predictions = result.predict(table, extrapolate=extrapolate).rename(columns=str)
     predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})
-    for name, values in predictors.items():
-        if (
-            values.dtype == float
-            and (values.dropna().abs() < 1e15).all()
-            and (values.dropna() % 1 == 0).all()
-        ):
-            predictors[name] = values.astype("Int64")
+    predictors = whole_as_integers(predictors)
     click.echo(as_csv(pd.concat([predictors, predictions], axis=1)), nl=False)
 
 

@@ -177,8 +177,7 @@ class Fit:
                 'The evidence needs exact draws: fit with method="gibbs". '
                 "fit.elbo[-1] is a lower bound on it."
             )
-        idata = stack.inference_data(arviz_groups(self._regression, self.method, self._sample))
-        evidence = log_evidence(self.model.to_pymc(), idata, method, seed)
+        evidence = log_evidence(self.model.to_pymc(), self.idata, method, seed)
         return replace(evidence, data_digest=self._data_digest())
 
     def outliers(self) -> pd.DataFrame:

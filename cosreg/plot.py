@@ -1,6 +1,7 @@
 """The picture of a fit: a panel for each predictor, with the others held at typical values."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -225,15 +226,21 @@ class _View:
         estimates = np.sort([band["estimate"] for band in bands], axis=0)
         return [band.assign(estimate=own) for band, own in zip(bands, estimates, strict=True)]
 
+    def _curves(self, rows: NewRows) -> Array:
+        """The fitted values, fits by rows, in rising order."""
+        return np.sort([fit._fitted(rows) for fit in self.fits], axis=0)
+
+    @cached_property
+    def _curves_at_points(self) -> Array:
+        return self._curves(NewRows.of(self.central._regression.predictors.take(self.shown)))
+
     def _scatter(self, axes: Any, x: Any, names: list[str], colour: Any = "0.35") -> None:
         """The response, less what the predictors not named add beyond their typical values."""
         regression = self.central._regression
         y = regression.y[self.shown]
         if len(self.columns) > len(names) and regression.family.scale_power:
             held = self._rows({name: self.values[name][self.shown] for name in names})
-            actual = NewRows.of(regression.predictors.take(self.shown))
-            old, new = (np.sort([f._fitted(rows) for f in self.fits], 0) for rows in (actual, held))
-            y = _carry(y, old, new)
+            y = _carry(y, self._curves_at_points, self._curves(held))
         size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
         axes.scatter(
             x, y, s=size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000

@@ -80,7 +80,7 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             progress_bar=run.progressbar,
             save_warmup=False,
             target_accept=_TARGET_ACCEPT,
-            # A shape's geometry bends, so a low-rank metric gains little and diverges more.
+            # A shape's geometry bends, so a low-rank metric gains little.
             **({} if starts else stack.low_rank_options(nutpie)),
         )
     return _collect(regression, idata, time.process_time() - began)
