@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel, summing_kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel, summing_kernel
 
 
 @kernel

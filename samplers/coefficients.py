@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
 from cosreg.models.terms.base import LOWEST_LOG_SD
 from cosreg.samplers.layout import Prior, State
 from cosreg.samplers.sums import Sums

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosreg.models.arrays import kernel
+from cosreg.models.compiled import kernel
 from cosreg.models.families import draw_latents, total_loss, working_rows
 from cosreg.samplers.layout import Likelihood, Rows
 from cosreg.samplers.sums import Sums

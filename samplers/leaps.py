@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
 from cosreg.samplers.cholesky import factor_system, new_matrix
 from cosreg.samplers.coefficients import colour, fill_prior_sd, whiten
 from cosreg.samplers.latents import sum_loss

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
 from cosreg.samplers.layout import Likelihood, Prior, State
 from cosreg.samplers.sums import Sums
 

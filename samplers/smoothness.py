@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
 from cosreg.samplers.cholesky import eliminate, factor_system, new_matrix
 from cosreg.samplers.coefficients import fill_term_sd
 from cosreg.samplers.layout import Prior, State

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel, summing_kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel, summing_kernel
 from cosreg.samplers.layout import BLOCK, Cells, Rows
 
 SPARE_ROWS = 3

@@ -10,7 +10,8 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
 from cosreg.samplers.cholesky import factor_system, new_matrix
 from cosreg.samplers.coefficients import (
     draw_coefficients,

@@ -5,7 +5,8 @@ The switch is on a number because numba cannot cache a function that takes funct
 
 import numpy as np
 
-from cosreg.models.arrays import Array, kernel
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
 from cosreg.models.families import gaussian, probit, quantile, student
 from cosreg.models.families.base import Family
 

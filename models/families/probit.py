@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor, kernel
+from cosreg.models.arrays import Array, Tensor
+from cosreg.models.compiled import kernel
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.table import Column

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor, kernel, summing_kernel
+from cosreg.models.arrays import Array, Tensor
+from cosreg.models.compiled import kernel, summing_kernel
 from cosreg.models.errors import check_probability, warn
 from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.table import Column

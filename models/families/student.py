@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor, kernel
+from cosreg.models.arrays import Array, Tensor
+from cosreg.models.compiled import kernel
 from cosreg.models.errors import check_positive
 from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.families.gaussian import Gaussian

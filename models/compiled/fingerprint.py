@@ -1,0 +1,63 @@
+"""A digest of all that a kernel's machine code depends on."""
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+
+
+def fingerprint(dispatcher: Any, arguments: Any, processor: object) -> str:
+    """Covers the kernel, every kernel and constant that it reaches, and its arguments' types.
+
+    It reads the code that is loaded, since a file on disk may have been replaced meanwhile.
+    """
+    versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+    parts = [*versions, processor, numba.config.BOUNDSCHECK, *_types(arguments)]
+    parts += _value(dispatcher, set())
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def _types(kinds: Any) -> Iterator[object]:
+    for kind in kinds:
+        yield str(kind)
+        if isinstance(kind, numba.types.BaseNamedTuple):  # whose text lacks the fields' names
+            yield kind.instance_class.__module__, kind.fields
+            yield from _types(kind.types)
+
+
+def _value(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iterator[object]:
+    if isinstance(value, ModuleType):
+        if value.__name__.startswith("cosreg."):
+            for name in names:
+                yield from _value(vars(value).get(name), seen)
+    elif isinstance(value, np.ndarray):
+        yield value.dtype, value.shape, value.tobytes()
+    elif isinstance(value, type):
+        yield value.__module__, value.__qualname__, getattr(value, "_fields", ())
+    elif not callable(value):
+        yield value
+    elif id(value) not in seen:
+        seen.add(id(value))
+        options = getattr(value, "targetoptions", {})
+        yield sorted((k, sorted(v) if isinstance(v, set) else v) for k, v in options.items())
+        function = getattr(value, "__wrapped__", value)
+        yield getattr(function, "__module__", None), getattr(function, "__name__", None)
+        if isinstance(function, FunctionType):
+            yield function.__defaults__
+            yield from _code(function.__code__, function.__globals__, seen)
+            for cell in function.__closure__ or ():
+                yield from _value(cell.cell_contents, seen)
+
+
+def _code(code: CodeType, scope: dict[str, Any], seen: set[int]) -> Iterator[object]:
+    yield code.co_code, code.co_names, code.co_varnames
+    for constant in code.co_consts:
+        yield from _code(constant, scope, seen) if isinstance(constant, CodeType) else [constant]
+    for name in code.co_names:
+        if name in scope:
+            yield from _value(scope[name], seen, code.co_names)
