@@ -216,7 +216,8 @@ class Model:
         else:
             samples = run_spread(regressions, method, run, executor)
         fits = [
-            model._make_fit(method, sample) for model, sample in zip(models, samples, strict=True)
+            model._make_fit(method, sample.require_finite())
+            for model, sample in zip(models, samples, strict=True)
         ]
         for fit in fits:
             fit._warn_of_problems()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.models.arrays import Draws
-from cosreg.models.errors import check_count
+from cosreg.models.errors import InputError, check_count, listing
 
 
 @dataclass(frozen=True)
@@ -49,3 +49,11 @@ class Sample:
     """The sampler's own statistics, by chain and draw."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Whatever else the method has to report, as plain values."""
+
+    def require_finite(self) -> "Sample":
+        if broken := [name for name, values in self.draws.items() if not np.isfinite(values).all()]:
+            raise InputError(
+                f"The sampler broke down: some draws of {listing(broken)} are not finite. Look for "
+                "extreme values in the data, the weights or the priors."
+            )
+        return self

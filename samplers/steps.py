@@ -1,24 +1,13 @@
 """The Gibbs updates as step methods for pm.sample."""
 
-from typing import Any
-
 import pymc as pm
-from pymc.step_methods.compound import StepMethodState
-from pymc.step_methods.state import dataclass_state
 
-from cosreg.models.arrays import Draws, Tensor
+from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError
 from cosreg.samplers.chain import Chain, side_by_side, sweeps_per_draw
 from cosreg.samplers.layout import Layout, State
 from cosreg.samplers.point import LATENT, Adapter, GibbsStep
 from cosreg.samplers.textbook import CoefficientStep, GammaStep, LatentStep, ScaleStep, Tau2Step
-
-
-@dataclass_state
-class _SweepState(StepMethodState):  # type: ignore[misc]
-    tune: bool
-    chain: Chain | None
-    sweeps: int
 
 
 class SweepStep(GibbsStep):
@@ -27,20 +16,21 @@ class SweepStep(GibbsStep):
     It draws latents of its own and forgets them, so the graph need not have any.
     """
 
-    _state_class = _SweepState
+    # PyMC gives each chain a new generator, and that alone marks a chain's start on every path.
+    _chain: Chain | None = None
+    _tuned_with: object = None
 
-    def __init__(self, vars: list[Tensor], **options: Any) -> None:
-        super().__init__(vars, **options)
-        self.tune = True
-        self.chain: Chain | None = None
-        self.sweeps = 0  # not yet chosen
+    def stop_tuning(self) -> None:
+        self._tuned_with = self.rng
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        chain = self.chain = self.chain or Chain(layout, self.rng, state)
-        chain.layout, chain.rng, chain.state = layout, self.rng, state
+        if self._chain is None or self._chain.rng is not self.rng:
+            self._chain, self.sweeps = Chain(layout, self.rng, state), 0
+        chain = self._chain
+        chain.layout, chain.state = layout, state
         if not self.adapter.self_contained:
             chain.sums.square[0] = -1
-        if self.tune:
+        if self._tuned_with is not self.rng:
             chain.tune(1)
         else:
             self.sweeps = self.sweeps or sweeps_per_draw(side_by_side([chain.history()]))

@@ -15,6 +15,7 @@ from cosreg.models.regression import Regression
 from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import stack
 from cosreg.samplers.chain import Chain
+from cosreg.samplers.interrupts import interruptible
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps import gibbs_steps
 
@@ -45,6 +46,11 @@ def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> S
 
 
 def sample_nuts(regression: Regression, run: Run) -> Sample:
+    # nutpie splits names at commas, so it sees none of the user's.
+    names, terms = regression.variables, enumerate(regression.terms)
+    regression = replace(
+        regression, response="y", terms=tuple(replace(t, name=f"{k}") for k, t in terms)
+    )
     shapes = [term for term in regression.terms if isinstance(term, Shaped)]
     starts = {name: value for term in shapes for name, value in term.start().items()}
     step = _SHAPED_THINNING if shapes else 1
@@ -60,7 +66,8 @@ def sample_nuts(regression: Regression, run: Run) -> Sample:
         {name: values[:, ::step].copy() for name, values in part.items()}
         for part in (sample.draws, sample.statistics)
     )
-    return Sample(draws, sample.seconds, statistics)
+    named = {name: draws[plain] for name, plain in zip(names, regression.variables, strict=True)}
+    return Sample(named, sample.seconds, statistics)
 
 
 def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Draws) -> Sample:
@@ -69,7 +76,7 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
     jittered = {variable for variable in graph.free_RVs if variable.name not in starts}
     compiled = nutpie.compile_pymc_model(graph, initial_points=starts, jitter_rvs=jittered)
     began = time.process_time()
-    with threadpool_limits(1, user_api="blas"):
+    with threadpool_limits(1, user_api="blas"), interruptible():
         idata = nutpie.sample(
             compiled,
             draws=run.draws,
@@ -83,33 +90,36 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             # A shape's geometry bends, so a low-rank metric gains little.
             **({} if starts else stack.low_rank_options(nutpie)),
         )
-    return _collect(regression, idata, time.process_time() - began)
+    return _collect(regression, run, idata, time.process_time() - began)
 
 
 def _pymc_sample(regression: Regression, graph: pm.Model, run: Run, **options: Any) -> Sample:
-    idata = pm.sample(
-        run.draws,
-        tune=run.tune,
-        chains=run.chains,
-        cores=run.workers,
-        random_seed=_seed(run),
-        progressbar=run.progressbar,
-        quiet=not run.progressbar,
-        var_names=[name for name in regression.variables if name in graph.named_vars],
-        compute_convergence_checks=False,
-        model=graph,
-        **options,
-    )
-    return _collect(regression, idata, idata.posterior.attrs["sampling_time"] * run.workers)
+    with interruptible():
+        idata = pm.sample(
+            run.draws,
+            tune=run.tune,
+            chains=run.chains,
+            cores=run.workers,
+            random_seed=_seed(run),
+            progressbar=run.progressbar,
+            quiet=not run.progressbar,
+            var_names=[name for name in regression.variables if name in graph.named_vars],
+            compute_convergence_checks=False,
+            model=graph,
+            **options,
+        )
+    return _collect(regression, run, idata, idata.posterior.attrs["sampling_time"] * run.workers)
 
 
 def _seed(run: Run) -> int:
     return int(np.random.default_rng(run.seed).integers(1, 2**31))
 
 
-def _collect(regression: Regression, idata: Any, seconds: float) -> Sample:
+def _collect(regression: Regression, run: Run, idata: Any, seconds: float) -> Sample:
     posterior = stack.dataset(idata, "posterior")
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    if shape != (run.chains, run.draws):  # stopped in some way that did not reach this thread
+        raise KeyboardInterrupt
     draws = {"beta": np.zeros((*shape, 0))}
     draws |= {
         name: posterior[name].to_numpy() for name in regression.variables if name in posterior
