@@ -17,8 +17,8 @@ import cosreg
 from cosreg.files.tables import Dialect, read_table
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
-from cosreg.models.formula import mentions, only_as_factor
-from cosreg.output import as_csv, print_summary, printable, whole_as_integers
+from cosreg.models.formula import column_names, mentions, only_as_factor
+from cosreg.output import as_csv, prepare_output, print_summary, printable, whole_as_integers
 from cosreg.samplers.methods import METHODS
 
 
@@ -141,8 +141,9 @@ def fit(
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
     used, weights = mentions(formula), options["weights"]
     labels = only_as_factor(formula) - {weights}
+    names = column_names(formula) | ({weights} if weights else set())
     table = read_table(
-        data, lambda name: used(name) or name == weights, _dialect(options), labels=labels
+        data, lambda name: used(name) or name in names, _dialect(options), (), labels, names
     )
     options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
     result: cosreg.Fit | cosreg.QuantileFits
@@ -190,7 +191,7 @@ def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any
         and all(isinstance(level, str) for level in c.levels)
         and not re.match(r"\d{4}-\d\d-\d\d", str(c.levels[0]))
     ]
-    table = read_table(data, names.__contains__, _dialect(options), text)
+    table = read_table(data, names.__contains__, _dialect(options), text, names=names)
     if isinstance(result, cosreg.Fit):
         predictions = result.predict(table, prob=prob, extrapolate=extrapolate)
     else:
@@ -238,6 +239,7 @@ def main(arguments: list[str] | None = None) -> None:
         # Loading libraries makes millions of objects and no garbage; searching them costs a second.
         gc.set_threshold(1_000_000)
         atexit.register(gc.freeze)
+    prepare_output()
     with warnings.catch_warnings():
         warnings.simplefilter("always", cosreg.CosregWarning)
         warnings.showwarning = lambda message, *_, **__: _report("warning", message)

@@ -1,6 +1,8 @@
 """What the command prints. Users' text stays text: never markup, a control code or a formula."""
 
+import io
 import re
+import sys
 
 import pandas as pd
 from rich import box
@@ -13,6 +15,13 @@ from cosreg.report import headline
 
 _FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 _HEADINGS = {"lower": "5%", "upper": "95%"}
+
+
+def prepare_output() -> None:
+    """A file or a pipe gets UTF-8, which loses nothing. A terminal escapes what it lacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def printable(text: object) -> str:

@@ -82,6 +82,12 @@ def mentions(text: str) -> Callable[[str], bool]:
     return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
 
 
+def column_names(text: str) -> set[str]:
+    """The names in a formula that can only be columns."""
+    names = {m["name"] or m["group"] or m["factor"] or "" for m in _TOKEN.finditer(text)}
+    return {name.strip("`") for name in names - {"", *_CONSTANTS, *_CONTRASTS}}
+
+
 def only_as_factor(text: str) -> set[str]:
     """The columns that a formula uses in C() or as groups, and nowhere as numbers."""
     matches = list(_TOKEN.finditer(text))

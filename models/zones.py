@@ -6,6 +6,17 @@ import zoneinfo
 
 from cosreg.models.errors import InputError, warn
 
+# Those with one usual meaning: CST, CDT, IST and BST each have several.
+ABBREVIATIONS = {
+    name: offset
+    for offset, names in {
+        **{"UTC": "Z z GMT WET", "+01:00": "CET MEZ WEST", "+02:00": "CEST MESZ EET SAST"},
+        **{"+03:00": "EEST MSK", "+08:00": "AWST HKT SGT", "+09:00": "JST KST", "+10:00": "AEST"},
+        **{"+11:00": "AEDT", "+12:00": "NZST", "+13:00": "NZDT", "-04:00": "EDT", "-05:00": "EST"},
+        **{"-06:00": "MDT", "-07:00": "MST PDT", "-08:00": "PST", "-10:00": "HST"},
+    }.items()
+    for name in names.split()
+}
 _OFFSET = re.compile(r"(?:UTC)?([-+])(\d\d):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 _PROBES_FROM = datetime.datetime(2036, 12, 31, 12, tzinfo=datetime.UTC)
 _PROBE_DAYS = range(0, 67 * 365, 5)  # back to 1970; 5 is prime to 7, so every weekday is tried

@@ -3,17 +3,21 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.models.errors import InputError
+from cosreg.files.dates import looks_like_date, read_dates
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"}
+_ERRORS = {
+    *("#n/a", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?", "#spill!", "#calc!"),
+    *("#field!", "#blocked!", "#connect!", "#busy!", "#unknown!", "#getting_data", "#error!"),
+    *("#nv", "#wert!", "#bezug!", "#zahl!", "#valeur!", "#nom?", "#nombre!", "#¡valor!", "#¡ref!"),
+}  # of spreadsheets
+_MISSING = {"", "na", "n/a", "nan", "null", "<na>", "\\n", *_ERRORS}
 # These may be real levels of a factor, so they count as missing only among numbers or dates.
 _MISSING_VALUE = _MISSING | {
-    *("none", "nil", "nat", "missing", "n.a.", "#na", "#div/0!", "#value!", "#num!", "#null!"),
+    *("none", "nil", "nat", "missing", "n.a.", "#na"),
     *(".", "..", "?", "-", "--", "\u2013", "\u2014"),
 }
 _FLAGS = {"true": True, "false": False}
@@ -23,13 +27,19 @@ _NUMBER = (
     r"([P]\d*)?([eE][-+]?\d+)?"
 )  # G separates thousands, or lakhs, and P is the decimal mark
 _NUMBERS = {p: re.compile(_NUMBER.replace("G", g).replace("P", p)) for p, g in (".,", ",.")}
-_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)((?:[ T].*)?)")
-_YEAR_MONTH = re.compile(r"(\d{4})-(0[1-9]|1[0-2])")
-_YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)((?:[ ,].*)?)")
-_NAMED_MONTH = re.compile(
-    r"(?=.*\d\d)(?=.*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec))(?=.*(\d{4}|\d\D+\d)).*",
-    re.IGNORECASE,
-)
+_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
+
+
+class StoredNumber(str):
+    """A number that a workbook holds as one, so that its decimal mark is never in doubt."""
+
+
+def clean(cell: str) -> str:
+    if not (cell.isascii() and cell.isprintable()):
+        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).replace("\xa0", " ")
+    if cell.startswith('="') and cell.endswith('"'):  # how spreadsheets are told to keep text
+        cell = cell[2:-1]
+    return cell.strip()
 
 
 def convert(
@@ -52,12 +62,28 @@ def convert(
         return (
             numbers if numbers.notna().all() else numbers.astype(object).fillna(present)
         ).reindex(cells.index)
-    dates = _read_dates(present, order)
+    dates = read_dates(present, order)
     return as_text(cells) if dates is None else dates.reindex(cells.index)
 
 
 def as_text(cells: pd.Series) -> pd.Series:
-    return cells.mask(cells.str.lower().isin(_MISSING))
+    return cells.mask(cells.str.lower().isin(_MISSING)).map(str, na_action="ignore")
+
+
+def as_levels(cells: pd.Series) -> pd.Series:
+    """For a factor that is known to be text, where even "null" may be a level."""
+    missing = cells.isin(["", "NA"]) | cells.str.lower().isin(_ERRORS)
+    return cells.mask(missing).map(str, na_action="ignore")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in _MISSING_VALUE
+
+
+def is_value(cell: str) -> bool:
+    """Whether it could be a number, a date or a flag."""
+    number = any(not np.isnan(_number(cell, mark)) for mark in ".,")
+    return number or looks_like_date(cell) or cell.lower() in _FLAGS
 
 
 def are_codes(cells: pd.Series) -> bool:
@@ -73,7 +99,10 @@ def are_codes(cells: pd.Series) -> bool:
 
 def read_numbers(cells: pd.Series, mark: str) -> pd.Series:
     """With this decimal mark; NaN for a cell that is no number."""
-    return cells.map({cell: _number(cell, mark) for cell in cells.unique()}).astype(float)
+    numbers = cells.map({cell: _number(cell, mark) for cell in cells.unique()}).astype(float)
+    stored = np.array([isinstance(cell, StoredNumber) for cell in cells.to_numpy()], dtype=bool)
+    numbers[stored] = cells[stored].to_numpy(dtype=float)
+    return numbers
 
 
 def _number(cell: str, mark: str) -> float:
@@ -96,41 +125,3 @@ def _number(cell: str, mark: str) -> float:
         )
     except ValueError:
         return np.nan
-
-
-def _read_dates(cells: pd.Series, order: str | None) -> pd.Series | None:
-    distinct = list(cells.unique())
-    last = [match for cell in distinct if (match := _YEAR_LAST.fullmatch(cell))]
-    others = [
-        cell for cell in distinct if _YEAR_FIRST.fullmatch(cell) or _NAMED_MONTH.fullmatch(cell)
-    ]
-    months = [match for cell in distinct if (match := _YEAR_MONTH.fullmatch(cell))]
-    if any(int(match[2]) != (int(match[1]) + 1) % 100 for match in months):  # 2009-10 is a season
-        others += [match[0] for match in months]
-    if len(last) + len(others) < len(distinct):
-        return None
-    if not order:
-        days_first = any(int(match[1]) > 12 or match[2] == "." for match in last)
-        months_first = any(int(match[3]) > 12 for match in last)
-        doubtful = [match[0] for match in last if match[1].lstrip("0") != match[3].lstrip("0")]
-        if days_first == months_first and doubtful:
-            raise InputError(
-                f"In column {cells.name!r}, line {cells.index[cells == doubtful[0]][0]}, "
-                f"{doubtful[0]!r} could have the day or the month first. "
-                "Give --dates dmy or --dates mdy."
-            )
-        order = "dmy" if days_first else "mdy"
-    spelling: dict[str, Any] = {cell: cell for cell in others}
-    for match in last:
-        day, month = (match[1], match[3]) if order == "dmy" else (match[3], match[1])
-        year = match[4] if len(match[4]) == 4 else ("20" if int(match[4]) < 69 else "19") + match[4]
-        spelling[match[0]] = (
-            f"{year}-{month:0>2}-{day:0>2}{match[5].lstrip(',')}" if int(month) <= 12 else "?"
-        )
-    parsed = pd.to_datetime(cells.map(spelling), format="mixed", errors="coerce", utc=True)
-    if parsed.isna().all():
-        return None
-    if parsed.isna().any():
-        line = parsed.index[parsed.isna()][0]
-        raise InputError(f"In column {cells.name!r}, line {line}, {cells[line]!r} is not a date.")
-    return parsed.dt.tz_localize(None)

@@ -1,15 +1,21 @@
 """The model's plain values as JSON and arrays. Decoding builds only the classes listed here."""
 
+import contextlib
 import dataclasses
+import datetime
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil import tz
 
+from cosreg.models.errors import InputError, warn
 from cosreg.models.families import FAMILIES
 from cosreg.models.priors import BetaPrior, NormalGamma, Priors
 from cosreg.models.table import Column
 from cosreg.models.terms import SAVED_CLASSES
+from cosreg.models.zones import ABBREVIATIONS, zone_from, zone_name
 
 _SAVED: list[Any] = [*FAMILIES.values(), *SAVED_CLASSES, BetaPrior, Column, NormalGamma, Priors]
 _CLASSES = {kind.__name__: kind for kind in _SAVED}
@@ -58,8 +64,9 @@ def _encode_level(level: pd.Index, arrays: dict[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {
         "name": level.name if isinstance(level.name, str | int | None) else str(level.name)
     }
-    if isinstance(level, pd.DatetimeIndex):
-        found |= {"unit": level.unit, "zone": level.tz and str(level.tz)}
+    if level.dtype.kind == "M":
+        level = pd.DatetimeIndex(level)
+        found |= {"unit": level.unit, "zone": level.tz and zone_name(level.tz)}
         return found | {"values": encode(level.asi8, arrays)}
     if isinstance(level.dtype, np.dtype) and level.dtype.kind in "iuf":
         return found | {"values": encode(level.to_numpy(), arrays)}
@@ -74,4 +81,22 @@ def _decode_level(level: dict[str, Any], arrays: Any) -> pd.Index:
     if "unit" not in level:
         return pd.Index(list(values) if isinstance(values, tuple) else values, name=level["name"])
     dates = pd.DatetimeIndex(values.view(f"datetime64[{level['unit']}]"), name=level["name"])
-    return dates.tz_localize("UTC").tz_convert(level["zone"]) if level["zone"] else dates
+    return dates.tz_localize("UTC").tz_convert(_zone(level["zone"])) if level["zone"] else dates
+
+
+def _zone(text: str) -> datetime.tzinfo:
+    """From `zone_name`, or from the str() of a zone, which early files hold."""
+    if text in ("tzutc()", "tzlocal()"):
+        return datetime.UTC if text == "tzutc()" else tz.tzlocal()
+    if match := re.fullmatch(r"(tzoffset\(.*, |pytz\.FixedOffset\()(-?[\d.]+)\)", text):
+        seconds = float(match[2]) * (60 if match[1].startswith("pytz") else 1)
+        return datetime.timezone(datetime.timedelta(seconds=seconds))
+    if match := re.fullmatch(r"tzstr\('(?:UTC|GMT)([-+])(\d\d?):?(\d\d)?'\)", text):
+        text = f"{match[1]}{match[2]:0>2}:{match[3] or '00'}"
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
+        text = match[1]
+    for name in (text, ABBREVIATIONS.get(text, text)):
+        with contextlib.suppress(InputError):
+            return zone_from(name)
+    warn(f"The saved index's time zone {text!r} is not known, so the same times are given in UTC.")
+    return datetime.UTC

@@ -1,33 +1,26 @@
 """Finding the table inside a text file or a workbook, as cells of text."""
 
-import codecs
 import csv
 import io
 import itertools
 import re
-import unicodedata
-import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
-from cosreg.models.errors import InputError, listing, suggestion, warn
+from cosreg.files.cells import clean, is_missing, is_value
+from cosreg.files.encodings import read_text
+from cosreg.files.workbook import read_sheets
+from cosreg.models.errors import InputError, listing, warn
 
 Line: TypeAlias = tuple[int, list[str]]
 Wanted: TypeAlias = Callable[[str], bool]
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 100  # rows
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
+_UNIT_ROWS = 2  # data loggers add a second, of how each value was taken
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
 
 
@@ -37,13 +30,13 @@ def text_cells(path: Path, wanted: Wanted, encoding: str | None) -> tuple[pd.Dat
     csv.Sniffer is misled by titles and decimal commas. The formula is a surer guide: the header
     is the row, under any delimiter, that holds most of the `wanted` names.
     """
-    text = _decode(path, encoding)
+    text = read_text(path, encoding)
 
     def lines(delimiter: str) -> Iterator[Line]:
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=delimiter != "\t"
         )
-        return ((reader.line_num, [_clean(cell) for cell in row]) for row in reader)
+        return ((reader.line_num, [clean(cell) for cell in row]) for row in reader)
 
     def merit(delimiter: str) -> tuple[int, bool, int]:
         try:
@@ -62,24 +55,7 @@ def text_cells(path: Path, wanted: Wanted, encoding: str | None) -> tuple[pd.Dat
 
 def sheet_cells(path: Path, wanted: Wanted, sheet: str | None) -> pd.DataFrame:
     """The cells of the one visible sheet that has the wanted columns, indexed by row number."""
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-    except Exception as error:
-        raise InputError(f"{path} is not a readable xlsx workbook: {error}") from error
-    if sheet is not None and sheet not in book.sheetnames:
-        raise InputError(f"{path} has no sheet {sheet!r}. {suggestion(sheet, book.sheetnames)}")
-    sheets = {
-        page.title: [
-            (number, ["" if cell is None else _clean(str(cell)) for cell in row])
-            for number, row in enumerate(page.iter_rows(values_only=True), 1)
-        ]
-        for page in book.worksheets
-        if page.title == sheet or (sheet is None and page.sheet_state == "visible")
-    }
+    sheets = {title: list(enumerate(rows, 1)) for title, rows in read_sheets(path, sheet).items()}
     hits = {name: _find_header(lines, wanted)[0] for name, lines in sheets.items()}
     best = [name for name, count in hits.items() if count == max(hits.values())]
     if len(best) != 1 and any(count > 0 for count in hits.values()):
@@ -87,56 +63,41 @@ def sheet_cells(path: Path, wanted: Wanted, sheet: str | None) -> pd.DataFrame:
     return _below_header(path, sheets[best[0]] if best else [], wanted)
 
 
-def _decode(path: Path, encoding: str | None) -> str:
-    data = path.read_bytes()
-    encoding = encoding or next(
-        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
-    )
-    if not encoding and data[:400].count(0) > len(data[:400]) / 4:
-        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError as error:
-        raise InputError(f"--encoding {encoding} is not a known text encoding.") from error
-    except UnicodeError as error:
-        if not encoding and _mostly_utf8(data):
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"Line {line} of {path} is not UTF-8, though other text is; retype it."
-            ) from error
-        try:
-            text = data.decode(encoding or "cp1252")
-        except UnicodeError:
-            raise InputError(
-                f"{path} is not {encoding or 'UTF-8'} text; name its --encoding."
-            ) from error
-        warn(
-            f"{path} is not UTF-8 and was read as Windows-1252. "
-            "If names look wrong, give --encoding."
-        )
-    if "\0" in text.rstrip("\0"):
-        raise InputError(f"{path} is not a text table. Save it as CSV, xlsx or Parquet.")
-    return text.rstrip("\0")
+def without_units(path: Path, cells: pd.DataFrame, text: Collection[str]) -> pd.DataFrame:
+    """Leave out a row of units under the header. Columns named in `text` may hold any word."""
+    for _ in range(_UNIT_ROWS):
+        if not _starts_with_units(cells[:200], text):
+            break
+        units = listing(filter(None, cells.iloc[0]), 4)
+        warn(f"Line {cells.index[0]} of {path} was left out as a row of units: {units}.")
+        cells = cells.iloc[1:]
+    return cells
 
 
-def _mostly_utf8(data: bytes) -> bool:
-    text = data.decode(errors="replace")
-    return 2 * text.count("\ufffd") < sum(not character.isascii() for character in text)
-
-
-def _clean(cell: str) -> str:
-    if not (cell.isascii() and cell.isprintable()):
-        cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).replace("\xa0", " ")
-    if cell.startswith('="') and cell.endswith('"'):  # how spreadsheets are told to keep text
-        cell = cell[2:-1]
-    return cell.strip()
+def _starts_with_units(cells: pd.DataFrame, text: Collection[str]) -> bool:
+    """The first row has words above numbers, and nothing that looks like data."""
+    # A dash is how a column says that it has no unit.
+    words = len(cells) > 1 and set(cells.iloc[0]) - {""} == {"-"}
+    for name, column in cells.items():
+        if column.empty or is_missing(first := column.iloc[0]):
+            continue
+        below = [cell for cell in column.iloc[1:] if not is_missing(cell)]
+        if is_value(first) or first in below[1:]:
+            return False
+        if name in text:
+            continue
+        # "<0.5" and "12 kg" are faulty data, for the model's error to name.
+        if 2 * sum(map(is_value, below)) > len(below) and not re.match(r"[-+<>≤≥~ ]*\d|=", first):
+            words = True
+    return words
 
 
 def _find_header(lines: Iterable[Line], wanted: Wanted) -> tuple[int, int, int]:
     """The likeliest header's number of wanted names, its width and its position."""
     best = -1, 0, 0
     for position, (_, row) in enumerate(itertools.islice(lines, _HEADER_WITHIN)):
-        hits, width = sum(map(wanted, set(row) - {""})), sum(map(bool, row))
+        hits = len({cell.casefold() for cell in row if cell and wanted(cell)})
+        width = sum(map(bool, row))
         if width and (hits, width) > best[:2]:
             best = hits, width, position
     return best
@@ -173,7 +134,7 @@ def _below_header(
             )
     padding = [""] * len(header)
     cells = [(row + padding)[: len(header)] for _, row in body]
-    return pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
+    return pd.DataFrame(cells, [number for number, _ in body], list(map(str, header)), dtype=object)
 
 
 def _has_row_names(header: list[str], rows: list[list[str]]) -> bool:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.files.codec import decode, encode
+from cosreg.files.replacing import replacing
 from cosreg.fit import Fit
 from cosreg.idata import arviz_groups
 from cosreg.model import Model
@@ -59,16 +59,8 @@ def save(result: Fit | QuantileFits, path: str | os.PathLike[str]) -> None:
         for name, group in groups.items()
     }
 
-    # The old file stays whole until the new one is complete and on disk.
-    target = path.resolve()
-    temporary = target.with_name(f".cosreg-{uuid.uuid4().hex}.tmp")
-    try:
+    with replacing(path) as temporary:
         xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def load(path: str | os.PathLike[str]) -> Fit | QuantileFits:

@@ -1,5 +1,6 @@
 """Reading the table that the command is given."""
 
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,9 +8,10 @@ from pathlib import Path
 import pandas as pd
 
 from cosreg import datasets
-from cosreg.files.cells import are_codes, as_text, convert, read_numbers
-from cosreg.files.grid import Wanted, sheet_cells, text_cells
-from cosreg.models.errors import InputError
+from cosreg.files.cells import are_codes, as_levels, as_text, convert, read_numbers
+from cosreg.files.grid import Wanted, sheet_cells, text_cells, without_units
+from cosreg.files.workbook import check_cells
+from cosreg.models.errors import InputError, listing
 
 
 @dataclass(frozen=True)
@@ -28,30 +30,38 @@ def read_table(
     dialect: Dialect,
     text: Collection[str] = (),
     labels: Collection[str] = (),
+    names: Collection[str] = (),
 ) -> pd.DataFrame:
     """A file or an example. Only `wanted` columns are interpreted, so no other can cause an error.
 
     Columns named in `text` keep their spelling, and so do `labels` where numbers would lose it.
+    A header that differs from one of `names` only in its capitals or spaces takes that name.
     """
     path = Path(source)
     if not path.is_file():
         if source in datasets.names():
-            return datasets.load(source)
+            return _match_headers(datasets.load(source), names)
         raise InputError(
             f"{source!r} is neither a file nor an example ({', '.join(datasets.names())})."
         )
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"PAR1":
-        return _read_parquet(path)
+        return _match_headers(_read_parquet(path), names)
     if start == b"\xd0\xcf\x11\xe0":
         raise InputError(
             f"{path} is an old or password-protected workbook. Save it as xlsx or CSV."
         )
-    if start == b"PK\x03\x04":
-        cells, delimiter = sheet_cells(path, wanted, dialect.sheet), ","
+    folded = set(map(_fold, names))
+
+    def fits(header: str) -> bool:
+        return wanted(header) or _fold(header) in folded
+
+    if workbook := start == b"PK\x03\x04":
+        cells, delimiter = sheet_cells(path, fits, dialect.sheet), ","
     else:
-        cells, delimiter = text_cells(path, wanted, dialect.encoding)
+        cells, delimiter = text_cells(path, fits, dialect.encoding)
+    cells = without_units(path, _match_headers(cells, names), text)
 
     def decimal_mark(doubtful: pd.Series) -> str:
         if mark := dialect.decimal or _decimal_mark(cells, doubtful, delimiter):
@@ -64,13 +74,34 @@ def read_table(
     table = cells.copy()
     for position, name in enumerate(cells.columns):
         column = cells.iloc[:, position]
+        if workbook and name and wanted(name):
+            check_cells(column)
         if name in text:
-            table.isetitem(position, column.mask(column.isin(["", "NA"])))
+            table.isetitem(position, as_levels(column))
         elif name in labels and are_codes(column):
             table.isetitem(position, as_text(column))
         elif name and wanted(name):
             table.isetitem(position, convert(column, decimal_mark, dialect.dates))
     return table.loc[:, table.columns != ""]
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _match_headers(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    spare = [header for header in table.columns if header not in names]
+    matched: dict[str, str] = {}
+    for name in sorted(set(names) - set(table.columns)):
+        fitting = [header for header in spare if _fold(str(header)) == _fold(name)]
+        if len(fitting) > 1:
+            raise InputError(
+                f"The data has no column {name!r}, and {listing(fitting)} all fit it. "
+                "Spell it as one of them, or rename the others."
+            )
+        if fitting:
+            matched.setdefault(fitting[0], name)
+    return table.rename(columns=matched)
 
 
 def _decimal_mark(cells: pd.DataFrame, doubtful: pd.Series, delimiter: str) -> str | None:

@@ -115,3 +115,47 @@ def test_codes_keep_their_spelling(codes, tmp_path, capsys):
     predicted = pd.read_csv(io.StringIO(capsys.readouterr().out), dtype={"g": str})
     assert predicted["g"].tolist() == data["g"].tolist()
     assert predicted["estimate"].nunique() == 3
+
+
+def test_redirected_output_loses_no_character(tmp_path, monkeypatch):
+    table, saved, plot = (str(tmp_path / name) for name in ("t.csv", "f.nc", "p.svg"))
+    wave().replace({"g": {"a": "Łódź"}}).to_csv(table, index=False)
+    for arguments in (
+        ["fit", table, "y ~ 0 + g", "--method", "vb", "--out", saved, "--plot", plot],
+        ["predict", saved, table],
+    ):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+        main(arguments)
+        assert "Łódź" in written.getvalue().decode()
+    assert (tmp_path / "p.svg").stat().st_size
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+def test_a_header_matches_whatever_its_capitals_if_only_one_fits(write, tmp_path, capsys):
+    table, saved = str(tmp_path / "t"), str(tmp_path / "f.nc")
+    data = wave().rename(columns={"x": "LOAD", "z": "W"})
+    write(data, table)
+    fit = ["fit", table, "y ~ load", "--weights", "w", "--method", "vb", "--out", saved]
+    main(fit)
+    capsys.readouterr()
+    main(["predict", saved, table])
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(capsys.readouterr().out))["load"], data["LOAD"]
+    )
+    write(data.assign(Load=1), table)
+    with pytest.raises(SystemExit):
+        main(fit)
+    assert "'LOAD', 'Load'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+def test_times_keep_their_offsets_through_predict(write, tmp_path, capsys):
+    table, saved, data = str(tmp_path / "t"), str(tmp_path / "f.nc"), wave()
+    data["t"] = pd.date_range("2024-03-30", periods=len(data), freq="h", tz="Europe/Paris")
+    write(data, table)
+    main(["fit", table, "y ~ t", "--method", "vb", "--out", saved])
+    capsys.readouterr()
+    main(["predict", saved, table])
+    predicted = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert predicted["t"].tolist() == [str(time) for time in data["t"]]
+    np.testing.assert_allclose(predicted.iloc[:, 1:], cosreg.load(saved).predict(data))

@@ -1,3 +1,4 @@
+import datetime
 import json
 import subprocess
 import sys
@@ -7,10 +8,13 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
+import pytz
 import xarray as xr
 from cases import fit, quick, wave
+from dateutil import tz
 
 import cosreg
+from cosreg.files.codec import decode, encode
 from cosreg.samplers.sample import Sample
 from cosreg.samplers.stack import import_arviz
 
@@ -127,3 +131,41 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         cosreg.load(FIXTURE).save(tmp_path / "fit.nc")
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.tzutc(),
+        tz.tzoffset("NST", -12600),
+        tz.gettz("Europe/London"),
+        tz.tzstr("UTC+3"),
+        pytz.FixedOffset(-90),
+        datetime.timezone(datetime.timedelta(hours=2), "CEST"),
+    ],
+)
+def test_an_index_in_any_zone_loads_however_the_zone_was_written(zone):
+    index, arrays = pd.date_range("2024-03-30", periods=3, tz="UTC").tz_convert(zone), {}
+    encoded = encode(index, arrays)
+    assert list(map(str, decode(encoded, arrays))) == list(map(str, index))
+    encoded["index"][0]["zone"] = str(zone)  # as the first release wrote it
+    assert list(map(str, decode(encoded, arrays))) == list(map(str, index))
+    encoded["index"][0]["zone"] = "ship's time"
+    with pytest.warns(cosreg.CosregWarning, match="given in UTC"):
+        assert list(decode(encoded, arrays)) == list(index)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode_throughout(mode, tmp_path, monkeypatch):
+    path, write, seen = tmp_path / "fit.nc", xr.DataTree.to_netcdf, []
+
+    def watched(tree, temporary, **options):
+        write(tree, temporary, **options)
+        seen.append(temporary.stat().st_mode & 0o777)
+
+    path.touch()
+    path.chmod(mode)
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", watched)
+    cosreg.load(FIXTURE).save(path)
+    assert path.stat().st_mode & 0o777 == mode
+    assert [found & ~mode for found in seen] == [0]

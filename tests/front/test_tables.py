@@ -1,3 +1,4 @@
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -103,3 +104,104 @@ def test_row_names_without_a_heading_are_left_out(read):
 def test_months_are_dates_and_seasons_are_not(read):
     assert read("day\n2020-01\n2020-02\n")["day"].dt.month.tolist() == [1, 2]
     assert read("day\n2008-09\n2009-10\n")["day"].tolist() == ["2008-09", "2009-10"]
+
+
+def workbook(*rows, merge=None):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    if merge:
+        book.active.merge_cells(merge)
+    return book.save
+
+
+@pytest.mark.parametrize("dialect", [{}, {"decimal": ","}])
+def test_a_stored_number_is_never_guessed(read, dialect):
+    rows = [["größe", "other"], [1.234, "0,5"], [2.345, "1,5"], [3.125, "2,5"]]
+    assert read(workbook(*rows), **dialect)["größe"].tolist() == [1.234, 2.345, 3.125]
+    mixed = read(workbook(*rows, ["0,5", "1"], ["1.234", "1"]), **dialect)
+    assert mixed["größe"].tolist() == [1.234, 2.345, 3.125, 0.5, 1234]
+
+
+@pytest.mark.parametrize("form", ["15/03/{}", "15-Mar-{}", "15 March {} 00:00", "15MAR{}"])
+def test_two_digit_years_follow_one_rule(read, form):
+    table = read("day;g\n" + "".join(f"{form.format(year)};a\n" for year in ("68", "69", "70")))
+    assert list(table["day"]) == [pd.Timestamp(year, 3, 15) for year in (2068, 1969, 1970)]
+
+
+def test_a_workbook_says_why_cells_are_empty(read):
+    with pytest.raises(InputError, match="'größe', line 3 holds a formula with no stored value"):
+        read(workbook(["größe"], [1], ["=A2*2"]))
+    assert len(read(workbook(["größe", "unused"], [1, "=A2"], [2, "=A3"]))) == 2
+    with pytest.warns(CosregWarning, match="'g', line 3 is part of a merged cell"):
+        table = read(workbook(["größe", "g"], [1, "a"], [2], [3, "b"], merge="B2:B3"))
+    assert table["g"].isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#NAME?", "#SPILL!"])
+def test_spreadsheet_errors_are_missing(read, error):
+    for content in (
+        f"größe,g\n{error},{error}\n1,a",
+        workbook(["größe", "g"], [error] * 2, [1, "a"]),
+    ):
+        assert read(content).isna().to_numpy().tolist() == [[True, True], [False, False]]
+
+
+def labelled(labels):
+    return "day,g\n" + "".join(f"{k},{label}\n" for k, label in enumerate(labels.split() * 5))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [
+        ("gbk", "北京 上海 广州 深圳"),
+        ("shift_jis", "東京 大阪 名古屋 さっぽろ"),
+        ("cp949", "서울 부산 대구 인천"),
+        ("cp1251", "Москва Казань Самара Омск"),
+    ],
+)
+def test_a_clear_code_page_is_detected(read, encoding, labels):
+    assert read(labelled(labels).encode(encoding))["g"].tolist() == labels.split() * 5
+
+
+@pytest.mark.parametrize("labels", ["à é ü", "°C µg €", "Zürich Genève São Köln Größe Açúcar"])
+def test_western_text_is_not_taken_for_another_script(read, labels):
+    with pytest.warns(CosregWarning, match="Windows-1252"):
+        assert read(labelled(labels).encode("cp1252"))["g"].tolist() == labels.split() * 5
+
+
+@pytest.mark.parametrize(
+    "units", [",kg,", ",-,", "(date),[m/s],-", "yyyy-mm-dd,%,text", "TS,m,\n,Avg,"]
+)
+def test_a_row_of_units_is_left_out(read, units):
+    with pytest.warns(CosregWarning, match="row of units"):
+        assert_clean(read(CLEAN.replace("g\n", f"g\n{units}\n", 1)))
+
+
+@pytest.mark.parametrize("first", ["2024-01-01,oops,a", ",<0.5,", "NA,NA,b", ",oops,é"])
+def test_a_faulty_first_row_is_not_taken_for_units(read, first):
+    assert len(read(CLEAN.replace("g\n", f"g\n{first}\n", 1))) == 4
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["2024-07-01T10:00:00+02:00"], ["10:00:00+02:00"]),
+        (["2024-07-01T10:00Z", "2024-07-01 11:00 UTC"], ["10:00:00+00:00", "11:00:00+00:00"]),
+        (["01.07.2024 10:00 CEST", "1 Jul 24 9:00 PM -0030"], ["10:00:00+02:00", "21:00:00-00:30"]),
+        (
+            ["2024-07-01 10:00 GMT+2", "Mon Jul 1 10:00:00 EDT 2024"],
+            ["10:00:00+02:00", "10:00:00-04:00"],
+        ),
+        (["2024-07-01 10:00 Asia/Tokyo"], ["10:00:00+09:00"]),
+    ],
+)
+def test_times_keep_their_offsets(read, cells, expected):
+    found = read("day,g\n" + "".join(f"{cell},a\n" for cell in [*cells, "NA"]))["day"]
+    assert [str(time) for time in found.dropna()] == [f"2024-07-01 {time}" for time in expected]
+
+
+@pytest.mark.parametrize("time", ["10:00", "10:00 IST", "02:30 Europe/Paris"])
+def test_a_time_that_could_be_several_is_refused(read, time):
+    with pytest.raises(InputError, match="line 4.*offset"):
+        read(f"day,g\n2024-01-01 10:00+01:00,a\n2024-07-01 10:00+02:00,a\n2024-10-27 {time},a\n")
