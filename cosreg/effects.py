@@ -1,5 +1,6 @@
 """One term by itself, and its derivative."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from cosreg.models import robust
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.design import Design
 from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.frames import as_series
 from cosreg.models.regression import Regression
 from cosreg.models.table import Column
 from cosreg.models.terms.base import Term
+from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.smooth import Smooth
 from cosreg.prediction import summarise
 
@@ -28,7 +31,7 @@ def effect_table(
     derivative: bool,
     prob: float,
 ) -> pd.DataFrame:
-    term = _find(regression, name)
+    term = _find(design, regression, name)
     if not isinstance(term, Smooth):
         if derivative or at is not None:
             raise InputError(
@@ -38,11 +41,7 @@ def effect_table(
         return pd.DataFrame(summarise(draws[term.coefficient_name].T.copy(), prob), index, _COLUMNS)
 
     column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
-    x = (
-        np.linspace(*term.bounds, 200)
-        if at is None
-        else column.numbers(pd.Series(np.atleast_1d(at), name="at"))
-    )
+    x = np.linspace(*term.bounds, 200) if at is None else column.numbers(as_series(at, "at"))
     if not len(x) or not np.isfinite(x).all():
         raise InputError("at must hold at least one value, and none that is missing or infinite.")
     if beyond := term.outside({term.input: x}):
@@ -87,10 +86,21 @@ def effect_table(
     return pd.DataFrame(np.vstack(pieces), pd.Index(column.restore(x), name=column.name), _COLUMNS)
 
 
-def _find(regression: Regression, name: str) -> Term:
+def _find(design: Design, regression: Regression, name: str) -> Term:
     for term in regression.terms:
         if str(name).replace(" ", "") in (term.label.replace(" ", ""), term.name.replace(" ", "")):
             return term
+    asked = re.fullmatch(r"s\((.+),periodic=True\)", str(name).replace(" ", ""))
+    seasons = [
+        term
+        for term in regression.terms
+        if asked
+        and isinstance(term, Periodic)
+        and not term.by
+        and design.formula.spell(term.input).replace(" ", "") == asked[1]
+    ]
+    if len(seasons) == 1:
+        return seasons[0]
     labels = [term.label for term in regression.terms]
     hint = f"Its terms are {listing(labels, 20)}." if labels else "Linear terms are in summary()."
     raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

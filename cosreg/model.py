@@ -54,7 +54,8 @@ class Model:
     weights
         A column's name or an array. Each row's log-likelihood is multiplied by its weight.
     missing
-        ``"raise"``, or ``"drop"`` to leave out incomplete rows with a warning.
+        ``"raise"``, or ``"drop"`` to leave out, with a warning, the rows that are incomplete or
+        in which a function such as ``log(x)`` is not finite.
     precisions
         For the gaussian family: a column's name or an array. Row i has the variance
         sigma2 / precision_i, and still counts as one row.
@@ -100,7 +101,7 @@ class Model:
         table, per_row = as_frame(data), {"weights": weights, "precisions": precisions}
         reserved = [name for name in per_row.values() if isinstance(name, str)]
         parsed = parse_formula(formula, list(table.columns), reserved)
-        self._frame, numbers = usable_rows(table, list(parsed.columns.values()), per_row, missing)
+        self._frame, numbers = usable_rows(table, parsed, per_row, missing)
         self._design = Design(parsed, self._frame)
         regression = assemble(self._design, self._frame, numbers["weights"], chosen, priors)
         self._uncalibrated = replace(regression, row_scale=1 / numbers["precisions"])
@@ -143,7 +144,9 @@ class Model:
         options["weights"] = regression.weights[rows]
         if regression.family.name == "gaussian":
             options["precisions"] = 1 / regression.row_scale[rows]
-        return Model(self._design.formula.text, self._frame[rows], **options)
+        formula = self._design.formula
+        frame = self._frame[rows].reindex(columns=list(formula.mentioned))
+        return Model(formula.text, frame, **options)
 
     def _at_level(self, level: float) -> "Model":
         """The same quantile model at another level."""

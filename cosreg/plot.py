@@ -106,7 +106,8 @@ class _View:
             self._draw_levels(axes, column, self.values[column.name])
         else:
             self._draw_curves(axes, column, self.values[column.name])
-        axes.set_xlabel(literal(column.name if column else ""))
+        zone = f" ({column.zone})" if column and column.zone else ""
+        axes.set_xlabel(literal(column.name + zone if column else ""))
 
     def _draw_levels(self, axes: Any, column: Column, x: Array) -> None:
         levels, self.marked = np.unique(x), True
@@ -161,8 +162,10 @@ class _View:
                 self.keys[f"{by.name} = {by.spell(level)}"] = {"color": shades[k]}
         if column.kind == "date":
             dates: Any = import_module("matplotlib.dates")
-            axes.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            zone = column.restore(x[:1]).tz
+            locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
 
     def _style(self, index: int) -> tuple[Any, str]:
         """A fit's dashes and marker."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.assembly import predictors_for
-from cosreg.models.design import Design, Predictors
+from cosreg.models.design import Design, Predictors, undefined
 from cosreg.models.errors import InputError, check_choice, warn
 from cosreg.models.regression import Regression
 from cosreg.models.table import as_frame, describe_unusable, select, unusable
@@ -56,6 +56,14 @@ def new_rows(design: Design, regression: Regression, data: object, extrapolate: 
     complete = np.flatnonzero(~flags.any(axis=1).to_numpy(dtype=bool))
     if len(complete) < len(frame):
         warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
+    if len(complete):
+        formula = design.formula
+        flags = undefined(
+            formula, formula.predictor_expressions, frame.iloc[complete], design.columns
+        )
+        if flags.any(axis=None):
+            warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
+            complete = complete[~flags.any(axis=1).to_numpy()]
     if not len(complete):
         return NewRows(frame.index, complete, regression.predictors.take(complete))
     predictors = predictors_for(design, frame.iloc[complete], regression.terms, regression.labels)

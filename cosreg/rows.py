@@ -5,18 +5,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cosreg.models.arrays import Array
+from cosreg.models.design import undefined
 from cosreg.models.errors import InputError, check_choice, listing, warn
+from cosreg.models.formula import Formula
+from cosreg.models.frames import as_series
 from cosreg.models.table import as_numbers, describe_unusable, select, unusable
 
 
 def usable_rows(
-    table: pd.DataFrame, names: list[str], per_row: dict[str, str | ArrayLike | None], missing: str
+    table: pd.DataFrame, formula: Formula, per_row: dict[str, str | ArrayLike | None], missing: str
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
-    """The named columns, and options such as weights, on the rows that count.
+    """The formula's columns, and options such as weights, on the rows that count.
 
     An option that was not given is 1 in every row.
     """
     check_choice("missing", missing, ("raise", "drop"))
+    names = list(formula.columns.values())
     frame = select(table, names)
     if not len(frame):
         raise InputError(f"The data has no rows in {listing(names)}.")
@@ -30,6 +34,13 @@ def usable_rows(
     incomplete = flags.any(axis=1).to_numpy()
     if incomplete.any() and missing == "raise":
         raise InputError(f'{describe_unusable(flags)} Mend them, or pass missing="drop".')
+    if not incomplete.all():
+        complete = frame.iloc[np.flatnonzero(counted)[~incomplete]]
+        for label, bad in _undefined(formula, complete, missing).items():
+            spread = np.zeros(len(flags), dtype=bool)
+            spread[~incomplete] = bad
+            flags[label] = spread
+        incomplete = flags.any(axis=1).to_numpy()
     if incomplete.all():
         cause = describe_unusable(flags) if len(flags) else "All the weights are zero."
         raise InputError(f"No rows are left to fit. {cause}")
@@ -38,6 +49,18 @@ def usable_rows(
     kept = np.flatnonzero(counted)[~incomplete]
     _check_weights(numbers["weights"][kept])
     return frame.iloc[kept].copy(), {option: values[kept] for option, values in numbers.items()}
+
+
+def _undefined(formula: Formula, frame: pd.DataFrame, missing: str) -> pd.DataFrame:
+    flags = undefined(formula, [formula.response, *formula.predictor_expressions], frame)
+    for label, bad in flags.items():
+        if bad.any() and missing == "raise":
+            raise InputError(
+                f"{label} is not finite in {bad.sum()} rows, the first being row "
+                f"{listing(frame.index[bad.to_numpy()][:1])}. Change the function, or pass "
+                'missing="drop".'
+            )
+    return flags
 
 
 def _check_weights(weights: Array) -> None:
@@ -64,7 +87,7 @@ def read_per_row(option: str, given: str | ArrayLike | None, table: pd.DataFrame
     elif isinstance(given, pd.Series) and _reordered(given.index, table.index):
         raise InputError(f"{option} has the data's index in another order; align the two.")
     else:
-        values = pd.Series(np.asarray(given), table.index, name=option)
+        values = as_series(given, option).set_axis(table.index)
     numbers = as_numbers(values)
     wrong = numbers < 0 if option == "weights" else numbers <= 0
     if wrong.any():

@@ -81,7 +81,11 @@ def predictors_for(
     inputs = design.inputs(frame)
     lines = _lines(terms, inputs)
     added = [lines[label] for label in labels[len(design.labels) :]]
-    return Predictors(np.column_stack([design.linear(frame), *added]), inputs)
+    linear, fitted = design.linear(frame), list(labels[: len(design.labels)])
+    # Early files lack the table's order of columns, on which the order of a dot's terms depends.
+    if fitted != design.labels and sorted(fitted) == sorted(set(design.labels)):
+        linear = linear[:, [design.labels.index(label) for label in fitted]]
+    return Predictors(np.column_stack([linear, *added]), inputs)
 
 
 def _lines(terms: Sequence[Term], inputs: dict[str, Array]) -> dict[str, Array]:

@@ -9,11 +9,22 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.formula import SimpleFormula
+from formulaic.parser.types import Factor, Term
 
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError, listing
-from cosreg.models.formula import CONTEXT, Formula, aliases_in, is_factor_alias
+from cosreg.models.expressions import (
+    aliases_in,
+    context_for,
+    number_copies,
+    spline_width,
+    stateless_parts,
+    stateless_value,
+)
+from cosreg.models.formula import Formula, is_factor_alias
 from cosreg.models.memory import require_memory
+from cosreg.models.spellings import check_levels
 from cosreg.models.table import Column, as_numbers, select
 
 
@@ -31,6 +42,46 @@ class Predictors:
         return Predictors(self.linear[rows], {key: x[rows] for key, x in self.inputs.items()})
 
 
+def learn_columns(formula: Formula, frame: pd.DataFrame) -> dict[str, Column]:
+    return {
+        alias: Column.learn(frame[name], as_factor=is_factor_alias(alias))
+        for alias, name in formula.columns.items()
+    }
+
+
+def undefined(
+    formula: Formula,
+    expressions: list[str],
+    frame: pd.DataFrame,
+    columns: dict[str, Column] | None = None,
+) -> pd.DataFrame:
+    """True where arithmetic such as log(x) is not finite, with a column for each piece of it."""
+    flags = {}
+    for part in dict.fromkeys(part for whole in expressions for part in stateless_parts(whole)):
+        columns = columns or learn_columns(formula, frame)
+        values = np.asarray(stateless_value(part, dict(_encode(part, columns, frame).items())))
+        if values.dtype.kind == "f" and values.shape == (len(frame),):
+            flags[formula.spell(part)] = ~np.isfinite(values)
+    return pd.DataFrame(flags, frame.index, dtype=bool)
+
+
+def _encode(expression: str, columns: dict[str, Column], frame: pd.DataFrame) -> pd.DataFrame:
+    """The expression's columns by alias, as numbers or as categoricals with the fitted levels."""
+    encoded = {}
+    for alias in dict.fromkeys(aliases_in(expression)):
+        column = columns[alias]
+        numbers = column.numbers(select(frame, [column.name])[column.name])
+        encoded[alias] = column.restore(numbers) if column.kind == "factor" else numbers
+    return pd.DataFrame(encoded, pd.RangeIndex(len(frame)))
+
+
+def _with_numbered_copies(term: Any) -> Any:
+    return Term(
+        Factor(number_copies(factor.expr), eval_method=factor.eval_method, kind=factor.kind)
+        for factor in term.factors
+    )
+
+
 class Design:
     """What a formula learns from the fitted rows: column kinds, levels, centres and knots."""
 
@@ -38,10 +89,8 @@ class Design:
         self, formula: Formula, frame: pd.DataFrame, columns: dict[str, Column] | None = None
     ) -> None:
         self.formula = formula
-        self.columns = columns or {
-            alias: Column.learn(frame[name], as_factor=is_factor_alias(alias))
-            for alias, name in formula.columns.items()
-        }
+        learnt = columns or learn_columns(formula, frame)
+        self.columns = {alias: learnt[alias] for alias in formula.columns}
         self._inputs = [call.argument for call in formula.calls] + [
             value
             for call in formula.calls
@@ -57,6 +106,9 @@ class Design:
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
         self._require_room(len(frame))
+        if not columns:
+            for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
+                check_levels(frame[name])
         self._specs: dict[str, Any] = {}
         self.linear(frame)
         self.labels = [formula.spell(name) for name in self._specs["linear"].column_names]
@@ -85,6 +137,8 @@ class Design:
             column = self.columns[expression]
             values = select(frame, [column.name])[column.name]
             return column.numbers(values, new_levels=expression in self._groups)
+        if expression not in self._specs:
+            self._require_width(spline_width(expression), len(frame), expression)
         matrix = self._matrix(expression, formulaic.Formula(f"0 + I({expression})"), frame)
         if matrix.shape[1] != 1:
             raise InputError(f"{self.formula.spell(expression)} must give one column of numbers.")
@@ -115,35 +169,42 @@ class Design:
                 raise InputError(f"{error} If it is a factor, write C({column.name}).") from None
 
     def _require_room(self, rows: int) -> None:
-        """Count the factors' columns before formulaic builds them."""
+        """Count the columns of factors and splines before formulaic builds them."""
         width = 0
         for term in self.formula.linear:
             columns = [self.columns[alias] for alias in set(aliases_in(str(term)))]
             factors = [column for column in columns if column.kind == "factor"]
             size = math.prod(len(column.levels) for column in factors)
-            label, width = self.formula.spell(str(term)), width + size
+            label = self.formula.spell(str(term))
+            width += size * math.prod(spline_width(factor.expr) for factor in term.factors)
             way_out = "Leave it out, convert it to numbers or dates, or write (1 | column)."
             if len(factors) == 1 and size >= rows > 10:
                 raise InputError(
                     f"{label!r} has a level for each of the {rows:,} rows; the limit is "
                     f"fewer levels than rows. {way_out}"
                 )
-            require_memory(
-                8 * width * max(rows, width), f"{label!r}, with {size:,} levels,", way_out
-            )
+            if size > 1:
+                request = f"{label!r}, with {size:,} levels,"
+                require_memory(8 * width * max(rows, width), request, way_out)
+            self._require_width(width, rows, str(term))
+
+    def _require_width(self, width: int, rows: int, expression: str) -> None:
+        if width > 1:
+            request = f"{self.formula.spell(expression)!r}, which makes {width:,} columns in all,"
+            require_memory(8 * width * max(rows, width), request, "Use fewer or smaller terms.")
 
     def _matrix(self, key: str, terms: Any, frame: pd.DataFrame) -> Array:
-        encoded = pd.DataFrame(index=pd.RangeIndex(len(frame)))
-        for alias in dict.fromkeys(aliases_in(" ".join(map(str, terms)))):
-            column, numbers = self.columns[alias], self.evaluate(alias, frame)
-            encoded[alias] = column.restore(numbers) if column.kind == "factor" else numbers
         spec = self._specs.get(key) or formulaic.ModelSpec(
-            formula=terms, output="numpy", na_action="ignore"
+            formula=SimpleFormula(list(map(_with_numbered_copies, terms))),
+            output="numpy",
+            na_action="ignore",
         )
+        text = " ".join(map(str, spec.formula))
+        encoded = _encode(text, self.columns, frame)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                result = spec.get_model_matrix(encoded, context=CONTEXT)
+                result = spec.get_model_matrix(encoded, context=context_for(text))
                 matrix = np.array(result, dtype=float).reshape(len(frame), result.shape[1])
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
             reason = self.formula.spell(str(error).splitlines()[0])

@@ -11,26 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import formulaic
-import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 
 from cosreg.models.errors import InputError, suggestion
-
-_NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-FUNCTIONS = frozenset(
-    [*_NUMPY, *_CONTRASTS, "I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cc"]
-    + [f"np.{name}" for name in _NUMPY]
-    + [f"contr.{name.lower()}" for name in _CONTRASTS]
-)
-CONTEXT = {name: getattr(np, name) for name in (*_NUMPY, "pi")}
-_CONSTANTS = ("True", "False", "None", "pi", "np.pi")
-_SYNTAX = (
-    *(ast.Expression, ast.Call, ast.keyword, ast.Name, ast.Attribute, ast.Load, ast.Constant),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-    *(ast.List, ast.Tuple),
-)
+from cosreg.models.expansion import check_interactions, limited_parser
+from cosreg.models.expressions import CONSTANTS, FUNCTIONS, check_expression, spell, syntax_tree
+from cosreg.models.expressions import aliases_in as aliases_in
 
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _TOKEN = re.compile(
@@ -43,7 +30,6 @@ _TOKEN = re.compile(
     |[.~]""",
     re.VERBOSE,
 )
-_ALIAS = re.compile(r"\b_[vf]\d+_\b")
 
 
 @dataclass(frozen=True)
@@ -64,14 +50,19 @@ class Formula:
     linear: SimpleFormula
     calls: tuple[Call, ...]
     columns: dict[str, str]
+    """The names of the columns that the response and the terms use, by alias."""
+    mentioned: tuple[str, ...]
+    """Also those that were subtracted, in the table's order. Parsing the text again needs them."""
+    reserved: tuple[str, ...]
+
+    @property
+    def predictor_expressions(self) -> list[str]:
+        factors = [factor.expr for term in self.linear for factor in term.factors]
+        return list(dict.fromkeys([*factors, *(call.argument for call in self.calls)]))
 
     def spell(self, expression: str) -> str:
         """The expression with the columns' own names."""
-        return _spell(expression, self.columns)
-
-
-def aliases_in(expression: str) -> list[str]:
-    return _ALIAS.findall(expression)
+        return spell(expression, self.columns)
 
 
 def mentions(text: str) -> Callable[[str], bool]:
@@ -120,9 +111,11 @@ def parse_formula(
         ) + before.count("}"):
             raise InputError(f"For a power in a formula, write I({aliases[power[1]]}**{power[3]}).")
     try:
-        parsed = formulaic.Formula(aliased)
+        parsed = formulaic.Formula(aliased, _parser=limited_parser())
+    except InputError:
+        raise
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        reason = _spell(str(error).splitlines()[0], aliases)
+        reason = spell(str(error).splitlines()[0], aliases)
         hint = " Groups take the form (1 | column)." if "|" in aliased else ""
         raise InputError(f"The formula {text!r} cannot be read: {reason}{hint}") from error
     if not isinstance(parsed.rhs, SimpleFormula) or not isinstance(parsed.lhs, SimpleFormula):
@@ -130,29 +123,37 @@ def parse_formula(
     responses = [factor.expr for term in parsed.lhs for factor in term.factors]
     if len(responses) != 1 or not aliases_in(responses[0]):
         raise InputError(f"The formula {text!r} needs one response; wrap arithmetic in I(...).")
-    _check_expression(responses[0], aliases)
+    check_expression(responses[0], aliases)
+
+    check_interactions(parsed.rhs)
 
     linear, calls = [], []
     for term in parsed.rhs:
         expressions = [factor.expr for factor in term.factors]
         if not any(re.match(r"(s|_group)\(", expression) for expression in expressions):
             for expression in expressions:
-                _check_expression(expression, aliases)
+                check_expression(expression, aliases)
             linear.append(term)
         elif len(expressions) == 1:
             calls.append(_read_call(expressions[0], aliases))
         else:
             raise InputError(
-                f"{_spell(str(term), aliases)} is not possible: smooths and groups cannot be "
+                f"{spell(str(term), aliases)} is not possible: smooths and groups cannot be "
                 "part of an interaction. For curves that differ by a column, write s(x, by=column)."
             )
         if responses[0] in [*expressions, *(call.argument for call in calls)]:
-            raise InputError(f"{_spell(responses[0], aliases)!r} is on both sides of the formula.")
-    return Formula(text, responses[0], SimpleFormula(linear), tuple(calls), aliases)
-
-
-def _spell(expression: str, aliases: dict[str, str]) -> str:
-    return _ALIAS.sub(lambda match: aliases.get(match[0], match[0]), expression)
+            raise InputError(f"{spell(responses[0], aliases)!r} is on both sides of the formula.")
+    used = set(aliases_in(" ".join([responses[0], *map(str, parsed.rhs)])))
+    names = set(aliases.values())
+    return Formula(
+        text,
+        responses[0],
+        SimpleFormula(linear),
+        tuple(calls),
+        columns={alias: name for alias, name in aliases.items() if alias in used},
+        mentioned=tuple(name for name in dict.fromkeys(columns) if name in names),
+        reserved=tuple(reserved),
+    )
 
 
 def _alias_columns(
@@ -180,7 +181,7 @@ def _alias_columns(
         if match["factor"]:
             return f"C({alias(match['factor'], 'f')}"
         if match["name"]:
-            builtin = match[0] not in columns and match[0] in (*_CONSTANTS, *FUNCTIONS)
+            builtin = match[0] not in columns and match[0] in (*CONSTANTS, *FUNCTIONS)
             inside_call = text.count("(", 0, match.start()) > text.count(")", 0, match.start())
             return match[0] if builtin and inside_call else alias(match[0], "v")
         if match[0] == "~":
@@ -193,15 +194,15 @@ def _alias_columns(
 
 
 def _read_call(expression: str, aliases: dict[str, str]) -> Call:
-    call = _syntax_tree(expression, aliases).body
-    spelled = _spell(expression, aliases)
+    call = syntax_tree(expression, aliases).body
+    spelled = spell(expression, aliases)
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and len(call.args) == 1):
         raise InputError(
             f"{spelled} must have one predictor, then named options such as basis=20. "
             "There is no smooth of two variables; see by=."
         )
     argument = ast.unparse(call.args[0])
-    _check_expression(argument, aliases)
+    check_expression(argument, aliases)
     if not aliases_in(argument):
         raise InputError(f"{spelled} must name a column, without quotes.")
     options = {}
@@ -214,44 +215,3 @@ def _read_call(expression: str, aliases: dict[str, str]) -> Call:
     if call.func.id == "_group" and not (argument in aliases and is_factor_alias(argument)):
         raise InputError("Write groups as (1 | group).")
     return Call(call.func.id.lstrip("_"), argument, options)
-
-
-def _syntax_tree(expression: str, aliases: dict[str, str]) -> ast.Expression:
-    try:
-        return ast.parse(expression, mode="eval")
-    except SyntaxError as error:
-        raise InputError(f"{_spell(expression, aliases)} in the formula cannot be read.") from error
-
-
-def _check_expression(expression: str, aliases: dict[str, str]) -> None:
-    """Allow arithmetic on columns and calls of the listed functions, and nothing else."""
-    spelled = _spell(expression, aliases)
-    for node in ast.walk(_syntax_tree(expression, aliases)):
-        if isinstance(node, ast.Call) and ast.unparse(node.func) not in FUNCTIONS:
-            name = _spell(ast.unparse(node.func), aliases)
-            known = sorted({"s", *(name for name in FUNCTIONS if "." not in name)} - {name})
-            raise InputError(f"{name}() cannot be called in {spelled}. {suggestion(name, known)}")
-        unknown = isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) not in (
-            *aliases,
-            *FUNCTIONS,
-            *_CONSTANTS,
-            "np",
-            "contr",
-        )
-        if unknown or not isinstance(node, _SYNTAX) or _could_explode(node):
-            raise InputError(f"{spelled} is not allowed: formulas hold only arithmetic on columns.")
-
-
-def _could_explode(node: ast.AST) -> bool:
-    """Whether this is arithmetic on constants, such as 9**9**9, that could exhaust the machine."""
-    if not isinstance(node, ast.BinOp):
-        return False
-    for side in (node.left, node.right):
-        if isinstance(side, ast.List | ast.Tuple) or isinstance(
-            getattr(side, "value", 0), str | bytes
-        ):
-            return True
-    if isinstance(node.op, ast.Pow | ast.LShift) and not aliases_in(ast.unparse(node)):
-        small = re.compile(r"-?[\d.]{1,3}")
-        return not all(small.fullmatch(ast.unparse(side)) for side in (node.left, node.right))
-    return False

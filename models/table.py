@@ -3,7 +3,7 @@
 import datetime
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -12,40 +12,12 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
+from cosreg.models.dates import DAY, from_days, to_days, zone_of
 from cosreg.models.errors import InputError, listing, suggestion
+from cosreg.models.frames import as_frame as as_frame
+from cosreg.models.frames import ordinary
 
 Level = str | int | float | bool
-_EPOCH = pd.Timestamp("1970-01-01").as_unit("s")
-_DAY = pd.Timedelta(days=1).as_unit("s")
-
-
-def as_frame(data: object) -> pd.DataFrame:
-    """A pandas view of a pandas or polars table or of a dict of arrays, with text labels."""
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {column.name: _from_polars(column) for column in data.get_columns()}
-    if isinstance(data, Mapping):
-        columns = dict(data)
-        if columns and all(map(pd.api.types.is_scalar, columns.values())):
-            columns = {name: [value] for name, value in columns.items()}
-        try:
-            data = pd.DataFrame(columns)
-        except ValueError as error:
-            shapes = ", ".join(f"{name!r}: {np.shape(values)}" for name, values in columns.items())
-            raise InputError(
-                f"The columns must be flat arrays of one length; their shapes are {shapes}."
-            ) from error
-    if not isinstance(data, pd.DataFrame):
-        raise InputError(
-            "data must be a pandas or polars DataFrame or a dict of arrays, "
-            f"not {type(data).__name__}."
-        )
-    return data.rename(columns=str)
-
-
-def _from_polars(column: Any) -> Any:
-    if str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy()
 
 
 def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
@@ -57,7 +29,12 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
             raise InputError(f"The data has no column {name!r}. {suggestion(name, frame.columns)}")
         if count > 1:
             raise InputError(f"The data has {count} columns named {name!r}; rename all but one.")
-    return frame[wanted]
+    chosen = frame[wanted]
+    for name, values in chosen.items():
+        if (plain := ordinary(values)) is not values:
+            chosen = chosen.copy(deep=False)
+            chosen[name] = plain
+    return chosen
 
 
 def unusable(frame: pd.DataFrame) -> pd.DataFrame:
@@ -85,6 +62,8 @@ class Column:
     name: str
     kind: Literal["number", "flag", "date", "factor"]
     levels: tuple[Level, ...] = ()
+    zone: str | None = None
+    """A date's time zone, which is empty if it has none. Early files did not record it."""
 
     @classmethod
     def learn(cls, values: pd.Series, *, as_factor: bool = False) -> "Column":
@@ -95,7 +74,7 @@ class Column:
         if content == "boolean":
             return cls(name, "flag")
         if content in ("datetime64", "datetime", "date", "period"):
-            return cls(name, "date")
+            return cls(name, "date", zone=zone_of(values))
         if content == "complex":
             raise InputError(f"Column {name!r} holds complex numbers; give real ones.")
         if content in ("string", "mixed", "mixed-integer", "bytes", "time", "interval"):
@@ -106,14 +85,16 @@ class Column:
         """The values as floats. A factor gives its levels' positions; a new level's is below -1."""
         if self.kind == "factor":
             return self._positions(values, new_levels)
-        return _days(values) if self.kind == "date" else as_numbers(values)
+        return _days(values, self.zone) if self.kind == "date" else as_numbers(values)
 
     def restore(self, numbers: Array) -> Any:
         """The inverse of `numbers`."""
         if self.kind == "factor":
             return pd.Categorical.from_codes(numbers.astype(int), list(self.levels))
         if self.kind == "date":
-            return pd.to_datetime(np.round(numbers * 86400e6).astype(np.int64), unit="us")
+            return from_days(numbers, self.zone)
+        if self.kind == "flag" and np.isin(numbers, (0, 1)).all():
+            return numbers.astype(bool)
         return numbers
 
     def spell(self, number: float) -> str:
@@ -158,8 +139,9 @@ class Column:
 
 
 def as_numbers(values: pd.Series) -> Array:
-    if pd.api.types.is_timedelta64_dtype(values):
-        return np.asarray(values / _DAY, dtype=float)
+    values = ordinary(values)
+    if pd.api.types.infer_dtype(values) in ("timedelta", "timedelta64"):
+        return np.asarray(pd.to_timedelta(values) / DAY, dtype=float)
     if pd.api.types.is_datetime64_any_dtype(values):
         raise InputError(f"Column {values.name!r} must hold numbers, but holds dates.")
     if not pd.api.types.is_numeric_dtype(values):
@@ -169,14 +151,12 @@ def as_numbers(values: pd.Series) -> Array:
     return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
 
 
-def _days(values: pd.Series) -> Array:
+def _days(values: pd.Series, zone: str | None) -> Array:
     if pd.api.types.is_numeric_dtype(values):
         raise InputError(f"Column {values.name!r} held dates in fitting, but now holds numbers.")
-    if isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.to_timestamp()
-    parsed = pd.to_datetime(values, errors="coerce", utc=True, format="ISO8601")
-    _refuse_unparsed(values, parsed, "dates (such as 2024-01-31)")
-    return np.asarray((parsed.dt.tz_localize(None) - _EPOCH) / _DAY, dtype=float)
+    days = to_days(values, zone)
+    _refuse_unparsed(values, pd.Series(days), "dates (such as 2024-01-31)")
+    return days
 
 
 def _refuse_unparsed(values: pd.Series, parsed: pd.Series, wanted: str) -> None:

@@ -95,11 +95,14 @@ def _data(model: Model) -> dict[str, Any]:
     columns = {column.name: column for column in ordered}
     return {
         "formula": design.formula.text,
+        "mentioned": design.formula.mentioned,
+        "reserved": design.formula.reserved,
         "columns": design.columns,
         "index": model._frame.index,
         "values": {
             name: (columns[name], columns[name].numbers(model._frame[name]))
             for name in model._frame
+            if name in columns
         },
         "precision_column": model._precision_column,
     }
@@ -124,7 +127,9 @@ def _restore(tree: Any) -> Fit | QuantileFits:
     data, fits = description["data"], []
     values = {name: column.restore(numbers) for name, (column, numbers) in data["values"].items()}
     frame = pd.DataFrame(values).set_axis(data["index"])
-    design = Design(parse_formula(data["formula"], list(frame.columns)), frame, data["columns"])
+    names = data.get("mentioned", list(frame.columns))
+    formula = parse_formula(data["formula"], names, data.get("reserved", ()))
+    design = Design(formula, frame, data["columns"])
     first = description["fits"][0]["regression"]
     predictors = predictors_for(design, frame, first["terms"], first["labels"])
     for index, state in enumerate(description["fits"]):

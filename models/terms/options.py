@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models import robust
+from cosreg.models.dates import to_days
 from cosreg.models.errors import InputError, check_choice, check_count, suggestion, warn
 from cosreg.models.formula import Call
 from cosreg.models.memory import require_memory
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
+from cosreg.models.table import Column
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
@@ -41,7 +43,9 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     if lineless and (linear or (shape and name in design.labels)):
         raise InputError(f"A free straight line in {name} would undo the constraint on {label}.")
 
-    bounds = check_bounds(label, x, _numeric_bounds(call, setting), must_hold=not periodic)
+    column = design.columns.get(call.argument, Column(name, "number"))
+    given = _numeric_bounds(options.get("bounds"), column, periodic)
+    bounds = check_bounds(label, x, given, must_hold=not periodic, column=column)
     distinct = np.unique(x)
     if len(distinct) < 5:
         warn(
@@ -49,7 +53,12 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
             f"{label} between them. Consider {name} or C({name}) instead."
         )
     if periodic and "bounds" not in options:
-        warn(f"{label} joins {x.min():g} to {x.max():g}. If that is not one period, give bounds.")
+        ends = " to ".join(map(column.spell, bounds))
+        warn(f"{label} joins {ends}. If that is not one period, give bounds.")
+    stem = name
+    if periodic and _has_sibling(call, design.formula.calls):
+        period = f"{bounds[1] - bounds[0]:g}"
+        stem, label = f"{name}_period_{period}", f"s({name}, period={period})"
     curves = list(_multipliers(options, setting, label))
 
     def size(by: By | None) -> int:
@@ -81,13 +90,14 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         own = {"shape": options["shape"], "middle": robust.median(x, setting.weights)}
     return [
         kind(
-            name=(name + suffix).replace("/", "|"),  # netCDF reads a slash as a path
+            name=(stem + suffix).replace("/", "|"),  # netCDF reads a slash as a path
             label=f"{label}:{by.label}" if by else label,
             input=call.argument,
             tau2=priors.tau2 or (tau2[0], tau2[1] * variance / (by.square if by else 1)),
             gamma_rate=priors.gamma_rate or gamma_rate,
             size=size(by),
-            dated=call.argument in design.columns and design.columns[call.argument].kind == "date",
+            dated=column.kind == "date",
+            zone=column.zone,
             bounds=bounds,
             line=None if not linear else f"{name}:{by.label}" if by else name,
             warp=None if plain else learn_warp(distinct),
@@ -126,18 +136,33 @@ def _multipliers(
         yield f"_{column.name}_{text}", By(alias, f"{column.name}[{text}]", constant, float(level))
 
 
-def _numeric_bounds(call: Call, setting: Setting) -> object:
+def _has_sibling(call: Call, calls: tuple[Call, ...]) -> bool:
+    """Whether another smooth of this predictor, such as a season's trend, would share its name."""
+    return any(
+        other is not call
+        and (other.function, other.argument) == (call.function, call.argument)
+        and other.options.get("by") == call.options.get("by")
+        for other in calls
+    )
+
+
+def _numeric_bounds(bounds: object, column: Column, periodic: bool) -> object:
     """The bounds, with a date column's given as days."""
-    bounds, column = call.options.get("bounds"), setting.design.columns.get(call.argument)
-    if column and column.kind == "date" and isinstance(bounds, tuple | list):
-        try:
-            return column.numbers(pd.Series([str(end) for end in bounds]))
-        except InputError:
-            raise InputError(
-                f"{column.name!r} holds dates, so bounds must be two dates in quotes, such as "
-                f"('2024-01-01', '2025-01-01'); got {bounds!r}."
-            ) from None
-    return bounds
+    if column.kind != "date" or bounds is None:
+        return bounds
+    wrong = InputError(
+        f"{column.name!r} holds dates, so bounds must be two dates in quotes, such as "
+        f"('2024-01-01', '2025-01-01'); got {bounds!r}."
+    )
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise wrong
+    ends = pd.Series([str(end) for end in bounds], name=column.name)
+    clock = to_days(ends, None)
+    if np.isnan(clock).any():
+        raise wrong
+    low, high = column.numbers(ends)
+    # A day or a week keeps its length, even if the clocks change between these two dates.
+    return (low, clock[1] + (low - clock[0])) if periodic else (low, high)
 
 
 def _switch(options: dict[str, Any], option: str, default: bool, label: str) -> bool:

@@ -12,6 +12,7 @@ from cosreg.models.terms.base import Series, Term
 from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
+_NUMBER = Column("", "number")
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class Smooth(Term):
     warp: Warp | None = None
     by: By | None = None
     dated: bool = False
+    zone: str | None = None
 
     @property
     def orders(self) -> Array:
@@ -92,7 +94,7 @@ class Smooth(Term):
         )
 
     def range_text(self) -> str:
-        column = Column(self.name, "date" if self.dated else "number")
+        column = Column(self.name, "date" if self.dated else "number", zone=self.zone)
         return " to ".join(map(column.spell, self.bounds))
 
     def describe(self) -> str:
@@ -103,7 +105,7 @@ class Smooth(Term):
 
 
 def check_bounds(
-    label: str, x: Array, bounds: object, *, must_hold: bool = True
+    label: str, x: Array, bounds: object, *, must_hold: bool = True, column: Column = _NUMBER
 ) -> tuple[float, float]:
     """The bounds that were given, if they hold all of x; by default its range."""
     if x.min() == x.max():
@@ -114,13 +116,12 @@ def check_bounds(
         low, high = np.asarray_chkfinite(bounds, dtype=float).reshape(2).tolist()
     except (TypeError, ValueError) as error:
         raise InputError(f"bounds in {label} must be two numbers; got {bounds!r}.") from error
+    given = f"({column.spell(low)}, {column.spell(high)})"
     if low >= high:
-        raise InputError(
-            f"bounds in {label} must be the lower end, then the upper; got {bounds!r}."
-        )
+        raise InputError(f"bounds in {label} must be the lower end, then the upper; got {given}.")
     if must_hold and (x.min() < low or x.max() > high):
         raise InputError(
-            f"bounds in {label} must hold the data, which runs from {x.min():g} to {x.max():g}; "
-            f"got {bounds!r}."
+            f"bounds in {label} must hold the data, which runs from {column.spell(x.min())} to "
+            f"{column.spell(x.max())}; got {given}."
         )
     return low, high

@@ -1,8 +1,10 @@
+import formulaic
 import numpy as np
 import pytest
 from cases import quick, wave
 
-from cosreg import InputError, Model, Priors
+from cosreg import CosregWarning, InputError, Model, Priors, load
+from cosreg.models.formula import parse_formula
 
 DATA = wave()
 
@@ -104,3 +106,58 @@ def test_a_formula_runs_no_python(term, tmp_path):
 def test_a_bad_option_is_named(options, message):
     with pytest.raises(InputError, match=message):
         Model("y ~ s(x)", DATA, **options)
+
+
+def test_a_subtracted_column_is_not_needed(tmp_path):
+    fit = quick("y ~ log(z) + . - g", DATA.assign(g=None), scale=1)
+    fit.save(tmp_path / "fit.nc")
+    loaded = load(tmp_path / "fit.nc")
+    np.testing.assert_allclose(loaded.predict(DATA.drop(columns="g")), fit.predict())
+    half = loaded.model._on_rows(np.arange(len(DATA)) % 2 == 0)
+    assert half._uncalibrated.labels == fit._regression.labels
+
+
+@pytest.mark.parametrize("formula", ["y ~ log(x)", "y ~ s(center(log(x)))", "log(x) ~ z"])
+def test_rows_where_a_function_is_not_finite_can_be_dropped(formula):
+    data = DATA.assign(x=np.r_[0, -1, np.nan, DATA["x"][3:]])
+    with pytest.warns(CosregWarning, match=r"Dropped 3 of .* 2 in 'log\(x\)'"):
+        dropped = Model(formula, data, missing="drop")
+    assert repr(dropped) == repr(Model(formula, DATA[3:]))
+
+
+def test_one_column_has_a_trend_and_a_season():
+    t = np.arange(480.0)
+    trend, season = np.cos(np.pi * t / 240), np.sin(np.pi * t / 12)
+    data = {"t": t, "y": trend + season + np.random.default_rng(0).normal(0, 0.1, len(t))}
+    fit = quick("y ~ s(t) + s(t, periodic=True, bounds=(0, 24))", data, family="gaussian")
+    for term, truth in [
+        ("s(t)", trend),
+        ("s(t, period=24)", season),
+        ("s(t, periodic=True)", season),
+    ]:
+        np.testing.assert_allclose(fit.effect(term, t)["estimate"], truth - truth.mean(), atol=0.1)
+
+
+WIDE = dict.fromkeys("yabcdefghijklmnopqrstuv", DATA["x"])
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("*".join("abcdefghijklmnopqrstuv"), "2,000 interactions"),
+        (f"({'+'.join('abcdefghijkl')})**12", "2,000 interactions"),
+        ("bs(a, df=10000000)", "df is above the limit of 1,000"),
+        ("s(cr(a, 10**7))", "df is above the limit"),
+        ("poly(a, 5000)", "degree is above the limit of 100"),
+        ("bs(a, df=999):bs(b, df=999):bs(c, df=999)", "GiB of memory"),
+    ],
+)
+def test_a_formula_beyond_the_limits_is_refused(terms, message):
+    with pytest.raises(InputError, match=message):
+        Model(f"y ~ {terms}", WIDE)
+
+
+@pytest.mark.parametrize("terms", ["(a+b+c+d)**3", "(c+a+b)**5", "(a+b:c+d)**2*e", "a*b*c - a:b"])
+def test_terms_multiply_out_in_formulaic_s_order(terms):
+    parsed = parse_formula(f"y ~ {terms}", list(WIDE))
+    assert parsed.spell(str(parsed.linear)) == str(formulaic.Formula(terms))
