@@ -105,7 +105,7 @@ class Design:
         )
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
-        self._require_room(len(frame))
+        self._require_room(frame)
         if not columns:
             for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
                 check_levels(frame[name])
@@ -168,13 +168,14 @@ class Design:
             except InputError as error:
                 raise InputError(f"{error} If it is a factor, write C({column.name}).") from None
 
-    def _require_room(self, rows: int) -> None:
+    def _require_room(self, frame: pd.DataFrame) -> None:
         """Count the columns of factors and splines before formulaic builds them."""
-        width = 0
+        width, rows = 0, len(frame)
         for term in self.formula.linear:
             columns = [self.columns[alias] for alias in set(aliases_in(str(term)))]
             factors = [column for column in columns if column.kind == "factor"]
             size = math.prod(len(column.levels) for column in factors)
+            size *= math.prod(self._computed_levels(factor.expr, frame) for factor in term.factors)
             label = self.formula.spell(str(term))
             width += size * math.prod(spline_width(factor.expr) for factor in term.factors)
             way_out = "Leave it out, convert it to numbers or dates, or write (1 | column)."
@@ -187,6 +188,14 @@ class Design:
                 request = f"{label!r}, with {size:,} levels,"
                 require_memory(8 * width * max(rows, width), request, way_out)
             self._require_width(width, rows, str(term))
+
+    def _computed_levels(self, expression: str, frame: pd.DataFrame) -> int:
+        """How many levels arithmetic gives in a factor such as C(x // 10)."""
+        parts = stateless_parts(expression) if expression.startswith("C(") else []
+        if not parts or any(self.columns[a].kind == "factor" for a in aliases_in(expression)):
+            return 1
+        encoded = dict(_encode(parts[0], self.columns, frame).items())
+        return int(pd.Series(stateless_value(parts[0], encoded)).nunique()) or 1
 
     def _require_width(self, width: int, rows: int, expression: str) -> None:
         if width > 1:

@@ -18,13 +18,13 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from cosreg.models.errors import InputError, suggestion
 
 _NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
-_CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _SPLINES = ("poly", "bs", "cr", "cc")
 _STATEFUL = ("center", "scale", "standardize", *_SPLINES)
 FUNCTIONS = frozenset(
-    [*_NUMPY, *_CONTRASTS, "I", "C", *_STATEFUL]
+    [*_NUMPY, *CONTRASTS, "I", "C", *_STATEFUL]
     + [f"np.{name}" for name in _NUMPY]
-    + [f"contr.{name.lower()}" for name in _CONTRASTS]
+    + [f"contr.{name.lower()}" for name in CONTRASTS]
 )
 _CONTEXT = {name: getattr(np, name) for name in (*_NUMPY, "pi")}
 CONSTANTS = ("True", "False", "None", "pi", "np.pi")

@@ -16,7 +16,14 @@ from formulaic.formula import SimpleFormula
 
 from cosreg.models.errors import InputError, suggestion
 from cosreg.models.expansion import check_interactions, limited_parser
-from cosreg.models.expressions import CONSTANTS, FUNCTIONS, check_expression, spell, syntax_tree
+from cosreg.models.expressions import (
+    CONSTANTS,
+    CONTRASTS,
+    FUNCTIONS,
+    check_expression,
+    spell,
+    syntax_tree,
+)
 from cosreg.models.expressions import aliases_in as aliases_in
 
 _NAME = r"`[^`]+`|[^\W\d][\w.]*"
@@ -76,7 +83,7 @@ def mentions(text: str) -> Callable[[str], bool]:
 def column_names(text: str) -> set[str]:
     """The names in a formula that can only be columns."""
     names = {m["name"] or m["group"] or m["factor"] or "" for m in _TOKEN.finditer(text)}
-    return {name.strip("`") for name in names - {"", *_CONSTANTS, *_CONTRASTS}}
+    return {name.strip("`") for name in names - {"", *CONSTANTS, *CONTRASTS}}
 
 
 def only_as_factor(text: str) -> set[str]:

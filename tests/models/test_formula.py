@@ -4,6 +4,8 @@ import pytest
 from cases import quick, wave
 
 from cosreg import CosregWarning, InputError, Model, Priors, load
+from cosreg.models.assembly import predictors_for
+from cosreg.models.design import Design
 from cosreg.models.formula import parse_formula
 
 DATA = wave()
@@ -161,3 +163,17 @@ def test_a_formula_beyond_the_limits_is_refused(terms, message):
 def test_terms_multiply_out_in_formulaic_s_order(terms):
     parsed = parse_formula(f"y ~ {terms}", list(WIDE))
     assert parsed.spell(str(parsed.linear)) == str(formulaic.Formula(terms))
+
+
+def test_a_computed_factor_is_counted_before_it_is_built():
+    x = np.arange(1e6)
+    with pytest.raises(InputError, match=r"500,000 levels.*GiB of memory"):
+        Model("y ~ C(x // 2)", {"x": x, "y": x})
+
+
+def test_a_dot_keeps_its_coefficients_in_a_file_that_lacks_the_table_s_order():
+    formula, table = "y ~ log(z) + .", DATA[["y", "x", "z"]]
+    fitted = Model(formula, table)._uncalibrated
+    design = Design(parse_formula(formula, ["y", "z", "x"]), table)
+    restored = predictors_for(design, table, fitted.terms, fitted.labels)
+    np.testing.assert_array_equal(restored.linear, fitted.predictors.linear)
