@@ -44,8 +44,15 @@ def effect_table(
     x = np.linspace(*term.bounds, 200) if at is None else column.numbers(as_series(at, "at"))
     if not len(x) or not np.isfinite(x).all():
         raise InputError("at must hold at least one value, and none that is missing or infinite.")
-    if beyond := term.outside({term.input: x}):
-        warn(f"{beyond}. The curve is continued along a straight line.")
+
+    def inputs_at(x: Array) -> dict[str, Array]:
+        if not term.by:
+            return {term.input: x}
+        level = 1.0 if term.by.level is None else term.by.level
+        return {term.by.input: np.full(len(x), level), term.input: x}
+
+    if beyond := term.outside(inputs_at(x), regression.predictors.inputs):
+        warn(f"{beyond}. The curve is continued there, which the data cannot vouch for.")
 
     lines = [t.line for t in regression.terms if isinstance(t, Smooth) and t.input == term.input]
     if term.line and not set(filter(None, lines)) <= set(regression.labels):
@@ -55,11 +62,7 @@ def effect_table(
         )
 
     def curve(x: Array) -> Array:
-        inputs = {term.input: x}
-        if term.by:
-            inputs.setdefault(
-                term.by.input, np.full(len(x), 1.0 if term.by.level is None else term.by.level)
-            )
+        inputs = inputs_at(x)
         values = term.evaluate(inputs, draws)
         for label, line in term.lines(inputs).items():
             if label in regression.labels:

@@ -39,7 +39,7 @@ class ExactFit(Fit):
         """The closed form, or for comparison any method of `diagnostics.log_evidence`."""
         if method != "exact":
             return super().log_evidence(method, seed)
-        return Evidence(self._form.log_evidence, 0.0, True, method, data_digest=self._data_digest())
+        return self._scored.evidence(Evidence(self._form.log_evidence, 0.0, True, method))
 
     def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
         linear = rows.predictors.linear

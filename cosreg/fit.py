@@ -1,7 +1,6 @@
 """`Fit`: a model's posterior, and what can be asked of it."""
 
 import os
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,10 +16,12 @@ from cosreg.diagnostics.convergence import (
     scalars,
     unidentified,
 )
-from cosreg.diagnostics.evidence import Evidence, digest, log_evidence
+from cosreg.diagnostics.evidence import Evidence, log_evidence
+from cosreg.diagnostics.scored import ScoredResponse
 from cosreg.effects import effect_table
 from cosreg.idata import arviz_groups, log_likelihood_group, row_coordinate
 from cosreg.models.arrays import Array
+from cosreg.models.cells import formula_cells, sparse_cells
 from cosreg.models.errors import (
     ConvergenceWarning,
     InputError,
@@ -29,6 +30,7 @@ from cosreg.models.errors import (
     warn,
 )
 from cosreg.models.memory import require_memory
+from cosreg.models.separation import separation_problem
 from cosreg.outliers import outlier_table
 from cosreg.plot import plot_fits
 from cosreg.prediction import NewRows, new_rows, summarise
@@ -41,6 +43,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from cosreg.model import Model
+
+_LEAST_LOO_DRAWS = 50  # a Pareto tail is fitted to a fifth of them
 
 
 class Fit:
@@ -65,7 +69,7 @@ class Fit:
     def elbo(self) -> Array | None:
         """For variational Bayes, the lower bound on the log evidence after each sweep."""
         bounds = self._sample.notes.get("elbo")
-        return None if bounds is None else np.array(bounds)
+        return None if bounds is None else np.array(bounds) + self._scored.log_jacobian.sum()
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
         """The linear coefficients, the smoothness and the scale, with central intervals.
@@ -152,7 +156,11 @@ class Fit:
 
         This adds the log-likelihood to `idata`. `az.compare` takes the results, or those `idata`.
         A calibrated quantile fit is scored by its held-out pinball loss, as a log density.
+        The score of a response such as log(y) is that of y.
         """
+        if len(self._draws["beta"]) < _LEAST_LOO_DRAWS:
+            raise InputError(f"loo needs at least {_LEAST_LOO_DRAWS} draws; fit again with more.")
+        self._scored.warn_if_transformed()
         if not hasattr(self.idata, "log_likelihood"):
             size = 6 * len(self._draws["beta"]) * len(self._regression.y)
             require_memory(
@@ -161,7 +169,9 @@ class Fit:
                 "Use cross_validate, or fewer draws.",
             )
             calibrated = self.model._scale == "calibrated"
-            group = log_likelihood_group(self._regression, self._sample, calibrated)
+            group = log_likelihood_group(
+                self._regression, self._sample, calibrated, self._scored.log_jacobian
+            )
             stack.add_group(self.idata, "log_likelihood", group)
         return stack.import_arviz().loo(self.idata, pointwise=True)
 
@@ -177,8 +187,7 @@ class Fit:
                 'The evidence needs exact draws: fit with method="gibbs". '
                 "fit.elbo[-1] is a lower bound on it."
             )
-        evidence = log_evidence(self.model.to_pymc(), self.idata, method, seed)
-        return replace(evidence, data_digest=self._data_digest())
+        return self._scored.evidence(log_evidence(self.model.to_pymc(), self.idata, method, seed))
 
     def outliers(self) -> pd.DataFrame:
         """The student family's rows, the most outlying first.
@@ -195,9 +204,9 @@ class Fit:
 
         save(self, path)
 
-    def _data_digest(self) -> str | None:
-        y, weights = self._regression.y, self._regression.weights
-        return digest([y] if (weights == 1).all() else [y, weights, y * weights])
+    @cached_property
+    def _scored(self) -> ScoredResponse:
+        return ScoredResponse.of(self.model._design, self.model._frame, self._regression)
 
     def _noise(self, data: Any, kind: str) -> Array | None:
         """The rows' scales if new observations are asked for."""
@@ -241,9 +250,11 @@ class Fit:
 
     def _warn_of_problems(self) -> None:
         regression = self._regression
-        linear = dict(zip(regression.labels, regression.predictors.linear.T, strict=True))
         eta = self._fitted(NewRows.of(regression.predictors))
-        regression.family.check_fit(regression.y, regression.weights, eta, linear)
+        cells = list(formula_cells(self.model._design, self.model._frame))
+        causes = sparse_cells(cells, regression.weights), separation_problem(regression, cells, eta)
+        for message in filter(None, causes):
+            warn(message)
         for message in basis_problems(
             regression, eta, regression.likelihood_scale(self._draws).mean()
         ):

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.convergence import flatten
-from cosreg.diagnostics.held_out import comparable_log_likelihood
+from cosreg.diagnostics.held_out import break_ties, comparable_log_likelihood
+from cosreg.models.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.samplers.sample import Sample
 
@@ -37,12 +38,16 @@ def arviz_groups(regression: Regression, method: str, sample: Sample) -> dict[st
     return groups
 
 
-def log_likelihood_group(regression: Regression, sample: Sample, calibrated: bool) -> "xr.Dataset":
+def log_likelihood_group(
+    regression: Regression, sample: Sample, calibrated: bool, log_jacobian: Array
+) -> "xr.Dataset":
     import xarray as xr
 
     shape = (*sample.draws["beta"].shape[:2], len(regression.y))
     evaluate = comparable_log_likelihood if calibrated else Regression.log_likelihood
-    values = evaluate(regression, flatten(sample.draws)).T.reshape(shape)
+    values = evaluate(regression, flatten(sample.draws))
+    values += log_jacobian[:, None]
+    values = break_ties(values).T.reshape(shape)
     coordinates = dict(zip(("chain", "draw", "row"), map(np.arange, shape), strict=True))
     return xr.Dataset({regression.observed_name: (list(coordinates), values)}, coordinates)
 

@@ -9,9 +9,10 @@ import pandas as pd
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.assembly import predictors_for
 from cosreg.models.design import Design, Predictors, undefined
-from cosreg.models.errors import InputError, check_choice, warn
+from cosreg.models.errors import InputError, check_choice, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.table import as_frame, describe_unusable, select, unusable
+from cosreg.models.terms.group import Group
 
 _CHUNK_VALUES = 2_000_000
 
@@ -67,12 +68,28 @@ def new_rows(design: Design, regression: Regression, data: object, extrapolate: 
     if not len(complete):
         return NewRows(frame.index, complete, regression.predictors.take(complete))
     predictors = predictors_for(design, frame.iloc[complete], regression.terms, regression.labels)
-    outside = dict.fromkeys(filter(None, (t.outside(predictors.inputs) for t in regression.terms)))
+    new, fitted = predictors.inputs, regression.predictors.inputs
+    outside = dict.fromkeys(filter(None, (term.outside(new, fitted) for term in regression.terms)))
     if outside and extrapolate == "raise":
         raise InputError(f'{"; ".join(outside)}. Pass extrapolate="allow" to continue the curve.')
     if outside and extrapolate == "warn":
         warn(
-            f"{'; '.join(outside)}. The curve is continued along a straight line, which the data "
-            'cannot vouch for. Pass extrapolate="allow" to accept that.'
+            f"{'; '.join(outside)}. The curve is continued there, which the data cannot vouch "
+            'for. Pass extrapolate="allow" to accept that.'
         )
+    if extrapolate != "allow":
+        _warn_of_new_groups(design, regression, frame.iloc[complete], new)
     return NewRows(frame.index, complete, predictors)
+
+
+def _warn_of_new_groups(
+    design: Design, regression: Regression, frame: pd.DataFrame, inputs: dict[str, Array]
+) -> None:
+    for term in regression.terms:
+        if isinstance(term, Group) and (unseen := term.unseen(inputs)).any():
+            name = design.columns[term.input].name
+            warn(
+                f"{unseen.sum()} of {len(frame)} rows have a group in {name!r} that was not seen "
+                f"in fitting: {listing(frame[name][unseen].unique())}. They are predicted as new "
+                'groups from the same population. Check the spelling, or pass extrapolate="allow".'
+            )

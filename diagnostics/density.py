@@ -11,6 +11,7 @@ from pymc.pytensorf import compile as compile_function
 from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph.replace import clone_replace
 
+from cosreg.diagnostics.normalisation import improper
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.errors import InputError, listing
 from cosreg.samplers.stack import dataset
@@ -28,7 +29,7 @@ class Density:
         if not graph.free_RVs:
             raise InputError("The model has no free variables; its logp() is its evidence.")
         self.graph = graph
-        self.improper = [rv.name for rv in graph.free_RVs if "flat" in str(rv.owner.op.name)]
+        self.improper = [name for name in improper(graph) if graph[name] in graph.free_RVs]
         shapes = graph.eval_rv_shapes()
         self._shapes = {rv.name: tuple(map(int, shapes[rv.name])) for rv in graph.free_RVs}
         point = {value.name: np.zeros(shapes[value.name]) for value in graph.value_vars}

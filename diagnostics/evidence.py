@@ -21,7 +21,6 @@ from cosreg.models.errors import (
     listing,
     warn,
 )
-from cosreg.samplers.stack import misnormalised
 
 _METHODS = ("bridge", "warp3", "importance", "harmonic", "naive")
 _DRAWS_PER_DIMENSION = 8
@@ -58,22 +57,15 @@ def log_evidence(
     twice the cost; or one of the simpler "importance", "harmonic" and "naive".
     """
     from cosreg.diagnostics.density import Density
+    from cosreg.diagnostics.normalisation import normalisation_problems
 
     check_choice("method", method, _METHODS)
     iterations = check_count("max_iterations", max_iterations, 1)
     if not hasattr(pymc_model, "free_RVs"):
         raise InputError("log_evidence takes a pm.Model. For a Fit, call fit.log_evidence().")
     density = Density(pymc_model)
-    if density.improper:
-        warn(
-            f"The prior of {listing(density.improper)} is improper, so the evidence has an "
-            "arbitrary constant. It cancels only between models that share that prior."
-        )
-    if names := misnormalised(pymc_model):
-        warn(
-            f"PyMC 5 does not normalise the LKJ density of {listing(names)}, so the evidence is "
-            "off by a constant. That cancels only between models that share the prior."
-        )
+    for message in normalisation_problems(pymc_model):
+        warn(message)
     points, rng = density.posterior_points(idata), np.random.default_rng(seed)
     count, size = points.shape[0] * points.shape[1], points.shape[2]
     needed = max(_DRAWS_PER_DIMENSION * size, _LEAST_DRAWS)
@@ -198,7 +190,7 @@ def compare_evidence(
     if len(by_data) > 1:
         raise InputError(
             f"{listing(by_data.values())} were fitted to different data, so their evidence "
-            "cannot be compared. Check for dropped rows, weights, or a transformed response."
+            "cannot be compared. Check for dropped rows, weights, or different responses."
         )
     table = pd.DataFrame(
         {

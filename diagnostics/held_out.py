@@ -1,10 +1,26 @@
-"""Leave-one-out scores for a working likelihood, whose own height says nothing of the fit."""
+"""The log-likelihood as leave-one-out scores need it."""
 
 import numpy as np
 
 from cosreg.diagnostics.convergence import array_statistics
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
+
+
+def break_ties(values: Array) -> Array:
+    """Spread out, by about 1e-9 and in place, the rows whose log-likelihood hardly varies.
+
+    Leaving such a row out changes nothing, so its score is its own value. But ArviZ fits a Pareto
+    tail to every row's importance weights, and fails on equal ones.
+    """
+    ramp = np.linspace(-1, 1, values.shape[1])
+    for row in values:
+        size = 1e-9 + 1e-12 * abs(row[0])
+        if np.ptp(row) < 1000 * size:
+            row[:] = row.mean() + size * ramp
+        elif np.mean(row > row.max() - size) > 0.5:
+            row += size * ramp
+    return values
 
 
 def comparable_log_likelihood(regression: Regression, draws: Draws) -> Array:
@@ -18,7 +34,7 @@ def comparable_log_likelihood(regression: Regression, draws: Draws) -> Array:
     from scipy.special import logsumexp
 
     family, weights = regression.family, regression.weights
-    values = regression.log_likelihood(draws)
+    values = break_ties(regression.log_likelihood(draws))
     log_weights = np.asarray(array_statistics().psislw(values)[0])
     eta = regression.linear_predictor(regression.predictors, draws)
     estimate = np.sum(np.exp(log_weights) * eta, axis=1)

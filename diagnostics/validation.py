@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.scored import warn_of_scale
 from cosreg.models.arrays import Indices
 from cosreg.models.errors import InputError, check_count, listing, warn
+from cosreg.models.response import is_transformed, response_transform
 from cosreg.models.table import Column
 from cosreg.samplers.sample import Run
 
@@ -33,6 +35,7 @@ def cross_validate(
 
     The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
     for a probability. `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
+    For a response such as log(y), the estimates are transformed back, and the loss is that of y.
     """
     if not hasattr(model, "_on_rows"):
         raise InputError("cross_validate takes a cosreg.Model; for a Fit, pass fit.model.")
@@ -47,7 +50,14 @@ def cross_validate(
     models = [model._on_rows(fold != k) for k in range(folds)]
     for k, fit in enumerate(model._fit_all(models, executor=executor, **options)):
         estimate[fold == k] = fit.predict(frame[fold == k], extrapolate="allow")["estimate"]
-    loss, weights = regression.family.loss(regression.y, estimate), regression.weights
+    y, weights, sign = regression.y, regression.weights, 1
+    if is_transformed(model._design, regression.family):
+        if transform := response_transform(model._design, frame):
+            y, estimate = transform.values, transform.inverse(estimate)
+            sign = 1 if transform.increasing else -1  # a falling one swaps a quantile's two sides
+        else:
+            warn_of_scale(regression.response)
+    loss = regression.family.loss(sign * y, sign * estimate)
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
     rows = pd.DataFrame({"fold": fold, "estimate": estimate, "loss": loss}, frame.index)

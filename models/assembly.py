@@ -52,6 +52,11 @@ def assemble(
         warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
 
     shape, rate = family.default_scale_prior
+    if family.scale_power and weights.sum() < len(labels) + 2:
+        # The fit can pass through every row, and a vague prior would then leave it no noise.
+        rate = shape
+        if weights.sum() >= 30:
+            warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
     return Regression(
         family=family,
         response=name,

@@ -15,7 +15,6 @@ from statistics import NormalDist
 import numpy as np
 
 from cosreg.models import robust
-from cosreg.models.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.samplers.noise import Noise
 
@@ -23,13 +22,14 @@ _NORMAL = NormalDist()
 _WIDEST_STEP = 0.7  # d, as a share of the tail's probability
 _SPARSE, _AMPLE = 30, 120  # rows in the tail for each parameter; d falls to 0 between them
 _MOST_TIED = 0.1
+_USUAL_SLOPE = 0.45  # the sd of normal noise over its fitted spread
 
 
 def calibrate(regression: Regression, noise: Noise) -> Regression:
-    level, weights = regression.family.parameter, regression.weights
+    level, weights = regression.family.parameter, noise.weights
     step = _step(regression, noise)
     levels = np.array([level - step, level, level + step] if step else [level])
-    values, densities = np.array([_local_normal(noise.standard, weights, p) for p in levels]).T
+    values, densities = np.array([_local_normal(noise, p) for p in levels]).T
     slope_variance = np.mean(np.minimum.outer(levels, levels) - np.outer(levels, levels))
     row_scale = slope_variance / densities.mean() * noise.spread
     shifts = None
@@ -78,8 +78,9 @@ def _keeps_target(regression: Regression, noise: Noise, step: float) -> bool:
     return bool(chdtrc(rank - 1, statistic) > 0.01)
 
 
-def _local_normal(values: Array, weights: Array, level: float) -> tuple[float, float]:
+def _local_normal(noise: Noise, level: float) -> tuple[float, float]:
     """The quantile and the density there, from a line through part of the normal Q-Q plot."""
+    values, weights = noise.standard[noise.weights > 0], noise.weights[noise.weights > 0]
     count, z = max(weights.sum(), 6), _NORMAL.inv_cdf(level)
     edge = -_NORMAL.inv_cdf(1.5 / count)  # the extremes stay out, as one of them may be wild
     centre = np.clip(z, -edge, edge)
@@ -87,5 +88,6 @@ def _local_normal(values: Array, weights: Array, level: float) -> tuple[float, f
     scores = np.linspace(max(centre - width, -edge), min(centre + width, edge), 25)
     quantiles = robust.quantiles(values, weights, [_NORMAL.cdf(score) for score in scores])
     slope, value = np.polyfit(scores - z, quantiles, 1)
-    least = max(0.1 * robust.spread(values, weights), 1e-3)  # for ties
+    # For ties, and for residuals that are small only because they are few.
+    least = max(0.1 * robust.spread(values, weights), _USUAL_SLOPE * noise.doubt, 1e-3)
     return float(value), _NORMAL.pdf(z) / max(float(slope), least)

@@ -20,6 +20,7 @@ from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.ascent import Ascent, variational_layout
 
 _WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
+_PINNED = 0.9  # leverage
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Noise:
     """The residuals over the spread."""
     parameters: float
     """The location's effective number of parameters."""
+    weights: Array
+    """The rows' weights, but 0 where the fit leaves no residual."""
+    doubt: float
+    """From 0, with rows to spare, to 1, where the residuals are too few to show the noise."""
 
 
 def fit_noise(regression: Regression) -> Noise:
@@ -36,8 +41,15 @@ def fit_noise(regression: Regression) -> Noise:
     with threadpool_limits(1, user_api="blas"):
         location, _, leverage = _pilot(regression, Student(), y)
         residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
-        typical = max(robust.median(np.abs(residual), weights), 1e-4 * robust.spread(y, weights))
-        size = np.abs(residual) / typical
+        # A row that the fit must pass through, as a level's only row, says nothing of the noise.
+        free = leverage < _PINNED
+        counted = weights * free if free.any() else weights
+        whole = robust.spread(y, weights)
+        typical = max(robust.median(np.abs(residual), counted), 1e-4 * whole)
+        # With hardly more rows than parameters, the noise may be as wide as y itself.
+        doubt = float(np.interp(weights @ (1 - leverage), [1, 3], [1, 0]))
+        typical = max(typical, typical ** (1 - doubt) * whole**doubt)
+        size = np.where(free, np.abs(residual) / typical, 1)
         # Logs find the spread over many orders of size; a scoring step on |r| is more precise.
         log_spread = _pilot(regression, Student(), np.log(size + 0.05))[0]
         relative = size / np.exp(log_spread) + 1e-3
@@ -45,8 +57,14 @@ def fit_noise(regression: Regression) -> Noise:
         working = log_spread + relative / np.average(relative, weights=weights)
         log_spread, variance, _ = _pilot(regression, Gaussian(), working)
         # Too small a spread harms a band more than too large a one, so doubt counts upwards.
-        spread = typical * np.exp(log_spread + variance)
-    return Noise(spread, residual / spread, float(weights @ leverage))
+        log_spread += variance
+        # Two or three residuals can all be small by chance, so theirs leans to the typical spread.
+        lean = np.maximum(np.interp(leverage, [0.2, 0.45], [0, 1]), doubt)
+        usual = robust.median(log_spread, counted)
+        usual += doubt * max(1 - usual, 0)  # the scoring step puts a typical residual's at 1
+        shortfall = np.maximum(usual - log_spread, 0)
+        spread = typical * np.exp(log_spread + lean * shortfall)
+    return Noise(spread, residual / spread, float(weights @ leverage), counted, doubt)
 
 
 def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Array, Array]:

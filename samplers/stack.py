@@ -35,12 +35,16 @@ def add_group(idata: Any, name: str, group: Any) -> None:
         idata[name] = group
 
 
-def misnormalised(graph: Any) -> list[str]:
-    """The variables whose density PyMC 5 states with a wrong constant: the LKJ ones."""
+def misnormalised_distributions(free: bool) -> dict[str, str]:
+    """The distributions whose constant PyMC has wrong, by the names of their operations."""
     import pymc as pm
 
-    lkj = [rv.name for rv in graph.free_RVs if "lkj" in type(rv.owner.op).__name__.lower()]
-    return lkj if pm.__version__.startswith("5.") else []
+    names = {"car": "CAR", "icar": "ICAR"}
+    if pm.__version__.startswith("5."):
+        names |= {"lkjcorr": "LKJ", "lkjcholeskycov": "LKJ"}
+        if free:  # it has no transform to the symmetric matrices
+            names["wishart"] = "Wishart"
+    return names
 
 
 def low_rank_options(nutpie: Any) -> dict[str, Any]:

@@ -150,5 +150,6 @@ class Family(ABC):
             )
         return self, values
 
-    def check_fit(self, y: Array, weights: Array, eta: Array, linear: dict[str, Array]) -> None:  # noqa: B027
-        """Warn if the fitted eta shows that the data cannot determine it."""
+    def side(self, y: Array) -> Array:
+        """1 or -1 for a row whose likelihood rises for ever as eta rises or falls; otherwise 0."""
+        return np.zeros_like(y)

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.compiled import kernel
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.errors import InputError, listing
 from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
 from cosreg.models.table import Column
 
@@ -65,20 +65,8 @@ class Probit(Family):
             return replace(self, event=f"{column.name} is not {names[0]}"), 0 * values
         return replace(self, event=f"{column.name} = {names[-1]}"), 1.0 * (values == distinct[-1])
 
-    def check_fit(self, y: Array, weights: Array, eta: Array, linear: dict[str, Array]) -> None:
-        rarer = min(weights @ y, weights @ (1 - y))
-        cause = None
-        for label, x in linear.items():
-            if rarer and np.ptp(x) > 0:
-                events, others = x[y == 1], x[y == 0]
-                if events.min() >= others.max() or others.min() >= events.max():
-                    cause = f"{label!r} separates the two outcomes"
-        if not rarer:
-            cause = "Every row has the same outcome"
-        elif not cause and weights @ ((eta > 0) != y) <= 0.01 * rarer:
-            cause = "The predictors separate the two outcomes"
-        if cause:
-            warn(f"{cause}, so the prior, not the data, decides how extreme the fit is.")
+    def side(self, y: Array) -> Array:
+        return 2 * y - 1
 
     def loss(self, y: Array, estimate: Array) -> Array:
         return -np.log(np.maximum(np.where(y == 1, estimate, 1 - estimate), 1e-16))

@@ -109,8 +109,8 @@ class Term(ABC):
         """Columns that the term adds to the linear ones, by label."""
         return {}
 
-    def outside(self, inputs: dict[str, Array]) -> str | None:
-        """Says how many rows lie beyond the fitted range, if any do."""
+    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
+        """Says how many rows lie beyond the range of the `fitted` ones, if any do."""
         return None
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:

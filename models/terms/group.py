@@ -36,6 +36,10 @@ class Group(Term):
     def levels(self, inputs: dict[str, Array]) -> Indices:
         return inputs[self.input].astype(np.intp)
 
+    def unseen(self, inputs: dict[str, Array]) -> Array:
+        """Whether each row's group is one that was not fitted."""
+        return np.asarray(self.levels(inputs) < POPULATION)
+
     def basis(self, inputs: dict[str, Array]) -> Array:
         return np.asarray(self.levels(inputs)[:, None] == np.arange(len(self.groups)), dtype=float)
 

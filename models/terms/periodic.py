@@ -6,7 +6,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.terms.base import Series
-from cosreg.models.terms.smooth import Smooth
+from cosreg.models.terms.smooth import LEVEL_MARGIN, Smooth
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,8 +42,23 @@ class Periodic(Smooth):
             Series(2 * cosine, 0 * height, height * np.sin(angle), self.size, cosine=False),
         ]
 
-    def outside(self, inputs: dict[str, Array]) -> None:
-        return None
+    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
+        """A period has no ends, but one level's rows may leave part of it empty."""
+        if self.by is None or self.by.level is None:
+            return None
+        u, seen = self.position(inputs), self.position(fitted)
+        further = _distance(u, seen[self.multiplier(fitted) != 0]) - _distance(u, seen)
+        count = np.sum((further > LEVEL_MARGIN) & (self.multiplier(inputs) != 0))
+        if not count:
+            return None
+        return f"{count} of {len(u)} rows lie outside the part of the period seen for {self.label}"
 
     def describe(self) -> str:
         return f"{self.size} cosines and sines with one period from {self.range_text()}"
+
+
+def _distance(u: Array, seen: Array) -> Array:
+    """To the nearest position seen, round the circle."""
+    ring = np.sort(np.concatenate([seen - 1, seen, seen + 1]))
+    after = np.searchsorted(ring, u).clip(1, len(ring) - 1)
+    return np.asarray(np.minimum(ring[after] - u, u - ring[after - 1]))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError
@@ -13,6 +14,8 @@ from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
 _NUMBER = Column("", "number")
+LEVEL_MARGIN = 0.1
+"""The share of its range by which a level's curve may be continued, as no two levels end alike."""
 
 
 @dataclass(frozen=True)
@@ -83,15 +86,20 @@ class Smooth(Term):
         lines = {self.by.constant: multiplier} if self.by and self.by.constant else {}
         return lines | ({self.line: multiplier * inputs[self.input]} if self.line else {})
 
-    def outside(self, inputs: dict[str, Array]) -> str | None:
+    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
         x, (low, high) = inputs[self.input], self.bounds
         slack = 1e-9 * (high - low)
-        count = np.sum((x < low - slack) | (x > high + slack))
-        if not count:
+        beyond, extent = (x < low - slack) | (x > high + slack), self.range_text()
+        if self.by and self.by.level is not None:
+            own = self.multiplier(fitted) != 0
+            seen = fitted[self.input][own]
+            beyond |= _overshoots(x, fitted[self.input], own)
+            beyond |= _overshoots(self.position(inputs), self.position(fitted), own)
+            beyond &= self.multiplier(inputs) != 0
+            extent = replace(self, bounds=(float(seen.min()), float(seen.max()))).range_text()
+        if not beyond.any():
             return None
-        return (
-            f"{count} of {len(x)} rows lie outside the range of {self.label}, {self.range_text()}"
-        )
+        return f"{beyond.sum()} of {len(x)} rows lie outside the range of {self.label}, {extent}"
 
     def range_text(self) -> str:
         column = Column(self.name, "date" if self.dated else "number", zone=self.zone)
@@ -102,6 +110,13 @@ class Smooth(Term):
         return f"{self.size} cosines{line} from {self.range_text()}" + (
             ", warped" if self.warp else ""
         )
+
+
+def _overshoots(x: Array, fitted: Array, own: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether x lies in a part of the fitted range that a level's `own` rows stop well short of."""
+    low, high = fitted[own].min(), fitted[own].max()
+    x, margin = np.clip(x, fitted.min(), fitted.max()), LEVEL_MARGIN * (high - low)
+    return np.asarray((x < low - margin) | (x > high + margin))
 
 
 def check_bounds(

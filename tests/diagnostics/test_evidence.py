@@ -58,12 +58,11 @@ def test_every_transform_keeps_a_prior_integrating_to_its_mass():
     values = pm.draw(model.free_RVs, 3000, random_seed=1, mode="FAST_COMPILE")
     draws = {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
     draws["ordered"].sort()
-    if pm.__version__.startswith("5."):
-        # Its LKJ density exceeds the closed form (two gammas and a beta) by this constant.
-        with pytest.warns(cosreg.CosregWarning, match="LKJ"):
-            assert_close(log_evidence(model, as_idata(**draws), seed=1), 1.5 - np.log(6) + 0.129077)
-    else:
-        assert_close(log_evidence(model, as_idata(**draws), seed=1), 1.5 - np.log(6))
+    # PyMC 5's LKJ density exceeds the closed form (two gammas and a beta) by this constant.
+    excess = 0.129077 if pm.__version__.startswith("5.") else 0
+    with pytest.warns(cosreg.CosregWarning, match="'ordered' cuts off|LKJ") as told:
+        assert_close(log_evidence(model, as_idata(**draws), seed=1), 1.5 - np.log(6) + excess)
+    assert sum(w.category is cosreg.CosregWarning for w in told) == 1 + bool(excess)
 
 
 def test_unusable_input_gets_its_own_message():

@@ -27,7 +27,8 @@ def test_groups_are_recovered_and_a_new_one_gets_the_population(family, method):
     assert_recovers(result.effect("(1 | team)"), effects - effects.mean(), 0.13)
     assert result.summary().loc["tau2_team", "mean"] == pytest.approx(effects.var(), rel=0.25)
     known = result.predict({"x": [0.5] * 80, "team": range(80)})
-    new = result.predict({"x": [0.5], "team": [999]}).iloc[0]
+    with pytest.warns(cosreg.CosregWarning, match="not seen"):
+        new = result.predict({"x": [0.5], "team": [999]}).iloc[0]
     assert new["estimate"] == pytest.approx(known["estimate"].mean(), abs=0.02)
     assert new["upper"] - new["lower"] == pytest.approx(3.29 * effects.std(), rel=0.2)
     assert len(result.plot().axes) == 2
