@@ -11,7 +11,7 @@ from cosreg.models.cells import Cells
 from cosreg.models.regression import Regression
 
 _BATCH = 300
-_MOST_COLUMNS = 150  # beyond this the linear programme would take longer than the fit
+_MOST_COLUMNS = 60  # beyond this the linear programme would take longer than the fit
 _TOLERANCE = 1e-6
 
 
