@@ -11,7 +11,7 @@ from scipy import stats
 from shared import show
 
 import cosreg
-from cosreg.samplers.chain import Chain
+from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.layout import lay_out
 
 REPLICATES, ROWS = 2000, 100
@@ -29,7 +29,7 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
     regression = cosreg.Model(
         "y ~ s(x, basis=20)", data, family=family, priors=PRIORS, **FAMILIES[family]
     )._regression
-    scale_name, found = regression.family.scale_name, []
+    scale_name, found = regression.family.scale.name, []
     for _ in range(REPLICATES):
         scale, tau2, gamma = 2 / rng.gamma(4), 1 / rng.gamma(3), rng.exponential(0.5)
         variances = (
@@ -39,13 +39,13 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
             "beta": rng.normal(0, np.sqrt(scale) if family == "probit" else 1, (1, 2)),
             "theta_x": rng.normal(0, np.sqrt(variances), (1, 20)),
         }
-        eta = regression.linear_predictor(regression.predictors, truth)[:, 0]
+        eta = regression.linear_predictor(regression.covariates, truth)[:, 0]
         y = regression.family.simulate(rng, eta, np.array(scale), eta.shape)
         layout = lay_out(replace(regression, y=y))
         chain = Chain(layout, rng)
         chain.tune(250)
         draws = layout.name(chain.draw(49, 12))
-        curve = regression.linear_predictor(regression.predictors.take([0]), draws)[0]
+        curve = regression.linear_predictor(regression.covariates.take([0]), draws)[0]
         pairs = {
             "curve": (curve, eta[0]),
             "slope": (draws["beta"][:, 1], truth["beta"][0, 1]),

@@ -18,9 +18,9 @@ from shared import show
 from threadpoolctl import threadpool_limits
 
 import cosreg
-from cosreg.samplers.chain import Chain
+from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.leaps import no_stand_in
+from cosreg.samplers.moves.pcn import no_stand_in
 
 
 def table(rows: int, groups: int = 1) -> pd.DataFrame:

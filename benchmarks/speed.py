@@ -21,9 +21,9 @@ import cosreg
 from cosreg.diagnostics.convergence import convergence_table, monitored
 from cosreg.models.arrays import Draws
 from cosreg.models.regression import Regression
+from cosreg.samplers.compatibility import low_rank_options
 from cosreg.samplers.methods import run_method
 from cosreg.samplers.sample import Run
-from cosreg.samplers.stack import low_rank_options
 
 RUN = Run(draws=2000, tune=500, chains=2, cores=1)
 SEEDS = range(1, 6)
@@ -39,10 +39,10 @@ CASES = {
 
 
 def peer(regression: Regression) -> Callable[[int], Draws]:
-    family, predictors, prior = regression.family, regression.predictors, regression.beta_prior
+    family, covariates, prior = regression.family, regression.covariates, regression.beta_prior
     with pm.Model() as graph:
         # Started at the vague prior's mode, nutpie can be stranded, which would flatter us.
-        scale = pm.InverseGamma(family.scale_name, *regression.scale_prior, initval=0.3)
+        scale = pm.InverseGamma(family.scale.name, *regression.scale_prior, initval=0.3)
         sd = np.abs(prior.root[0, 0]) * (pm.math.sqrt(scale) if prior.scaled else 1)
         eta = pm.Normal("beta", prior.shift, sd, shape=1)[0]
         for term in regression.terms:
@@ -50,7 +50,7 @@ def peer(regression: Regression) -> Callable[[int], Draws]:
             gamma = pm.Exponential(term.gamma_name, term.gamma_rate)
             white = pm.Normal(f"z_{term.name}", shape=len(term.orders))
             theta = white * pm.math.sqrt(tau2) * pm.math.exp(-term.orders * gamma / 2)
-            eta += term.basis(predictors.inputs) @ pm.Deterministic(term.coefficient_name, theta)
+            eta += term.basis(covariates.inputs) @ pm.Deterministic(term.coefficient_name, theta)
         pm.Potential("y", family.distribution(eta, scale).log_density(regression.y))
     compiled = nutpie.compile_pymc_model(graph)
 
@@ -80,11 +80,11 @@ def rates(regression: Regression, sample: Callable[[int], Draws], seed: int) -> 
 
 
 def measure(case: str) -> dict[str, object]:
-    name, response, predictors, options = CASES[case]
+    name, response, covariates, options = CASES[case]
     data = read(name)
     if options.get("family") != "probit":
         data[response] = (data[response] - data[response].mean()) / data[response].std()
-    smooths = " + ".join(f"s({x}, basis=30, linear=False)" for x in predictors)
+    smooths = " + ".join(f"s({x}, basis=30, linear=False)" for x in covariates)
     regression = cosreg.Model(f"{response} ~ {smooths}", data, **options)._regression
     run_method(regression, "gibbs", Run(draws=1, tune=0))
     samplers = [

@@ -1,8 +1,8 @@
 """Bayesian regression with cosine-series smooths."""
 
 from cosreg import datasets, diagnostics, models, samplers
-from cosreg.files.saved import load
 from cosreg.fit import Fit
+from cosreg.loading import load
 from cosreg.model import Model
 from cosreg.models.errors import ConvergenceWarning, CosregWarning, InputError
 from cosreg.models.priors import NormalGamma, Priors

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.evidence import Evidence
+from cosreg.diagnostics.evidence.estimate import Evidence
 from cosreg.fit import Fit
 from cosreg.models.arrays import Array
 from cosreg.models.errors import check_probability
+from cosreg.models.new_rows import NewRows
 from cosreg.models.priors import NormalGamma
-from cosreg.prediction import NewRows
 from cosreg.samplers.exact import ClosedForm, solve
 
 
@@ -32,7 +32,7 @@ class ExactFit(Fit):
         columns = ((part.mean(), part.std(), *part.interval(prob)) for part in (beta, sigma2))
         values = np.vstack([np.column_stack(part) for part in columns])
         return pd.DataFrame(
-            values, [*self._regression.labels, "sigma2"], ["mean", "sd", "lower", "upper"]
+            values, [*self._posterior.regression.labels, "sigma2"], ["mean", "sd", "lower", "upper"]
         )
 
     def log_evidence(self, method: str = "exact", seed: int | None = None) -> Evidence:
@@ -42,7 +42,7 @@ class ExactFit(Fit):
         return self._scored.evidence(Evidence(self._form.log_evidence, 0.0, True, method))
 
     def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
-        linear = rows.predictors.linear
+        linear = rows.covariates.linear
         centre, square = linear @ self._form.mean, np.sum((linear @ self._form.root) ** 2, axis=1)
         if noise is not None:
             square += noise[rows.complete]
@@ -50,7 +50,7 @@ class ExactFit(Fit):
 
     @cached_property
     def _form(self) -> ClosedForm:
-        return solve(self._regression)
+        return solve(self._posterior.regression)
 
     def _student(self, centre: Array, square: Array) -> Any:
         from scipy import stats

@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.problems import warn_of_problems
 from cosreg.fit import Fit
-from cosreg.model import Model
+from cosreg.model import Model, as_fit
 from cosreg.models.errors import InputError, check_probability, listing, suggestion
-from cosreg.plot import plot_fits
+from cosreg.results.plot import plot_fits
+from cosreg.samplers.posterior import posterior_of, sample_posteriors
+from cosreg.samplers.sample import Run
+from cosreg.storage.saved import save
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,6 +27,7 @@ class QuantileFits(Mapping[float, Fit]):
 
     def __init__(self, fits: Mapping[float, Fit]) -> None:
         self._fits = dict(sorted(fits.items()))
+        self._posteriors = list(map(posterior_of, self._fits.values()))
 
     def __getitem__(self, level: float) -> Fit:
         if level in self._fits:
@@ -39,7 +44,7 @@ class QuantileFits(Mapping[float, Fit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        formula = next(iter(self.values())).model._design.formula.text
+        formula = self._posteriors[0].design.formula.text
         return f"<QuantileFits of {formula} at {listing(self, 20)}>"
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
@@ -53,19 +58,17 @@ class QuantileFits(Mapping[float, Fit]):
         Each row is sorted, so the quantiles never cross. Sorting cannot take them further from
         the truth (Chernozhukov, Fernandez-Val and Galichon 2010).
         """
-        rows = next(iter(self.values()))._rows(data, extrapolate)
-        estimates = np.column_stack([fit._fitted(rows) for fit in self.values()])
+        rows = self._posteriors[0].rows(data, extrapolate)
+        estimates = np.column_stack([posterior.mean_eta(rows) for posterior in self._posteriors])
         return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, data included, that `cosreg.load` and ArviZ open."""
-        from cosreg.files.saved import save
-
-        save(self, path)
+        save(self._posteriors, path, several=True)
 
     def plot(self, *, prob: float = 0.9) -> "Figure":
         """The data with every level's curve and band; one panel for each predictor."""
-        return plot_fits(list(self.values()), check_probability("prob", prob))
+        return plot_fits(self._posteriors, check_probability("prob", prob))
 
 
 def fit_quantiles(
@@ -93,8 +96,11 @@ def fit_quantiles(
         raise InputError(f"fit_quantiles has no option {option!r}. {hint}")
 
     model_options = {key: value for key, value in options.items() if key in of_model}
-    first = Model(formula, data, quantile=levels[0], **model_options)
-    models = [first, *(first._at_level(level) for level in levels[1:])]
-    fit_options = {key: value for key, value in options.items() if key in of_fit}
-    fits = Model._fit_all(models, executor=executor, **fit_options)
-    return QuantileFits(dict(zip(levels, fits, strict=True)))
+    first = Model(formula, data, quantile=levels[0], **model_options).__specification__()
+    specifications = [first, *map(first.at_level, levels[1:])]
+    method = options.pop("method", "auto")
+    run = Run.of({key: value for key, value in options.items() if key in of_fit})
+    posteriors = sample_posteriors(specifications, method, run, executor)
+    for posterior in posteriors:
+        warn_of_problems(posterior)
+    return QuantileFits(dict(zip(levels, map(as_fit, posteriors), strict=True)))

@@ -1,7 +1,7 @@
 """Whether to trust a fit: convergence, agreement between samplers, calibration and evidence."""
 
 from cosreg.diagnostics.comparison import compare_samplers
-from cosreg.diagnostics.evidence import Evidence, compare_evidence, log_evidence
+from cosreg.diagnostics.evidence.estimate import Evidence, compare_evidence, log_evidence
 from cosreg.diagnostics.shares import check_quantile
 from cosreg.diagnostics.validation import cross_validate
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,12 @@ import pandas as pd
 from cosreg.diagnostics.convergence import convergence_table, monitored
 from cosreg.diagnostics.style import literal, new_figure
 from cosreg.models.errors import InputError
-from cosreg.models.regression import Regression
 from cosreg.samplers.methods import choose_method, run_method
 from cosreg.samplers.sample import Run
+from cosreg.samplers.specification import specification_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class HasRegression(Protocol):
-    """A `cosreg.Model`, which this package may not import."""
-
-    @property
-    def _regression(self) -> Regression: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +65,7 @@ class SamplerComparison:
 
 
 def compare_samplers(
-    model: HasRegression,
+    model: Any,
     methods: Sequence[str] = ("textbook", "gibbs", "nuts", "vb"),
     *,
     draws: int = 1000,
@@ -85,9 +78,11 @@ def compare_samplers(
     The quantities are beta, the smoothness, the scale, and the curve at each term's deciles.
     Times include tuning and leave out compilation.
     """
-    if not hasattr(model, "_regression") or isinstance(methods, str) or not methods:
-        raise InputError("compare_samplers takes a cosreg.Model and a list of methods.")
-    regression, run = model._regression, Run(draws, tune, chains, cores=1, seed=seed)
+    refusal = "compare_samplers takes a cosreg.Model and a list of methods."
+    if isinstance(methods, str) or not methods:
+        raise InputError(refusal)
+    regression = specification_of(model, refusal).regression
+    run = Run(draws, tune, chains, cores=1, seed=seed)
     tables, seconds, approximate = {}, {}, set()
     for method in [choose_method(regression, method) for method in methods]:
         sample = run_method(regression, method, run)

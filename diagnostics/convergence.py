@@ -1,13 +1,15 @@
 """Whether chains have converged. ArviZ computes the statistics."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
-from cosreg.models.terms.smooth import Smooth
+from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.sample import flatten
 
 MOST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -31,15 +33,14 @@ def scalars(regression: Regression, draws: Draws) -> Draws:
 
 def curve_points(regression: Regression, draws: Draws) -> Draws:
     """The linear predictor at the rows where each term's input has its nine deciles."""
-    inputs = regression.predictors.inputs
+    inputs = regression.covariates.inputs
     rows: dict[str, int] = {}
     for term in regression.terms:
         order = np.argsort(inputs[term.input], kind="stable")
-        if isinstance(term, Smooth):
-            order = order[term.multiplier(inputs)[order] != 0]
+        order = order[term.multiplier(inputs)[order] != 0]
         rows |= {f"{term.label} at {k}0%": order[k * (len(order) - 1) // 10] for k in range(1, 10)}
-    predictors = regression.predictors.take(list(rows.values()))
-    eta = regression.linear_predictor(predictors, flatten(draws))
+    covariates = regression.covariates.take(list(rows.values()))
+    eta = regression.linear_predictor(covariates, flatten(draws))
     return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))
 
 
@@ -51,11 +52,6 @@ def monitored(regression: Regression, draws: Draws) -> Draws:
 def unidentified(regression: Regression) -> list[str]:
     """The variables behind a shape, which differ between series that give one curve."""
     return [name for term in regression.terms if not term.conjugate for name in term.variables]
-
-
-def flatten(draws: Draws) -> Draws:
-    """The draws with chain and draw merged into one axis."""
-    return {k: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for k, v in draws.items()}
 
 
 def convergence_table(quantities: Draws) -> pd.DataFrame:
@@ -73,6 +69,18 @@ def convergence_table(quantities: Draws) -> pd.DataFrame:
             table["ess_tail"] = statistics.ess(values, method="tail", prob=(0.05, 0.95))
             table["r_hat"] = statistics.rhat(values if chains > 1 else halves)
     return table
+
+
+_TABLES: WeakKeyDictionary[Posterior, pd.DataFrame] = WeakKeyDictionary()
+
+
+def convergence_of(posterior: Posterior) -> pd.DataFrame:
+    """The table for what is monitored, computed once."""
+    if posterior not in _TABLES:
+        _TABLES[posterior] = convergence_table(
+            monitored(posterior.regression, posterior.sample.draws)
+        )
+    return _TABLES[posterior]
 
 
 def convergence_problem(table: pd.DataFrame, chains: int, divergent: float = 0) -> str | None:

@@ -36,8 +36,8 @@ def comparable_log_likelihood(regression: Regression, draws: Draws) -> Array:
     family, weights = regression.family, regression.weights
     values = break_ties(regression.log_likelihood(draws))
     log_weights = np.asarray(array_statistics().psislw(values)[0])
-    eta = regression.linear_predictor(regression.predictors, draws)
+    eta = regression.linear_predictor(regression.covariates, draws)
     estimate = np.sum(np.exp(log_weights) * eta, axis=1)
     scale = np.average(family.loss(regression.y, estimate), weights=weights)
-    scores = weights * family.log_density(regression.y, estimate, np.array(scale))
+    scores = weights * family.log_density(regression.y, {"eta": estimate, "scale": scale})
     return np.asarray(values + (scores - logsumexp(values + log_weights, axis=1))[:, None])

@@ -3,14 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from cosreg.diagnostics.evidence import Evidence, digest
+from cosreg.diagnostics.evidence.estimate import Evidence, digest
 from cosreg.models.arrays import Array
-from cosreg.models.design import Design
 from cosreg.models.errors import warn
-from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed, response_transform
+from cosreg.samplers.specification import Specification
 
 
 @dataclass(frozen=True)
@@ -23,7 +21,12 @@ class ScoredResponse:
     """The response, if it has no Jacobian and is scored as it stands."""
 
     @classmethod
-    def of(cls, design: Design, frame: pd.DataFrame, regression: Regression) -> "ScoredResponse":
+    def of(cls, specification: Specification) -> "ScoredResponse":
+        design, frame, regression = (
+            specification.design,
+            specification.frame,
+            specification.assembled,
+        )
         weights = regression.weights
         plain = cls(regression.y, weights, np.zeros(len(weights)))
         if not is_transformed(design, regression.family):

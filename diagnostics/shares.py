@@ -9,8 +9,10 @@ import pandas as pd
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
 from cosreg.models.arrays import Array
+from cosreg.models.data.table import Column, as_frame, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_count
-from cosreg.models.table import Column, as_frame, describe_unusable, select, unusable
+from cosreg.models.families.quantile import Quantile
+from cosreg.samplers.posterior import posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,21 +65,18 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     """Check a quantile `Fit` on its own rows or, more strictly, on held-out `data`."""
     from scipy.stats import binom
 
-    if (
-        not hasattr(fit, "_regression")
-        or fit._regression.family.name != "quantile"
-        or not hasattr(fit, "model")
-    ):
-        raise InputError("check_quantile takes one Fit of the quantile family, such as fits[0.9].")
-    design, level = fit.model._design, fit._regression.family.parameter
-    frame = select(
-        as_frame(fit.model._frame if data is None else data), design.formula.columns.values()
-    )
+    refusal = "check_quantile takes one Fit of the quantile family, such as fits[0.9]."
+    posterior = posterior_of(fit, refusal)
+    if not isinstance(family := posterior.regression.family, Quantile):
+        raise InputError(refusal)
+    design, level = posterior.design, family.quantile
+    table = as_frame(posterior.specification.frame if data is None else data)
+    frame = select(table, design.formula.columns.values())
     if (flags := unusable(frame)).any(axis=None) or not len(frame):
         raise InputError(describe_unusable(flags) if len(frame) else "The data has no rows.")
-    weights = fit._regression.weights if data is None else np.ones(len(frame))
-    below = design.evaluate(design.formula.response, frame) <= fit._fitted(
-        fit._rows(frame, "allow")
+    weights = posterior.regression.weights if data is None else np.ones(len(frame))
+    below = design.evaluate(design.formula.response, frame) <= posterior.mean_eta(
+        posterior.rows(frame)
     )
 
     parts = {("all", "all"): np.ones(len(frame), dtype=bool)}

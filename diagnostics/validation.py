@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.problems import warn_of_problems
 from cosreg.diagnostics.scored import warn_of_scale
 from cosreg.models.arrays import Indices
+from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, check_count, listing, warn
 from cosreg.models.response import is_transformed, response_transform
-from cosreg.models.table import Column
+from cosreg.samplers.posterior import sample_posteriors
 from cosreg.samplers.sample import Run
+from cosreg.samplers.specification import specification_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,22 +40,25 @@ def cross_validate(
     for a probability. `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
     For a response such as log(y), the estimates are transformed back, and the loss is that of y.
     """
-    if not hasattr(model, "_on_rows"):
-        raise InputError("cross_validate takes a cosreg.Model; for a Fit, pass fit.model.")
-    frame, regression = model._frame, model._uncalibrated
+    specification = specification_of(
+        model, "cross_validate takes a cosreg.Model; for a Fit, pass fit.model."
+    )
+    design, frame, regression = specification.design, specification.frame, specification.assembled
+    method, run = options.pop("method", "auto"), Run.of(options)
     if check_count("folds", folds, 2) > len(frame):
         raise InputError(f"folds must be at most the number of rows, {len(frame)}; got {folds}.")
     fold, estimate = np.arange(len(frame)) % folds, np.empty(len(frame))
     if shuffle:
-        fold = np.random.default_rng(Run(seed=options.get("seed")).seed).permutation(fold)
-    for column in model._design.predictor_columns:
-        _check_folds(fold, column, frame[column.name], model._design.takes_new_levels(column.name))
-    models = [model._on_rows(fold != k) for k in range(folds)]
-    for k, fit in enumerate(model._fit_all(models, executor=executor, **options)):
-        estimate[fold == k] = fit.predict(frame[fold == k], extrapolate="allow")["estimate"]
+        fold = np.random.default_rng(run.seed).permutation(fold)
+    for column in design.predictor_columns:
+        _check_folds(fold, column, frame[column.name], design.takes_new_levels(column.name))
+    parts = [specification.on_rows(fold != k) for k in range(folds)]
+    for k, posterior in enumerate(sample_posteriors(parts, method, run, executor)):
+        warn_of_problems(posterior)
+        estimate[fold == k] = posterior.estimate(posterior.rows(frame[fold == k]))
     y, weights, sign = regression.y, regression.weights, 1
-    if is_transformed(model._design, regression.family):
-        if transform := response_transform(model._design, frame):
+    if is_transformed(design, regression.family):
+        if transform := response_transform(design, frame):
             y, estimate = transform.values, transform.inverse(estimate)
             sign = 1 if transform.increasing else -1  # a falling one swaps a quantile's two sides
         else:

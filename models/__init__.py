@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cosreg.models.gambling import expectancy_valence, simulate_gambling
-    from cosreg.models.parts import asymmetric_laplace, cosine_smooth
+    from cosreg.models.graphs.gambling import expectancy_valence, simulate_gambling
+    from cosreg.models.graphs.parts import asymmetric_laplace, cosine_smooth
 
 __all__ = ["asymmetric_laplace", "cosine_smooth", "expectancy_valence", "simulate_gambling"]
 
@@ -14,5 +14,5 @@ def __getattr__(name: str) -> Any:
     # These need PyMC, which takes seconds to import.
     if name in __all__:
         module = "parts" if name in ("asymmetric_laplace", "cosine_smooth") else "gambling"
-        return getattr(import_module(f"cosreg.models.{module}"), name)
+        return getattr(import_module(f"cosreg.models.graphs.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.design import Design, Predictors
+from cosreg.models.data.design import Covariates, Design
+from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.families.base import Family
+from cosreg.models.predictor import Predictor
 from cosreg.models.priors import NormalGamma, Priors, beta_prior
 from cosreg.models.regression import Regression
-from cosreg.models.table import Column
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
 
@@ -26,23 +26,20 @@ def assemble(
 ) -> Regression:
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
-    if family.scale_power:
-        design.require_numbers(design.formula.response, frame)
+    family.check_column(design, frame)
     column = design.columns.get(design.formula.response, Column(name, "number"))
     family, y = family.read_response(
         column, design.evaluate(design.formula.response, frame), weights
     )
-    centre, unit = 0.0, 1.0
-    if family.scale_power:
-        centre, unit = robust.median(y, weights), robust.spread(y, weights)
+    centre, unit = family.centre(y, weights), family.spread(y, weights)
     conjugate = priors if isinstance(priors, NormalGamma) else None
     if isinstance(priors, NormalGamma):
-        if family.scale_power != 2:
+        if family.scale.power != 2:
             raise InputError("NormalGamma is a prior for the gaussian and student families only.")
         priors = Priors(sigma=(priors.d / 2, priors.eta / 2))
 
     inputs = design.inputs(frame)
-    setting = Setting(design, frame, inputs, weights, priors, unit, family.scales_theta)
+    setting = Setting(design, frame, inputs, weights, priors, unit, family.scale.of_theta)
     terms = [
         term for call in design.formula.calls for term in BUILDERS[call.function](call, setting)
     ]
@@ -51,38 +48,36 @@ def assemble(
     if weights.sum() < 5 * (len(labels) + len(terms)) and weights.sum() < 30:
         warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
 
-    shape, rate = family.default_scale_prior
-    if family.scale_power and weights.sum() < len(labels) + 2:
-        # The fit can pass through every row, and a vague prior would then leave it no noise.
-        rate = shape
-        if weights.sum() >= 30:
-            warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
+    spare_rows = weights.sum() - len(labels)
+    if spare_rows < 2 and weights.sum() >= 30:
+        warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
     return Regression(
         family=family,
         response=name,
         y=y,
         weights=weights,
-        predictors=Predictors(linear, inputs),
-        labels=tuple(labels),
-        terms=tuple(terms),
+        covariates=Covariates(linear, inputs),
+        predictors=(Predictor(tuple(labels), tuple(terms)),),
         beta_prior=beta_prior(
             linear,
             labels,
             weights,
             conjugate or priors,
             centre=centre,
-            sd=family.default_beta_sd * unit,
-            scaled=family.scales_beta or conjugate is not None,
+            sd=family.beta_sd * unit,
+            scaled=family.scale.of_beta or conjugate is not None,
         ),
-        scale_prior=priors.sigma or (shape, rate * unit**family.scale_power),
+        scale_prior=priors.sigma or family.default_scale_prior(unit, spare_rows),
         row_scale=np.ones(len(y)),
     )
 
 
-def predictors_for(
-    design: Design, frame: pd.DataFrame, terms: Sequence[Term], labels: Sequence[str]
-) -> Predictors:
+def covariates_for(
+    design: Design, frame: pd.DataFrame, predictors: Sequence[Predictor]
+) -> Covariates:
     """The predictors of any complete rows, with the linear columns that were fitted."""
+    terms = [term for predictor in predictors for term in predictor.terms]
+    labels = [label for predictor in predictors for label in predictor.labels]
     inputs = design.inputs(frame)
     lines = _lines(terms, inputs)
     added = [lines[label] for label in labels[len(design.labels) :]]
@@ -90,7 +85,7 @@ def predictors_for(
     # Early files lack the table's order of columns, on which the order of a dot's terms depends.
     if fitted != design.labels and sorted(fitted) == sorted(set(design.labels)):
         linear = linear[:, [design.labels.index(label) for label in fitted]]
-    return Predictors(np.column_stack([linear, *added]), inputs)
+    return Covariates(np.column_stack([linear, *added]), inputs)
 
 
 def _lines(terms: Sequence[Term], inputs: dict[str, Array]) -> dict[str, Array]:

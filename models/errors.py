@@ -1,9 +1,9 @@
 """The errors and warnings that users see, and the checks on options that raise them."""
 
 import difflib
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Collection, Iterable
 from types import FrameType
@@ -24,7 +24,7 @@ class ConvergenceWarning(CosregWarning):
 def warn(message: str, category: type[CosregWarning] = CosregWarning) -> None:
     """Warn, pointing at the first line outside cosreg."""
     level = 1
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cosreg", "functools"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -63,7 +63,7 @@ def check_shape_and_rate(option: str, pair: object) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class BetaPrior:
+class StandardisedBeta:
     """beta = shift + root b, with b ~ N(mean, I), or N(mean, scale I) if `scaled`.
 
     Samplers work on b. The shift carries the response's level and the root carries the columns'
@@ -93,7 +93,7 @@ def beta_prior(
     centre: float,
     sd: float,
     scaled: bool,
-) -> BetaPrior:
+) -> StandardisedBeta:
     """The prior of beta. By default the fit is `centre` and a standardised coefficient has `sd`."""
     standardiser, constant = _standardiser(linear, weights)
     shift, root = centre * constant, None
@@ -110,13 +110,13 @@ def beta_prior(
     elif labels:
         # The same covariance, with a root that is triangular for the standardised columns.
         root = root @ np.linalg.qr(np.linalg.solve(standardiser, root).T)[0]
-    prior = BetaPrior(shift, root, np.zeros(len(labels)), scaled)
+    prior = StandardisedBeta(shift, root, np.zeros(len(labels)), scaled)
     if mean is None:
         return prior
     vector = _finite(option, mean)
     if vector.shape not in ((), (len(labels),)):
         raise InputError(f"{option} needs one number, or one for each of {listing(labels, 20)}.")
-    return BetaPrior(shift, root, prior.inverse_root() @ (vector - shift), scaled)
+    return StandardisedBeta(shift, root, prior.inverse_root() @ (vector - shift), scaled)
 
 
 def _cholesky(option: str, value: ArrayLike, labels: list[str]) -> Array:

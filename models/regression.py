@@ -1,75 +1,87 @@
 """One posterior, as numbers. Graphs and samplers are both built from this."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws, Indices
-from cosreg.models.design import Predictors
-from cosreg.models.errors import InputError
-from cosreg.models.families.base import Family
-from cosreg.models.priors import BetaPrior
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.data.design import Covariates
+from cosreg.models.families.base import Family, Parameters
+from cosreg.models.families.mixture import NormalMixture, WeightedRows
+from cosreg.models.predictor import Predictor
+from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term
-
-
-class LatentRows(NamedTuple):
-    """The rows that each carry one latent. The data's own rows come first."""
-
-    origin: Indices
-    y: Array
-    weights: Array
 
 
 @dataclass(frozen=True)
 class Regression:
-    """log p(y | eta) = sum_i weights_i log family(y_i | eta_i, scale row_scale_i).
-
-    eta is the linear columns times beta, plus the terms.
-    """
+    """log p(y | eta) = sum_i weights_i log family(y_i | eta_i, scale row_scale_i)."""
 
     family: Family
     response: str
     y: Array
     weights: Array
-    predictors: Predictors
-    labels: tuple[str, ...]
-    terms: tuple[Term, ...]
-    beta_prior: BetaPrior
+    covariates: Covariates
+    predictors: tuple[Predictor, ...]
+    """One for each of the family's parameters that varies; eta's comes first."""
+    beta_prior: StandardisedBeta
     scale_prior: tuple[float, float] | None
     """The scale's inverse-gamma shape and rate; None fixes the scale at 1."""
     row_scale: Array
     shifts: Array | None = None
     """Copies by rows. Each row's log density is averaged over y and over y less each shift."""
 
-    def likelihood_rows(self) -> LatentRows:
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(label for predictor in self.predictors for label in predictor.labels)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(term for predictor in self.predictors for term in predictor.terms)
+
+    def with_terms(self, change: Callable[[Term], Term]) -> "Regression":
+        changed = (replace(own, terms=tuple(map(change, own.terms))) for own in self.predictors)
+        return replace(self, predictors=tuple(changed))
+
+    @cached_property
+    def unit(self) -> float:
+        """A typical change of eta."""
+        return self.family.spread(self.y, self.weights)
+
+    @property
+    def mixture(self) -> NormalMixture | None:
+        """The family, if it is a normal regression given its latents."""
+        return self.family if isinstance(self.family, NormalMixture) else None
+
+    @property
+    def latent_name(self) -> str | None:
+        return self.mixture.latent_name if self.mixture else None
+
+    def likelihood_rows(self) -> WeightedRows:
         """The weighted rows whose log densities add up to the log-likelihood."""
         copies = len(self.all_shifts)
         origin = np.tile(np.arange(len(self.y)), copies)
-        return LatentRows(origin, (self.y - self.all_shifts).ravel(), self.weights[origin] / copies)
+        return WeightedRows(
+            origin, (self.y - self.all_shifts).ravel(), self.weights[origin] / copies
+        )
 
     @property
     def all_shifts(self) -> Array:
         none = np.zeros((1, len(self.y)))
         return none if self.shifts is None else np.vstack([none, self.shifts])
 
-    def latent_rows(self) -> LatentRows:
+    def latent_rows(self) -> WeightedRows:
         """The same, with a row repeated where its weight has no latent form."""
-        own = np.arange(len(self.y))
-        if not self.family.whole_weights:
-            return self.likelihood_rows()
-        if obstacle := self.latent_obstacle():
-            raise InputError(f"There is no graph with latents: {obstacle}.")
-        origin = np.concatenate([own, np.repeat(own, self.weights.astype(int) - 1)])
-        return LatentRows(origin, self.y[origin], np.ones(len(origin)))
+        rows = self.likelihood_rows()
+        return self.mixture.latent_rows(rows) if self.mixture else rows
 
     def latent_obstacle(self) -> str | None:
         """Why the likelihood has no usable latent form, if it has none."""
-        if self.family.whole_weights and (self.weights % 1).any():
-            return f"the {self.family.name} family has no latent form for fractional weights"
-        if self.family.whole_weights and self.weights.sum() > max(1e5, 50 * len(self.y)):
-            return f"these weights would need {self.weights.sum():,.0f} latents"
-        return None
+        if not self.mixture:
+            return f"the {self.family.name} family has no latents"
+        return self.mixture.obstacle(self.weights)
 
     def term_obstacle(self) -> str | None:
         """Why the coefficients have no Gaussian conditional, if they have none."""
@@ -80,22 +92,26 @@ class Regression:
 
     def log_likelihood(self, draws: Draws) -> Array:
         """Each row's term of the log-likelihood, rows by draws."""
-        eta = self.linear_predictor(self.predictors, draws)
-        scale = np.outer(self.row_scale, self.likelihood_scale(draws))
+        at = self.parameters(self.covariates, draws, self.row_scale)
         copies = (self.y - self.all_shifts)[..., None]
-        total = sum(self.family.log_density(y, eta, scale) for y in copies)
+        total = sum(self.family.log_density(y, at) for y in copies)
         return np.asarray(total * self.weights[:, None] / len(copies))
 
-    def linear_predictor(self, predictors: Predictors, draws: Draws) -> Array:
+    def linear_predictor(self, covariates: Covariates, draws: Draws) -> Array:
         """eta, rows by draws, for draws with one leading axis."""
-        eta = predictors.linear @ draws["beta"].T
-        for term in self.terms:
-            eta += term.evaluate(predictors.inputs, draws)
-        return eta
+        return self.predictors[0].evaluate(covariates, draws)
+
+    def parameters(
+        self, covariates: Covariates, draws: Draws, row_scale: Array | None = None
+    ) -> Parameters:
+        """All of the family's parameters, rows by draws."""
+        scale = self.likelihood_scale(draws)
+        at = {own.parameter: own.evaluate(covariates, draws) for own in self.predictors}
+        return at | {"scale": scale if row_scale is None else np.outer(row_scale, scale)}
 
     def likelihood_scale(self, draws: Draws) -> Array:
         """The scale of each draw, which `row_scale` multiplies."""
-        return draws.get(self.family.scale_name, np.ones(len(draws["beta"])))
+        return draws.get(self.family.scale.name, np.ones(len(draws["beta"])))
 
     @property
     def coordinates(self) -> dict[str, list[int] | list[str]]:
@@ -108,7 +124,7 @@ class Regression:
         for term in self.terms:
             variables |= term.variables
         if self.scale_prior:
-            variables[self.family.scale_name] = []
+            variables[self.family.scale.name] = []
         return variables
 
     @property
@@ -118,7 +134,7 @@ class Regression:
         taken = {
             *self.variables,
             *self.coordinates,
-            self.family.latent_name,
+            self.latent_name,
             "row",
             "chain",
             "draw",

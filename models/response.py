@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
-from cosreg.models.design import Design
-from cosreg.models.expressions import aliases_in, context_for
+from cosreg.models.data.design import Design
+from cosreg.models.data.expressions import aliases_in, context_for
 from cosreg.models.families.base import Family
 
 Function = Callable[[Any], Any]
@@ -81,7 +81,7 @@ class ResponseTransform:
 
 def is_transformed(design: Design, family: Family) -> bool:
     """Whether the response is an expression whose units matter, as an event's do not."""
-    return bool(family.scale_power) and design.formula.response not in design.columns
+    return family.has_units and design.formula.response not in design.columns
 
 
 def response_transform(design: Design, frame: pd.DataFrame) -> ResponseTransform | None:

@@ -4,8 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cosreg.samplers.steps import SweepStep, gibbs_steps
-    from cosreg.samplers.textbook import CoefficientStep, GammaStep, LatentStep, ScaleStep, Tau2Step
+    from cosreg.samplers.steps.sweep import SweepStep, gibbs_steps
+    from cosreg.samplers.steps.textbook import (
+        CoefficientStep,
+        GammaStep,
+        LatentStep,
+        ScaleStep,
+        Tau2Step,
+    )
 
 __all__ = [
     "CoefficientStep",
@@ -21,5 +27,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # These need PyMC, which takes seconds to import.
     if name in __all__:
-        return getattr(import_module("cosreg.samplers.steps"), name)
+        return getattr(import_module("cosreg.samplers.steps.sweep"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosreg.models.arrays import Array
+from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.priors import NormalGamma
 from cosreg.models.regression import Regression
 from cosreg.samplers.sample import Run, Sample
@@ -31,14 +32,18 @@ class ClosedForm:
 
 def obstacle(regression: Regression) -> str | None:
     """Why the posterior has no closed form, if it has none."""
-    if regression.family.latent_name or not regression.beta_prior.scaled or regression.terms:
+    if (
+        not isinstance(regression.family, Gaussian)
+        or not regression.beta_prior.scaled
+        or regression.terms
+    ):
         return 'it needs family="gaussian", priors=NormalGamma(...) and only linear terms'
     return None
 
 
 def solve(regression: Regression) -> ClosedForm:
     assert regression.scale_prior
-    prior, weights, linear = regression.beta_prior, regression.weights, regression.predictors.linear
+    prior, weights, linear = regression.beta_prior, regression.weights, regression.covariates.linear
     d, eta = (2 * value for value in regression.scale_prior)
     size, count = len(prior.mean), weights.sum()
     data = np.column_stack([linear @ prior.root, regression.y - linear @ prior.shift])

@@ -1,98 +1,53 @@
-"""A regression laid out for the kernels, and their draws turned back into named variables.
-
-The coefficients form one vector: b (beta, standardised), the series, then the indicator terms
-with the largest last. That last term is the tail; its block of X'WX is diagonal.
-"""
+"""A regression laid out for the kernels, and their draws turned back into named variables."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Indices
-from cosreg.models.regression import LatentRows, Regression
-from cosreg.models.terms.base import Term
-
-BLOCK = 128
-"""Cells handled at a time: 30 basis functions for this many fit the first-level cache."""
-
-
-class Cells(NamedTuple):
-    """The distinct rows of predictors, in blocks. The last block is padded with zeros."""
-
-    columns: Array
-    """Block, column, cell: the linear columns, then each series' multiplier, v_0 and v_1."""
-    levels: Indices
-    """Block, indicator term, cell: the position of the cell's coefficient."""
-    series: Indices
-    """Where each series starts among the coefficients, and where the last one ends."""
-    cosine: NDArray[np.bool_]
-    dense: int
-    """The number of coefficients before the tail."""
-    size: int
-
-
-class Rows(NamedTuple):
-    """The rows that carry latents, sorted by cell."""
-
-    y: Array
-    """The response, less the part of the fit that the prior's shift accounts for."""
-    weight: Array
-    """The row's weight over its row scale."""
-    cell: Indices
-
-
-class Likelihood(NamedTuple):
-    """A family, as the kernels see it. `Family` explains the fields."""
-
-    code: int
-    parameter: float
-    total_weight: float
-    has_latents: bool
-    has_scale: bool
-    scale_from_loss: bool
-    fixed_precisions: bool
-    overrelaxation: float
-
-
-class Prior(NamedTuple):
-    mean: Array
-    order: Array
-    """Each coefficient's prior mean and frequency."""
-    bounds: Indices
-    """Where each term starts, and where the last one ends."""
-    smoothness: Array
-    """By term: tau2's shape and rate, and gamma's rate. A term without gamma has an idle one."""
-    scaled: NDArray[np.bool_]
-    beta_scaled: bool
-    scale_shape: float
-    """Zero if the scale is fixed."""
-    scale_rate: float
-
-
-class State(NamedTuple):
-    """Where a chain is. Stored draws have the same fields, with leading axes."""
-
-    coefficients: Array
-    smoothness: Array
-    """By term: log tau2 and log gamma."""
-    scale: Array
-    """One element, so that kernels can change it."""
+from cosreg.models.compiled.indirect import address_of
+from cosreg.models.families.mixture import WeightedRows
+from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Indicators, Term
+from cosreg.samplers.kernels.problem import (
+    BLOCK,
+    Cells,
+    Hyperparameters,
+    Likelihood,
+    Problem,
+    Rows,
+    State,
+)
 
 
 @dataclass(frozen=True)
 class Layout:
     regression: Regression
     terms: tuple[Term, ...]
+    """In the order of their coefficients."""
     cells: Cells
     rows: Rows
-    likelihood: Likelihood
-    prior: Prior
+    prior: Hyperparameters
     order: Indices
-    """For each of `rows`, its position among the latent rows."""
+    """For each of `rows`, its position among the weighted rows that were laid out."""
     origin: Indices
     """For each of `rows`, the row of the data that it comes from."""
+
+    @property
+    def scaled(self) -> bool:
+        """Whether the scale divides each row's precision."""
+        return self.regression.family.scale.power > 0
+
+    def likelihood(self) -> Likelihood:
+        """Compiles the family's loss. The result holds in this process only."""
+        family, row = self.regression.family, np.zeros(0)
+        loss = address_of(family.total_loss, row, row, row, 1.0, 1.0)
+        return Likelihood(
+            loss, float(family.constant), float(self.regression.weights.sum()), self.scaled
+        )
+
+    def problem(self, likelihood: Likelihood | None = None) -> Problem:
+        return Problem(self.cells, self.rows, likelihood or self.likelihood(), self.prior)
 
     def new_state(self, *leading: int) -> State:
         shapes = (self.cells.size,), (len(self.terms), 2), (1,)
@@ -113,38 +68,36 @@ class Layout:
             draws[term.coefficient_name] = state.coefficients[..., self.span(index)]
             draws[term.tau2_name] = np.exp(state.smoothness[..., index, 0])
             draws[term.gamma_name] = np.exp(state.smoothness[..., index, 1])
-        draws[regression.family.scale_name] = state.scale[..., 0]
+        draws[regression.family.scale.name] = state.scale[..., 0]
         return {name: draws[name] for name in regression.variables}
 
 
-def lay_out(regression: Regression, latent_rows: LatentRows | None = None) -> Layout:
-    family, inputs = regression.family, regression.predictors.inputs
-    latent_rows = latent_rows or regression.latent_rows()
-    levels = {term.name: term.levels(inputs) for term in regression.terms}
-    terms = sorted(regression.terms, key=lambda t: 0 if levels[t.name] is None else len(t.orders))
+def lay_out(regression: Regression, weighted: WeightedRows | None = None) -> Layout:
+    covariates, weighted = regression.covariates, weighted or regression.latent_rows()
+
+    def place(term: Term) -> tuple[int, int]:
+        columns = term.columns(covariates.take(slice(1)).inputs)
+        if isinstance(columns, Indicators):
+            return 2, len(term.orders)
+        return int(isinstance(columns, list)), 0
+
+    terms = sorted(regression.terms, key=place)
     bounds = np.cumsum([len(regression.labels), *(len(term.orders) for term in terms)])
     cells, cell_of_row = _cells(regression, terms, bounds)
 
-    order = np.argsort(cell_of_row[latent_rows.origin], kind="stable")
-    origin = latent_rows.origin[order]
-    offset = regression.predictors.linear @ regression.beta_prior.shift
+    order = np.argsort(cell_of_row[weighted.origin], kind="stable")
+    origin = weighted.origin[order]
+    offset = covariates.linear @ regression.beta_prior.shift + regression.predictors[0].offset(
+        covariates
+    )
     rows = Rows(
-        y=latent_rows.y[order] - offset[origin],
-        weight=latent_rows.weights[order] / regression.row_scale[origin],
+        y=weighted.y[order],
+        weight=weighted.weights[order] / regression.row_scale[origin],
+        offset=offset[origin],
         cell=cell_of_row[origin],
     )
-    likelihood = Likelihood(
-        code=family.code,
-        parameter=float(family.parameter),
-        total_weight=float(regression.weights.sum()),
-        has_latents=family.latent_name is not None,
-        has_scale=family.scale_power > 0,
-        scale_from_loss=family.scale_from_loss,
-        fixed_precisions=family.fixed_precisions,
-        overrelaxation=family.overrelaxation,
-    )
     scale_shape, scale_rate = regression.scale_prior or (0.0, 0.0)
-    prior = Prior(
+    prior = Hyperparameters(
         mean=np.concatenate([regression.beta_prior.mean, np.zeros(bounds[-1] - bounds[0])]),
         order=np.concatenate([np.zeros(bounds[0]), *(term.orders for term in terms)]),
         bounds=bounds,
@@ -154,11 +107,11 @@ def lay_out(regression: Regression, latent_rows: LatentRows | None = None) -> La
         scale_shape=float(scale_shape),
         scale_rate=float(scale_rate),
     )
-    return Layout(regression, tuple(terms), cells, rows, likelihood, prior, order, origin)
+    return Layout(regression, tuple(terms), cells, rows, prior, order, origin)
 
 
 def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> tuple[Cells, Indices]:
-    keys = [*regression.predictors.linear.T, *regression.predictors.inputs.values()]
+    keys = [*regression.covariates.linear.T, *regression.covariates.inputs.values()]
     # Sorting by the columns with fewest values first leaves whole blocks that a term can skip.
     cell_of_row = np.zeros(len(regression.y), dtype=np.intp)
     ranks = [np.unique(key, return_inverse=True)[1] for key in keys]
@@ -168,16 +121,24 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> tuple[
     count = int(cell_of_row.max()) + 1
     example = np.empty(count, dtype=np.intp)
     example[cell_of_row] = np.arange(len(cell_of_row))
-    predictors = regression.predictors.take(example)
+    covariates = regression.covariates.take(example)
 
-    series = [part for term in terms for part in term.series(predictors.inputs)]
-    columns = [*(predictors.linear @ regression.beta_prior.root).T]
-    columns += [column for part in series for column in (part.multiplier, part.zeroth, part.first)]
-    levels = [
-        start + level
-        for term, start in zip(terms, bounds, strict=False)
-        if (level := term.levels(predictors.inputs)) is not None
-    ]
+    stored: list[Array] = [*(covariates.linear @ regression.beta_prior.root).T]
+    series, levels = [], []
+    for term, start in zip(terms, bounds, strict=False):
+        own = term.columns(covariates.inputs)
+        if isinstance(own, Indicators):
+            levels.append(start + own.levels)
+        elif isinstance(own, list):
+            series += own
+        elif np.shape(own) == (count, len(term.orders)):
+            stored += [*own.T]
+        else:
+            raise TypeError(
+                f"The basis of {term.label} must have one column for each of its orders."
+            )
+    columns = stored + [v for part in series for v in (part.multiplier, part.zeroth, part.first)]
+
     blocks = -(-count // BLOCK)
     blocked_columns = np.empty((blocks, len(columns), BLOCK))
     for index, column in enumerate(columns):
@@ -188,7 +149,7 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> tuple[
     cells = Cells(
         columns=blocked_columns,
         levels=blocked_levels,
-        series=np.cumsum([bounds[0], *(part.size for part in series)]),
+        series=np.cumsum([len(stored), *(part.size for part in series)]),
         cosine=np.array([part.cosine for part in series], dtype=bool),
         dense=int(bounds[-2] if levels else bounds[-1]),
         size=int(bounds[-1]),

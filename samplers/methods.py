@@ -1,16 +1,22 @@
 """The methods by name."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
+from typing import Any
 
 from cosreg.models.errors import InputError, check_choice
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.samplers import exact
+from cosreg.samplers.executors import Executor
+from cosreg.samplers.gibbs.method import sample_gibbs_on
 from cosreg.samplers.sample import Run, Sample
 
 # Modules are named, not imported, so that a method pays only for the libraries that it uses.
 METHODS = {
-    "gibbs": ("gibbs", "sample_gibbs"),
+    "gibbs": ("gibbs.method", "sample_gibbs"),
     "steps": ("through_pymc", "sample_steps"),
     "textbook": ("through_pymc", "sample_textbook"),
     "nuts": ("through_pymc", "sample_nuts"),
@@ -66,4 +72,19 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
 def run_method(regression: Regression, method: str, run: Run) -> Sample:
     module, function = METHODS[method]
     sample: Sample = getattr(import_module(f"cosreg.samplers.{module}"), function)(regression, run)
-    return sample
+    return sample.require_finite()
+
+
+def run_all(
+    regressions: Sequence[Regression], method: str, run: Run, executor: Any
+) -> list[Sample]:
+    """An executor takes Gibbs chain by chain and other methods fit by fit; it changes no draw."""
+    if executor is None:
+        return [run_method(regression, method, run) for regression in regressions]
+    executor, alone = Executor(executor), replace(run, cores=1, progressbar=False)
+    if method == "gibbs":
+        samples = sample_gibbs_on(executor, regressions, run)
+    else:
+        samples = executor.map(partial(run_method, method=method, run=alone), regressions)
+    executor.warn_of_losses()
+    return [sample.require_finite() for sample in samples]

@@ -1,13 +1,13 @@
 """What every method takes and gives."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from cosreg.models.arrays import Draws
-from cosreg.models.errors import InputError, check_count, listing
+from cosreg.models.errors import InputError, check_count, listing, suggestion
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,15 @@ class Run:
             value = getattr(self, option)
             if value is not None or option not in ("cores", "seed"):
                 object.__setattr__(self, option, check_count(option, value, least))
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Run":
+        """From the keywords of `Model.fit`, with its defaults."""
+        known = [field.name for field in fields(cls)]
+        for option in options.keys() - known:
+            hint = suggestion(option, ["method", "executor", *known])
+            raise InputError(f"There is no option {option!r}. {hint}")
+        return cls(**{"progressbar": True, **options})
 
     @property
     def workers(self) -> int:
@@ -50,6 +59,11 @@ class Sample:
     notes: dict[str, Any] = field(default_factory=dict)
     """Whatever else the method has to report, as plain values."""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Chains, and draws in each."""
+        return tuple(self.draws["beta"].shape[:2])
+
     def require_finite(self) -> "Sample":
         if broken := [name for name, values in self.draws.items() if not np.isfinite(values).all()]:
             raise InputError(
@@ -57,3 +71,8 @@ class Sample:
                 "extreme values in the data, the weights or the priors."
             )
         return self
+
+
+def flatten(draws: Draws) -> Draws:
+    """The draws with chain and draw merged into one axis."""
+    return {k: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for k, v in draws.items()}

@@ -10,14 +10,14 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 from cosreg.models.arrays import Draws
-from cosreg.models.graph import build_graph
+from cosreg.models.graphs.graph import build_graph
 from cosreg.models.regression import Regression
 from cosreg.models.terms.shaped import Shaped
-from cosreg.samplers import stack
-from cosreg.samplers.chain import Chain
+from cosreg.samplers import compatibility
+from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.interrupts import interruptible
 from cosreg.samplers.sample import Run, Sample
-from cosreg.samplers.steps import gibbs_steps
+from cosreg.samplers.steps.sweep import gibbs_steps
 
 _TARGET_ACCEPT = 0.95
 _SHAPED_THINNING = 2  # unthinned, the default draws leave R-hat close to its limit
@@ -37,7 +37,7 @@ def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> S
     layout = steps[0].adapter.layout()
     # PyMC does not jitter the starts of other step methods than its own.
     chains = [Chain(layout, rng) for rng in run.generators()]
-    chains[0].draw(0)  # compiled once here, and not in each process
+    chains[0].advance(0)  # compiled once here, and not in each process
     starts = [
         {name: value for name, value in layout.name(chain.state).items() if value.size}
         for chain in chains
@@ -47,9 +47,10 @@ def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> S
 
 def sample_nuts(regression: Regression, run: Run) -> Sample:
     # nutpie splits names at commas, so it sees none of the user's.
-    names, terms = regression.variables, enumerate(regression.terms)
+    names, order = regression.variables, [term.name for term in regression.terms]
     regression = replace(
-        regression, response="y", terms=tuple(replace(t, name=f"{k}") for k, t in terms)
+        regression.with_terms(lambda term: replace(term, name=str(order.index(term.name)))),
+        response="y",
     )
     shapes = [term for term in regression.terms if isinstance(term, Shaped)]
     starts = {name: value for term in shapes for name, value in term.start().items()}
@@ -88,7 +89,7 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             save_warmup=False,
             target_accept=_TARGET_ACCEPT,
             # A shape's geometry bends, so a low-rank metric gains little.
-            **({} if starts else stack.low_rank_options(nutpie)),
+            **({} if starts else compatibility.low_rank_options(nutpie)),
         )
     return _collect(regression, run, idata, time.process_time() - began)
 
@@ -116,7 +117,7 @@ def _seed(run: Run) -> int:
 
 
 def _collect(regression: Regression, run: Run, idata: Any, seconds: float) -> Sample:
-    posterior = stack.dataset(idata, "posterior")
+    posterior = compatibility.dataset(idata, "posterior")
     shape = posterior.sizes["chain"], posterior.sizes["draw"]
     if shape != (run.chains, run.draws):  # stopped in some way that did not reach this thread
         raise KeyboardInterrupt
@@ -124,7 +125,7 @@ def _collect(regression: Regression, run: Run, idata: Any, seconds: float) -> Sa
     draws |= {
         name: posterior[name].to_numpy() for name in regression.variables if name in posterior
     }
-    found = stack.dataset(idata, "sample_stats") if hasattr(idata, "sample_stats") else {}
+    found = compatibility.dataset(idata, "sample_stats") if hasattr(idata, "sample_stats") else {}
     statistics = {
         name: values.to_numpy()
         for name, values in found.items()

@@ -1,18 +1,21 @@
-"""What every family provides.
-
-Given its latents, a family is a weighted Gaussian regression. Its kernels turn latents into a
-precision and a working response for each row, and the samplers need nothing else from it.
-"""
+"""What every family provides: a log density, with named parameters."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from cosreg.models import robust
 from cosreg.models.arrays import Array, Tensor
+from cosreg.models.data.design import Design
+from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
-from cosreg.models.table import Column
+
+Parameters: TypeAlias = Mapping[str, Any]
+"""Arrays that broadcast, or tensors: "eta", "scale", and the value of any further predictor."""
 
 
 class Distribution(NamedTuple):
@@ -27,11 +30,23 @@ class Distribution(NamedTuple):
         return pm.logp(self.kind.dist(**self.parameters), value)
 
 
-class Mixture(NamedTuple):
-    """The response given the latents, and what weights add to each row's log density."""
+@dataclass(frozen=True)
+class Scale:
+    """A family's one positive parameter, which has an inverse-gamma prior."""
 
-    response: Distribution
-    correction: Tensor | None
+    name: str
+    prior: tuple[float, float]
+    """The default shape and rate, for a standardised response."""
+    power: int
+    """It is the noise's width to this power; 0 if it is no width."""
+    of_theta: bool = False
+    of_beta: bool = False
+    """Whether it multiplies the prior variance of a smooth's coefficients, and of beta."""
+    divides_loss: bool = False
+    """Whether the density is exp(-loss / scale) / scale, for which the prior is conjugate."""
+
+    def of_width(self, width: float) -> float:
+        return float(width**self.power)
 
 
 class Moments(NamedTuple):
@@ -43,7 +58,7 @@ class Moments(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """A family's share of variational Bayes, with its latents' factor at the optimum."""
+    """A family's share of variational Bayes, with any latents' factor at the optimum."""
 
     precision: Array
     weighted: Array
@@ -56,32 +71,38 @@ class Expectation(NamedTuple):
     """What the rows add to the scale's inverse gamma."""
 
 
+FAMILIES: dict[str, type["Family"]] = {}
+"""By name. A class enters by having one."""
+
+
 @dataclass(frozen=True)
 class Family(ABC):
+    """The defaults here are those of noise around eta; a family with a link overrides them."""
+
+    _forms: ClassVar[tuple[str, ...]] = ("total_loss", "simulate", "distribution")
     name: ClassVar[str]
-    code: ClassVar[int]
-    """Selects the family's kernels inside compiled code."""
-    scale_name: ClassVar[str]
-    latent_name: ClassVar[str | None] = None
-    default_scale_prior: ClassVar[tuple[float, float]]
-    """The inverse-gamma shape and rate, for a standardised response."""
-    scale_power: ClassVar[int]
-    """The scale is in the response's units to this power; 0 if the likelihood is free of it."""
-    default_beta_sd: ClassVar[float] = 10.0
-    scales_theta: ClassVar[bool] = True
-    scales_beta: ClassVar[bool] = False
-    scale_from_loss: ClassVar[bool] = False
-    """Whether the scale is conjugate with the latents integrated out."""
-    fixed_precisions: ClassVar[bool] = False
-    """Whether the rows' precisions are free of the latents."""
-    whole_weights: ClassVar[bool] = False
-    """Whether a weight has a latent form only as that many copies of its row."""
-    overrelaxation: ClassVar[float] = 0.0
-    """How far to overshoot when drawing coefficients, against the drag of the latents."""
+    scale: ClassVar[Scale]
+    options: ClassVar[tuple[str, ...]] = ()
+    """Those of `Model`'s that it takes. One that is also a field is passed to the class."""
+    beta_sd: ClassVar[float] = 10.0
+    """The default prior's, for a standardised response and standardised columns."""
+
+    has_units: ClassVar[bool] = True
+    """Whether the response is a measurement, whose density a transform changes."""
+
+    def __init_subclass__(cls) -> None:
+        # An inherited form of another density would fit the wrong model.
+        forms = {name for base in cls.__mro__[1:] for name in vars(base).get("_forms", ())}
+        if "log_density" in vars(cls) and (missing := sorted(forms - vars(cls).keys())):
+            raise TypeError(f"{cls.__name__} has a log density, so it also needs {missing}.")
+        if "name" in vars(cls):
+            if not hasattr(cls, "scale"):
+                raise TypeError(f"The family {cls.name!r} must declare its scale.")
+            FAMILIES[cls.name] = cls
 
     @property
-    def parameter(self) -> float:
-        """The one constant that the kernels need."""
+    def constant(self) -> float:
+        """The one number that its kernels need."""
         return 0.0
 
     @abstractmethod
@@ -89,18 +110,21 @@ class Family(ABC):
         """What the fitted curve is."""
 
     @abstractmethod
-    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
-        """The log-likelihood of each row, without latents."""
+    def log_density(self, y: Array, at: Parameters) -> Array:
+        """The log-likelihood of each row."""
+
+    @staticmethod
+    @abstractmethod
+    def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
+        """A kernel: minus the weighted log-likelihood, less the terms that are free of eta."""
 
     @abstractmethod
-    def simulate(
-        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
-    ) -> Array:
-        """New responses, from noise of this `size` that is broadcast against eta."""
+    def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
+        """New responses, from noise of this `size` that is broadcast against the parameters."""
 
     @abstractmethod
-    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
-        """The likelihood without latents, for a PyMC graph."""
+    def distribution(self, at: Parameters) -> Distribution:
+        """The likelihood, for a PyMC graph."""
 
     @abstractmethod
     def expect(
@@ -111,34 +135,72 @@ class Family(ABC):
         `weight` is each row's weight over its row scale, and `count` the sum of the weights.
         """
 
-    def mixture(
-        self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None
-    ) -> Mixture:
-        """Add the latents, as `name`, to the current PyMC model."""
-        raise NotImplementedError
-
-    def smoothed_derivatives(
-        self, y: Array, mean: Array, sd: Array, scale: Array | float
-    ) -> tuple[Array, Array]:
-        """The log-likelihood's slope and curvature in eta, averaged over eta ~ N(mean, sd^2).
+    def smoothed_derivatives(self, y: Array, at: Parameters, sd: Array) -> tuple[Array, Array]:
+        """The log-likelihood's slope and curvature in eta, averaged over N(eta, sd^2).
 
         By Stein's identities these are E[l z] / sd and -E[l (z^2 - 1)] / sd^2, for standard z.
         """
         nodes, masses = np.polynomial.hermite_e.hermegauss(11)
         slope, curvature = np.zeros((2, len(y)))
-        sd = np.maximum(sd, 1e-4 * np.sqrt(scale))
+        sd = np.maximum(sd, 1e-4 * np.sqrt(at["scale"]))
         for z, mass in zip(nodes, masses / masses.sum(), strict=True):
-            value = mass * self.log_density(y, mean + sd * z, np.asarray(scale))
+            value = mass * self.log_density(y, {**at, "eta": at["eta"] + sd * z})
             slope += value * z
             curvature -= value * (z * z - 1)
         return slope / sd, curvature / sd**2
+
+    def estimate(self, at: Parameters) -> Array:
+        """What `predict` gives."""
+        return np.asarray(at["eta"])
 
     def loss(self, y: Array, estimate: Array) -> Array:
         """What cross-validation averages."""
         return (y - estimate) ** 2
 
-    def inverse_link(self, eta: Array) -> Array:
-        return eta
+    def centre(self, y: Array, weights: Array) -> float:
+        """A typical eta, on which the default prior is centred."""
+        return robust.median(y, weights)
+
+    def spread(self, values: Array, weights: Array) -> float:
+        """A typical change of eta, for responses or residuals like these."""
+        return robust.spread(values, weights)
+
+    def information(self, y: Array, noise: float) -> Array:
+        """Roughly what each row tells of eta, where the residuals have the spread `noise`."""
+        return np.full(len(y), 0.5 / noise**2)
+
+    def label(self, response: str) -> str:
+        """Names the estimate on an axis."""
+        return response
+
+    def heading(self) -> str | None:
+        """What a summary must say for its numbers to be read rightly."""
+        return None
+
+    def carry(self, y: Array, old: Array, new: Array) -> Array:
+        """For a plot: each y, from its place among the `old` etas to that among the `new`."""
+        gaps = np.maximum(np.diff(old, axis=0), 1e-300)
+        shares = (np.clip(y, old[:-1], old[1:]) - old[:-1]) / gaps
+        beyond = y - np.clip(y, old[0], old[-1])
+        return np.asarray(new[0] + np.sum(shares * np.diff(new, axis=0), axis=0) + beyond)
+
+    def pull(self, y: Array, at: Parameters) -> Array | None:
+        """The share of a typical row's influence that each has, if outliers have less."""
+        return None
+
+    def side(self, y: Array) -> Array:
+        """1 or -1 for a row whose likelihood rises for ever as eta rises or falls; otherwise 0."""
+        return np.zeros_like(y)
+
+    def check_column(self, design: Design, frame: pd.DataFrame) -> None:
+        """Refuse a response column of the wrong kind."""
+        design.require_numbers(design.formula.response, frame)
+
+    def default_scale_prior(self, spread: float, spare_rows: float) -> tuple[float, float]:
+        """`spare_rows` is the number of rows less that of the linear columns."""
+        shape, rate = self.scale.prior
+        # A fit that can pass through every row would leave a vague prior no noise at all.
+        return shape, (shape if spare_rows < 2 else rate) * self.scale.of_width(spread)
 
     def read_response(
         self, column: Column, values: Array, weights: Array
@@ -149,7 +211,3 @@ class Family(ABC):
                 f"The response {column.name!r} is constant, so there is nothing to fit."
             )
         return self, values
-
-    def side(self, y: Array) -> Array:
-        """1 or -1 for a row whose likelihood rises for ever as eta rises or falls; otherwise 0."""
-        return np.zeros_like(y)

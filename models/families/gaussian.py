@@ -4,30 +4,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
-from cosreg.models.compiled import kernel
-from cosreg.models.families.base import Distribution, Expectation, Family, Moments
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.models.families.base import (
+    Distribution,
+    Expectation,
+    Moments,
+    Parameters,
+    Scale,
+)
+from cosreg.models.families.mixture import Conditional, NormalMixture
 
 
 @dataclass(frozen=True)
-class Gaussian(Family):
+class Gaussian(NormalMixture):
     name = "gaussian"
-    code = 1
-    scale_name = "sigma2"
     # The rate is tiny because the noise may be a small part of the response's spread.
-    default_scale_prior = (0.5, 1e-5)
-    scale_power = 2
+    scale = Scale("sigma2", prior=(0.5, 1e-5), power=2, of_theta=True)
+    options = ("precisions",)
+    latent_name = None
     fixed_precisions = True
 
     def describe(self) -> str:
         return "mean"
 
-    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
+    def log_density(self, y: Array, at: Parameters) -> Array:
+        eta, scale = at["eta"], at["scale"]
         return np.asarray(-(np.log(2 * np.pi * scale) + (y - eta) ** 2 / scale) / 2)
 
-    def simulate(
-        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
-    ) -> Array:
+    def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
+        eta, scale = at["eta"], at["scale"]
         return np.asarray(eta + np.sqrt(scale) * rng.standard_normal(size))
 
     def expect(
@@ -37,13 +43,48 @@ class Gaussian(Family):
         bound = -(count * (np.log(2 * np.pi) + scale.mean_log) + scale.precision * squares) / 2
         return Expectation(weight, weight * y, weight, bound, count / 2, squares / 2)
 
-    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
+    def distribution(self, at: Parameters) -> Distribution:
         import pymc as pm
 
+        eta, scale = at["eta"], at["scale"]
         return Distribution(pm.Normal, {"mu": eta, "sigma": scale**0.5})
 
+    def conditional(
+        self, name: str, y: Array, at: Parameters, weights: Array, dims: str | None
+    ) -> Conditional:
+        response = self.distribution(at)
+        return Conditional(
+            response, None if (weights == 1).all() else (weights - 1) * response.log_density(y)
+        )
 
-@kernel
-def working_rows(y: Array, weight: Array, precision: Array, target: Array) -> None:
-    for i in range(len(y)):
-        precision[i], target[i] = weight[i], y[i]
+    @staticmethod
+    @summing_kernel
+    def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
+        total = 0.0
+        for i in range(len(y)):
+            total += weight[i] * (y[i] - eta[i]) ** 2
+        return total / (2 * scale)
+
+    @staticmethod
+    @kernel
+    def draw_latents(
+        rng: np.random.Generator,
+        y: Array,
+        eta: Array,
+        weight: Array,
+        scale: float,
+        constant: float,
+        latent: Array,
+        spare: Array,
+    ) -> float:
+        """There are none."""
+        return 0.0
+
+    @staticmethod
+    @kernel
+    def working_rows(
+        y: Array, weight: Array, constant: float, latent: Array, precision: Array, target: Array
+    ) -> float:
+        for i in range(len(y)):
+            precision[i], target[i] = weight[i], y[i]
+        return 0.0

@@ -12,11 +12,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.models.data.table import Column
 from cosreg.models.errors import check_probability, warn
-from cosreg.models.families.base import Distribution, Expectation, Family, Mixture, Moments
-from cosreg.models.table import Column
+from cosreg.models.families.base import (
+    Distribution,
+    Expectation,
+    Family,
+    Moments,
+    Parameters,
+    Scale,
+)
+from cosreg.models.families.mixture import Conditional, NormalMixture
 
 # Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
 _SMALLEST_SQUARE = 1e-12
@@ -28,48 +36,42 @@ def check_loss(residual: Array, level: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Quantile(Family):
+class Quantile(NormalMixture):
     quantile: float = 0.5
 
     name = "quantile"
-    code = 0
-    scale_name = "sigma"
+    scale = Scale("sigma", prior=(1.0, 0.01), power=1, divides_loss=True)
+    options = ("quantile", "scale")
     latent_name = "u"
-    default_scale_prior = (1.0, 0.01)
-    scale_power = 1
-    scales_theta = False
-    scale_from_loss = True
     overrelaxation = 0.9
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantile", check_probability("quantile", self.quantile))
 
     @property
-    def parameter(self) -> float:
+    def constant(self) -> float:
         return self.quantile
 
     def describe(self) -> str:
         return f"{self.quantile:g} quantile"
 
-    def log_density(self, y: Array, eta: Array, scale: Array) -> Array:
+    def log_density(self, y: Array, at: Parameters) -> Array:
+        eta, scale = at["eta"], at["scale"]
         p = self.quantile
-        return np.log(p * (1 - p) / scale) - check_loss(y - eta, p) / scale
+        return np.asarray(np.log(p * (1 - p) / scale) - check_loss(y - eta, p) / scale)
 
     def loss(self, y: Array, estimate: Array) -> Array:
         return check_loss(y - estimate, self.quantile)
 
-    def simulate(
-        self, rng: np.random.Generator, eta: Array, scale: Array, size: tuple[int, ...]
-    ) -> Array:
+    def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
+        eta, scale = at["eta"], at["scale"]
         above, below = rng.standard_exponential((2, *size))
         return np.asarray(eta + scale * (above / self.quantile - below / (1 - self.quantile)))
 
-    def smoothed_derivatives(
-        self, y: Array, mean: Array, sd: Array, scale: Array | float
-    ) -> tuple[Array, Array]:
+    def smoothed_derivatives(self, y: Array, at: Parameters, sd: Array) -> tuple[Array, Array]:
         from scipy.special import ndtr
 
-        z = np.clip((y - mean) / sd, -35, 35)
+        z, scale = np.clip((y - at["eta"]) / sd, -35, 35), at["scale"]
         density = np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
         return (self.quantile - ndtr(-z)) / scale, density / scale
 
@@ -91,25 +93,27 @@ class Quantile(Family):
             scale_rate=loss + count / (2 * e),
         )
 
-    def distribution(self, eta: Tensor, scale: Tensor) -> Distribution:
+    def distribution(self, at: Parameters) -> Distribution:
         import pymc as pm
 
+        eta, scale = at["eta"], at["scale"]
         p = np.float64(self.quantile)
         parameters = {"mu": eta, "b": np.sqrt(p * (1 - p)) / scale, "kappa": np.sqrt(p / (1 - p))}
         return Distribution(pm.AsymmetricLaplace, parameters)
 
-    def mixture(
-        self, name: str, y: Array, eta: Tensor, scale: Tensor, weights: Array, dims: str | None
-    ) -> Mixture:
+    def conditional(
+        self, name: str, y: Array, at: Parameters, weights: Array, dims: str | None
+    ) -> Conditional:
         import pymc as pm
         import pytensor.tensor as pt
 
+        eta, scale = at["eta"], at["scale"]
         p = np.float64(self.quantile)
         u = pm.Exponential(name, weights / scale, shape=len(y), dims=dims)
         mean = eta + (1 - 2 * p) / (p * (1 - p)) * u
         sd = pt.sqrt(2 / (p * (1 - p)) * scale / weights * u)
         correction = (weights - 1) * pt.log(p * (1 - p) / scale) - np.log(weights)
-        return Mixture(
+        return Conditional(
             Distribution(pm.Normal, {"mu": mean, "sigma": sd}),
             None if (weights == 1).all() else correction,
         )
@@ -136,53 +140,56 @@ class Quantile(Family):
             )
         return self, y
 
+    @staticmethod
+    @summing_kernel
+    def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
+        """sum_i weight_i rho(y_i - eta_i) / sigma."""
+        total = 0.0
+        for i in range(len(y)):
+            residual = y[i] - eta[i]
+            total += weight[i] * (abs(residual) / 2 + (constant - 0.5) * residual)
+        return total / scale
 
-@summing_kernel
-def total_check_loss(y: Array, eta: Array, weight: Array, level: float) -> float:
-    """sum_i weight_i rho(y_i - eta_i)."""
-    total = 0.0
-    for i in range(len(y)):
-        residual = y[i] - eta[i]
-        total += weight[i] * (abs(residual) / 2 + (level - 0.5) * residual)
-    return total
+    @staticmethod
+    @kernel
+    def draw_latents(
+        rng: np.random.Generator,
+        y: Array,
+        eta: Array,
+        weight: Array,
+        scale: float,
+        constant: float,
+        latent: Array,
+        spare: Array,
+    ) -> float:
+        """u ~ GIG(1/2), with density in proportion to
 
+        u^(-1/2) exp(-(r^2 / u + t2^2 u / 4) / (2 t2 s)).
+        Here r = y - eta and s = sigma / weight. With a = p(1-p)|r| and e = s p(1-p) N^2, the root
+        u = a + e + sqrt(e (e + 2a)) is kept with probability u / (u + a), and else a^2 / u is taken
+        (Michael, Schucany and Haas 1976). Nothing is subtracted, so this holds down to r = 0.
+        """
+        # The generator is called apart from the arithmetic, which then vectorises.
+        for i in range(len(y)):
+            latent[i] = rng.standard_normal()
+            spare[i] = rng.random()
+        balance = constant * (1 - constant)
+        for i in range(len(y)):
+            a = balance * abs(y[i] - eta[i])
+            e = scale * balance * (latent[i] * latent[i] + _SMALLEST_SQUARE) / weight[i]
+            u = a + e + math.sqrt(e * (e + 2 * a))
+            latent[i] = u if spare[i] * (u + a) <= u else a * a / u
+        return 0.0
 
-@kernel
-def draw_latent_scales(
-    rng: np.random.Generator,
-    y: Array,
-    eta: Array,
-    weight: Array,
-    sigma: float,
-    level: float,
-    latent: Array,
-    spare: Array,
-) -> None:
-    """u ~ GIG(1/2), with density proportional to u^(-1/2) exp(-(r^2 / u + t2^2 u / 4) / (2 t2 s)).
-
-    Here r = y - eta and s = sigma / weight. With a = p(1-p)|r| and e = s p(1-p) N^2, the root
-    u = a + e + sqrt(e (e + 2a)) is kept with probability u / (u + a), and else a^2 / u is taken
-    (Michael, Schucany and Haas 1976). Nothing is subtracted, so this holds down to r = 0.
-    """
-    # The generator is called apart from the arithmetic, which then vectorises.
-    for i in range(len(y)):
-        latent[i] = rng.standard_normal()
-        spare[i] = rng.random()
-    balance = level * (1 - level)
-    for i in range(len(y)):
-        a = balance * abs(y[i] - eta[i])
-        e = sigma * balance * (latent[i] * latent[i] + _SMALLEST_SQUARE) / weight[i]
-        u = a + e + math.sqrt(e * (e + 2 * a))
-        latent[i] = u if spare[i] * (u + a) <= u else a * a / u
-
-
-@kernel
-def working_rows(
-    y: Array, weight: Array, level: float, latent: Array, precision: Array, target: Array
-) -> None:
-    """The precision weight / (t2 u), before division by sigma, and the target y - nu u."""
-    balance = level * (1 - level)
-    nu = (1 - 2 * level) / balance
-    for i in range(len(y)):
-        precision[i] = weight[i] * balance / (2 * latent[i])
-        target[i] = y[i] - nu * latent[i]
+    @staticmethod
+    @kernel
+    def working_rows(
+        y: Array, weight: Array, constant: float, latent: Array, precision: Array, target: Array
+    ) -> float:
+        """The precision weight / (t2 u), before division by sigma, and the target y - nu u."""
+        balance = constant * (1 - constant)
+        nu = (1 - 2 * constant) / balance
+        for i in range(len(y)):
+            precision[i] = weight[i] * balance / (2 * latent[i])
+            target[i] = y[i] - nu * latent[i]
+        return 0.0

@@ -1,20 +1,11 @@
-"""The kinds of term, by the call that makes them in a formula."""
+"""The kinds of term. Each file here that spells one for formulas is found by itself."""
 
-from collections.abc import Callable
+import pkgutil
+from importlib import import_module
 
-from cosreg.models.formula import Call
-from cosreg.models.terms.base import Setting, Term
-from cosreg.models.terms.group import Group, group_terms
-from cosreg.models.terms.options import smooth_terms
-from cosreg.models.terms.periodic import Periodic
-from cosreg.models.terms.shaped import Shaped
-from cosreg.models.terms.smooth import By, Smooth
-from cosreg.models.terms.warp import Warp
+from cosreg.models.terms.base import BUILDERS
 
-BUILDERS: dict[str, Callable[[Call, Setting], list[Term]]] = {
-    "s": smooth_terms,
-    "group": group_terms,
-}
+__all__ = ["BUILDERS"]
 
-# Their names and fields are part of the file format.
-SAVED_CLASSES = (Smooth, Periodic, Shaped, Group, By, Warp)
+for _module in pkgutil.iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")

@@ -1,15 +1,17 @@
 """What every term beyond the linear ones provides."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
-from cosreg.models.design import Design
-from cosreg.models.priors import Priors
+from cosreg.models.data.design import Design
+from cosreg.models.data.formula import Call
+from cosreg.models.priors import DEFAULT_TAU2, Priors
 
 # Far below anything that data could show, and high enough for its powers not to overflow.
 LOWEST_LOG_SD = -150.0
@@ -24,6 +26,15 @@ class Series(NamedTuple):
     size: int
     cosine: bool
     """Whether 2 v_j v_k = v_0 (v_(j-k) + v_(j+k)), as for cosines."""
+
+
+class Indicators(NamedTuple):
+    """Columns of which each row has just one."""
+
+    levels: Indices
+
+
+Columns: TypeAlias = Array | list[Series] | Indicators
 
 
 @dataclass(frozen=True)
@@ -62,6 +73,18 @@ class Term(ABC):
     conjugate: ClassVar[bool] = True
     """Whether the term is linear in its coefficients, as Gibbs updates need."""
 
+    def __init_subclass__(cls) -> None:
+        if "basis" in vars(cls) and "columns" not in vars(cls):
+            cls.columns = Term.columns  # type: ignore[method-assign]  # not another basis's short cut
+        if (
+            cls.conjugate
+            and "basis" not in vars(cls)
+            and {"evaluate", "columns"} & vars(cls).keys()
+        ):
+            raise TypeError(
+                f"{cls.__name__} must define the basis that its other methods stand for."
+            )
+
     @property
     def coefficient_name(self) -> str:
         return f"{self.symbol}_{self.name}"
@@ -97,13 +120,21 @@ class Term(ABC):
     def basis(self, inputs: dict[str, Array]) -> Array:
         """The matrix, rows by coefficients."""
 
-    def series(self, inputs: dict[str, Array]) -> list[Series]:
-        """The basis as recurrences, for samplers that store no matrix."""
-        return []
+    def columns(self, inputs: dict[str, Array]) -> Columns:
+        """The basis as samplers take it. A series or indicators spare them the matrix."""
+        return self.basis(inputs)
 
-    def levels(self, inputs: dict[str, Array]) -> Indices | None:
-        """Each row's one coefficient, if the basis consists of indicators."""
-        return None
+    def multiplier(self, inputs: dict[str, Array]) -> Array:
+        """What the function of the input is multiplied by in each row."""
+        return np.ones_like(inputs[self.input])
+
+    def inputs_at(self, x: Array) -> dict[str, Array]:
+        """The inputs at which the term is its plain function of x."""
+        return {self.input: x}
+
+    def extent(self, fitted: dict[str, Array]) -> tuple[float, float]:
+        """The range of the input over which to show the term."""
+        return float(fitted[self.input].min()), float(fitted[self.input].max())
 
     def lines(self, inputs: dict[str, Array]) -> dict[str, Array]:
         """Columns that the term adds to the linear ones, by label."""
@@ -117,13 +148,13 @@ class Term(ABC):
         """The term's value, rows by draws."""
         return self.basis(inputs) @ draws[self.coefficient_name].T
 
-    @abstractmethod
     def for_pilot(self, unit: float) -> "Term":
         """The term under default priors, for a gaussian or student response with this spread."""
+        return replace(self, tau2=(DEFAULT_TAU2[0], DEFAULT_TAU2[1] * unit**2), scaled=False)
 
-    @abstractmethod
     def describe(self) -> str:
         """The basis, in a few words."""
+        return f"{len(self.orders)} columns"
 
     def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
         """Add the term's variables to the current PyMC model and return its value at the rows."""
@@ -151,3 +182,12 @@ class Term(ABC):
             dims=self.dimension,
             default_transform=PartlyCentred(information),
         )
+
+
+Builder: TypeAlias = Callable[[Call, Setting], list[Term]]
+BUILDERS: dict[str, Builder] = {}
+
+
+def spelled(function: str) -> Callable[[Builder], Builder]:
+    """Marks what makes the terms for `function(x, ...)` in a formula."""
+    return lambda builder: BUILDERS.setdefault(function, builder)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.data.formula import GROUP, Call
 from cosreg.models.errors import InputError
-from cosreg.models.formula import Call
-from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.base import Columns, Indicators, Setting, Term, spelled
 
 # For a standardised response. It allows group differences down to a few hundredths of the spread.
 _DEFAULT_TAU2 = (0.5, 0.002)
@@ -35,6 +35,9 @@ class Group(Term):
 
     def levels(self, inputs: dict[str, Array]) -> Indices:
         return inputs[self.input].astype(np.intp)
+
+    def columns(self, inputs: dict[str, Array]) -> Columns:
+        return Indicators(self.levels(inputs))
 
     def unseen(self, inputs: dict[str, Array]) -> Array:
         """Whether each row's group is one that was not fitted."""
@@ -64,13 +67,14 @@ class Group(Term):
         return self.add_coefficients(scale, np.bincount(levels, precision).astype(float))[levels]
 
 
+@spelled(GROUP)
 def group_terms(call: Call, setting: Setting) -> list[Term]:
     formula, column = setting.design.formula, setting.design.columns[call.argument]
     if len(column.levels) < 2:
         raise InputError(
             f"Column {column.name!r} has only one group; leave (1 | {column.name}) out."
         )
-    smoothed = [formula.spell(other.argument) for other in formula.calls if other.function == "s"]
+    smoothed = [formula.spell(other.argument) for other in formula.calls if other.function != GROUP]
     group = Group(
         name=column.name.replace("/", "|") + ("_group" if column.name in smoothed else ""),
         label=f"(1 | {column.name})",

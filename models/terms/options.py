@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models import robust
-from cosreg.models.dates import to_days
+from cosreg.models.data.dates import to_days
+from cosreg.models.data.formula import Call
+from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, check_choice, check_count, suggestion, warn
-from cosreg.models.formula import Call
 from cosreg.models.memory import require_memory
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
-from cosreg.models.table import Column
-from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.base import Setting, Term, spelled
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
 from cosreg.models.terms.smooth import DEFAULT_BASIS, By, Smooth, check_bounds
@@ -24,6 +24,7 @@ _ROWS_PER_COSINE = 4
 _SHAPED_BASIS = 20  # its square has twice the frequencies
 
 
+@spelled("s")
 def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     design, priors = setting.design, setting.priors
     options = {option: value for option, value in call.options.items() if value is not None}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.terms.base import Series
+from cosreg.models.terms.base import Columns, Series
 from cosreg.models.terms.smooth import LEVEL_MARGIN, Smooth
 
 
@@ -34,7 +34,7 @@ class Periodic(Smooth):
         height = np.sqrt(2) * self.multiplier(inputs)[:, None]
         return np.asarray(height * np.hstack([np.cos(angles), np.sin(angles)]))
 
-    def series(self, inputs: dict[str, Array]) -> list[Series]:
+    def columns(self, inputs: dict[str, Array]) -> Columns:
         angle, height = 2 * np.pi * self.position(inputs), np.sqrt(2) * self.multiplier(inputs)
         cosine = np.cos(angle)
         return [

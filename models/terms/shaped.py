@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.models.terms.base import Series, Term
+from cosreg.models.terms.base import Term
 from cosreg.models.terms.smooth import Smooth
 
 # For a standardised response, and a square that is a slope. A curvature is ten times as large.
@@ -68,9 +68,6 @@ class Shaped(Smooth):
             self._scalar_names[0]: np.array(constant),
             self.coefficient_name: np.zeros(self.size),
         }
-
-    def series(self, inputs: dict[str, Array]) -> list[Series]:
-        return []
 
     def for_pilot(self, unit: float) -> Term:
         free = Smooth(**{field.name: getattr(self, field.name) for field in fields(Smooth)})

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array
+from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
-from cosreg.models.table import Column
-from cosreg.models.terms.base import Series, Term
+from cosreg.models.terms.base import Columns, Series, Term
 from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
@@ -63,6 +63,15 @@ class Smooth(Term):
         values = inputs[self.by.input]
         return values if self.by.level is None else (values == self.by.level).astype(float)
 
+    def inputs_at(self, x: Array) -> dict[str, Array]:
+        if not self.by:
+            return {self.input: x}
+        level = 1.0 if self.by.level is None else self.by.level
+        return {self.by.input: np.full(len(x), level), self.input: x}
+
+    def extent(self, fitted: dict[str, Array]) -> tuple[float, float]:
+        return self.bounds
+
     @property
     def highest(self) -> int:
         """The highest frequency, in half turns over the range."""
@@ -76,7 +85,7 @@ class Smooth(Term):
         height = np.sqrt(2) * self.multiplier(inputs)[:, None]
         return np.asarray(height * np.cos(np.pi * np.outer(self.position(inputs), self.orders)))
 
-    def series(self, inputs: dict[str, Array]) -> list[Series]:
+    def columns(self, inputs: dict[str, Array]) -> Columns:
         cosine = np.cos(np.pi * self.position(inputs))
         height = np.sqrt(2) * self.multiplier(inputs)
         return [Series(2 * cosine, height, height * cosine, self.size, cosine=True)]

@@ -8,12 +8,11 @@ import math
 
 import numpy as np
 
-from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.families.base import Expectation, Moments
+from cosreg.samplers.kernels.sums import new_sums, predict_cells, sum_rows_given
 from cosreg.samplers.layout import Layout
-from cosreg.samplers.sums import new_sums, predict_cells, sum_rows_given
-from cosreg.samplers.variational.gaussian import Gaussian
+from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.hyper import FoldedNormal, InverseGamma, Smoothness
 from cosreg.samplers.variational.moves import newton_moves
 
@@ -23,7 +22,7 @@ class Approximation:
         """Start from the prior's shift, with the data's own variance for that of the fit."""
         self.layout, self.sums = layout, new_sums(layout.cells)
         regression, prior = layout.regression, layout.prior
-        self.family, power = regression.family, regression.family.scale_power
+        self.family, power = regression.family, regression.family.scale.power
         self.terms = []
         for term in layout.terms:
             size, tau2 = len(term.orders), InverseGamma(*term.tau2)
@@ -32,7 +31,7 @@ class Approximation:
             start = InverseGamma(shape, 10 * shape / tau2.precision)
             self.terms.append(Smoothness(start, psi, tau2, term.gamma_rate or 0.0, size))
         self.scaled = np.repeat([prior.beta_scaled, *prior.scaled], np.diff([0, *prior.bounds]))
-        unit = robust.spread(regression.y, regression.weights) if power else 1.0
+        unit, self.count = regression.unit, float(regression.weights.sum())
         self.scale_prior = InverseGamma(*regression.scale_prior) if regression.scale_prior else None
         self.scale = InverseGamma(1.0, (unit / 3) ** power) if self.scale_prior else None
         self.constant = -float(regression.weights @ np.log(regression.row_scale)) / (power or 1)
@@ -41,7 +40,7 @@ class Approximation:
         self.eta = np.zeros(len(layout.rows.y))
         self.variance = np.full(len(layout.rows.y), unit**2)
         self.expectation = self.expect(self.eta)
-        self.gaussian: Gaussian
+        self.gaussian: CoefficientFactor
 
     @property
     def scale_moments(self) -> Moments:
@@ -50,7 +49,7 @@ class Approximation:
     @property
     def factor(self) -> float:
         """What multiplies the rows' precisions."""
-        return self.scale_moments.precision if self.family.scale_power else 1.0
+        return self.scale_moments.precision if self.layout.scaled else 1.0
 
     def log_precision(self, terms: list[Smoothness]) -> Array:
         """log E[prior precision] of each coefficient."""
@@ -64,13 +63,17 @@ class Approximation:
         return self.sums.eta[self.layout.rows.cell]
 
     def expect(self, eta: Array) -> Expectation:
-        rows, total = self.layout.rows, self.layout.likelihood.total_weight
-        return self.family.expect(
-            rows.y, eta, self.variance, rows.weight, total, self.scale_moments
+        """For eta, and working targets, that both leave out the offset."""
+        rows, moments = self.layout.rows, self.scale_moments
+        found = self.family.expect(
+            rows.y, rows.offset + eta, self.variance, rows.weight, self.count, moments
         )
+        return found._replace(weighted=found.weighted - found.precision * rows.offset)
 
-    def solve(self, terms: list[Smoothness]) -> Gaussian:
-        return Gaussian(self.sums, self.factor, self.log_precision(terms), self.layout.prior.mean)
+    def solve(self, terms: list[Smoothness]) -> CoefficientFactor:
+        return CoefficientFactor(
+            self.sums, self.factor, self.log_precision(terms), self.layout.prior.mean
+        )
 
     def sum_rows(self, precision: Array, weighted: Array) -> None:
         sum_rows_given(self.layout.cells, self.layout.rows, precision, weighted, self.sums)
@@ -80,7 +83,7 @@ class Approximation:
         self.sum_rows(self.expectation.precision, self.expectation.weighted)
         self.update_coefficients(accelerate)
         self.expectation = self.expect(self.eta)
-        if accelerate and self.layout.likelihood.has_latents:
+        if accelerate and self.layout.regression.latent_name:
             self._newton_mean()
         self._update_scale()
         self.update_smoothness()

@@ -7,7 +7,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosreg.models.regression import Regression
-from cosreg.samplers.layout import Layout, State, lay_out
+from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.layout import Layout, lay_out
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.correction import correct
@@ -113,11 +114,9 @@ def draw(
             psi = rng.normal(term.psi.mu, np.sqrt(term.psi.v), shape)
             state.smoothness[..., index, 1] = np.log(np.abs(psi))
     if q.scale and q.scale_prior:
-        count, power = q.scale.shape, q.family.scale_power
+        count, power = q.scale.shape, q.family.scale.power
         if corrected:  # latents and cosines swell the shape without adding information
-            informing = (
-                q.layout.likelihood.total_weight / power if power else q.layout.prior.bounds[0] / 2
-            )
+            informing = q.count / power if power else q.layout.prior.bounds[0] / 2
             count = q.scale_prior.shape + informing
         state.scale[..., 0] = count / q.scale.precision / rng.gamma(count, size=shape)
     return state

@@ -16,13 +16,14 @@ _TOLERANCE = 0.01  # of a posterior sd, a step
 
 def correct(q: Approximation) -> bool:
     """Change `q` in place, and say whether it settled."""
-    if not q.layout.likelihood.has_latents:
+    if not q.layout.regression.latent_name:
         return True
     rows, step, previous = q.layout.rows, 0.6, np.inf
     precision, weighted = q.expectation.precision, q.expectation.weighted
     for _ in range(_MOST_STEPS):
         eta, sd = q.eta, np.sqrt(q.variance) + 1e-300
-        slope, curvature = q.family.smoothed_derivatives(rows.y, eta, sd, 1 / q.factor)
+        at = {"eta": rows.offset + eta, "scale": 1 / q.factor}
+        slope, curvature = q.family.smoothed_derivatives(rows.y, at, sd)
         slope, curvature = (rows.weight / q.factor * part for part in (slope, curvature))
         # Outlying rows curve the wrong way. They are left out, and the others scaled to make up.
         positive = np.maximum(curvature, 0)

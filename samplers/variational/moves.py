@@ -11,17 +11,19 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.samplers.layout import Layout
-from cosreg.samplers.variational.gaussian import Gaussian
+from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.hyper import Smoothness
 
 
-def collapsed_bound(terms: list[Smoothness], gaussian: Gaussian) -> float:
+def collapsed_bound(terms: list[Smoothness], gaussian: CoefficientFactor) -> float:
     """The bound, up to a constant, when `gaussian` is the best for these terms."""
     return gaussian.evidence + sum(term.bound() - term.log_precision.sum() / 2 for term in terms)
 
 
-def derivatives(layout: Layout, terms: list[Smoothness], gaussian: Gaussian) -> tuple[Array, Array]:
-    """Of the collapsed bound, in each term's log rate and mu. The tail's Hessian is its diagonal.
+def derivatives(
+    layout: Layout, terms: list[Smoothness], gaussian: CoefficientFactor
+) -> tuple[Array, Array]:
+    """Of the collapsed bound, in each term's log rate and mu. The diagonal block's is diagonal.
 
     With s_j = E c_j^2 / prior variance, the evidence has the slope (1 - s_j) / 2 in the j-th log
     precision, and the Hessian S^2 / 2 + (m m') S - diag(s) / 2 in whitened moments m and S.
@@ -53,9 +55,9 @@ def derivatives(layout: Layout, terms: list[Smoothness], gaussian: Gaussian) -> 
 def newton_moves(
     layout: Layout,
     terms: list[Smoothness],
-    gaussian: Gaussian,
-    solve: Callable[[list[Smoothness]], Gaussian],
-) -> tuple[list[Smoothness], Gaussian]:
+    gaussian: CoefficientFactor,
+    solve: Callable[[list[Smoothness]], CoefficientFactor],
+) -> tuple[list[Smoothness], CoefficientFactor]:
     slope, hessian = derivatives(layout, terms, gaussian)
     reach = np.array(
         [(1.5, 0.1 + 0.5 * term.psi.mu if term.psi else 1.0) for term in terms]

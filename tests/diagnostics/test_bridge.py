@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal, special, stats
 
-from cosreg.diagnostics import bridge
-from cosreg.diagnostics.evidence import _estimate
+from cosreg.diagnostics.evidence import bridge
+from cosreg.diagnostics.evidence.estimate import _estimate
 
 
 def beta_binomial(points):

@@ -5,7 +5,7 @@ from scipy import stats
 
 import cosreg
 from cosreg.diagnostics import check_quantile, cross_validate
-from cosreg.samplers.calibration import _step
+from cosreg.samplers.calibration.scale import _step
 
 
 def test_shares_expose_a_line_through_a_curve():

@@ -8,7 +8,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 import cosreg
 from cosreg.diagnostics import Evidence, compare_evidence, log_evidence
 from cosreg.models import expectancy_valence, simulate_gambling
-from cosreg.samplers.stack import inference_data
+from cosreg.samplers.compatibility import inference_data
 
 
 def as_idata(**draws):

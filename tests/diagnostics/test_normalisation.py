@@ -3,7 +3,7 @@ import pymc as pm
 import pytest
 from pymc.distributions import transforms
 
-from cosreg.diagnostics.normalisation import normalisation_problems
+from cosreg.diagnostics.evidence.normalisation import normalisation_problems
 
 RING = np.roll(np.eye(4, dtype=int), 1, 0) + np.roll(np.eye(4, dtype=int), -1, 0)
 

@@ -8,8 +8,8 @@ from scipy.special import log_ndtr
 
 from cosreg import CosregWarning, InputError, Model, NormalGamma
 from cosreg.diagnostics import compare_evidence, cross_validate
-from cosreg.models.design import Design
-from cosreg.models.formula import parse_formula
+from cosreg.models.data.design import Design
+from cosreg.models.data.formula import parse_formula
 from cosreg.models.response import response_transform
 
 DATA = wave(60).assign(y=lambda d: np.exp(d["y"]) / 10)

@@ -6,8 +6,8 @@ from scipy import optimize, stats
 import cosreg
 from cosreg import Model
 from cosreg.models.families.probit import Probit, draw_truncated_normals
+from cosreg.samplers.compatibility import import_arviz
 from cosreg.samplers.methods import choose_method
-from cosreg.samplers.stack import import_arviz
 
 
 @pytest.mark.parametrize("eta", [-40.0, -3.0, -0.31, 0.0, 2.0])

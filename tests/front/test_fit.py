@@ -4,7 +4,7 @@ from cases import quick, wave
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.samplers.stack import import_arviz
+from cosreg.samplers.compatibility import import_arviz
 
 
 @pytest.fixture(scope="module")

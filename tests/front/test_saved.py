@@ -14,9 +14,9 @@ from cases import fit, quick, wave
 from dateutil import tz
 
 import cosreg
-from cosreg.files.codec import decode, encode
+from cosreg.samplers.compatibility import import_arviz
 from cosreg.samplers.sample import Sample
-from cosreg.samplers.stack import import_arviz
+from cosreg.storage.codec import decode, encode
 
 FIXTURE = Path(__file__).with_name("format-1.nc")
 DATA = wave(120).assign(

@@ -13,7 +13,7 @@ import cosreg
 # It calls a kernel in another file.
 CALLER = """
 from cosreg.models.compiled import kernel
-from cosreg.samplers.cholesky import new_matrix
+from cosreg.samplers.kernels.cholesky import new_matrix
 
 @kernel
 def room():

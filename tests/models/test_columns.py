@@ -48,7 +48,7 @@ def test_an_arrow_dictionary_is_a_factor(ordered, expected):
 @pytest.mark.parametrize("convert", [arrow, pl.Series, lambda x: pd.Series(x, dtype=object)])
 def test_durations_count_days(convert):
     x = convert([datetime.timedelta(hours=12 * n) for n in range(len(DATA))])
-    found = regression("y ~ x", {"y": DATA["y"], "x": x}).predictors.linear[:, 1]
+    found = regression("y ~ x", {"y": DATA["y"], "x": x}).covariates.linear[:, 1]
     np.testing.assert_allclose(found, np.arange(len(DATA)) / 2)
 
 

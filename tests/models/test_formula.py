@@ -4,9 +4,9 @@ import pytest
 from cases import quick, wave
 
 from cosreg import CosregWarning, InputError, Model, Priors, load
-from cosreg.models.assembly import predictors_for
-from cosreg.models.design import Design
-from cosreg.models.formula import parse_formula
+from cosreg.models.assembly import covariates_for
+from cosreg.models.data.design import Design
+from cosreg.models.data.formula import parse_formula
 
 DATA = wave()
 
@@ -175,5 +175,5 @@ def test_a_dot_keeps_its_coefficients_in_a_file_that_lacks_the_table_s_order():
     formula, table = "y ~ log(z) + .", DATA[["y", "x", "z"]]
     fitted = Model(formula, table)._uncalibrated
     design = Design(parse_formula(formula, ["y", "z", "x"]), table)
-    restored = predictors_for(design, table, fitted.terms, fitted.labels)
-    np.testing.assert_array_equal(restored.linear, fitted.predictors.linear)
+    restored = covariates_for(design, table, fitted.terms, fitted.labels)
+    np.testing.assert_array_equal(restored.linear, fitted.covariates.linear)

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cosreg import CosregWarning, InputError, Model
-from cosreg.models.design import Design
-from cosreg.models.formula import parse_formula
+from cosreg.models.data.design import Design
+from cosreg.models.data.formula import parse_formula
 
 DATA = wave().iloc[:40]
 

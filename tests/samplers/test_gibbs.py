@@ -7,9 +7,9 @@ from arviz_stats.base import array_stats
 from cases import fit, wave
 
 import cosreg
-from cosreg.samplers.chain import Chain
+from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.leaps import no_stand_in
+from cosreg.samplers.moves.pcn import no_stand_in
 
 
 @pytest.mark.parametrize("method", ["gibbs", "steps"])

@@ -61,7 +61,7 @@ def test_drawing_beta_before_the_collapsed_precision_is_caught(valid):
     model = small_model(formula, **options)
     regression, layout = model._regression, lay_out(model._regression)
     x, prior_mean = (
-        (regression.predictors.linear @ regression.beta_prior.root)[layout.origin],
+        (regression.covariates.linear @ regression.beta_prior.root)[layout.origin],
         regression.beta_prior.mean,
     )
 

@@ -6,10 +6,10 @@ from joint import small_model
 from scipy import stats
 
 from cosreg.models.families import FAMILIES, total_loss
-from cosreg.samplers.cholesky import factor_system, new_matrix
+from cosreg.samplers.kernels.cholesky import factor_system, new_matrix
+from cosreg.samplers.kernels.smoothness import isolate_term
+from cosreg.samplers.kernels.sums import new_sums, predict_cells, sum_cells
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.smoothness import isolate_term
-from cosreg.samplers.sums import new_sums, predict_cells, sum_cells
 
 FORMULAS = [
     "y ~ s(x, basis={})",
@@ -24,9 +24,9 @@ FORMULAS = [
 def test_sums_match_the_dense_basis(formula, size, rows):
     regression = small_model(formula.format(size), rows, scale=1)._regression
     layout, rng = lay_out(regression), np.random.default_rng(rows)
-    predictors, cells, cell = regression.predictors, layout.cells, layout.rows.cell
-    bases = [term.basis(predictors.inputs) for term in layout.terms]
-    design = np.column_stack([predictors.linear @ regression.beta_prior.root, *bases])[
+    covariates, cells, cell = regression.covariates, layout.cells, layout.rows.cell
+    bases = [term.basis(covariates.inputs) for term in layout.terms]
+    design = np.column_stack([covariates.linear @ regression.beta_prior.root, *bases])[
         layout.origin
     ]
     coefficients, weight, target = (
@@ -44,7 +44,7 @@ def test_sums_match_the_dense_basis(formula, size, rows):
     np.testing.assert_allclose(sums.eta[cell], design @ coefficients, atol=1e-9)
     np.testing.assert_allclose(sums.moment, design.T @ (weight * target), atol=1e-9)
     np.testing.assert_allclose(np.tril(sums.gram), np.tril(gram)[:, : cells.dense], atol=1e-8)
-    np.testing.assert_allclose(sums.tail, np.diag(gram)[cells.dense :])
+    np.testing.assert_allclose(sums.diagonal, np.diag(gram)[cells.dense :])
 
 
 @given(st.integers(0, 6), st.integers(1, 20), st.integers(0, 6), st.floats(0.1, 12))
@@ -76,6 +76,6 @@ def test_the_loss_changes_as_the_log_density_does(name, log_reach, weighted):
     y = 1.0 * (rng.random(500) < 0.5)
     weight = rng.choice([1.0, 3.0], 500) if weighted else np.ones(500)
     etas = 10**log_reach * rng.normal(size=(2, 500))
-    one, other = (total_loss(family.code, family.parameter, y, e, weight, scale) for e in etas)
+    one, other = (total_loss(family.code, family.constant, y, e, weight, scale) for e in etas)
     exact = family.log_density(y, etas, np.array(scale)) @ weight
     assert one - other == pytest.approx(exact[1] - exact[0], rel=1e-9)

@@ -71,8 +71,8 @@ def test_the_bound_never_falls_and_equals_its_monte_carlo_estimate(case):
     assert np.diff(bounds).min() > -1e-9
     state, layout = ascent.draw(q, rng, (count,)), q.layout
     c, scale = state.coefficients, state.scale[:, 0]
-    eta = layout.regression.linear_predictor(layout.regression.predictors, layout.name(state)).T
-    eta = (eta - layout.regression.predictors.linear @ layout.regression.beta_prior.shift)[
+    eta = layout.regression.linear_predictor(layout.regression.covariates, layout.name(state)).T
+    eta = (eta - layout.regression.covariates.linear @ layout.regression.beta_prior.shift)[
         :, layout.origin
     ]
     total = latent_term(q, rng, eta, scale)

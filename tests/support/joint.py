@@ -13,11 +13,11 @@ from cases import wave
 
 import cosreg
 from cosreg.samplers import gibbs_steps
-from cosreg.samplers.chain import Chain
-from cosreg.samplers.latents import sum_loss
+from cosreg.samplers.gibbs.chain import Chain
+from cosreg.samplers.kernels.sums import predict_cells
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.leaps import leap
-from cosreg.samplers.sums import predict_cells
+from cosreg.samplers.moves.latents import sum_loss
+from cosreg.samplers.moves.pcn import leap
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 
@@ -104,8 +104,8 @@ def textbook_sweep(model):
 def joint_scores(model, move, replicates):
     """The change in the mean of each test function, in standard errors."""
     regression, rng = model._regression, np.random.default_rng(0)
-    layout, family, inputs = lay_out(regression), regression.family, regression.predictors.inputs
-    linear = regression.predictors.linear
+    layout, family, inputs = lay_out(regression), regression.family, regression.covariates.inputs
+    linear = regression.covariates.linear
     design = np.column_stack(
         [linear @ regression.beta_prior.root, *(t.basis(inputs) for t in layout.terms)]
     )

@@ -1,0 +1,75 @@
+"""What the command prints. Users' text stays text: never markup, a control code or a formula."""
+
+import io
+import re
+import sys
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cosreg.fit import Fit
+from cosreg.results.report import headline
+from cosreg.samplers.posterior import posterior_of
+
+_FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
+_HEADINGS = {"lower": "5%", "upper": "95%"}
+
+
+def prepare_output() -> None:
+    """A file or a pipe gets UTF-8, which loses nothing. A terminal escapes what it lacks."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
+        sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
+def printable(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
+def print_summary(fit: Fit) -> None:
+    console, summary = Console(highlight=False), fit.summary()
+    if not console.is_terminal:
+        console.width = 500
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column(overflow="fold")
+    for name in summary.columns:
+        table.add_column(_HEADINGS.get(name, name), justify="right", overflow="fold")
+    for label, row in summary.iterrows():
+        table.add_row(Text(printable(label)), *(_cell(name, row) for name in summary.columns))
+    title = headline(posterior_of(fit).specification)
+    console.print(Text(printable(f"{title}, by {fit.method}"), style="bold"))
+    console.print(table)
+
+
+def _cell(name: str, row: pd.Series) -> str:
+    if pd.isna(row[name]):
+        return ""
+    # A value far from zero gets the digits that show its uncertainty.
+    size = abs(row["mean"]) / row["sd"] if name != "sd" and row["sd"] > 0 else 1
+    digits = min(max(4, len(f"{size:.0f}") + 2), 15)
+    return format(row[name], _FORMATS.get(name, f".{digits}g"))
+
+
+def whole_as_integers(table: pd.DataFrame) -> pd.DataFrame:
+    """So that a column of whole numbers prints as 3, not 3.0."""
+    table = table.copy()
+    for name, values in table.items():
+        present = values.dropna()
+        if values.dtype == float and ((present.abs() < 1e15) & (present % 1 == 0)).all():
+            table[name] = values.astype("Int64")
+    return table
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """With an apostrophe before any text that a spreadsheet would run as a formula."""
+
+    def inert(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
+
+    table = table.copy()
+    for name in table.select_dtypes(exclude=["number", "datetime"]):
+        table[name] = table[name].astype(object).map(inert)
+    return str(table.rename(columns=inert).to_csv(index=False, lineterminator="\n"))

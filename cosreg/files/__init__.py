@@ -1,1 +1,0 @@
-"""Files: the tables that the command reads, and saved fits."""

@@ -1,0 +1,106 @@
+"""One term by itself, and its derivative."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.data.design import Design
+from cosreg.models.data.frames import as_series
+from cosreg.models.data.table import Column
+from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Term
+from cosreg.models.terms.group import Group
+from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.smooth import Smooth
+from cosreg.results.predictions import summarise
+from cosreg.samplers.posterior import Posterior
+
+_COLUMNS = ["estimate", "lower", "upper"]
+_CHUNK = 500
+
+
+def effect_table(
+    posterior: Posterior, name: str, at: Any, derivative: bool, prob: float
+) -> pd.DataFrame:
+    design, regression, draws = posterior.design, posterior.regression, posterior.draws
+    term = _find(design, regression, name)
+    if isinstance(term, Group):
+        if derivative or at is not None:
+            raise InputError(
+                f"{term.label} has one effect for each group; leave out at and derivative."
+            )
+        index = pd.Index(design.columns[term.input].levels, name=design.formula.spell(term.input))
+        return pd.DataFrame(summarise(draws[term.coefficient_name].T.copy(), prob), index, _COLUMNS)
+
+    column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
+    extent = term.extent(regression.covariates.inputs)
+    x = np.linspace(*extent, 200) if at is None else column.numbers(as_series(at, "at"))
+    if not len(x) or not np.isfinite(x).all():
+        raise InputError("at must hold at least one value, and none that is missing or infinite.")
+
+    if beyond := term.outside(term.inputs_at(x), regression.covariates.inputs):
+        warn(f"{beyond}. The curve is continued there, which the data cannot vouch for.")
+
+    lines = [t.line for t in regression.terms if isinstance(t, Smooth) and t.input == term.input]
+    if (
+        isinstance(term, Smooth)
+        and term.line
+        and not set(filter(None, lines)) <= set(regression.labels)
+    ):
+        warn(
+            f"The straight line of {term.label} is shared with other terms, and this effect leaves "
+            "their part out. Use predict() for the whole curve."
+        )
+
+    def curve(x: Array) -> Array:
+        inputs = term.inputs_at(x)
+        values = term.evaluate(inputs, draws)
+        for label, line in term.lines(inputs).items():
+            if label in regression.labels:
+                values += np.outer(line, draws["beta"][:, regression.labels.index(label)])
+        return values
+
+    inputs = regression.covariates.inputs
+    weights = regression.weights * (term.multiplier(inputs) != 0)
+    fitted, weights = inputs[term.input][weights > 0], weights[weights > 0]
+    centre: Array | float = 0.0
+    by = term.by if isinstance(term, Smooth) else None
+    if not by or by.level is not None:  # a varying coefficient has a level of its own
+        centre = curve(robust.quantiles(fitted, weights, (np.arange(_CHUNK) + 0.5) / _CHUNK)).mean(
+            axis=0
+        )
+    step, pieces = 1e-5 * (robust.spread(fitted, weights) or np.ptp(extent)), []
+    for part in np.array_split(x, 1 + len(x) // _CHUNK):
+        low, high = part - step, part + step
+        values = (
+            (curve(high) - curve(low)) / (high - low)[:, None]
+            if derivative
+            else curve(part) - centre
+        )
+        pieces.append(summarise(values, prob))
+    return pd.DataFrame(np.vstack(pieces), pd.Index(column.restore(x), name=column.name), _COLUMNS)
+
+
+def _find(design: Design, regression: Regression, name: str) -> Term:
+    for term in regression.terms:
+        if str(name).replace(" ", "") in (term.label.replace(" ", ""), term.name.replace(" ", "")):
+            return term
+    asked = re.fullmatch(r"s\((.+),periodic=True\)", str(name).replace(" ", ""))
+    seasons = [
+        term
+        for term in regression.terms
+        if asked
+        and isinstance(term, Periodic)
+        and not term.by
+        and design.formula.spell(term.input).replace(" ", "") == asked[1]
+    ]
+    if len(seasons) == 1:
+        return seasons[0]
+    labels = [term.label for term in regression.terms]
+    hint = f"Its terms are {listing(labels, 20)}." if labels else "Linear terms are in summary()."
+    raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

@@ -1,0 +1,248 @@
+"""The picture of a fit: a panel for each predictor, with the others held at typical values."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.diagnostics.style import colours, literal, new_figure
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.data.formula import aliases_in
+from cosreg.models.data.table import Column
+from cosreg.models.new_rows import NewRows
+from cosreg.models.terms.group import POPULATION, Group
+from cosreg.models.terms.smooth import Smooth
+from cosreg.results.outliers import outlier_table
+from cosreg.results.predictions import bands
+from cosreg.samplers.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_GRID = 250
+_MOST_LABELS = 30
+_MOST_POINTS = 20_000
+_STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1, 2)), "v"))
+
+
+def plot_fits(fits: Sequence[Posterior], prob: float) -> "Figure":
+    """One or several fits of the same formula to the same rows."""
+    view = _View(fits, prob)
+    figure, panels = new_figure(max(len(view.columns), 1))
+    for axes, column in zip(panels, view.columns.values() or [None], strict=True):
+        view.draw(axes, column)
+    regression = view.central.regression
+    label = regression.family.label(regression.response)
+    if len(panels) > 1:
+        label += " (others held typical)"
+    figure.supylabel(literal(label), fontsize="medium")
+    subject = "Posterior mean"
+    if view.split and len(fits) == 1:
+        subject = f"Fitted {regression.family.describe()}"
+    _add_legend(figure, view.legend_keys(), f"{subject} and {100 * prob:g}% band")
+    return figure
+
+
+def _add_legend(figure: "Figure", keys: dict[str, dict[str, Any]], title: str) -> None:
+    """Above the panels, in as many columns as fit; the figure grows by its further rows."""
+    from matplotlib.lines import Line2D
+
+    width, height = figure.get_size_inches()
+    entry = 0.65 + 0.075 * max(map(len, keys))  # inches
+    columns = int(np.clip(width // entry, 1, len(keys)))
+    figure.set_size_inches(width, height + 0.18 * ((len(keys) - 1) // columns))
+    figure.legend(
+        [Line2D([], [], linewidth=1.7, markersize=5, **look) for look in keys.values()],
+        list(map(literal, keys)),
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        title=literal(title),
+        fontsize="small",
+        title_fontsize="small",
+        handlelength=2.6,
+    )
+
+
+class _View:
+    def __init__(self, fits: Sequence[Posterior], prob: float) -> None:
+        self.fits, self.prob = fits, prob
+        self.central = min(fits, key=lambda fit: abs(fit.regression.family.constant - 0.5))
+        design, frame = self.central.design, self.central.specification.frame
+        self.columns = {column.name: column for column in design.predictor_columns}
+        self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
+        self.typical = {name: self._typical(name) for name in self.columns}
+        count = len(frame)
+        self.shown = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_POINTS])
+        self.split = any(map(self._splitting_factor, self.columns))
+        # Where colours stand for a factor's levels, dashes and markers stand for the fits.
+        self.colours = ["black"] * len(fits) if self.split else colours(len(fits))
+        self.keys: dict[str, dict[str, Any]] = {}
+        self.curved = self.marked = False
+        table = outlier_table(self.central)
+        self.outlying = (
+            np.zeros(0, dtype=bool) if table is None else table["outlier"].to_numpy()[self.shown]
+        )
+
+    def draw(self, axes: Any, column: Column | None) -> None:
+        if column is None:
+            self._draw_levels(
+                axes, Column("", "factor", ("",)), np.zeros(len(self.central.regression.y))
+            )
+        elif column.kind == "factor" or len(np.unique(self.values[column.name])) <= 2:
+            self._draw_levels(axes, column, self.values[column.name])
+        else:
+            self._draw_curves(axes, column, self.values[column.name])
+        zone = f" ({column.zone})" if column and column.zone else ""
+        axes.set_xlabel(literal(column.name + zone if column else ""))
+
+    def _draw_levels(self, axes: Any, column: Column, x: Array) -> None:
+        levels, self.marked = np.unique(x), True
+        bands = self._bands({column.name: levels})
+        many = len(levels) > _MOST_LABELS
+        place = (
+            np.argsort(np.argsort(bands[0]["estimate"].to_numpy()))
+            if many
+            else np.arange(len(levels))
+        )
+        jitter = np.random.default_rng(1).uniform(-0.2, 0.2, len(self.shown))
+        self._scatter(axes, place[np.searchsorted(levels, x[self.shown])] + jitter, [column.name])
+        for index, (band, colour) in enumerate(zip(bands, self.colours, strict=True)):
+            axes.vlines(place, band["lower"], band["upper"], color=colour, alpha=0.4 if many else 1)
+            marker, size = self._style(index)[1], 2 if many else 4
+            axes.plot(place, band["estimate"], marker, markersize=size, color=colour)
+        labels = [] if many else [literal(column.spell(level)) for level in levels]
+        slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
+        axes.set_xticks(range(len(labels)), labels, **slant)
+        axes.set_xlim(-0.6, len(levels) - 0.4)
+
+    def _draw_curves(self, axes: Any, column: Column, x: Array) -> None:
+        by, self.curved = self._splitting_factor(column.name), True
+        names = [column.name, *([by.name] if by else [])]
+        levels = np.unique(self.values[by.name]) if by else np.zeros(1)
+        member = (
+            np.searchsorted(levels, self.values[by.name]) if by else np.zeros(len(x), dtype=int)
+        )
+        shades = colours(len(levels)) if by else self.colours
+        self._scatter(
+            axes,
+            column.restore(x[self.shown]),
+            names,
+            [shades[k] for k in member[self.shown]] if by else "0.35",
+        )
+        for k, level in enumerate(levels):
+            grid = self._grid(x[member == k])
+            bands = self._bands(dict(zip(names, [grid, np.full(len(grid), level)], strict=False)))
+            for index, band in enumerate(bands):
+                colour, place = shades[k if by else index], column.restore(grid)
+                axes.fill_between(
+                    place, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0
+                )
+                axes.plot(
+                    place,
+                    band["estimate"],
+                    linestyle=self._style(index)[0],
+                    linewidth=1.7,
+                    color=colour,
+                )
+            if by:
+                self.keys[f"{by.name} = {by.spell(level)}"] = {"color": shades[k]}
+        if column.kind == "date":
+            dates: Any = import_module("matplotlib.dates")
+            zone = column.restore(x[:1]).tz
+            locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+            axes.xaxis.set_major_locator(locator)
+            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+    def _style(self, index: int) -> tuple[Any, str]:
+        """A fit's dashes and marker."""
+        return _STYLES[index % len(_STYLES) if self.split else 0]
+
+    def legend_keys(self) -> dict[str, dict[str, Any]]:
+        """The look of each entry: the fits, then whatever the panels have added."""
+        keys = {}
+        if len(self.fits) > 1 or not self.split:
+            for index, fit in enumerate(self.fits):
+                dashes, marker = self._style(index)
+                keys[fit.regression.family.describe()] = {
+                    "color": self.colours[index],
+                    "linestyle": dashes if self.curved else "none",
+                    "marker": marker if self.marked else "none",
+                }
+        return keys | self.keys
+
+    def _splitting_factor(self, name: str) -> Column | None:
+        """The factor by whose levels a smooth of this column differs."""
+        design = self.central.design
+        for term in self.central.regression.terms:
+            own = [design.columns[alias].name for alias in aliases_in(term.input)]
+            if isinstance(term, Smooth) and term.by and term.by.level is not None and name in own:
+                return self.columns[design.columns[term.by.input].name]
+        return None
+
+    def _typical(self, name: str) -> float:
+        """A factor's most common level; otherwise a median that occurs in the data."""
+        x, weights = self.values[name], self.central.regression.weights
+        if self.columns[name].kind == "factor":
+            return float(np.bincount(x.astype(int), weights).argmax())
+        return float(x[np.abs(x - robust.median(x, weights)).argmin()])
+
+    @staticmethod
+    def _grid(x: Array) -> Array:
+        """Even in x and in its ranks, so that a crowded corner is drawn in detail too."""
+        shares = np.linspace(0, 1, _GRID // 2)
+        return np.union1d(np.linspace(x.min(), x.max(), _GRID), np.quantile(x, shares))
+
+    def _rows(self, varied: dict[str, Array]) -> NewRows:
+        """These values, with the other predictors typical and other group effects left out."""
+        count = len(next(iter(varied.values())))
+        columns = {
+            name: column.restore(varied.get(name, np.full(count, self.typical[name])))
+            for name, column in self.columns.items()
+        }
+        rows = self.central.rows(pd.DataFrame(columns, index=range(count)))
+        for term in self.central.regression.terms:
+            if (
+                isinstance(term, Group)
+                and self.central.design.formula.spell(term.input) not in varied
+            ):
+                rows.covariates.inputs[term.input] = np.full(count, float(POPULATION))
+        return rows
+
+    def _bands(self, varied: dict[str, Array]) -> list[pd.DataFrame]:
+        """Each fit's band, with the estimates sorted so that quantiles do not cross."""
+        rows = self._rows(varied)
+        found = [bands(fit, rows, self.prob) for fit in self.fits]
+        estimates = np.sort([band["estimate"] for band in found], axis=0)
+        return [band.assign(estimate=own) for band, own in zip(found, estimates, strict=True)]
+
+    def _curves(self, rows: NewRows) -> Array:
+        """The fitted values, fits by rows, in rising order."""
+        return np.sort([fit.mean_eta(rows) for fit in self.fits], axis=0)
+
+    @cached_property
+    def _curves_at_points(self) -> Array:
+        return self._curves(NewRows.of(self.central.regression.covariates.take(self.shown)))
+
+    def _scatter(self, axes: Any, x: Any, names: list[str], colour: Any = "0.35") -> None:
+        """The response, less what the predictors not named add beyond their typical values."""
+        regression = self.central.regression
+        y = regression.y[self.shown]
+        if len(self.columns) > len(names):
+            held = self._rows({name: self.values[name][self.shown] for name in names})
+            y = regression.family.carry(y, self._curves_at_points, self._curves(held))
+        size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
+        axes.scatter(
+            x, y, s=size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000
+        )
+        if self.outlying.any():
+            marked = x[self.outlying], y[self.outlying]
+            shade = "black" if self.split else colours(2)[1]
+            ring = {"color": shade, "linestyle": "none", "marker": "o", "fillstyle": "none"}
+            axes.plot(*marked, **ring, markersize=1.6 * size**0.5, markeredgewidth=size / 14)
+            self.keys["outlier"] = ring

@@ -1,0 +1,40 @@
+"""Models and fits as text."""
+
+import numpy as np
+
+from cosreg.samplers.specification import Specification
+
+
+def headline(specification: Specification) -> str:
+    formula, regression = specification.design.formula.text, specification.assembled
+    return f"{formula}: {regression.family.describe()}, {len(regression.y):,} rows"
+
+
+def describe_model(specification: Specification) -> str:
+    """The terms and their priors, in the data's units."""
+    regression, scale = specification.assembled, specification.scale
+    name, prior = regression.family.scale.name, regression.beta_prior
+    lines = [headline(specification)]
+    if regression.labels:
+        lines.append("Linear terms, jointly normal")
+    width = max(map(len, regression.labels), default=0)
+    times = f" sqrt({name})" if prior.scaled else ""
+    means, sds = prior.to_beta(prior.mean), np.linalg.norm(prior.root, axis=1)
+    for label, mean, sd in zip(regression.labels, means, sds, strict=True):
+        lines.append(f"  {label:<{width}}  mean {mean:.4g}, sd {sd:.4g}{times}")
+    for term in regression.terms:
+        variance = f"{name} tau2" if term.scaled else "tau2"
+        decay = " exp(-j gamma)" if term.gamma_rate else ""
+        lines.append(f"{term.label}: {term.describe()}")
+        lines.append(f"  {term.coefficient_name}[j] ~ Normal(0, variance {variance}{decay})")
+        lines.append(f"  {term.tau2_name} ~ InverseGamma({term.tau2[0]:.4g}, {term.tau2[1]:.4g})")
+        if term.gamma_rate:
+            lines.append(f"  {term.gamma_name} ~ Exponential(rate {term.gamma_rate:.4g})")
+    if scale == "estimated" and regression.scale_prior:
+        shape, rate = regression.scale_prior
+        lines.append(f"{name} ~ InverseGamma({shape:.4g}, {rate:.4g})")
+    else:
+        lines.append(
+            f"{name}: calibrated row by row" if scale == "calibrated" else f"{name} = {scale:g}"
+        )
+    return "\n".join(lines)

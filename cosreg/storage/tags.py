@@ -1,0 +1,59 @@
+"""What a file may hold, by tag. The tags and keys are the format; classes may change freely.
+
+To rename a class, change it here. To rename a field, write its key as "key:field". A new key needs
+a default in its class. Any other change needs a migration.
+"""
+
+from dataclasses import fields
+from typing import Any
+
+from cosreg.models.data.table import Column
+from cosreg.models.errors import InputError
+from cosreg.models.families import FAMILIES
+from cosreg.models.families.base import Family
+from cosreg.models.predictor import Predictor
+from cosreg.models.priors import NormalGamma, Priors, StandardisedBeta
+from cosreg.models.terms.group import Group
+from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.shaped import Shaped
+from cosreg.models.terms.smooth import By, Smooth
+from cosreg.models.terms.warp import Warp
+
+_TERM = "name label input tau2 gamma_rate scaled"
+_SMOOTH = f"{_TERM} size bounds line warp by dated zone"
+_TAGS: dict[str, tuple[type, str]] = {
+    "column": (Column, "name kind levels zone"),
+    "priors": (Priors, "beta_mean beta_cov tau2 gamma_rate sigma"),
+    "normal-gamma": (NormalGamma, "mean precision d eta"),
+    "beta": (StandardisedBeta, "shift root mean scaled"),
+    "predictor": (Predictor, "labels terms parameter first offsets"),
+    "smooth": (Smooth, _SMOOTH),
+    "periodic": (Periodic, _SMOOTH),
+    "shaped": (Shaped, f"{_SMOOTH} shape middle"),
+    "group": (Group, f"{_TERM} groups"),
+    "by": (By, "input label constant level square"),
+    "warp": (Warp, "share knots widths"),
+}
+_FAMILY = "family:"  # then its public name; the keys are its public options, and a binary's event
+
+
+def _entry(tag: str) -> tuple[type, dict[str, str]]:
+    """The class, and its fields by key."""
+    if tag.startswith(_FAMILY):
+        family = FAMILIES[tag.removeprefix(_FAMILY)]
+        return family, {field.name: field.name for field in fields(family)}
+    kind, keys = _TAGS[tag]
+    return kind, {key.partition(":")[0]: key.rpartition(":")[2] for key in keys.split()}
+
+
+def take_apart(value: Any) -> tuple[str, dict[str, Any]]:
+    tags = [tag for tag, (kind, _) in _TAGS.items() if kind is type(value)]
+    tag = _FAMILY + value.name if isinstance(value, Family) else "".join(tags)
+    if not tag or {field.name for field in fields(value)} != set(_entry(tag)[1].values()):
+        raise InputError(f"{type(value).__name__} has no full entry in the file format's tags.")
+    return tag, {key: getattr(value, name) for key, name in _entry(tag)[1].items()}
+
+
+def put_together(tag: str, values: dict[str, Any]) -> Any:
+    kind, names = _entry(tag)
+    return kind(**{names[key]: value for key, value in values.items()})

@@ -1,0 +1,1 @@
+"""Marginal likelihoods, by bridge sampling and its relatives."""

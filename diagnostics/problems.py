@@ -1,0 +1,49 @@
+"""The checks that every fit passes through, and the warnings that they give."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosreg.diagnostics.basis import basis_problems
+from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
+from cosreg.diagnostics.separation import separation_problem
+from cosreg.models.data.partitions import partitions, sparse_cells
+from cosreg.models.errors import ConvergenceWarning, warn
+from cosreg.models.new_rows import NewRows
+from cosreg.samplers.posterior import Posterior
+
+
+def warn_of_problems(posterior: Posterior) -> None:
+    for message in filter(None, _with_the_data(posterior)):
+        warn(message)
+    for message in _with_the_computation(posterior):
+        warn(message, ConvergenceWarning)
+
+
+def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
+    regression = posterior.regression
+    at = posterior.mean_parameters(NewRows.of(regression.covariates))
+    at["scale"] = regression.likelihood_scale(posterior.draws).mean() * regression.row_scale
+    cells = list(partitions(posterior.design, posterior.specification.frame))
+    yield sparse_cells(cells, regression.weights)
+    yield separation_problem(regression, cells, at["eta"])
+    yield from basis_problems(regression, at)
+
+
+def _with_the_computation(posterior: Posterior) -> Iterator[str]:
+    regression, sample = posterior.regression, posterior.sample
+    for cause in sample.notes.get("problems", []):
+        yield f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".'
+    if sample.notes.get("independent"):
+        return
+    (chains, length), divergent = (
+        sample.shape,
+        float(np.mean(sample.statistics.get("diverging", 0))),
+    )
+    judged = convergence_of(posterior).drop(unidentified(regression), errors="ignore")
+    if problem := convergence_problem(judged, chains, divergent):
+        advice = f"Fit again with draws={max(4 * length, 1000)} and a larger tune"
+        if posterior.method == "textbook":
+            advice = 'The textbook sampler mixes slowly; use method="gibbs"'
+        subject = regression.family.describe()
+        yield f"The fit of the {subject} has not converged: {problem}. {advice}."

@@ -1,0 +1,240 @@
+"""Formulas, split into a response, linear terms and the calls that make cosreg's own terms.
+
+formulaic does the parsing. Before it runs, every column is replaced by a plain alias, so any
+name works anywhere; after it, each expression is checked against a list of what may be called.
+"""
+
+import ast
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.formula import SimpleFormula
+
+from cosreg.models.data.expansion import check_interactions, limited_parser
+from cosreg.models.data.expressions import (
+    CONSTANTS,
+    CONTRASTS,
+    FUNCTIONS,
+    check_expression,
+    check_limits,
+    spell,
+    syntax_tree,
+)
+from cosreg.models.data.expressions import aliases_in as aliases_in
+from cosreg.models.errors import InputError, suggestion
+
+GROUP = "_group"
+"""The function that (1 | g) is read as a call of."""
+
+_NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_TOKEN = re.compile(
+    rf"""(?P<text>"[^"]*"|'[^']*')
+    |\(\s*1\s*\|\s*(?P<group>{_NAME})\s*\)
+    |\bC\(\s*(?P<factor>{_NAME})(?=\s*[,)])
+    |(?P<number>\.?\d[\d.]*(?:[eE][-+]?\d+)?)
+    |(?P<syntax>(?:{_NAME})(?=\s*(?:\(|=[^=]))(?<!`))
+    |(?P<name>{_NAME})
+    |[.~]""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Call:
+    """`s(x, ...)` or `(1 | g)`. An option that names a column holds the column's alias."""
+
+    function: str
+    argument: str
+    options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A parsed formula, whose expressions are written in the aliases of `columns`."""
+
+    text: str
+    response: str
+    linear: SimpleFormula
+    calls: tuple[Call, ...]
+    columns: dict[str, str]
+    """The names of the columns that the response and the terms use, by alias."""
+    mentioned: tuple[str, ...]
+    """Also those that were subtracted, in the table's order. Parsing the text again needs them."""
+    reserved: tuple[str, ...]
+
+    @property
+    def predictor_expressions(self) -> list[str]:
+        factors = [factor.expr for term in self.linear for factor in term.factors]
+        return list(dict.fromkeys([*factors, *(call.argument for call in self.calls)]))
+
+    def spell(self, expression: str) -> str:
+        """The expression with the columns' own names."""
+        return spell(expression, self.columns)
+
+
+def mentions(text: str) -> Callable[[str], bool]:
+    """Tells whether a formula uses a column, before any table is at hand."""
+    matches = list(_TOKEN.finditer(text))
+    names = {(m["name"] or m["group"] or m["factor"] or "").strip("`") for m in matches}
+    everything = any(match[0] == "." for match in matches)
+    return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
+
+
+def column_names(text: str) -> set[str]:
+    """The names in a formula that can only be columns."""
+    names = {m["name"] or m["group"] or m["factor"] or "" for m in _TOKEN.finditer(text)}
+    return {name.strip("`") for name in names - {"", *CONSTANTS, *CONTRASTS}}
+
+
+def only_as_factor(text: str) -> set[str]:
+    """The columns that a formula uses in C() or as groups, and nowhere as numbers."""
+    matches = list(_TOKEN.finditer(text))
+    factors = {(m["group"] or m["factor"] or "").strip("`") for m in matches}
+    return factors - {(m["name"] or "").strip("`") for m in matches}
+
+
+def is_factor_alias(alias: str) -> bool:
+    """Whether the formula asks for this column as a factor, whatever it holds."""
+    return alias.startswith("_f")
+
+
+def parse_formula(
+    text: object,
+    columns: Collection[str],
+    functions: Collection[str],
+    reserved: Collection[str] = (),
+    *,
+    saved: bool = False,
+) -> Formula:
+    """Parse `text` against a table's columns. A dot stands for all but the `reserved` ones.
+
+    `functions` are those that make terms of cosreg's own. A `saved` formula was fitted once, so
+    limits that were set later do not apply to it.
+    """
+    if not isinstance(text, str):
+        raise InputError(f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}.")
+    aliased, aliases = _alias_columns(text, columns, reserved)
+    if aliased.count("~") != 1 or not all(side.strip() for side in aliased.split("~")):
+        raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
+    if re.search(r"(?<!\w)\([^()|=<>]*\|", aliased):
+        raise InputError(f"In {text!r}, groups must be (1 | column); there are no random slopes.")
+    # Outside a call, a power of one column would quietly mean the column itself.
+    powers = re.finditer(r"(_v\d+_)\s*(\^|\*\*)\s*(\d+)", aliased)
+    for power in powers:
+        before = aliased[: power.start()]
+        if power[2] == "^" or before.count("(") + before.count("{") == before.count(
+            ")"
+        ) + before.count("}"):
+            raise InputError(f"For a power in a formula, write I({aliases[power[1]]}**{power[3]}).")
+    try:
+        parsed = formulaic.Formula(aliased, _parser=None if saved else limited_parser())
+    except InputError:
+        raise
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        reason = spell(str(error).splitlines()[0], aliases)
+        hint = " Groups take the form (1 | column)." if "|" in aliased else ""
+        raise InputError(f"The formula {text!r} cannot be read: {reason}{hint}") from error
+    if not isinstance(parsed.rhs, SimpleFormula) or not isinstance(parsed.lhs, SimpleFormula):
+        raise InputError(f"In the formula {text!r}, '|' may appear only as (1 | group).")
+    responses = [factor.expr for term in parsed.lhs for factor in term.factors]
+    if len(responses) != 1 or not aliases_in(responses[0]):
+        raise InputError(f"The formula {text!r} needs one response; wrap arithmetic in I(...).")
+    check_expression(responses[0], aliases)
+
+    linear, calls = [], []
+    for term in parsed.rhs:
+        expressions = [factor.expr for factor in term.factors]
+        if not any(expression.partition("(")[0] in functions for expression in expressions):
+            for expression in expressions:
+                check_expression(expression, aliases)
+            linear.append(term)
+        elif len(expressions) == 1:
+            calls.append(_read_call(expressions[0], aliases))
+        else:
+            raise InputError(
+                f"{spell(str(term), aliases)} is not possible: smooths and groups cannot be "
+                "part of an interaction. For curves that differ by a column, write s(x, by=column)."
+            )
+        if responses[0] in [*expressions, *(call.argument for call in calls)]:
+            raise InputError(f"{spell(responses[0], aliases)!r} is on both sides of the formula.")
+    if not saved:
+        check_interactions(parsed.rhs)
+        plain = [factor.expr for term in linear for factor in term.factors]
+        for expression in [*responses, *plain, *(call.argument for call in calls)]:
+            check_limits(expression, aliases)
+    used = set(aliases_in(" ".join([responses[0], *map(str, parsed.rhs)])))
+    names = set(aliases.values())
+    return Formula(
+        text,
+        responses[0],
+        SimpleFormula(linear),
+        tuple(calls),
+        columns={alias: name for alias, name in aliases.items() if alias in used},
+        mentioned=tuple(name for name in dict.fromkeys(columns) if name in names),
+        reserved=tuple(reserved),
+    )
+
+
+def _alias_columns(
+    text: str, columns: Collection[str], reserved: Collection[str]
+) -> tuple[str, dict[str, str]]:
+    aliases: dict[str, str] = {}
+    taken = set(reserved)
+
+    def alias(token: str, role: str) -> str:
+        name = token.strip("`")
+        if name not in columns:
+            hint = suggestion(name, columns) if columns else "It has no columns at all."
+            raise InputError(f"The data has no column {name!r}. {hint}")
+        # Numbered by first use, so that columns outside the formula make no difference.
+        seen = list(dict.fromkeys([*aliases.values(), name]))
+        key = f"_{role}{seen.index(name)}_"
+        aliases[key] = name
+        return key
+
+    def replace(match: re.Match[str]) -> str:
+        if match["text"] and re.search(r"[`\\]", match["text"]):
+            raise InputError(f"Text in a formula cannot hold a backtick or backslash: {match[0]}")
+        if match["group"]:
+            return f"{GROUP}({alias(match['group'], 'f')})"
+        if match["factor"]:
+            return f"C({alias(match['factor'], 'f')}"
+        if match["name"]:
+            builtin = match[0] not in columns and match[0] in (*CONSTANTS, *FUNCTIONS)
+            inside_call = text.count("(", 0, match.start()) > text.count(")", 0, match.start())
+            return match[0] if builtin and inside_call else alias(match[0], "v")
+        if match[0] == "~":
+            taken.update(aliases.values())
+        if match[0] == ".":
+            return "(" + " + ".join(alias(name, "v") for name in columns if name not in taken) + ")"
+        return match[0]
+
+    return _TOKEN.sub(replace, text), aliases
+
+
+def _read_call(expression: str, aliases: dict[str, str]) -> Call:
+    call = syntax_tree(expression, aliases).body
+    spelled = spell(expression, aliases)
+    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and len(call.args) == 1):
+        raise InputError(
+            f"{spelled} must have one predictor, then named options such as basis=20. "
+            "There is no smooth of two variables; see by=."
+        )
+    argument = ast.unparse(call.args[0])
+    check_expression(argument, aliases)
+    if not aliases_in(argument):
+        raise InputError(f"{spelled} must name a column, without quotes.")
+    options = {}
+    for keyword in call.keywords:
+        value = re.sub(r"^C\((\w+)\)$", r"\1", ast.unparse(keyword.value))
+        try:
+            options[str(keyword.arg)] = value if value in aliases else ast.literal_eval(value)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
+    if call.func.id == GROUP and not (argument in aliases and is_factor_alias(argument)):
+        raise InputError("Write groups as (1 | group).")
+    return Call(call.func.id, argument, options)

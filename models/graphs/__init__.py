@@ -1,0 +1,1 @@
+"""PyMC graphs: of a whole regression, and parts for a model of one's own."""

@@ -1,0 +1,86 @@
+"""New rows: checking them, and walking through them in bounded memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array, Indices
+from cosreg.models.assembly import covariates_for
+from cosreg.models.data.design import Covariates, Design, undefined
+from cosreg.models.data.table import as_frame, describe_unusable, select, unusable
+from cosreg.models.errors import InputError, check_choice, listing, warn
+from cosreg.models.regression import Regression
+from cosreg.models.terms.group import Group
+
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class NewRows:
+    index: pd.Index
+    complete: Indices
+    """The positions of the rows that `predictors` holds; the others get NaN."""
+    covariates: Covariates
+
+    @classmethod
+    def of(cls, covariates: Covariates) -> "NewRows":
+        return cls(pd.RangeIndex(len(covariates)), np.arange(len(covariates)), covariates)
+
+    def chunks(self, draws: int) -> Iterator[tuple[Indices, Covariates]]:
+        step = max(1, _CHUNK_VALUES // draws)
+        for start in range(0, len(self.complete), step):
+            rows = slice(start, start + step)
+            yield self.complete[rows], self.covariates.take(rows)
+
+    def table(self, bands: Array) -> pd.DataFrame:
+        """The complete rows' estimates and intervals, on the index of all rows."""
+        result = np.full((len(self.index), 3), np.nan)
+        result[self.complete] = bands
+        return pd.DataFrame(result, self.index, ["estimate", "lower", "upper"])
+
+
+def new_rows(design: Design, regression: Regression, data: object, extrapolate: str) -> NewRows:
+    check_choice("extrapolate", extrapolate, ("warn", "raise", "allow"))
+    frame = select(as_frame(data), [column.name for column in design.predictor_columns])
+    flags = unusable(frame)
+    complete = np.flatnonzero(~flags.any(axis=1).to_numpy(dtype=bool))
+    if len(complete) < len(frame):
+        warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
+    if len(complete):
+        formula = design.formula
+        flags = undefined(
+            formula, formula.predictor_expressions, frame.iloc[complete], design.columns
+        )
+        if flags.any(axis=None):
+            warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
+            complete = complete[~flags.any(axis=1).to_numpy()]
+    if not len(complete):
+        return NewRows(frame.index, complete, regression.covariates.take(complete))
+    covariates = covariates_for(design, frame.iloc[complete], regression.predictors)
+    new, fitted = covariates.inputs, regression.covariates.inputs
+    outside = dict.fromkeys(filter(None, (term.outside(new, fitted) for term in regression.terms)))
+    if outside and extrapolate == "raise":
+        raise InputError(f'{"; ".join(outside)}. Pass extrapolate="allow" to continue the curve.')
+    if outside and extrapolate == "warn":
+        warn(
+            f"{'; '.join(outside)}. The curve is continued there, which the data cannot vouch "
+            'for. Pass extrapolate="allow" to accept that.'
+        )
+    if extrapolate != "allow":
+        _warn_of_new_groups(design, regression, frame.iloc[complete], new)
+    return NewRows(frame.index, complete, covariates)
+
+
+def _warn_of_new_groups(
+    design: Design, regression: Regression, frame: pd.DataFrame, inputs: dict[str, Array]
+) -> None:
+    for term in regression.terms:
+        if isinstance(term, Group) and (unseen := term.unseen(inputs)).any():
+            name = design.columns[term.input].name
+            warn(
+                f"{unseen.sum()} of {len(frame)} rows have a group in {name!r} that was not seen "
+                f"in fitting: {listing(frame[name][unseen].unique())}. They are predicted as new "
+                'groups from the same population. Check the spelling, or pass extrapolate="allow".'
+            )

@@ -1,0 +1,36 @@
+"""A predictor: linear columns, terms and offsets that add up to one parameter of a family."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.data.design import Covariates
+from cosreg.models.terms.base import Term
+
+
+@dataclass(frozen=True)
+class Predictor:
+    labels: tuple[str, ...]
+    terms: tuple[Term, ...]
+    parameter: str = "eta"
+    first: int = 0
+    """Where its linear columns start in beta, which a regression's predictors share."""
+    offsets: tuple[str, ...] = ()
+    """The inputs that are added as they are."""
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.labels))
+
+    def offset(self, covariates: Covariates) -> Array:
+        return sum((covariates.inputs[name] for name in self.offsets), np.zeros(len(covariates)))
+
+    def evaluate(self, covariates: Covariates, draws: Draws) -> Array:
+        """Rows by draws, for draws with one leading axis."""
+        values = covariates.linear[:, self.span] @ draws["beta"][:, self.span].T
+        for term in self.terms:
+            values += term.evaluate(covariates.inputs, draws)
+        if self.offsets:
+            values += self.offset(covariates)[:, None]
+        return values

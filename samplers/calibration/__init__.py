@@ -1,0 +1,1 @@
+"""The calibrated scale of the quantile family."""

@@ -1,0 +1,92 @@
+"""The pilot of the calibrated scale: y = location(x) + spread(x) e, fitted by variational Bayes.
+
+The fits use the model's own terms under the default priors. They involve no random numbers, so
+the scale is a function of the data alone.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.families.base import Family
+from cosreg.models.families.gaussian import Gaussian
+from cosreg.models.families.student import Student
+from cosreg.models.priors import Priors, beta_prior
+from cosreg.models.regression import Regression
+from cosreg.samplers.variational.approximation import Approximation
+from cosreg.samplers.variational.ascent import Ascent, variational_layout
+
+_WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
+_PINNED = 0.9  # leverage
+
+
+@dataclass(frozen=True)
+class Noise:
+    spread: Array
+    standard: Array
+    """The residuals over the spread."""
+    parameters: float
+    """The location's effective number of parameters."""
+    weights: Array
+    """The rows' weights, but 0 where the fit leaves no residual."""
+    doubt: float
+    """From 0, with rows to spare, to 1, where the residuals are too few to show the noise."""
+
+
+def fit_noise(regression: Regression) -> Noise:
+    y, weights = regression.y, regression.weights
+    with threadpool_limits(1, user_api="blas"):
+        location, _, leverage = _pilot(regression, Student(), y)
+        residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
+        # A row that the fit must pass through, as a level's only row, says nothing of the noise.
+        free = leverage < _PINNED
+        counted = weights * free if free.any() else weights
+        whole = robust.spread(y, weights)
+        typical = max(robust.median(np.abs(residual), counted), 1e-4 * whole)
+        # With hardly more rows than parameters, the noise may be as wide as y itself.
+        doubt = float(np.interp(weights @ (1 - leverage), [1, 3], [1, 0]))
+        typical = max(typical, typical ** (1 - doubt) * whole**doubt)
+        size = np.where(free, np.abs(residual) / typical, 1)
+        # Logs find the spread over many orders of size; a scoring step on |r| is more precise.
+        log_spread = _pilot(regression, Student(), np.log(size + 0.05))[0]
+        relative = size / np.exp(log_spread) + 1e-3
+        relative = np.minimum(relative, _WIDEST * robust.median(relative, weights))
+        working = log_spread + relative / np.average(relative, weights=weights)
+        log_spread, variance, _ = _pilot(regression, Gaussian(), working)
+        # Too small a spread harms a band more than too large a one, so doubt counts upwards.
+        log_spread += variance
+        # Two or three residuals can all be small by chance, so theirs leans to the typical spread.
+        lean = np.maximum(np.interp(leverage, [0.2, 0.45], [0, 1]), doubt)
+        usual = robust.median(log_spread, counted)
+        usual += doubt * max(1 - usual, 0)  # the scoring step puts a typical residual's at 1
+        shortfall = np.maximum(usual - log_spread, 0)
+        spread = typical * np.exp(log_spread + lean * shortfall)
+    return Noise(spread, residual / spread, float(weights @ leverage), counted, doubt)
+
+
+def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Array, Array]:
+    """Another response's fitted values, their variances, and the leverage of a unit of weight."""
+    weights, linear = regression.weights, regression.covariates.linear
+    centre, unit = robust.median(y, weights), robust.spread(y, weights)
+    if y is not regression.y and unit < 1e-9:
+        return np.full_like(y, centre), np.zeros_like(y), np.zeros_like(y)
+    labels, (shape, rate) = list(regression.labels), family.scale.prior
+    prior = beta_prior(linear, labels, weights, Priors(), centre=centre, sd=10 * unit, scaled=False)
+    # Without an intercept the location must do as the model does, but the spread needs one.
+    offset = 0.0 if y is regression.y or prior.shift.any() else centre
+    pilot = replace(
+        regression.with_terms(lambda term: term.for_pilot(unit)),
+        family=family,
+        y=y - offset,
+        beta_prior=prior,
+        scale_prior=(shape, rate * unit**2),
+    )
+    layout = variational_layout(pilot)
+    q = Ascent(Approximation(layout, 0.3), []).run(0.02).q
+    fitted, variance, leverage = np.empty((3, len(y)))
+    fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
+    leverage[layout.origin] = q.variance * q.factor * q.expectation.precision / layout.rows.weight
+    return fitted + linear @ prior.shift + offset, variance, leverage

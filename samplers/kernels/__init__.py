@@ -1,0 +1,1 @@
+"""Compiled algorithms on plain arrays, one to a file."""

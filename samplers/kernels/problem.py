@@ -1,0 +1,81 @@
+"""A regression and a chain's state, as the plain arrays that kernels take.
+
+The coefficients form one vector: b (beta, standardised), the terms with dense columns, the series,
+then the indicator terms with the largest last. That last term's block of X'WX is diagonal; the
+coefficients before it are called dense.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosreg.models.arrays import Array, Indices
+
+BLOCK = 128
+"""Cells handled at a time: 30 basis functions for this many fit the first-level cache."""
+
+
+class Cells(NamedTuple):
+    """The distinct rows of covariates, in blocks. The last block is padded with zeros."""
+
+    columns: Array
+    """Block, column, cell: the stored columns, then each series' multiplier, v_0 and v_1."""
+    levels: Indices
+    """Block, indicator term, cell: the position of the cell's coefficient."""
+    series: Indices
+    """Where each series starts among the coefficients, and where the last one ends."""
+    cosine: NDArray[np.bool_]
+    dense: int
+    size: int
+
+
+class Rows(NamedTuple):
+    """The terms of the log-likelihood, sorted by cell. A row's eta is its offset plus X c."""
+
+    y: Array
+    weight: Array
+    """The row's weight over its row scale."""
+    offset: Array
+    cell: Indices
+
+
+class Likelihood(NamedTuple):
+    loss: int
+    """The address of the family's `total_loss`."""
+    constant: float
+    total_weight: float
+    scaled: bool
+    """Whether the scale divides each row's precision."""
+
+
+class Hyperparameters(NamedTuple):
+    mean: Array
+    order: Array
+    """Each coefficient's prior mean and frequency."""
+    bounds: Indices
+    """Where each term starts, and where the last one ends."""
+    smoothness: Array
+    """By term: tau2's shape and rate, and gamma's rate. A term without gamma has an idle one."""
+    scaled: NDArray[np.bool_]
+    beta_scaled: bool
+    scale_shape: float
+    """Zero if the scale is fixed."""
+    scale_rate: float
+
+
+class Problem(NamedTuple):
+    cells: Cells
+    rows: Rows
+    likelihood: Likelihood
+    prior: Hyperparameters
+
+
+class State(NamedTuple):
+    """Where a chain is. Stored draws have the same fields, with leading axes."""
+
+    coefficients: Array
+    smoothness: Array
+    """By term: log tau2 and log gamma."""
+    scale: Array
+    """One element, so that kernels can change it."""

@@ -1,0 +1,86 @@
+"""A posterior: a regression, its design and its draws. All that follows a fit starts from here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.data.design import Design
+from cosreg.models.errors import InputError
+from cosreg.models.new_rows import NewRows, new_rows
+from cosreg.models.regression import Regression
+from cosreg.samplers.methods import choose_method, require_room, run_all
+from cosreg.samplers.sample import Run, Sample, flatten
+from cosreg.samplers.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    specification: Specification
+    method: str
+    sample: Sample
+
+    @property
+    def regression(self) -> Regression:
+        return self.specification.regression
+
+    @property
+    def design(self) -> Design:
+        return self.specification.design
+
+    @cached_property
+    def draws(self) -> Draws:
+        """With chain and draw merged into one axis."""
+        return flatten(self.sample.draws)
+
+    @property
+    def size(self) -> int:
+        return len(self.draws["beta"])
+
+    def rows(self, data: Any = None, extrapolate: str = "allow") -> NewRows:
+        """A new table's rows, or else the fitted ones."""
+        frame = self.specification.frame if data is None else data
+        return new_rows(self.design, self.regression, frame, extrapolate)
+
+    def mean_parameters(self, rows: NewRows) -> dict[str, Array]:
+        """The posterior mean of each predictor; NaN for incomplete rows."""
+        draws, predictors = self.draws, self.regression.predictors
+        if all(term.conjugate for term in self.regression.terms):  # then it is linear in the draws
+            draws = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
+        means = {own.parameter: np.full(len(rows.index), np.nan) for own in predictors}
+        for positions, covariates in rows.chunks(max(len(draws["beta"]), 100)):
+            for own in predictors:
+                means[own.parameter][positions] = own.evaluate(covariates, draws).mean(axis=1)
+        return means
+
+    def mean_eta(self, rows: NewRows) -> Array:
+        return self.mean_parameters(rows)["eta"]
+
+    def estimate(self, rows: NewRows) -> Array:
+        """The posterior mean of what `predict` gives."""
+        regression, mean = self.regression, np.full(len(rows.index), np.nan)
+        for positions, covariates in rows.chunks(self.size):
+            at = regression.parameters(covariates, self.draws)
+            mean[positions] = regression.family.estimate(at).mean(axis=1)
+        return mean
+
+
+def sample_posteriors(
+    specifications: Sequence[Specification], method: str, run: Run, executor: Any = None
+) -> list[Posterior]:
+    """For specifications that differ only in their level or their rows."""
+    method = choose_method(specifications[0].assembled, method)
+    require_room(specifications[0].assembled, method, run)
+    samples = run_all([each.regression for each in specifications], method, run, executor)
+    return [Posterior(each, method, own) for each, own in zip(specifications, samples, strict=True)]
+
+
+def posterior_of(fit: Any, refusal: str = "This needs a cosreg.Fit.") -> Posterior:
+    """What a `cosreg.Fit` stands for. The lower layers take one, and may not import its class."""
+    if not hasattr(fit, "__posterior__"):
+        raise InputError(refusal)
+    posterior: Posterior = fit.__posterior__()
+    return posterior

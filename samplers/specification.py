@@ -1,0 +1,130 @@
+"""A formula, a table and options, checked and turned into the one regression that they fix."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array
+from cosreg.models.assembly import assemble
+from cosreg.models.data.design import Design
+from cosreg.models.data.formula import parse_formula
+from cosreg.models.data.frames import as_frame
+from cosreg.models.data.rows import read_per_row, usable_rows
+from cosreg.models.errors import InputError, check_choice, check_positive
+from cosreg.models.families import choose_family
+from cosreg.models.families.quantile import Quantile
+from cosreg.models.priors import NormalGamma, Priors
+from cosreg.models.regression import Regression
+from cosreg.models.terms import BUILDERS
+from cosreg.samplers.calibration.noise import Noise, fit_noise
+from cosreg.samplers.calibration.scale import calibrate
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    design: Design
+    frame: pd.DataFrame
+    """The fitted rows of the formula's columns."""
+    options: dict[str, Any]
+    """`Model`'s family, its options and the priors, as they were given."""
+    scale: str | float
+    """Is "calibrated", "estimated" or a number."""
+    row_columns: dict[str, str]
+    """For an option such as precisions, the column that gives it."""
+    assembled: Regression
+    """The regression before its scale is set."""
+    learnt: dict[str, Any] = field(default_factory=dict)
+    """What was costly to learn from these rows, and serves every level."""
+
+    @cached_property
+    def regression(self) -> Regression:
+        regression = self.assembled
+        if self.scale == "estimated" or regression.scale_prior is None:  # or set, and then saved
+            return regression
+        if self.scale == "calibrated":
+            return calibrate(regression, self.noise)
+        row_scale = np.full_like(regression.y, self.scale)
+        return replace(regression, scale_prior=None, row_scale=row_scale)
+
+    @property
+    def noise(self) -> Noise:
+        if "noise" not in self.learnt:
+            self.learnt["noise"] = fit_noise(self.assembled)
+        noise: Noise = self.learnt["noise"]
+        return noise
+
+    def on_rows(self, rows: Any) -> "Specification":
+        """The same formula and options on some of the rows."""
+        regression, formula = self.assembled, self.design.formula
+        per_row = {"weights": regression.weights[rows]}
+        if "precisions" in regression.family.options:
+            per_row["precisions"] = 1 / regression.row_scale[rows]
+        frame = self.frame[rows].reindex(columns=list(formula.mentioned))
+        return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
+
+    def at_level(self, level: float) -> "Specification":
+        """The same quantile model at another level."""
+        family = Quantile(level)
+        family.check_level(self.assembled.weights)
+        options = self.options | {"quantile": level}
+        return replace(self, options=options, assembled=replace(self.assembled, family=family))
+
+    def row_scale(self, data: Any) -> Array:
+        """What multiplies the scale at these rows, for new observations."""
+        if self.scale == "calibrated":
+            raise InputError(
+                "A calibrated quantile fit describes one quantile, not the noise. For the range of "
+                "a new observation, use fit_quantiles with levels such as [0.05, 0.95]."
+            )
+        if data is None:
+            return self.regression.row_scale
+        precisions = read_per_row("precisions", self.row_columns.get("precisions"), as_frame(data))
+        return (1.0 if isinstance(self.scale, str) else self.scale) / precisions
+
+
+def specify(
+    formula: str,
+    data: Any,
+    options: dict[str, Any],
+    per_row: dict[str, Any],
+    missing: str = "raise",
+    reserved: tuple[str, ...] = (),
+) -> Specification:
+    """`per_row` holds the options that are a column's name or an array."""
+    if isinstance(data, str) and not isinstance(formula, str):
+        raise InputError("The formula comes first, and then the data.")
+    per_row = {"weights": None, "precisions": None} | per_row
+    own = {k: v for k, v in (options | per_row).items() if k not in ("family", "priors", "weights")}
+    family = choose_family(options["family"], own)
+    scale = _check_scale(options["scale"]) if "scale" in family.options else "estimated"
+    priors = Priors() if options["priors"] is None else options["priors"]
+    if not isinstance(priors, Priors | NormalGamma):
+        raise InputError(f"priors must be a Priors or a NormalGamma, not {type(priors).__name__}.")
+    if isinstance(priors, Priors) and priors.sigma and scale != "estimated":
+        raise InputError('A prior for sigma needs scale="estimated".')
+
+    table = as_frame(data)
+    columns = {option: name for option, name in per_row.items() if isinstance(name, str)}
+    parsed = parse_formula(formula, list(table.columns), BUILDERS, [*reserved, *columns.values()])
+    frame, numbers = usable_rows(table, parsed, per_row, missing)
+    design = Design(parsed, frame)
+    regression = assemble(design, frame, numbers["weights"], family, priors)
+    regression = replace(regression, row_scale=1 / numbers["precisions"])
+    return Specification(design, frame, options | {"priors": priors}, scale, columns, regression)
+
+
+def specification_of(model: Any, refusal: str) -> Specification:
+    """What a `cosreg.Model` stands for. The lower layers take one, and may not import its class."""
+    if not hasattr(model, "__specification__"):
+        raise InputError(refusal)
+    specification: Specification = model.__specification__()
+    return specification
+
+
+def _check_scale(scale: str | float) -> str | float:
+    if isinstance(scale, str):
+        return check_choice("scale", scale, ("calibrated", "estimated"))
+    return check_positive("scale", scale)

@@ -1,0 +1,1 @@
+"""The updates as step methods for pm.sample."""
