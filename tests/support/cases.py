@@ -52,4 +52,4 @@ def assert_same_distribution(one, other, limit=4.5):
 
 
 def quantities(fit):
-    return monitored(fit._regression, fit._sample.draws)
+    return monitored(fit._posterior.regression, fit._posterior.sample.draws)
