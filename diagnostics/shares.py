@@ -9,7 +9,8 @@ import pandas as pd
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.data.table import Column, as_frame, describe_unusable, select, unusable
+from cosreg.models.data.frames import as_frame
+from cosreg.models.data.table import Column, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_count
 from cosreg.models.families.quantile import Quantile
 from cosreg.samplers.posterior import posterior_of

@@ -44,6 +44,7 @@ def assemble(
         term for call in design.formula.calls for term in BUILDERS[call.function](call, setting)
     ]
     _check_terms(terms, priors)
+    _check_bases(terms, inputs)
     labels, linear = _linear_columns(design, frame, terms, inputs)
     if weights.sum() < 5 * (len(labels) + len(terms)) and weights.sum() < 30:
         warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
@@ -99,6 +100,15 @@ def _check_terms(terms: list[Term], priors: Priors) -> None:
             raise InputError(f"The formula has more than one term in {term.name!r}; keep one.")
     if (priors.tau2 or priors.gamma_rate) and not any(term.gamma_rate for term in terms):
         raise InputError("Priors for tau2 or gamma_rate need a smooth, s(x), in the formula.")
+
+
+def _check_bases(terms: list[Term], inputs: dict[str, Array]) -> None:
+    row = {name: values[:1] for name, values in inputs.items()}
+    for term in terms:
+        if term.conjugate and np.shape(term.basis(row)) != (1, len(term.orders)):
+            raise TypeError(
+                f"The basis of {term.label} must have one column for each of its orders."
+            )
 
 
 def _linear_columns(

@@ -9,7 +9,8 @@ import pandas as pd
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Covariates, Design, undefined
-from cosreg.models.data.table import as_frame, describe_unusable, select, unusable
+from cosreg.models.data.frames import as_frame
+from cosreg.models.data.table import describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_choice, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.terms.group import Group

@@ -1,4 +1,6 @@
 import ast
+import tomllib
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -27,3 +29,33 @@ def test_imports_run_one_way(layer):
     ]
     assert own
     assert [entry for entry in own if not entry[1].startswith(allowed)] == []
+
+
+def modules():
+    """Each source file, by the name under which it is imported."""
+    found = {}
+    for folder in ["cosreg", *LAYERS]:
+        for path in (ROOT / folder).rglob("*.py"):
+            parts = path.relative_to(ROOT).with_suffix("").parts
+            name = ".".join(parts if folder == "cosreg" else ("cosreg", *parts))
+            found[name.removesuffix(".__init__")] = path
+    return found
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = modules()
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imports(path)}
+        for module, path in files.items()
+    }
+    assert "cosreg.models.graphs.graph" in graph["cosreg.model"]  # a local import
+    TopologicalSorter(graph).prepare()  # its error names the circle
+
+
+def test_every_package_is_shipped():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    packages = {
+        name if path.stem == "__init__" else name.rpartition(".")[0]
+        for name, path in modules().items()
+    }
+    assert set(listed) == packages

@@ -11,7 +11,7 @@ import pandas as pd
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.data.formula import aliases_in
+from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.table import Column
 from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.group import POPULATION, Group

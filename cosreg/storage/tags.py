@@ -50,7 +50,10 @@ def take_apart(value: Any) -> tuple[str, dict[str, Any]]:
     tags = [tag for tag, (kind, _) in _TAGS.items() if kind is type(value)]
     tag = _FAMILY + value.name if isinstance(value, Family) else "".join(tags)
     if not tag or {field.name for field in fields(value)} != set(_entry(tag)[1].values()):
-        raise InputError(f"{type(value).__name__} has no full entry in the file format's tags.")
+        raise InputError(
+            f"This fit cannot be saved, as the file format does not know {type(value).__name__}. "
+            "List the class and all its fields in cosreg.storage.tags, or save fit.idata alone."
+        )
     return tag, {key: getattr(value, name) for key, name in _entry(tag)[1].items()}
 
 

@@ -19,12 +19,12 @@ from cosreg.models.data.expressions import (
     CONSTANTS,
     CONTRASTS,
     FUNCTIONS,
+    aliases_in,
     check_expression,
     check_limits,
     spell,
     syntax_tree,
 )
-from cosreg.models.data.expressions import aliases_in as aliases_in
 from cosreg.models.errors import InputError, suggestion
 
 GROUP = "_group"

@@ -13,7 +13,6 @@ import pandas as pd
 
 from cosreg.models.arrays import Array
 from cosreg.models.data.dates import DAY, from_days, to_days, zone_of
-from cosreg.models.data.frames import as_frame as as_frame
 from cosreg.models.data.frames import ordinary
 from cosreg.models.errors import InputError, listing, suggestion
 

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from cosreg.models.arrays import Array, Indices, Tensor
-from cosreg.models.data.table import as_frame, as_numbers, describe_unusable, select, unusable
+from cosreg.models.data.frames import as_frame
+from cosreg.models.data.table import as_numbers, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_count, listing
 
 _PAYOFF_UNIT = 100

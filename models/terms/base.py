@@ -74,16 +74,22 @@ class Term(ABC):
     """Whether the term is linear in its coefficients, as Gibbs updates need."""
 
     def __init_subclass__(cls) -> None:
-        if "basis" in vars(cls) and "columns" not in vars(cls):
-            cls.columns = Term.columns  # type: ignore[method-assign]  # not another basis's short cut
-        if (
-            cls.conjugate
-            and "basis" not in vars(cls)
-            and {"evaluate", "columns"} & vars(cls).keys()
-        ):
+        def depth(method: str) -> int:
+            return next(i for i, base in enumerate(cls.__mro__) if method in vars(base))
+
+        if not cls.conjugate:
+            if depth("basis") < min(depth("evaluate"), depth("add_to_graph")):
+                raise TypeError(f"{cls.__name__} is nonlinear, so it would not use its basis.")
+            return
+        if depth("basis") and {"evaluate", "columns"} & vars(cls).keys():
             raise TypeError(
                 f"{cls.__name__} must define the basis that its other methods stand for."
             )
+        # An inherited short cut stands for another basis, and would fit the wrong model.
+        changed = min(depth("basis"), depth("orders"))
+        for method in ("columns", "evaluate", "add_to_graph"):
+            if depth(method) > changed and getattr(cls, method) is not getattr(Term, method):
+                setattr(cls, method, getattr(Term, method))
 
     @property
     def coefficient_name(self) -> str:

@@ -36,7 +36,9 @@ def test_the_calibrated_scale_is_the_variance_over_the_true_density(level):
     data = wave(20_000)
     sd = 0.2 + data["z"] + (data["g"] == "b")
     data["y"] = data["x"] + sd * np.random.default_rng(5).standard_normal(len(data))
-    scale = cosreg.Model("y ~ x + s(z) + g", data, quantile=level)._regression.row_scale
+    scale = cosreg.Model(
+        "y ~ x + s(z) + g", data, quantile=level
+    )._specification.regression.row_scale
     ratio = scale / (level * (1 - level) * sd / stats.norm.pdf(stats.norm.ppf(level)))
     assert np.median(ratio) == pytest.approx(1, abs=0.1)
     assert np.std(np.log(ratio)) < 0.2
@@ -46,7 +48,9 @@ def test_the_loss_is_smoothed_less_where_the_noise_changes_its_shape():
     data, rng = wave(800), np.random.default_rng(1)
     turning = np.where(data["x"] < 0.5, 1, -1) * (rng.exponential(size=800) - np.log(2))
     models = [cosreg.Model("y ~ s(x)", table) for table in (data, data.assign(y=turning))]
-    steady, changing = (_step(model._uncalibrated, model._noise) for model in models)
+    steady, changing = (
+        _step(model._specification.assembled, model._specification.noise) for model in models
+    )
     assert changing < 0.6 * steady
 
 

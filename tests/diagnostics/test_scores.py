@@ -11,13 +11,16 @@ from cosreg.diagnostics import compare_evidence, cross_validate
 from cosreg.models.data.design import Design
 from cosreg.models.data.formula import parse_formula
 from cosreg.models.response import response_transform
+from cosreg.models.terms import BUILDERS
 
 DATA = wave(60).assign(y=lambda d: np.exp(d["y"]) / 10)
 Y = DATA["y"].to_numpy()
 
 
 def transform_of(response, data=DATA):
-    return response_transform(Design(parse_formula(f"{response} ~ x", list(data)), data), data)
+    return response_transform(
+        Design(parse_formula(f"{response} ~ x", list(data), BUILDERS), data), data
+    )
 
 
 def pointwise(result):

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import cosreg
 from cosreg import Model
-from cosreg.models.families.probit import Probit, draw_truncated_normals
+from cosreg.models.families.probit import Probit
 from cosreg.samplers.compatibility import import_arviz
 from cosreg.samplers.methods import choose_method
 
@@ -14,9 +14,12 @@ from cosreg.samplers.methods import choose_method
 @pytest.mark.parametrize("sign", [1, -1])
 def test_probit_latent_is_a_truncated_normal_far_into_the_tail(eta, sign):
     latent, y = np.empty(20_000), np.full(20_000, (1 + sign) / 2)
-    draw_truncated_normals(np.random.default_rng(0), y, np.full(20_000, sign * eta), latent)
+    rng, ones = np.random.default_rng(0), np.ones(20_000)
+    Probit.draw_latents(rng, y, sign * eta * ones, ones, 1.0, 0.0, latent, np.empty(20_000))
     assert stats.kstest(sign * latent, stats.truncnorm(-eta, np.inf, eta).cdf).pvalue > 0.001
-    assert Probit().log_density(y[0], sign * eta, 1) == pytest.approx(stats.norm.logcdf(eta))
+    assert Probit().log_density(y[0], {"eta": sign * eta, "scale": 1}) == pytest.approx(
+        stats.norm.logcdf(eta)
+    )
 
 
 def test_probit_predicts_diabetes_as_well_as_a_linear_probit(shared):
@@ -40,7 +43,7 @@ def test_union_membership_converges_on_the_defaults(shared):
 
 def test_fractional_probit_weights_go_to_nuts():
     model = Model("event ~ x", wave(), family="probit", weights="z")
-    assert choose_method(model._regression, "auto") == "nuts"
+    assert choose_method(model._specification.regression, "auto") == "nuts"
     with pytest.raises(cosreg.InputError, match="fractional weights"):
         model.fit("gibbs")
 

@@ -54,7 +54,9 @@ def test_four_copies_at_a_quarter_weight_are_the_original(family, method):
     model = Model(formula(family), copies, family=family, weights=[0.25] * 800 + [0] * 9)
     original = Model(formula(family), DATA, family=family)
     np.testing.assert_allclose(
-        model._regression.row_scale[:200], original._regression.row_scale, rtol=1e-4
+        model._specification.regression.row_scale[:200],
+        original._specification.regression.row_scale,
+        rtol=1e-4,
     )
     method = "vb" if family == "probit" else method
     assert_same_bands(fit(original, method).predict(DATA), fit(model, method).predict(DATA), 0.08)

@@ -14,7 +14,9 @@ from cases import fit, quick, wave
 from dateutil import tz
 
 import cosreg
+from cosreg.model import as_fit
 from cosreg.samplers.compatibility import import_arviz
+from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.sample import Sample
 from cosreg.storage.codec import decode, encode
 
@@ -30,14 +32,21 @@ def shaped_fit():
     """Made-up draws, since only their trip through the file is at issue."""
     model = cosreg.Model("y ~ s(x, shape='increasing-concave', basis=3, by=flag)", DATA, scale=1)
     sizes, rng = (
-        {k: len(v) for k, v in model._regression.coordinates.items()},
+        {k: len(v) for k, v in model._specification.regression.coordinates.items()},
         np.random.default_rng(0),
     )
     draws = {
         name: rng.random((2, 20, *map(sizes.get, dims)))
-        for name, dims in model._regression.variables.items()
+        for name, dims in model._specification.regression.variables.items()
     }
-    return model._make_fit("nuts", Sample(draws, 1.0, {"diverging": np.zeros((2, 20), dtype=bool)}))
+    return as_fit(
+        Posterior(
+            model._specification,
+            "nuts",
+            Sample(draws, 1.0, {"diverging": np.zeros((2, 20), dtype=bool)}),
+        ),
+        model,
+    )
 
 
 def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):

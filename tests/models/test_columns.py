@@ -24,7 +24,7 @@ def arrow(values, kind=None):
 
 
 def regression(formula, data, **options):
-    return Model(formula, data, **options)._uncalibrated
+    return Model(formula, data, **options)._specification.assembled
 
 
 @pytest.mark.parametrize(

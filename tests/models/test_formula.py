@@ -7,12 +7,13 @@ from cosreg import CosregWarning, InputError, Model, Priors, load
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Design
 from cosreg.models.data.formula import parse_formula
+from cosreg.models.terms import BUILDERS
 
 DATA = wave()
 
 
 def labels(formula, data=DATA):
-    return list(Model(formula, data)._uncalibrated.labels)
+    return list(Model(formula, data)._specification.assembled.labels)
 
 
 @pytest.mark.parametrize(
@@ -115,8 +116,8 @@ def test_a_subtracted_column_is_not_needed(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = load(tmp_path / "fit.nc")
     np.testing.assert_allclose(loaded.predict(DATA.drop(columns="g")), fit.predict())
-    half = loaded.model._on_rows(np.arange(len(DATA)) % 2 == 0)
-    assert half._uncalibrated.labels == fit._regression.labels
+    half = loaded.model._specification.on_rows(np.arange(len(DATA)) % 2 == 0)
+    assert half.assembled.labels == fit._posterior.regression.labels
 
 
 @pytest.mark.parametrize("formula", ["y ~ log(x)", "y ~ s(center(log(x)))", "log(x) ~ z"])
@@ -161,7 +162,7 @@ def test_a_formula_beyond_the_limits_is_refused(terms, message):
 
 @pytest.mark.parametrize("terms", ["(a+b+c+d)**3", "(c+a+b)**5", "(a+b:c+d)**2*e", "a*b*c - a:b"])
 def test_terms_multiply_out_in_formulaic_s_order(terms):
-    parsed = parse_formula(f"y ~ {terms}", list(WIDE))
+    parsed = parse_formula(f"y ~ {terms}", list(WIDE), BUILDERS)
     assert parsed.spell(str(parsed.linear)) == str(formulaic.Formula(terms))
 
 
@@ -173,7 +174,7 @@ def test_a_computed_factor_is_counted_before_it_is_built():
 
 def test_a_dot_keeps_its_coefficients_in_a_file_that_lacks_the_table_s_order():
     formula, table = "y ~ log(z) + .", DATA[["y", "x", "z"]]
-    fitted = Model(formula, table)._uncalibrated
-    design = Design(parse_formula(formula, ["y", "z", "x"]), table)
-    restored = covariates_for(design, table, fitted.terms, fitted.labels)
+    fitted = Model(formula, table)._specification.assembled
+    design = Design(parse_formula(formula, ["y", "z", "x"], BUILDERS), table)
+    restored = covariates_for(design, table, fitted.predictors)
     np.testing.assert_array_equal(restored.linear, fitted.covariates.linear)

@@ -6,13 +6,13 @@ import pytest
 from pytensor.graph import graph_replace
 from scipy import integrate, stats
 
-from cosreg.models.families.quantile import Quantile, draw_latent_scales
+from cosreg.models.families.quantile import Quantile
 
 
 def latents(residual, sigma, level, count=20_000):
     latent, spare = np.empty((2, count))
     y, eta, weight = np.full(count, residual), np.zeros(count), np.ones(count)
-    draw_latent_scales(np.random.default_rng(0), y, eta, weight, sigma, level, latent, spare)
+    Quantile.draw_latents(np.random.default_rng(0), y, eta, weight, sigma, level, latent, spare)
     return latent
 
 
@@ -37,8 +37,8 @@ def test_latent_draw_tends_to_a_gamma_at_a_zero_residual(residual):
 def test_the_graphs_mixture_integrates_to_the_asymmetric_laplace(weight):
     family, y, u = Quantile(0.8), pt.dvector(), pt.dvector()
     with pm.Model() as model:
-        response, correction = family.mixture(
-            "u", np.zeros(1), 0.4, np.float64(0.6), np.array([weight]), None
+        response, correction = family.conditional(
+            "u", np.zeros(1), {"eta": 0.4, "scale": np.float64(0.6)}, np.array([weight]), None
         )
     joint = response.log_density(y) + (0 if correction is None else correction)
     joint = graph_replace(joint, {model["u"]: pt.specify_shape(u, 1)}) + pm.logp(model["u"], u)
@@ -47,4 +47,6 @@ def test_the_graphs_mixture_integrates_to_the_asymmetric_laplace(weight):
         total = integrate.quad(lambda root, v=value: 2 * root * density([v], [root**2]), 0, 12)[0]
         exact = stats.laplace_asymmetric.logpdf(value, kappa=2, loc=0.4, scale=0.6 / 0.4)
         assert np.log(total) == pytest.approx(weight * exact, abs=1e-6)
-        assert family.log_density(np.array(value), 0.4, 0.6) == pytest.approx(exact)
+        assert family.log_density(np.array(value), {"eta": 0.4, "scale": 0.6}) == pytest.approx(
+            exact
+        )

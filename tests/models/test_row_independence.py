@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from cosreg import CosregWarning, InputError, Model
 from cosreg.models.data.design import Design
 from cosreg.models.data.formula import parse_formula
+from cosreg.models.terms import BUILDERS
 
 DATA = wave().iloc[:40]
 
@@ -40,7 +41,7 @@ _terms = st.one_of(
     st.lists(_terms, min_size=1, max_size=3), st.lists(st.integers(0, 39), min_size=1, max_size=5)
 )
 def test_any_rows_get_the_columns_that_they_had_in_fitting(terms, rows):
-    design = Design(parse_formula("y ~ " + " + ".join(terms), list(DATA)), DATA)
+    design = Design(parse_formula("y ~ " + " + ".join(terms), list(DATA), BUILDERS), DATA)
 
     def columns(frame):
         return np.column_stack([design.linear(frame), *design.inputs(frame).values()])

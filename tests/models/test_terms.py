@@ -7,6 +7,7 @@ from scipy import integrate, stats
 
 import cosreg
 from cosreg import InputError, Model
+from cosreg.diagnostics.convergence import convergence_of
 from cosreg.models.terms.shaped import SHAPES
 
 methods = pytest.mark.parametrize("method", ["gibbs", "vb"])
@@ -74,7 +75,10 @@ def test_an_effect_is_centred_and_its_derivative_is_the_slope():
 @given(st.sampled_from(list(SHAPES)), st.integers(1, 12), st.integers(0, 999))
 def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(shape, size, seed):
     formula = f"y ~ s(x, shape='{shape}', basis={size}, bounds=(0, 1))"
-    term, rng = Model(formula, wave(), scale=1)._regression.terms[0], np.random.default_rng(seed)
+    term, rng = (
+        Model(formula, wave(), scale=1)._specification.regression.terms[0],
+        np.random.default_rng(seed),
+    )
     draws = {
         "theta_x": rng.normal(size=(1, size)),
         "theta0_x": rng.random(1),
@@ -105,7 +109,7 @@ def test_a_decreasing_smooth_falls_in_every_draw():
     result = model.fit(seed=1, progressbar=False)
     assert result.method == "nuts"
     assert result.predict_draws({"Age": np.linspace(0, 17.5, 200)}).diff("row").max() <= 0
-    assert result._convergence.filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
+    assert convergence_of(result._posterior).filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
     assert result.effect("s(Age)", derivative=True)["upper"].max() < 0
 
 
@@ -146,7 +150,7 @@ def test_a_shapes_evidence_is_that_of_its_stated_prior():
         "theta0_x": abs(stats.skewnorm.rvs(2**0.5 / edge, deepest, 2**0.5, random_state=rng)),
         "theta_x": theta,
     }
-    exact = np.log(np.exp(model._regression.log_likelihood(draws).sum(axis=0)).mean())
+    exact = np.log(np.exp(model._specification.regression.log_likelihood(draws).sum(axis=0)).mean())
     evidence = fit(model, chains=2, draws=400).log_evidence(seed=1)
     assert evidence.log_evidence == pytest.approx(exact, abs=4 * np.hypot(evidence.mcse, 0.005))
 
@@ -154,6 +158,6 @@ def test_a_shapes_evidence_is_that_of_its_stated_prior():
 def test_a_small_level_gets_a_small_basis_and_a_shared_line_is_announced():
     data = wave(224).assign(g=["few"] * 24 + ["many"] * 200)
     result = quick("y ~ x + s(x, by=g)", data, "vb")
-    assert [term.size for term in result._regression.terms] == [6, 30]
+    assert [term.size for term in result._posterior.regression.terms] == [6, 30]
     with pytest.warns(cosreg.CosregWarning, match="shared with other terms"):
         result.effect("s(x):g[few]")
