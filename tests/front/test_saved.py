@@ -118,7 +118,7 @@ def test_a_bad_file_is_refused_and_its_formula_is_not_run(tmp_path):
             cosreg.load(path)
     attack = f"y ~ I(open('{tmp_path / 'ran'}', 'w')) + "
     for key, change, message in [
-        ("cosreg_format", lambda _: 2, "newer format 2"),
+        ("cosreg_format", lambda _: 3, "newer format 3"),
         ("cosreg", lambda text: text.replace("y ~ ", attack), "cannot be called"),
         ("cosreg", lambda text: text.replace('"Smooth"', '"Popen"'), "damaged"),
     ]:
