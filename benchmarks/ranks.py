@@ -12,6 +12,7 @@ from shared import show
 
 import cosreg
 from cosreg.samplers.gibbs.chain import Chain
+from cosreg.samplers.gibbs.driver import Driver, Ensemble
 from cosreg.samplers.layout import lay_out
 
 REPLICATES, ROWS = 2000, 100
@@ -28,7 +29,7 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
     data = {"x": rng.random(ROWS), "y": np.arange(ROWS) % (2 if family == "probit" else ROWS)}
     regression = cosreg.Model(
         "y ~ s(x, basis=20)", data, family=family, priors=PRIORS, **FAMILIES[family]
-    )._regression
+    )._specification.regression
     scale_name, found = regression.family.scale.name, []
     for _ in range(REPLICATES):
         scale, tau2, gamma = 2 / rng.gamma(4), 1 / rng.gamma(3), rng.exponential(0.5)
@@ -40,11 +41,11 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
             "theta_x": rng.normal(0, np.sqrt(variances), (1, 20)),
         }
         eta = regression.linear_predictor(regression.covariates, truth)[:, 0]
-        y = regression.family.simulate(rng, eta, np.array(scale), eta.shape)
+        y = regression.family.simulate(rng, {"eta": eta, "scale": scale}, eta.shape)
         layout = lay_out(replace(regression, y=y))
         chain = Chain(layout, rng)
-        chain.tune(250)
-        draws = layout.name(chain.draw(49, 12))
+        Driver([Ensemble([chain])]).tune(250)
+        draws = layout.name(chain.advance(49, 12).states)
         curve = regression.linear_predictor(regression.covariates.take([0]), draws)[0]
         pairs = {
             "curve": (curve, eta[0]),

@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 
 import cosreg
 from cosreg.samplers.gibbs.chain import Chain
+from cosreg.samplers.gibbs.driver import Driver, Ensemble
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.pcn import no_stand_in
+from cosreg.samplers.moves.pcn import CrankNicolson
 
 
 def table(rows: int, groups: int = 1) -> pd.DataFrame:
@@ -44,19 +45,20 @@ def floor(rng: np.random.Generator, count: int) -> float:
 
 def tuned_chain(formula: str, data: pd.DataFrame) -> Chain:
     model = cosreg.Model(formula, data, quantile=0.9, scale="estimated")
-    chain = Chain(lay_out(model._regression), np.random.default_rng(1))
-    chain.tune(60)
+    chain = Chain(lay_out(model._specification.regression), np.random.default_rng(1))
+    Driver([Ensemble([chain])]).tune(60)
     return chain
 
 
 def rows() -> None:
-    """A sweep over distinct rows, alone and with its leaps, beside its two random draws a row."""
+    """A sweep over distinct rows, without and with pCN, beside its two random draws a row."""
     results = []
     for count in (100_000, 1_000_000):
         chain, sweeps = tuned_chain("y ~ s(x, basis=30)", table(count)), 3_000_000 // count
-        leaping = least(lambda: chain.draw(1, sweeps)) / sweeps  # noqa: B023
-        chain.stand_in = no_stand_in()
-        plain = least(lambda: chain.draw(1, sweeps)) / sweeps  # noqa: B023
+        with_pcn = least(lambda: chain.advance(1, sweeps)) / sweeps  # noqa: B023
+        others = [move for move in chain.moves if not isinstance(move, CrankNicolson)]
+        chain = Chain(chain.layout, chain.rng, chain.state, others)
+        plain = least(lambda: chain.advance(1, sweeps)) / sweeps  # noqa: B023
         draws = least(lambda: floor(chain.rng, 3_000_000)) / sweeps  # noqa: B023
         results.append(
             {
@@ -64,7 +66,7 @@ def rows() -> None:
                 "floor_ns": 1e9 * draws / count,
                 "sweep_ns": 1e9 * plain / count,
                 "over_floor": plain / draws,
-                "with_leaps_over_floor": leaping / draws,
+                "with_pcn_over_floor": with_pcn / draws,
             }
         )
     show(results)
@@ -77,7 +79,7 @@ def groups() -> None:
     times = []
     for count in (500, 5000):
         chain = tuned_chain("y ~ s(x) + (1 | g)", table(20 * count, count))
-        times.append(least(lambda: chain.draw(10)) / 10)  # noqa: B023
+        times.append(least(lambda: chain.advance(10)) / 10)  # noqa: B023
     show([{"ms_500": 1e3 * times[0], "ms_5000": 1e3 * times[1], "ratio": times[1] / times[0]}])
     began = time.perf_counter()
     model = cosreg.Model("y ~ s(x) + (1 | g)", table(100_000, 5000))

@@ -5,6 +5,8 @@ from shared import show
 
 import cosreg
 from cosreg.diagnostics import cross_validate
+from cosreg.diagnostics.convergence import convergence_of
+from cosreg.samplers.posterior import posterior_of
 
 if __name__ == "__main__":
     rows = []
@@ -16,7 +18,9 @@ if __name__ == "__main__":
             {
                 "term": term,
                 "draws_falling": float((steps <= 0).all("row").mean()),
-                "curve_r_hat": fit._convergence.filter(like="s(Age)", axis=0)["r_hat"].max(),
+                "curve_r_hat": convergence_of(posterior_of(fit))
+                .filter(like="s(Age)", axis=0)["r_hat"]
+                .max(),
                 "loss": cross_validate(model, seed=1, chains=2, progressbar=False).loss,
             }
         )

@@ -51,7 +51,9 @@ def peer(regression: Regression) -> Callable[[int], Draws]:
             white = pm.Normal(f"z_{term.name}", shape=len(term.orders))
             theta = white * pm.math.sqrt(tau2) * pm.math.exp(-term.orders * gamma / 2)
             eta += term.basis(covariates.inputs) @ pm.Deterministic(term.coefficient_name, theta)
-        pm.Potential("y", family.distribution(eta, scale).log_density(regression.y))
+        pm.Potential(
+            "y", family.distribution({"eta": eta, "scale": scale}).log_density(regression.y)
+        )
     compiled = nutpie.compile_pymc_model(graph)
 
     def sample(seed: int) -> Draws:
@@ -85,7 +87,7 @@ def measure(case: str) -> dict[str, object]:
     if options.get("family") != "probit":
         data[response] = (data[response] - data[response].mean()) / data[response].std()
     smooths = " + ".join(f"s({x}, basis=30, linear=False)" for x in covariates)
-    regression = cosreg.Model(f"{response} ~ {smooths}", data, **options)._regression
+    regression = cosreg.Model(f"{response} ~ {smooths}", data, **options)._specification.regression
     run_method(regression, "gibbs", Run(draws=1, tune=0))
     samplers = [
         lambda seed: run_method(regression, "gibbs", replace(RUN, seed=seed)).draws,

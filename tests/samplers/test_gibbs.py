@@ -8,8 +8,9 @@ from cases import fit, wave
 
 import cosreg
 from cosreg.samplers.gibbs.chain import Chain
+from cosreg.samplers.gibbs.driver import Driver, Ensemble
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.pcn import no_stand_in
+from cosreg.samplers.moves.pcn import CrankNicolson
 
 
 @pytest.mark.parametrize("method", ["gibbs", "steps"])
@@ -45,12 +46,41 @@ def test_london_mortality_converges_on_the_defaults(shared):
     assert model.fit(seed=1).summary()["r_hat"].max() < 1.01
 
 
-def test_leaps_speed_a_rare_outcome_severalfold():
+def test_pcn_speeds_a_rare_outcome_severalfold():
     rng = np.random.default_rng(0)
     x = rng.random(1000)
     data = {"x": x, "y": x - 2.6 + rng.standard_normal(1000) > 0}
-    chain = Chain(lay_out(cosreg.Model("y ~ x", data, family="probit")._regression), rng)
-    chain.tune(500)
-    leaping = array_stats.ess(chain.draw(3000).coefficients[None, :, 0])
-    chain.stand_in = no_stand_in()
-    assert leaping > 4 * array_stats.ess(chain.draw(3000).coefficients[None, :, 0])
+    layout = lay_out(cosreg.Model("y ~ x", data, family="probit")._specification.regression)
+    chain = Chain(layout, rng)
+    Driver([Ensemble([chain])]).tune(500)
+    others = [move for move in chain.moves if not isinstance(move, CrankNicolson)]
+    with_pcn, without = (
+        array_stats.ess(each.advance(3000).states.coefficients[None, :, 0])
+        for each in (chain, Chain(layout, rng, chain.state, others))
+    )
+    assert with_pcn > 4 * without
+
+
+@pytest.mark.parametrize(
+    ("family", "tune", "names"),
+    [
+        ("student", 200, {"pcn_acceptance", "smoothness_acceptance"}),
+        ("student", 20, {"smoothness_acceptance"}),  # too few draws to fit a surrogate
+        ("gaussian", 200, {"smoothness_acceptance"}),
+    ],
+)
+def test_acceptance_rates_reach_sample_stats_and_the_file(family, tune, names, tmp_path):
+    model = cosreg.Model("y ~ s(x, basis=8)", wave(), family=family)
+    found = fit(model, chains=2, draws=100, tune=tune)
+    found.save(tmp_path / "fit.nc")
+    statistics, saved = (
+        found.idata.sample_stats,
+        cosreg.load(tmp_path / "fit.nc").idata.sample_stats,
+    )
+    assert set(statistics.data_vars) == names
+    for name in names:
+        rate = statistics[name]
+        assert dict(rate.sizes) == {"chain": 2, "draw": 100}
+        assert 0 <= rate.min() < rate.max() <= 1 + 1e-12
+        assert 0.1 < rate.mean() < 0.95
+        np.testing.assert_array_equal(saved[name], rate)

@@ -1,10 +1,22 @@
 import numpy as np
 import pytest
-from joint import PRIORS, joint_scores, leaps_alone, small_model, textbook_sweep, tuned_sweep
+from joint import (
+    PRIORS,
+    joint_scores,
+    pcn_alone,
+    small_model,
+    sweep_of,
+    textbook_sweep,
+    tuned_sweep,
+)
 
 from cosreg import NormalGamma, Priors
 from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
 from cosreg.samplers.layout import lay_out
+from cosreg.samplers.moves.conjugate import Conjugate
+from cosreg.samplers.moves.latents import Latents
+from cosreg.samplers.moves.loss_scale import LossScale
+from cosreg.samplers.moves.variance import Variance
 
 ESTIMATED = Priors(**PRIORS, sigma=(4, 2))
 TWO = "s(x, basis=4) + s(z, basis=3, linear=False)"
@@ -36,10 +48,25 @@ def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
 
 
 @pytest.mark.parametrize("case", ["quantile", "student", "probit"])
-def test_leaps_alone_preserve_it_and_a_misweighted_loss_does_not(case):
+def test_pcn_alone_preserves_it_and_a_misweighted_loss_does_not(case):
     model = small_model(CASES[case][0], **CASES[case][1])
-    assert np.abs(joint_scores(model, leaps_alone(model), 6000)).max() < 4
-    assert np.abs(joint_scores(model, leaps_alone(model, trust=0.6), 3000)).max() > 5
+    assert np.abs(joint_scores(model, pcn_alone(model), 6000)).max() < 4
+    assert np.abs(joint_scores(model, pcn_alone(model, trust=0.6), 3000)).max() > 5
+
+
+@pytest.mark.parametrize(
+    ("case", "moves", "scale_only"),
+    [
+        ("quantile", lambda family: [LossScale()], True),
+        ("student", lambda family: [Latents(family), Variance(0.7)], True),
+        ("student", lambda family: [Latents(family), Conjugate(0.7)], False),
+    ],
+    ids=["loss scale", "variance", "conjugate"],
+)
+def test_each_gibbs_move_alone_preserves_it(case, moves, scale_only):
+    model = small_model(CASES[case][0], **CASES[case][1])
+    sweep = sweep_of(model, moves(model._specification.regression.family))
+    assert np.abs(joint_scores(model, sweep, 2000, scale_only)).max() < 4
 
 
 def test_a_sampler_for_a_slightly_different_level_fails():
@@ -59,14 +86,14 @@ def test_drawing_beta_before_the_collapsed_precision_is_caught(valid):
     """omega, drawn with beta integrated out, must come before beta and not after it."""
     formula, options = CASES["student, conjugate"]
     model = small_model(formula, **options)
-    regression, layout = model._regression, lay_out(model._regression)
+    regression, layout = model._specification.regression, lay_out(model._specification.regression)
     x, prior_mean = (
         (regression.covariates.linear @ regression.beta_prior.root)[layout.origin],
         regression.beta_prior.mean,
     )
 
     def move(rng, state, rows):
-        y = rows.y
+        y = rows.y - rows.offset
         lam = rng.gamma(2.5, 2 / (4 + (y - x @ state.coefficients) ** 2 / state.scale))
         covariance = np.linalg.inv(np.eye(2) + x.T @ (lam[:, None] * x))
         mean = covariance @ (prior_mean + x.T @ (lam * y))

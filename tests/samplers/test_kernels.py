@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from joint import small_model
 from scipy import stats
 
-from cosreg.models.families import FAMILIES, total_loss
+from cosreg.models.families import FAMILIES
 from cosreg.samplers.kernels.cholesky import factor_system, new_matrix
 from cosreg.samplers.kernels.smoothness import isolate_term
 from cosreg.samplers.kernels.sums import new_sums, predict_cells, sum_cells
@@ -22,7 +22,7 @@ FORMULAS = [
 
 @given(st.sampled_from(FORMULAS), st.integers(1, 40), st.integers(12, 400))
 def test_sums_match_the_dense_basis(formula, size, rows):
-    regression = small_model(formula.format(size), rows, scale=1)._regression
+    regression = small_model(formula.format(size), rows, scale=1)._specification.regression
     layout, rng = lay_out(regression), np.random.default_rng(rows)
     covariates, cells, cell = regression.covariates, layout.cells, layout.rows.cell
     bases = [term.basis(covariates.inputs) for term in layout.terms]
@@ -76,6 +76,6 @@ def test_the_loss_changes_as_the_log_density_does(name, log_reach, weighted):
     y = 1.0 * (rng.random(500) < 0.5)
     weight = rng.choice([1.0, 3.0], 500) if weighted else np.ones(500)
     etas = 10**log_reach * rng.normal(size=(2, 500))
-    one, other = (total_loss(family.code, family.constant, y, e, weight, scale) for e in etas)
-    exact = family.log_density(y, etas, np.array(scale)) @ weight
+    one, other = (family.total_loss(y, e, weight, scale, family.constant) for e in etas)
+    exact = family.log_density(y, {"eta": etas, "scale": scale}) @ weight
     assert one - other == pytest.approx(exact[1] - exact[0], rel=1e-9)

@@ -27,17 +27,20 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     model = small_model(CASES[request.param][0], 25, **CASES[request.param][1])
-    return model, ascent.find_optima(ascent.variational_layout(model._regression), 1e-11)[0][0]
+    return model, ascent.find_optima(
+        ascent.variational_layout(model._specification.regression), 1e-11
+    )[0][0]
 
 
 def latent_term(q, rng, eta, scale):
     """log p(y, latent | eta, scale) - log q(latent), summed over rows, at draws of the latents."""
     family, y, e = q.family, q.layout.rows.y, q.scale_moments.precision
-    scale, square = scale[:, None] / q.layout.rows.weight, (y - q.eta) ** 2 + q.variance
+    mean = q.layout.rows.offset + q.eta
+    scale, square = scale[:, None] / q.layout.rows.weight, (y - mean) ** 2 + q.variance
     if family.name == "gaussian":
         return stats.norm.logpdf(y, eta, np.sqrt(scale)).sum(axis=1)
     if family.name == "probit":
-        factor = stats.truncnorm(np.where(y, -q.eta, -np.inf), np.where(y, np.inf, -q.eta), q.eta)
+        factor = stats.truncnorm(np.where(y, -mean, -np.inf), np.where(y, np.inf, -mean), mean)
         latent = factor.rvs(eta.shape, random_state=rng)
         joint = stats.norm.logpdf(latent, eta)
     elif family.name == "student":
@@ -72,10 +75,7 @@ def test_the_bound_never_falls_and_equals_its_monte_carlo_estimate(case):
     state, layout = ascent.draw(q, rng, (count,)), q.layout
     c, scale = state.coefficients, state.scale[:, 0]
     eta = layout.regression.linear_predictor(layout.regression.covariates, layout.name(state)).T
-    eta = (eta - layout.regression.covariates.linear @ layout.regression.beta_prior.shift)[
-        :, layout.origin
-    ]
-    total = latent_term(q, rng, eta, scale)
+    total = latent_term(q, rng, eta[:, layout.origin], scale)
     variance = np.where(q.scaled, scale[:, None], 1.0)
     for k, term in enumerate(q.terms):
         tau2 = np.exp(state.smoothness[:, k, 0])

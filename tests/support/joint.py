@@ -14,10 +14,11 @@ from cases import wave
 import cosreg
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.kernels.sums import predict_cells
+from cosreg.samplers.gibbs.driver import Driver, Ensemble
+from cosreg.samplers.gibbs.sweep import plan_sweep
+from cosreg.samplers.kernels.sums import new_sums
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.latents import sum_loss
-from cosreg.samplers.moves.pcn import leap
+from cosreg.samplers.moves.pcn import CrankNicolson
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 
@@ -45,42 +46,34 @@ def draw_from_prior(rng, layout):
     return state
 
 
-def tuned_sweep(model):
-    layout = lay_out(model._regression)
-    # Fitted to other data, so that a leap which trusted its stand-in would be found out.
-    pilot = Chain(layout, np.random.default_rng(1))
-    pilot.tune(200)
-    stand_in = pilot.stand_in._replace(
-        tuned=np.array([0.6, 0.5]), leaps=min(pilot.stand_in.leaps, 2)
-    )
+def sweep_of(model, moves, sweeps=3, proposals=2, trust=1.0):
+    """Sweeps of just these moves. A `trust` other than 1 misweights the rows, to plant a bias."""
+    layout = lay_out(model._specification.regression)
+    for pcn in (move for move in moves if isinstance(move, CrankNicolson)):
+        # Fitted to other data, so that a move which trusted its surrogate would be found out.
+        pilot = [pcn if isinstance(move, CrankNicolson) else move for move in plan_sweep(layout)]
+        Driver([Ensemble([Chain(layout, np.random.default_rng(1), moves=pilot)])]).tune(200)
+        pcn.surrogate = pcn.surrogate._replace(tuned=np.array([0.6, 0.5]), proposals=proposals)
+    chain = Chain(layout, np.random.default_rng(1), moves=moves)
+    chain.shared.proposals[:, :2] = -0.5  # a proposal that does not depend on the start
 
     def move(rng, state, rows):
-        chain = Chain(replace(layout, rows=rows), rng, state)
-        chain.proposals[:, :2] = -0.5  # a proposal that does not depend on the start
-        chain.stand_in = stand_in
-        chain.draw(3)
+        chain.layout = replace(layout, rows=rows._replace(weight=trust * rows.weight))
+        chain.rng, chain.state = rng, state
+        chain.shared = chain.shared._replace(sums=new_sums(layout.cells))
+        chain.advance(sweeps)
         return chain.state
 
     return move
 
 
-def leaps_alone(model, trust=1.0):
-    """Without the Gibbs draws, which would wash out a leap's bias. A wrong `trust` plants one."""
-    layout = lay_out(model._regression)
-    pilot = Chain(layout, np.random.default_rng(1))
-    pilot.tune(200)
-    stand_in = pilot.stand_in._replace(tuned=np.array([0.6, 0.5]), leaps=12)
-    pilot.proposals[:, :2] = -0.5
+def tuned_sweep(model):
+    return sweep_of(model, plan_sweep(lay_out(model._specification.regression)))
 
-    def move(rng, state, rows):
-        rows, sums = rows._replace(weight=trust * rows.weight), pilot.sums
-        predict_cells(layout.cells, state.coefficients, sums.eta)
-        loss = sum_loss(layout.likelihood, rows, state.scale[0], sums)
-        problem = layout.cells, rows, layout.likelihood, layout.prior
-        leap(rng, *problem, stand_in, pilot.proposals, sums, loss, False, state)
-        return state
 
-    return move
+def pcn_alone(model, trust=1.0):
+    """Without the Gibbs draws, which would wash out its bias."""
+    return sweep_of(model, [CrankNicolson()], sweeps=1, proposals=12, trust=trust)
 
 
 def textbook_sweep(model):
@@ -101,21 +94,26 @@ def textbook_sweep(model):
     return move
 
 
-def joint_scores(model, move, replicates):
+def joint_scores(model, move, replicates, scale_only=False):
     """The change in the mean of each test function, in standard errors."""
-    regression, rng = model._regression, np.random.default_rng(0)
+    regression, rng = model._specification.regression, np.random.default_rng(0)
     layout, family, inputs = lay_out(regression), regression.family, regression.covariates.inputs
     linear = regression.covariates.linear
     design = np.column_stack(
         [linear @ regression.beta_prior.root, *(t.basis(inputs) for t in layout.terms)]
     )
     offset = linear @ regression.beta_prior.shift
+    offset = offset + regression.predictors[0].offset(regression.covariates)
 
     with_gamma = np.array([term.gamma_rate is not None for term in layout.terms], dtype=bool)
 
+    def at(state):
+        eta = offset + design @ state.coefficients
+        return {"eta": eta, "scale": state.scale[0] * regression.row_scale}
+
     def functions(state, y):
         c, scale = state.coefficients, state.scale[0]
-        likelihood = family.log_density(y, offset + design @ c, scale * regression.row_scale).sum()
+        likelihood = family.log_density(y, at(state)).sum()
         size = np.sum((c - layout.prior.mean) ** 2) / scale
         pull = np.tanh(size / len(c))
         return np.r_[
@@ -123,26 +121,22 @@ def joint_scores(model, move, replicates):
             np.log(c**2),
             state.smoothness[:, 0],
             state.smoothness[with_gamma, 1],
-            np.log(scale),
             np.log(size),
             pull,
             np.log(size) ** 2,
             likelihood,
+            np.log(scale),
         ]
 
     changes = []
     for _ in range(replicates):
         state = draw_from_prior(rng, layout)
-        y = family.simulate(
-            rng,
-            offset + design @ state.coefficients,
-            state.scale * regression.row_scale,
-            offset.shape,
-        )
+        y = family.simulate(rng, at(state), offset.shape)
         before = functions(state, y)
-        rows = layout.rows._replace(y=(y - offset)[layout.origin])
+        rows = layout.rows._replace(y=y[layout.origin])
         changes.append(functions(move(rng, state, rows), y) - before)
     changes = np.array(changes)
     moving = changes.std(axis=0) > 0
-    assert moving[: 2 * layout.cells.size].all(), "a sampler that stands still would pass"
+    expected = moving[-1:] if scale_only else moving[: 2 * layout.cells.size]
+    assert expected.all(), "a sampler that stands still would pass"
     return changes.mean(axis=0)[moving] / changes.std(axis=0)[moving] * np.sqrt(replicates)
