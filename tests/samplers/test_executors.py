@@ -28,10 +28,12 @@ def test_threads_change_no_draw(method):
 
 
 def test_a_dask_cluster_that_loses_a_worker_changes_no_draw(tmp_path):
+    died = tmp_path / "died"
+
     class DieOnce(WorkerPlugin):
         def transition(self, key, start, finish, **_):
-            if finish == "executing" and "draw" in str(key) and not (tmp_path / "died").exists():
-                (tmp_path / "died").touch()
+            if finish == "executing" and "perform" in str(key) and not died.exists():
+                died.touch()
                 os._exit(1)
 
     draws()  # fills the cache for the workers
@@ -55,7 +57,7 @@ def test_a_dask_cluster_that_loses_a_worker_changes_no_draw(tmp_path):
         client.register_plugin(DieOnce())
         np.testing.assert_allclose(draws(client), expected, atol=1e-9)
         spread = cross_validate(model, 2, executor=client, seed=1, draws=100)
-    assert (tmp_path / "died").exists()
+    assert died.exists()
     assert np.allclose(spread.rows, alone.rows, rtol=1e-6)
 
 
@@ -63,7 +65,8 @@ def test_a_broken_process_pool_loses_no_result():
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context) as pool:
         pool.submit(os._exit, 1)
-        with pytest.warns(cosreg.CosregWarning, match="lost 4 of 4 tasks"):
+        # Four chains, each in five stretches of tuning and one of drawing.
+        with pytest.warns(cosreg.CosregWarning, match="lost 24 of 24 tasks"):
             found = draws(pool)
     np.testing.assert_array_equal(found, draws())
 
