@@ -18,11 +18,12 @@ from shared import read, show
 from threadpoolctl import threadpool_limits
 
 import cosreg
-from cosreg.diagnostics.convergence import convergence_table, monitored
+from cosreg.diagnostics.convergence import convergence_table
 from cosreg.models.arrays import Draws
 from cosreg.models.regression import Regression
 from cosreg.samplers.compatibility import low_rank_options
 from cosreg.samplers.methods import run_method
+from cosreg.samplers.monitored import monitored
 from cosreg.samplers.sample import Run
 
 RUN = Run(draws=2000, tune=500, chains=2, cores=1)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
+from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import Posterior
-from cosreg.samplers.sample import flatten
 
 MOST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100
@@ -20,33 +20,6 @@ def array_statistics() -> Any:
     from arviz_stats.base import array_stats
 
     return array_stats
-
-
-def scalars(regression: Regression, draws: Draws) -> Draws:
-    """beta by label, the smoothness and the scale, each by chain and draw."""
-    found = {label: draws["beta"][..., index] for index, label in enumerate(regression.labels)}
-    for name, dimensions in regression.variables.items():
-        if not dimensions:
-            found[f"{name} (parameter)" if name in found else name] = draws[name]
-    return found
-
-
-def curve_points(regression: Regression, draws: Draws) -> Draws:
-    """The linear predictor at the rows where each term's input has its nine deciles."""
-    inputs = regression.covariates.inputs
-    rows: dict[str, int] = {}
-    for term in regression.terms:
-        order = np.argsort(inputs[term.input], kind="stable")
-        order = order[term.multiplier(inputs)[order] != 0]
-        rows |= {f"{term.label} at {k}0%": order[k * (len(order) - 1) // 10] for k in range(1, 10)}
-    covariates = regression.covariates.take(list(rows.values()))
-    eta = regression.linear_predictor(covariates, flatten(draws))
-    return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))
-
-
-def monitored(regression: Regression, draws: Draws) -> Draws:
-    """What convergence is judged on."""
-    return scalars(regression, draws) | curve_points(regression, draws)
 
 
 def unidentified(regression: Regression) -> list[str]:

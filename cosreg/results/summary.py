@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.convergence import convergence_of, scalars
+from cosreg.diagnostics.convergence import convergence_of
 from cosreg.results.predictions import summarise
+from cosreg.samplers.monitored import scalars
 from cosreg.samplers.posterior import Posterior
 
 

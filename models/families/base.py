@@ -93,12 +93,15 @@ class Family(ABC):
     def __init_subclass__(cls) -> None:
         # An inherited form of another density would fit the wrong model.
         forms = {name for base in cls.__mro__[1:] for name in vars(base).get("_forms", ())}
-        if "log_density" in vars(cls) and (missing := sorted(forms - vars(cls).keys())):
+        forms |= {"log_density"}
+        restated = vars(cls).keys() & {"log_density", "total_loss", "distribution"}
+        if restated and (missing := sorted(forms - vars(cls).keys())):
             raise TypeError(f"{cls.__name__} has a log density, so it also needs {missing}.")
         if "name" in vars(cls):
             if not hasattr(cls, "scale"):
                 raise TypeError(f"The family {cls.name!r} must declare its scale.")
-            FAMILIES[cls.name] = cls
+            if FAMILIES.setdefault(cls.name, cls) is not cls:
+                raise TypeError(f"There is already a family named {cls.name!r}.")
 
     @property
     def constant(self) -> float:

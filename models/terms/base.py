@@ -196,4 +196,6 @@ BUILDERS: dict[str, Builder] = {}
 
 def spelled(function: str) -> Callable[[Builder], Builder]:
     """Marks what makes the terms for `function(x, ...)` in a formula."""
+    if function in BUILDERS:
+        raise TypeError(f"There is already a term spelled {function}().")
     return lambda builder: BUILDERS.setdefault(function, builder)

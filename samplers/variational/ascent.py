@@ -40,6 +40,13 @@ def variational_layout(regression: Regression) -> Layout:
     return lay_out(regression, regression.likelihood_rows())
 
 
+def rough_fit(layout: Layout) -> Approximation:
+    """A quick fit with about the posterior's mean and spread, from which chains can start."""
+    q = Ascent(Approximation(layout, STARTS[0]), []).run(0.5).q
+    correct(q, tolerance=0.3)
+    return q
+
+
 def find_optima(layout: Layout, tolerance: float = 1e-6) -> tuple[list[Ascent], list[str]]:
     """The best optimum, then any distinct one with nearly its bound; and any problems."""
     starts = STARTS if any(term.gamma_rate for term in layout.terms) else STARTS[:1]

@@ -14,7 +14,7 @@ _MOST_STEPS = 100
 _TOLERANCE = 0.01  # of a posterior sd, a step
 
 
-def correct(q: Approximation) -> bool:
+def correct(q: Approximation, tolerance: float = _TOLERANCE) -> bool:
     """Change `q` in place, and say whether it settled."""
     if not q.layout.regression.latent_name:
         return True
@@ -39,7 +39,7 @@ def correct(q: Approximation) -> bool:
                 moved**2, weights=rows.weight * q.layout.regression.row_scale[q.layout.origin]
             )
         )
-        if change < _TOLERANCE * step:
+        if change < tolerance * step:
             return True
         step, previous = max(0.7 * step, 0.1) if change > previous else step, change
     return False

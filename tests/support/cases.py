@@ -7,7 +7,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 import cosreg
-from cosreg.diagnostics.convergence import monitored
+from cosreg.samplers.monitored import monitored
 
 
 def wave(rows=200, seed=0, noise=0.3):

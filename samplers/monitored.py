@@ -1,0 +1,34 @@
+"""The quantities that a user sees, on which thinning and convergence are judged."""
+
+import numpy as np
+
+from cosreg.models.arrays import Draws
+from cosreg.models.regression import Regression
+from cosreg.samplers.sample import flatten
+
+
+def scalars(regression: Regression, draws: Draws) -> Draws:
+    """beta by label, the smoothness and the scale, each by chain and draw."""
+    found = {label: draws["beta"][..., index] for index, label in enumerate(regression.labels)}
+    for name, dimensions in regression.variables.items():
+        if not dimensions:
+            found[f"{name} (parameter)" if name in found else name] = draws[name]
+    return found
+
+
+def curve_points(regression: Regression, draws: Draws) -> Draws:
+    """The linear predictor at the rows where each term's input has its nine deciles."""
+    inputs = regression.covariates.inputs
+    rows: dict[str, int] = {}
+    for term in regression.terms:
+        order = np.argsort(inputs[term.input], kind="stable")
+        order = order[term.multiplier(inputs)[order] != 0]
+        rows |= {f"{term.label} at {k}0%": order[k * (len(order) - 1) // 10] for k in range(1, 10)}
+    covariates = regression.covariates.take(list(rows.values()))
+    eta = regression.linear_predictor(covariates, flatten(draws))
+    return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))
+
+
+def monitored(regression: Regression, draws: Draws) -> Draws:
+    """What convergence is judged on."""
+    return scalars(regression, draws) | curve_points(regression, draws)
