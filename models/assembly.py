@@ -15,6 +15,7 @@ from cosreg.models.priors import NormalGamma, Priors, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
+from cosreg.models.triangle import unit_triangle
 
 
 def assemble(
@@ -129,8 +130,7 @@ def _linear_columns(
     if labels[:1] == ["Intercept"]:
         # Otherwise a column such as epoch seconds looks like a copy of the intercept.
         shifted[:, 1:] -= linear[0, 1:]
-    sizes = np.linalg.norm(shifted, axis=0)
-    triangle = np.linalg.qr(shifted / np.where(sizes > 0, sizes, 1), mode="r")
+    triangle, sizes = unit_triangle(shifted)
     kept: list[int] = []
     orthogonal = np.empty((len(triangle), 0))
     for index, column in enumerate(triangle.T):

@@ -28,9 +28,15 @@ class Predictor:
 
     def evaluate(self, covariates: Covariates, draws: Draws) -> Array:
         """Rows by draws, for draws with one leading axis."""
-        values = covariates.linear[:, self.span] @ draws["beta"][:, self.span].T
+        # With many draws, one product for all the plain bases saves passes over the result.
+        many = len(draws["beta"]) > 1
+        plain = [term for term in self.terms if many and type(term).evaluate is Term.evaluate]
+        columns = [covariates.linear[:, self.span], *(t.basis(covariates.inputs) for t in plain)]
+        coefficients = [draws["beta"][:, self.span], *(draws[t.coefficient_name] for t in plain)]
+        values: Array = np.hstack(columns) @ np.hstack(coefficients).T
         for term in self.terms:
-            values += term.evaluate(covariates.inputs, draws)
+            if term not in plain:
+                values += term.evaluate(covariates.inputs, draws)
         if self.offsets:
             values += self.offset(covariates)[:, None]
         return values

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError, check_positive, listing
+from cosreg.models.triangle import unit_triangle
 
 # The defaults hold for a response and predictors that have been standardised.
 DEFAULT_TAU2 = (1.0, 0.1)
@@ -169,8 +170,7 @@ def _standardiser(linear: Array, weights: Array) -> tuple[Array, Array]:
     else:
         centres = np.zeros(len(others))
         spreads = np.sqrt(np.average(columns**2, axis=0, weights=weights))
-    columns = columns * np.sqrt(weights)[:, None]
-    triangle = np.linalg.qr(columns / np.linalg.norm(columns, axis=0), mode="r")
+    triangle, _ = unit_triangle(columns * np.sqrt(weights)[:, None])
     _, singular, rotation = np.linalg.svd(triangle)
     centred = np.eye(size)[:, others] - np.outer(constant, centres)
     standardiser[:, others] = (centred / spreads) @ (rotation.T / singular) @ rotation

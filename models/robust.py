@@ -12,11 +12,14 @@ from cosreg.models.arrays import Array
 
 def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
     """The inverse of the weighted distribution function, averaged where that is flat."""
-    order = np.argsort(values)
-    share = np.cumsum(weights[order])
+    if weights.min() == weights.max():  # then the values need not carry their weights along
+        ordered, share = np.sort(values), np.arange(1.0, len(values) + 1)
+    else:
+        order = np.argsort(values)
+        ordered, share = values[order], np.cumsum(weights[order])
     share /= share[-1]
     sides = [np.searchsorted(share, np.add(levels, nudge)) for nudge in (-1e-10, 1e-10)]
-    below, above = (values[order[np.minimum(side, len(order) - 1)]] for side in sides)
+    below, above = (ordered[np.minimum(side, len(values) - 1)] for side in sides)
     return np.asarray((below + above) / 2)
 
 

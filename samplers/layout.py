@@ -72,7 +72,10 @@ class Layout:
         return {name: draws[name] for name in regression.variables}
 
 
-def lay_out(regression: Regression, weighted: WeightedRows | None = None) -> Layout:
+def lay_out(
+    regression: Regression, weighted: WeightedRows | None = None, cells: Cells | None = None
+) -> Layout:
+    """`cells` may be given, if they are known already."""
     covariates, weighted = regression.covariates, weighted or regression.latent_rows()
 
     def place(term: Term) -> tuple[int, int]:
@@ -83,9 +86,11 @@ def lay_out(regression: Regression, weighted: WeightedRows | None = None) -> Lay
 
     terms = sorted(regression.terms, key=place)
     bounds = np.cumsum([len(regression.labels), *(len(term.orders) for term in terms)])
-    cells, cell_of_row = _cells(regression, terms, bounds)
+    cells, cell_of_row = cells or _cells(regression, terms, bounds), covariates.cell_of_row
 
-    order = np.argsort(cell_of_row[weighted.origin], kind="stable")
+    # Sorting one key of cell and position is several times faster than a stable argsort.
+    count = len(weighted.origin)
+    order = np.sort(cell_of_row[weighted.origin] * count + np.arange(count)) % count
     origin = weighted.origin[order]
     offset = covariates.linear @ regression.beta_prior.shift + regression.predictors[0].offset(
         covariates
@@ -110,14 +115,8 @@ def lay_out(regression: Regression, weighted: WeightedRows | None = None) -> Lay
     return Layout(regression, tuple(terms), cells, rows, prior, order, origin)
 
 
-def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> tuple[Cells, Indices]:
-    keys = [*regression.covariates.linear.T, *regression.covariates.inputs.values()]
-    # Sorting by the columns with fewest values first leaves whole blocks that a term can skip.
-    cell_of_row = np.zeros(len(regression.y), dtype=np.intp)
-    ranks = [np.unique(key, return_inverse=True)[1] for key in keys]
-    for rank in sorted(ranks, key=np.max):
-        if rank.any() and cell_of_row.max() < len(cell_of_row) - 1:
-            cell_of_row = np.unique(cell_of_row * len(rank) + rank, return_inverse=True)[1]
+def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:
+    cell_of_row = regression.covariates.cell_of_row
     count = int(cell_of_row.max()) + 1
     example = np.empty(count, dtype=np.intp)
     example[cell_of_row] = np.arange(len(cell_of_row))
@@ -146,7 +145,7 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> tuple[
     blocked_levels = np.empty((blocks, len(levels), BLOCK), dtype=np.intp)
     for index, level in enumerate(levels):
         blocked_levels[:, index] = np.pad(level, (0, -count % BLOCK), "edge").reshape(blocks, BLOCK)
-    cells = Cells(
+    return Cells(
         columns=blocked_columns,
         levels=blocked_levels,
         series=np.cumsum([len(stored), *(part.size for part in series)]),
@@ -154,4 +153,3 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> tuple[
         dense=int(bounds[-2] if levels else bounds[-1]),
         size=int(bounds[-1]),
     )
-    return cells, cell_of_row

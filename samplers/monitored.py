@@ -21,9 +21,12 @@ def curve_points(regression: Regression, draws: Draws) -> Draws:
     inputs = regression.covariates.inputs
     rows: dict[str, int] = {}
     for term in regression.terms:
-        order = np.argsort(inputs[term.input], kind="stable")
-        order = order[term.multiplier(inputs)[order] != 0]
-        rows |= {f"{term.label} at {k}0%": order[k * (len(order) - 1) // 10] for k in range(1, 10)}
+        x, applies = inputs[term.input], term.multiplier(inputs) != 0
+        ordered = np.sort(x[applies])
+        for k in range(1, 10):
+            place = k * (len(ordered) - 1) // 10
+            tied = np.flatnonzero((x == ordered[place]) & applies)
+            rows[f"{term.label} at {k}0%"] = tied[place - np.searchsorted(ordered, ordered[place])]
     covariates = regression.covariates.take(list(rows.values()))
     eta = regression.linear_predictor(covariates, flatten(draws))
     return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))

@@ -1,11 +1,13 @@
 """A posterior at some rows: its draws, and their bands."""
 
+import math
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
 from cosreg.samplers.posterior import Posterior
@@ -15,12 +17,19 @@ if TYPE_CHECKING:
 
 
 def summarise(values: Array, prob: float) -> Array:
-    """Each row's mean and central interval. Sorts in place, which is faster than np.quantile."""
-    mean = values.mean(axis=1)
-    values.sort(axis=1)
-    place = (values.shape[1] - 1) * np.array([1 - prob, 1 + prob]) / 2
-    below, above = values[:, np.floor(place).astype(int)], values[:, np.ceil(place).astype(int)]
-    return np.column_stack([mean, below + (above - below) * (place % 1)])
+    """Each row's mean and central interval. Reorders in place, which is faster than np.quantile."""
+    columns, size = [values.mean(axis=1)], values.shape[1]
+    for place in (size - 1) * (1 - prob) / 2, (size - 1) * (1 + prob) / 2:
+        # Only one cut at a time is vectorised. Its neighbour is the extreme of the shorter side.
+        low, high = math.floor(place), math.ceil(place)
+        if 2 * place < size - 1:
+            values.partition(high, axis=1)
+            below, above = values[:, : low + 1].max(axis=1), values[:, high]
+        else:
+            values.partition(low, axis=1)
+            below, above = values[:, low], values[:, high:].min(axis=1)
+        columns.append(below + (above - below) * (place % 1))
+    return np.column_stack(columns)
 
 
 def bands(
@@ -28,7 +37,8 @@ def bands(
 ) -> pd.DataFrame:
     """Of the curve or, given the rows' scales as `noise`, of a new observation."""
     regression, pieces = posterior.regression, [np.empty((0, 3))]
-    for positions, covariates in rows.chunks(posterior.size):
+    distinct, copy_of = _distinct(rows, noise)
+    for positions, covariates in distinct.chunks(posterior.size):
         at = regression.parameters(
             covariates, posterior.draws, None if noise is None else noise[positions]
         )
@@ -41,7 +51,16 @@ def bands(
         with np.errstate(invalid="ignore"):
             pieces.append(summarise(drawn, prob))
         pieces[-1][:, 0] = estimates.mean(axis=1)
-    return rows.table(np.vstack(pieces))
+    return rows.table(np.vstack(pieces)[copy_of])
+
+
+def _distinct(rows: NewRows, noise: Array | None) -> tuple[NewRows, Indices]:
+    """The rows without their repeats, and for each complete row its place among those."""
+    known = rows.covariates
+    if noise is not None:
+        known = replace(known, linear=np.column_stack([known.linear, noise[rows.complete]]))
+    first = np.unique(known.cell_of_row, return_index=True)[1]
+    return NewRows(rows.index, rows.complete[first], rows.covariates.take(first)), known.cell_of_row
 
 
 def predictive_draws(

@@ -27,6 +27,13 @@ class Series(NamedTuple):
     cosine: bool
     """Whether 2 v_j v_k = v_0 (v_(j-k) + v_(j+k)), as for cosines."""
 
+    def total(self, coefficients: Array) -> Array:
+        """sum_j c_j v_j, by Clenshaw's (1955) recurrence."""
+        near = far = np.zeros_like(self.multiplier)
+        for coefficient in coefficients[::-1]:
+            near, far = self.multiplier * near - far + coefficient, near
+        return np.asarray(near * self.first - far * self.zeroth)
+
 
 class Indicators(NamedTuple):
     """Columns of which each row has just one."""
@@ -152,7 +159,13 @@ class Term(ABC):
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
         """The term's value, rows by draws."""
-        return self.basis(inputs) @ draws[self.coefficient_name].T
+        coefficients = draws[self.coefficient_name]
+        if len(coefficients) == 1 and isinstance(series := self.columns(inputs), list):
+            parts = np.split(
+                coefficients[0], np.cumsum([own.size for own in series[:-1]], dtype=int)
+            )
+            return np.sum(list(map(Series.total, series, parts)), axis=0)[:, None]
+        return self.basis(inputs) @ coefficients.T
 
     def for_pilot(self, unit: float) -> "Term":
         """The term under default priors, for a gaussian or student response with this spread."""

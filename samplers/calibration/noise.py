@@ -16,8 +16,8 @@ from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.student import Student
 from cosreg.models.priors import Priors, beta_prior
 from cosreg.models.regression import Regression
-from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import Ascent, variational_layout
+from cosreg.samplers.kernels.problem import Cells
+from cosreg.samplers.variational.ascent import ascend, variational_layout
 
 _WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
 _PINNED = 0.9  # leverage
@@ -39,7 +39,8 @@ class Noise:
 def fit_noise(regression: Regression) -> Noise:
     y, weights = regression.y, regression.weights
     with threadpool_limits(1, user_api="blas"):
-        location, _, leverage = _pilot(regression, Student(), y)
+        pilots = _Pilots(regression)
+        location, _, leverage = pilots.fit(Student(), y)
         residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
         # A row that the fit must pass through, as a level's only row, says nothing of the noise.
         free = leverage < _PINNED
@@ -51,11 +52,11 @@ def fit_noise(regression: Regression) -> Noise:
         typical = max(typical, typical ** (1 - doubt) * whole**doubt)
         size = np.where(free, np.abs(residual) / typical, 1)
         # Logs find the spread over many orders of size; a scoring step on |r| is more precise.
-        log_spread = _pilot(regression, Student(), np.log(size + 0.05))[0]
+        log_spread = pilots.fit(Student(), np.log(size + 0.05))[0]
         relative = size / np.exp(log_spread) + 1e-3
         relative = np.minimum(relative, _WIDEST * robust.median(relative, weights))
         working = log_spread + relative / np.average(relative, weights=weights)
-        log_spread, variance, _ = _pilot(regression, Gaussian(), working)
+        log_spread, variance, _ = pilots.fit(Gaussian(), working)
         # Too small a spread harms a band more than too large a one, so doubt counts upwards.
         log_spread += variance
         # Two or three residuals can all be small by chance, so theirs leans to the typical spread.
@@ -67,26 +68,44 @@ def fit_noise(regression: Regression) -> Noise:
     return Noise(spread, residual / spread, float(weights @ leverage), counted, doubt)
 
 
-def _pilot(regression: Regression, family: Family, y: Array) -> tuple[Array, Array, Array]:
-    """Another response's fitted values, their variances, and the leverage of a unit of weight."""
-    weights, linear = regression.weights, regression.covariates.linear
-    centre, unit = robust.median(y, weights), robust.spread(y, weights)
-    if y is not regression.y and unit < 1e-9:
-        return np.full_like(y, centre), np.zeros_like(y), np.zeros_like(y)
-    labels, (shape, rate) = list(regression.labels), family.scale.prior
-    prior = beta_prior(linear, labels, weights, Priors(), centre=centre, sd=10 * unit, scaled=False)
-    # Without an intercept the location must do as the model does, but the spread needs one.
-    offset = 0.0 if y is regression.y or prior.shift.any() else centre
-    pilot = replace(
-        regression.with_terms(lambda term: term.for_pilot(unit)),
-        family=family,
-        y=y - offset,
-        beta_prior=prior,
-        scale_prior=(shape, rate * unit**2),
-    )
-    layout = variational_layout(pilot)
-    q = Ascent(Approximation(layout, 0.3), []).run(0.02).q
-    fitted, variance, leverage = np.empty((3, len(y)))
-    fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
-    leverage[layout.origin] = q.variance * q.factor * q.expectation.precision / layout.rows.weight
-    return fitted + linear @ prior.shift + offset, variance, leverage
+class _Pilots:
+    """Fits of the model's terms to other responses, which share one set of cells."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression, labels = regression, list(regression.labels)
+        linear, weights = regression.covariates.linear, regression.weights
+        self.prior = beta_prior(linear, labels, weights, Priors(), centre=1, sd=10, scaled=False)
+        """For a response with the centre 1 and the spread 1."""
+        self.cells: Cells | None = None
+        self.size = 1.0
+        """What multiplies the prior's root in `cells`."""
+
+    def fit(self, family: Family, y: Array) -> tuple[Array, Array, Array]:
+        """The fitted values, their variances, and the leverage of a unit of weight."""
+        regression, intercept = self.regression, self.prior.shift.any()
+        centre, unit = robust.median(y, regression.weights), robust.spread(y, regression.weights)
+        if y is not regression.y and unit < 1e-9:
+            return np.full_like(y, centre), np.zeros_like(y), np.zeros_like(y)
+        size = unit if intercept else max(unit, abs(centre))
+        prior = replace(self.prior, shift=centre * self.prior.shift, root=size * self.prior.root)
+        if self.cells:
+            self.cells.columns[:, : len(regression.labels)] *= size / self.size
+        # Without an intercept the location must do as the model does, but the spread needs one.
+        offset = 0.0 if y is regression.y or prior.shift.any() else centre
+        shape, rate = family.scale.prior
+        pilot = replace(
+            regression.with_terms(lambda term: term.for_pilot(unit)),
+            family=family,
+            y=y - offset,
+            beta_prior=prior,
+            scale_prior=(shape, rate * unit**2),
+        )
+        layout = variational_layout(pilot, self.cells)
+        self.cells, self.size = layout.cells, size
+        ascent = ascend(layout, 0.3)
+        q = ascent.q if ascent.refined else ascent.run(0.02).q
+        fitted, variance, leverage = np.empty((3, len(y)))
+        fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
+        precision = q.factor * q.expectation.precision / layout.rows.weight
+        leverage[layout.origin] = q.variance * precision
+        return fitted + regression.covariates.linear @ prior.shift + offset, variance, leverage

@@ -17,24 +17,31 @@ from cosreg.samplers.variational.hyper import FoldedNormal, InverseGamma, Smooth
 from cosreg.samplers.variational.moves import newton_moves
 
 
+def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
+    terms = []
+    for term in layout.terms:
+        size, tau2 = len(term.orders), InverseGamma(*term.tau2)
+        shape = tau2.shape + size / 2
+        psi = FoldedNormal(gamma, 1 / size**2, term.orders) if term.gamma_rate else None
+        start = InverseGamma(shape, 10 * shape / tau2.precision)
+        terms.append(Smoothness(start, psi, tau2, term.gamma_rate or 0.0, size))
+    return terms
+
+
 class Approximation:
     def __init__(self, layout: Layout, gamma: float) -> None:
         """Start from the prior's shift, with the data's own variance for that of the fit."""
         self.layout, self.sums = layout, new_sums(layout.cells)
         regression, prior = layout.regression, layout.prior
         self.family, power = regression.family, regression.family.scale.power
-        self.terms = []
-        for term in layout.terms:
-            size, tau2 = len(term.orders), InverseGamma(*term.tau2)
-            shape = tau2.shape + size / 2
-            psi = FoldedNormal(gamma, 1 / size**2, term.orders) if term.gamma_rate else None
-            start = InverseGamma(shape, 10 * shape / tau2.precision)
-            self.terms.append(Smoothness(start, psi, tau2, term.gamma_rate or 0.0, size))
+        self.terms = _first_smoothness(layout, gamma)
         self.scaled = np.repeat([prior.beta_scaled, *prior.scaled], np.diff([0, *prior.bounds]))
-        unit, self.count = regression.unit, float(regression.weights.sum())
+        row_scale = regression.row_scale[layout.origin]
+        weights = layout.rows.weight * row_scale
+        unit, self.count = regression.unit, float(weights.sum())
         self.scale_prior = InverseGamma(*regression.scale_prior) if regression.scale_prior else None
         self.scale = InverseGamma(1.0, (unit / 3) ** power) if self.scale_prior else None
-        self.constant = -float(regression.weights @ np.log(regression.row_scale)) / (power or 1)
+        self.constant = -float(weights @ np.log(row_scale)) / (power or 1)
 
         self.mean = np.zeros(layout.cells.size)
         self.eta = np.zeros(len(layout.rows.y))
@@ -85,7 +92,7 @@ class Approximation:
         self.expectation = self.expect(self.eta)
         if accelerate and self.layout.regression.latent_name:
             self._newton_mean()
-        self._update_scale()
+        self.update_scale()
         self.update_smoothness()
         self.expectation = self.expect(self.eta)
         return self.bound()
@@ -140,7 +147,7 @@ class Approximation:
                 self.expectation = new
                 return
 
-    def _update_scale(self) -> None:
+    def update_scale(self) -> None:
         """The conjugate update; then the best trade against each tau2 that the scale multiplies."""
         if not (self.scale and self.scale_prior):
             return

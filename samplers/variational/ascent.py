@@ -7,11 +7,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosreg.models.regression import Regression
-from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.kernels.problem import Cells, State
 from cosreg.samplers.layout import Layout, lay_out
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.correction import correct
+from cosreg.samplers.variational.refinement import refine
+from cosreg.samplers.variational.subsample import subsamples
 
 MOST_SWEEPS = 500
 STARTS = (0.5, 0.1, 2.0)  # of gamma
@@ -25,34 +27,50 @@ class Ascent:
     q: Approximation
     bounds: list[float]
     converged: bool = False
+    refined: bool = False
+    """Whether q began within about a posterior sd of the optimum."""
 
     def run(self, tolerance: float) -> "Ascent":
-        self.converged = False
+        self.converged, plain = False, 0 if self.refined else _PLAIN_SWEEPS
         while not self.converged and len(self.bounds) < MOST_SWEEPS:
-            self.bounds.append(self.q.sweep(accelerate=len(self.bounds) >= _PLAIN_SWEEPS))
+            self.bounds.append(self.q.sweep(accelerate=len(self.bounds) >= plain))
             settled = np.ptp(self.bounds[-3:]) < tolerance + 1e-13 * abs(self.bounds[-1])
-            self.converged = bool(len(self.bounds) > _PLAIN_SWEEPS + 2 and settled)
+            self.converged = bool(len(self.bounds) > plain + 2 and settled)
         return self
 
 
-def variational_layout(regression: Regression) -> Layout:
+def variational_layout(regression: Regression, cells: Cells | None = None) -> Layout:
     """The bound takes any weights, so no row is repeated for its weight."""
-    return lay_out(regression, regression.likelihood_rows())
+    return lay_out(regression, regression.likelihood_rows(), cells)
 
 
 def rough_fit(layout: Layout) -> Approximation:
     """A quick fit with about the posterior's mean and spread, from which chains can start."""
-    q = Ascent(Approximation(layout, STARTS[0]), []).run(0.5).q
-    correct(q, tolerance=0.3)
-    return q
+
+    def fit(part: Layout) -> Approximation:
+        q = Ascent(Approximation(part, STARTS[0]), []).run(0.5).q
+        correct(q, tolerance=0.3)
+        return q
+
+    for part in subsamples(layout):
+        if q := refine(fit(part), layout, STARTS[0], 0.8, corrected=True):
+            return q
+    return fit(layout)
+
+
+def ascend(layout: Layout, gamma: float) -> Ascent:
+    """An ascent from one start. With many rows a subsample has taken it nearly to the top."""
+    for part in subsamples(layout):
+        coarse = Ascent(Approximation(part, gamma), []).run(3.0).q
+        if q := refine(coarse, layout, gamma, 0.6, corrected=False):
+            return Ascent(q, [], refined=True)
+    return Ascent(Approximation(layout, gamma), [])
 
 
 def find_optima(layout: Layout, tolerance: float = 1e-6) -> tuple[list[Ascent], list[str]]:
     """The best optimum, then any distinct one with nearly its bound; and any problems."""
     starts = STARTS if any(term.gamma_rate for term in layout.terms) else STARTS[:1]
-    ascents = [
-        Ascent(Approximation(layout, gamma), []).run(max(tolerance, 0.01)) for gamma in starts
-    ]
+    ascents = [ascend(layout, gamma).run(max(tolerance, 0.01)) for gamma in starts]
     ascents.sort(key=lambda ascent: -ascent.bounds[-1])
     optima = [ascents[0].run(tolerance)]
 

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dtrmm, strmm
 from scipy.linalg.lapack import dtrtri
 
 from cosreg.models.arrays import Array
@@ -62,23 +63,38 @@ class CoefficientFactor:
         """E (c - prior mean)^2 over the prior variance, with this factor moved to `mean`."""
         return ((mean - self.prior_mean) / self.sd) ** 2 + self.white_variance
 
-    def cell_variance(self, cells: Cells) -> Array:
-        """Var(eta) in each cell, one block of the basis at a time."""
-        variance, room = (
-            np.empty((len(cells.columns), BLOCK)),
-            np.zeros((cells.dense + SPARE_ROWS, BLOCK)),
-        )
-        basis = room[: cells.dense]
+    def cell_variance(self, cells: Cells, *, rough: bool = False) -> Array:
+        """Var(eta) in each cell. If `rough`, in single precision where that gives two digits."""
+        if rough and cells.dense:
+            with np.errstate(all="ignore"):
+                variance = self._cell_variance(cells, single=True)
+                # The parts that add up to eta may be far larger than it, and cancel.
+                room = np.zeros((cells.dense + SPARE_ROWS, BLOCK))
+                fill_basis(cells, 0, room)
+                sizes = np.abs(room[: cells.dense]).max(axis=1)
+                sizes[cells.series[-1] :] = 1
+                least = max(1e-9 * np.sum((self.root * sizes) ** 2), 1e-24)
+            in_range = np.isfinite(variance).all() and variance.any() and sizes.max() < 1e8
+            if in_range and variance[variance > 0].min() > least:
+                return variance
+        return self._cell_variance(cells, single=False)
+
+    def _cell_variance(self, cells: Cells, *, single: bool) -> Array:
+        variance = np.zeros((len(cells.columns), BLOCK))
+        room = np.zeros((cells.dense + SPARE_ROWS, BLOCK))
+        basis, upper, multiply = room[: cells.dense], np.asfortranarray(self.root.T), dtrmm
+        if single:  # numbers near underflow are slow
+            upper, multiply = (upper * (np.abs(upper) > 1e-25)).astype(np.float32), strmm
         for block, levels in enumerate(cells.levels):
             fill_basis(cells, block, room)
-            own: Array | float = 0.0
             if len(levels):
                 basis[cells.series[-1] :] = 0
                 basis[levels[:-1], np.arange(BLOCK)] = 1
                 basis -= self.level_slope[levels[-1] - cells.dense].T
-                own = self.level_variance[levels[-1] - cells.dense]
-            spread = self.root @ basis
-            variance[block] = own + np.einsum("ji,ji->i", spread, spread)
+                variance[block] = self.level_variance[levels[-1] - cells.dense]
+            if cells.dense:
+                spread = multiply(1.0, upper, basis.T, side=1, overwrite_b=True)
+                variance[block] += np.einsum("ij,ij->i", spread, spread)
         return variance.ravel()
 
     def deviations(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:

@@ -8,10 +8,22 @@ is the best Gaussian for the model without latents (Opper and Archambeau 2009).
 
 import numpy as np
 
+from cosreg.models.arrays import Array
 from cosreg.samplers.variational.approximation import Approximation
 
 _MOST_STEPS = 100
 _TOLERANCE = 0.01  # of a posterior sd, a step
+
+
+def smoothed_derivatives(q: Approximation, eta: Array, variance: Array) -> tuple[Array, Array]:
+    """Each row's slope and curvature, in the units of its precision."""
+    rows = q.layout.rows
+    at = {"eta": rows.offset + eta, "scale": 1 / q.factor}
+    slope, curvature = q.family.smoothed_derivatives(rows.y, at, np.sqrt(variance) + 1e-300)
+    slope, curvature = (rows.weight / q.factor * part for part in (slope, curvature))
+    # Outlying rows curve the wrong way. They are left out, and the others scaled to make up.
+    positive = np.maximum(curvature, 0)
+    return slope, positive * max(curvature.sum() / (positive.sum() + 1e-300), 0.5)
 
 
 def correct(q: Approximation, tolerance: float = _TOLERANCE) -> bool:
@@ -22,12 +34,7 @@ def correct(q: Approximation, tolerance: float = _TOLERANCE) -> bool:
     precision, weighted = q.expectation.precision, q.expectation.weighted
     for _ in range(_MOST_STEPS):
         eta, sd = q.eta, np.sqrt(q.variance) + 1e-300
-        at = {"eta": rows.offset + eta, "scale": 1 / q.factor}
-        slope, curvature = q.family.smoothed_derivatives(rows.y, at, sd)
-        slope, curvature = (rows.weight / q.factor * part for part in (slope, curvature))
-        # Outlying rows curve the wrong way. They are left out, and the others scaled to make up.
-        positive = np.maximum(curvature, 0)
-        curvature = positive * max(curvature.sum() / (positive.sum() + 1e-300), 0.5)
+        slope, curvature = smoothed_derivatives(q, eta, q.variance)
         precision = precision + step * (curvature - precision)
         weighted = weighted + step * (curvature * eta + slope - weighted)
         q.sum_rows(precision, weighted)

@@ -1,0 +1,67 @@
+"""Subsamples of the cells that leave no coefficient without data.
+
+A cell is kept with a chance in proportion to a rough leverage, so rare levels and extremes stay
+whole. The choice ignores the response and the order of the rows, and is the same in every run.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Indices
+from cosreg.samplers.kernels.problem import BLOCK, Cells, Rows
+from cosreg.samplers.layout import Layout
+
+_BINS = 24  # along a series
+_FEWEST_CELLS = 3000  # below this a sweep's time goes on its algebra
+_LARGEST_SHARE = 0.4
+
+
+def subsamples(layout: Layout) -> Iterator[Layout]:
+    """Ever larger ones, for as long as they are much cheaper than the whole."""
+    count = int(layout.rows.cell[-1]) + 1
+    if count < _FEWEST_CELLS:
+        return
+    lots = np.random.default_rng(0).random(count) / (_leverage(layout.cells, count) + 5 / count)
+    each = max(15, count**0.5 / 15)  # cells for each parameter
+    while (kept := lots < each).mean() < _LARGEST_SHARE:
+        chosen = np.flatnonzero(kept[layout.rows.cell])
+        y, weight, offset = (field[chosen] for field in layout.rows[:3])
+        yield replace(
+            layout,
+            cells=_take(layout.cells, np.flatnonzero(kept)),
+            rows=Rows(y, weight, offset, np.cumsum(kept)[layout.rows.cell[chosen]] - 1),
+            order=layout.order[chosen],
+            origin=layout.origin[chosen],
+        )
+        each *= 4
+
+
+def _leverage(cells: Cells, count: int) -> Array:
+    """Among the stored columns, plus that in a histogram for each other term."""
+    linear = cells.series[0]
+    stored = cells.columns[:, :linear]
+    steps = [stored[start : start + 64] for start in range(0, len(stored), 64)]
+    gram = sum((step @ step.transpose(0, 2, 1)).sum(axis=0) for step in steps)
+    size = np.sqrt(np.diag(gram)) + 1e-300
+    inverse = np.linalg.pinv(gram / size / size[:, None], hermitian=True) / size / size[:, None]
+    total = np.concatenate([((inverse @ step) * step).sum(axis=1) for step in steps])
+    total = np.abs(total.ravel()[:count])
+    for at in linear + 3 * np.flatnonzero(cells.cosine):
+        multiplier, height = (cells.columns[:, at + k].ravel()[:count] for k in (0, 1))
+        bins = (np.arccos(np.clip(multiplier / 2, -1, 1)) * (_BINS / 3.1416)).astype(np.intp)
+        total += height**2 / (np.bincount(bins, height**2)[bins] + 1e-300)
+    for term in range(cells.levels.shape[1]):
+        levels = cells.levels[:, term].ravel()[:count]
+        total += 1 / np.bincount(levels)[levels]
+    return np.asarray(total)
+
+
+def _take(cells: Cells, chosen: Indices) -> Cells:
+    padded = np.pad(chosen, (0, -len(chosen) % BLOCK), "edge").reshape(-1, BLOCK)
+    block, place = np.divmod(padded, BLOCK)
+    columns = cells.columns[block, :, place].transpose(0, 2, 1).copy()
+    columns[-1, :, len(chosen) % BLOCK or BLOCK :] = 0
+    levels = cells.levels[block, :, place].transpose(0, 2, 1).copy()
+    return cells._replace(columns=columns, levels=levels)
