@@ -11,3 +11,4 @@ Draws: TypeAlias = dict[str, Array]
 """Values of the model's variables by name, with leading axes for the draws."""
 Tensor: TypeAlias = Any
 """A PyTensor expression. PyTensor is imported only where a graph is built."""
+Flags: TypeAlias = NDArray[np.bool_]

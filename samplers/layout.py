@@ -42,8 +42,9 @@ class Layout:
         """Compiles the family's loss. The result holds in this process only."""
         family, row = self.regression.family, np.zeros(0)
         loss = address_of(family.total_loss, row, row, row, 1.0, 1.0)
+        slope = address_of(family.loss_slope, row, row, row, 1.0, 1.0, row)
         return Likelihood(
-            loss, float(family.constant), float(self.regression.weights.sum()), self.scaled
+            loss, slope, float(family.constant), float(self.regression.weights.sum()), self.scaled
         )
 
     def problem(self, likelihood: Likelihood | None = None) -> Problem:
@@ -76,7 +77,7 @@ def lay_out(
     regression: Regression, weighted: WeightedRows | None = None, cells: Cells | None = None
 ) -> Layout:
     """`cells` may be given, if they are known already."""
-    covariates, weighted = regression.covariates, weighted or regression.latent_rows()
+    covariates, weighted = regression.covariates, weighted or regression.likelihood_rows()
 
     def place(term: Term) -> tuple[int, int]:
         columns = term.columns(covariates.take(slice(1)).inputs)

@@ -1,6 +1,6 @@
 """The methods by name."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
@@ -11,7 +11,8 @@ from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.samplers import exact
 from cosreg.samplers.executors import Executor
-from cosreg.samplers.gibbs.method import sample_gibbs_on
+from cosreg.samplers.gibbs.method import sample_gibbs, sample_gibbs_on
+from cosreg.samplers.progress import progress_bar
 from cosreg.samplers.sample import Run, Sample
 
 # Modules are named, not imported, so that a method pays only for the libraries that it uses.
@@ -44,9 +45,8 @@ def _obstacle(regression: Regression, method: str) -> str | None:
         return exact.obstacle(regression)
     if method == "nuts":
         return None
-    return regression.term_obstacle() or (
-        None if method in ("vb", "meanfield") else regression.latent_obstacle()
-    )
+    latents = regression.latent_obstacle() if method == "textbook" else None
+    return regression.term_obstacle() or latents
 
 
 def require_room(regression: Regression, method: str, run: Run) -> None:
@@ -54,7 +54,7 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
     groups = sorted(len(term.orders) for term in regression.terms if not term.gamma_rate)
     size = len(regression.labels) + sum(len(term.orders) for term in regression.terms)
     dense = size - sum(groups[-1:])
-    stored = run.chains * (3 * run.draws * (size + 20) + 4 * run.tune * (dense + 20))
+    stored = run.chains * (3 * run.draws * (size + 20) + 3 * run.tune * (size + 20))
     request = f"{run.chains} chains of {run.tune:,} + {run.draws:,} draws of {size:,} coefficients"
     require_memory(stored, request, "Ask for fewer draws or chains.")
     if METHODS[method][0] == "through_pymc":
@@ -65,20 +65,30 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
     if method != "nuts":
         request = f"{run.chains} chains on {dense:,} coupled coefficients"
         require_memory(
-            4 * run.chains * size * dense, request, "Use a smaller basis or fewer levels."
+            7 * run.chains * size * dense, request, "Use a smaller basis or fewer levels."
         )
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:
+    if method == "gibbs":
+        return run_all([regression], method, run)[0]
     module, function = METHODS[method]
     sample: Sample = getattr(import_module(f"cosreg.samplers.{module}"), function)(regression, run)
     return sample.require_finite()
 
 
 def run_all(
-    regressions: Sequence[Regression], method: str, run: Run, executor: Any
+    regressions: Iterable[Regression], method: str, run: Run, executor: Any = None
 ) -> list[Sample]:
-    """An executor takes Gibbs chain by chain and other methods fit by fit; it changes no draw."""
+    """An executor takes Gibbs chain by chain and other methods fit by fit; it changes no draw.
+
+    `regressions` may calibrate as it is read, which the progress bar then covers.
+    """
+    with progress_bar(run.progressbar) as bar:
+        bar.say("Calibrating")
+        regressions = list(regressions)
+        if method == "gibbs" and executor is None:
+            return [sample.require_finite() for sample in sample_gibbs(regressions, run, bar)]
     if executor is None:
         return [run_method(regression, method, run) for regression in regressions]
     executor, alone = Executor(executor), replace(run, cores=1, progressbar=False)

@@ -74,7 +74,7 @@ def sample_posteriors(
     """For specifications that differ only in their level or their rows."""
     method = choose_method(specifications[0].assembled, method)
     require_room(specifications[0].assembled, method, run)
-    samples = run_all([each.regression for each in specifications], method, run, executor)
+    samples = run_all((each.regression for each in specifications), method, run, executor)
     return [Posterior(each, method, own) for each, own in zip(specifications, samples, strict=True)]
 
 

@@ -37,11 +37,15 @@ class Run:
         return cls(**{"progressbar": True, **options})
 
     @property
-    def workers(self) -> int:
+    def usable_cores(self) -> int:
         available = (
             len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         )
-        return min(self.chains, self.cores or available or 1)
+        return self.cores or available or 1
+
+    @property
+    def workers(self) -> int:
+        return min(self.chains, self.usable_cores)
 
     def generators(self) -> list[np.random.Generator]:
         """One for each chain, whatever thread or process will run it."""

@@ -14,8 +14,9 @@ from cosreg.models.graphs.graph import build_graph
 from cosreg.models.regression import Regression
 from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import compatibility
-from cosreg.samplers.gibbs.chain import Chain
+from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.interrupts import interruptible
+from cosreg.samplers.layout import lay_out
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps.sweep import gibbs_steps
 
@@ -34,10 +35,10 @@ def sample_textbook(regression: Regression, run: Run) -> Sample:
 def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> Sample:
     graph = build_graph(regression, latent=textbook)
     steps = gibbs_steps(graph, textbook)
-    layout = steps[0].adapter.layout()
+    layout = lay_out(regression)
     # PyMC does not jitter the starts of other step methods than its own.
-    chains = [Chain(layout, rng) for rng in run.generators()]
-    chains[0].advance(0)  # compiled once here, and not in each process
+    chains = Ensemble.start(layout, run.generators()).chains
+    chains[0].compile()  # compiled once here, and not in each process
     starts = [
         {name: value for name, value in layout.name(chain.state).items() if value.size}
         for chain in chains

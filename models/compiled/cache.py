@@ -22,6 +22,7 @@ from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
 
 from cosreg.models.compiled.fingerprint import fingerprint
+from cosreg.models.compiled.linking import callees
 
 _KEPT_SECONDS = 30 * 86400  # since its last use, for a kernel that a newer one has replaced
 _CHECKSUM = hashlib.sha256().digest_size
@@ -43,20 +44,24 @@ class KernelCache(NullCache):  # type: ignore[misc]
 
     def load_overload(self, arguments: Any, context: Any) -> Any:
         context.refresh()
-        with contextlib.suppress(OSError, RuntimeError):  # the second: there is no home
+        # There may be no home, and a callee that was defined in a function cannot be imported.
+        with contextlib.suppress(OSError, RuntimeError, ImportError, AttributeError):
             path = self._path(arguments, context.codegen())
             content = path.read_bytes()
             if hashlib.sha256(content[_CHECKSUM:]).digest() == content[:_CHECKSUM]:
                 with contextlib.suppress(OSError):
                     path.touch()
-                return CompileResult._rebuild(context, *pickle.loads(content[_CHECKSUM:]))  # noqa: SLF001
+                needed, reduced = pickle.loads(content[_CHECKSUM:])
+                for callee in needed:
+                    callee.load()
+                return CompileResult._rebuild(context, *reduced)  # noqa: SLF001
         _say_once("compiling the kernels that this fit needs; later fits reuse them.")
         return None
 
     def save_overload(self, arguments: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # addresses, which hold in this process only
             return
-        content = dumps(compiled._reduce())  # noqa: SLF001
+        content = dumps((callees(compiled), compiled._reduce()))  # noqa: SLF001
         try:
             path = self._path(arguments, compiled.codegen)
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -1,6 +1,6 @@
 """Calling one kernel from another by its address.
 
-A direct call copies the callee into the caller, which must then be compiled again for each callee.
+A direct call ties the caller to one callee, so it would be compiled again for each.
 By address, a sweep, each of its moves and each family are compiled once, and only if a fit uses
 them. A kernel that is called so returns a float. Addresses hold in one process only.
 """
@@ -11,25 +11,29 @@ import numba
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from cosreg.models.compiled.linking import compile_for, emit_call
+
+_ADDRESSES: dict[object, int] = {}
+
 
 def address_of(kernel: Any, *examples: object) -> int:
-    """Compile `kernel` for arguments like these. Its caller must pass the very same types."""
-    types = tuple(map(numba.typeof, examples))
-    kernel.compile(types)
-    compiled = kernel.overloads[types]
-    if compiled.signature.return_type != numba.float64:
+    """Compile `kernel` for arguments like these. All its callers must pass the very same types."""
+    if kernel not in _ADDRESSES:
+        _ADDRESSES[kernel] = _compile(kernel, tuple(map(numba.typeof, examples)))
+    return _ADDRESSES[kernel]
+
+
+def _compile(kernel: Any, types: tuple[Any, ...]) -> int:
+    address, returned = compile_for(kernel.inner, types)
+    if returned != numba.float64:
         raise TypeError(f"The kernel {kernel.__name__} must return a float.")
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    return address
 
 
 def _emit_call(context: Any, builder: Any, address: Any, types: Any, values: Any) -> Any:
-    convention = context.call_conv
-    kind = convention.get_function_type(numba.float64, types)
+    kind = context.call_conv.get_function_type(numba.float64, types)
     function = builder.inttoptr(address, kind.as_pointer())
-    status, result = convention.call_function(builder, function, numba.float64, types, values)
-    with cgutils.if_unlikely(builder, status.is_error):
-        convention.return_status_propagate(builder, status)
-    return result
+    return emit_call(context, builder, function, numba.float64, types, values)
 
 
 def _call(_: Any, address: Any, arguments: Any) -> Any:

@@ -79,7 +79,7 @@ FAMILIES: dict[str, type["Family"]] = {}
 class Family(ABC):
     """The defaults here are those of noise around eta; a family with a link overrides them."""
 
-    _forms: ClassVar[tuple[str, ...]] = ("total_loss", "simulate", "distribution")
+    _forms: ClassVar[tuple[str, ...]] = ("total_loss", "loss_slope", "simulate", "distribution")
     name: ClassVar[str]
     scale: ClassVar[Scale]
     options: ClassVar[tuple[str, ...]] = ()
@@ -121,6 +121,16 @@ class Family(ABC):
     def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
         """A kernel: minus the weighted log-likelihood, less the terms that are free of eta."""
 
+    @staticmethod
+    @abstractmethod
+    def loss_slope(
+        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
+    ) -> float:
+        """A kernel that fills in each row's derivative of the loss in eta.
+
+        It only steers proposals, so an approximation costs speed and not exactness.
+        """
+
     @abstractmethod
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         """New responses, from noise of this `size` that is broadcast against the parameters."""
@@ -151,6 +161,10 @@ class Family(ABC):
             slope += value * z
             curvature -= value * (z * z - 1)
         return slope / sd, curvature / sd**2
+
+    def linear_reach(self, y: Array, eta: Array) -> Array | None:
+        """How far each eta can move while its loss stays linear, if the loss has such pieces."""
+        return None
 
     def estimate(self, at: Parameters) -> Array:
         """What `predict` gives."""

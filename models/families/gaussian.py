@@ -67,6 +67,15 @@ class Gaussian(NormalMixture):
 
     @staticmethod
     @kernel
+    def loss_slope(
+        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
+    ) -> float:
+        for i in range(len(y)):
+            slope[i] = weight[i] * (eta[i] - y[i]) / scale
+        return 0.0
+
+    @staticmethod
+    @kernel
     def draw_latents(
         rng: np.random.Generator,
         y: Array,

@@ -10,6 +10,8 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.compiled import kernel
+from cosreg.models.compiled.elementary import log_normal_cdf, log_normal_cdf_slope
+from cosreg.models.compiled.primitives import plus
 from cosreg.models.errors import InputError
 from cosreg.models.families.base import (
     Distribution,
@@ -97,19 +99,20 @@ class Probit(Binary, NormalMixture):
     @kernel
     def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
         """-sum_i weight_i log Phi(z_i), with z = eta where y is 1 and -eta where it is 0."""
-        total, product = 0.0, 1.0
+        total = 0.0
         for i in range(len(y)):
-            z = (2 * y[i] - 1) * eta[i]
-            if z < -30:  # Phi would soon round to 0; the series for Mills's ratio is exact enough
-                series = 1 - (1 - (3 - (15 - 105 / z**2) / z**2) / z**2) / z**2
-                total += weight[i] * (z * z / 2 - math.log(series / (-z * math.sqrt(2 * math.pi))))
-                continue
-            value = math.erfc(-z * math.sqrt(0.5)) / 2
-            if weight[i] == 1 and product * value > 1e-300:
-                product *= value
-            else:
-                total, product = total - math.log(product) - weight[i] * math.log(value), 1.0
-        return total - math.log(product)
+            total = plus(total, -weight[i] * log_normal_cdf((2 * y[i] - 1) * eta[i]))
+        return total
+
+    @staticmethod
+    @kernel
+    def loss_slope(
+        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
+    ) -> float:
+        for i in range(len(y)):
+            sign = 2 * y[i] - 1
+            slope[i] = -weight[i] * sign * log_normal_cdf_slope(sign * eta[i])
+        return 0.0
 
     @staticmethod
     @kernel

@@ -75,6 +75,9 @@ class Quantile(NormalMixture):
         density = np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
         return (self.quantile - ndtr(-z)) / scale, density / scale
 
+    def linear_reach(self, y: Array, eta: Array) -> Array:
+        return np.abs(y - eta)
+
     def expect(
         self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
@@ -149,6 +152,16 @@ class Quantile(NormalMixture):
             residual = y[i] - eta[i]
             total += weight[i] * (abs(residual) / 2 + (constant - 0.5) * residual)
         return total / scale
+
+    @staticmethod
+    @kernel
+    def loss_slope(
+        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
+    ) -> float:
+        above, below = -constant / scale, (1 - constant) / scale
+        for i in range(len(y)):
+            slope[i] = weight[i] * (above if y[i] > eta[i] else below)
+        return 0.0
 
     @staticmethod
     @kernel

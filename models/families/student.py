@@ -12,6 +12,8 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
+from cosreg.models.compiled.elementary import log
+from cosreg.models.compiled.primitives import plus
 from cosreg.models.errors import check_positive
 from cosreg.models.families.base import (
     Distribution,
@@ -105,16 +107,20 @@ class Student(NormalMixture):
     @kernel
     def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
         """(df + 1) / 2 sum_i weight_i log(1 + r_i^2 / (df sigma2))."""
-        df, sigma2 = constant, scale
-        # Rows of weight 1 share a logarithm, which costs far more than the rest.
-        total, product, inverse = 0.0, 1.0, 1 / (df * sigma2)
+        total, inverse = 0.0, 1 / (constant * scale)
         for i in range(len(y)):
-            value = 1 + (y[i] - eta[i]) ** 2 * inverse
-            if weight[i] == 1 and product * value < 1e300:
-                product *= value
-            else:
-                total, product = total + math.log(product) + weight[i] * math.log(value), 1.0
-        return (df + 1) / 2 * (total + math.log(product))
+            total = plus(total, weight[i] * log(1 + (y[i] - eta[i]) ** 2 * inverse))
+        return (constant + 1) / 2 * total
+
+    @staticmethod
+    @kernel
+    def loss_slope(
+        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
+    ) -> float:
+        for i in range(len(y)):
+            gap = eta[i] - y[i]
+            slope[i] = weight[i] * (constant + 1) * gap / (constant * scale + gap * gap)
+        return 0.0
 
     @staticmethod
     @kernel

@@ -8,12 +8,14 @@ import numpy as np
 
 from cosreg.models.arrays import Draws, Indices
 from cosreg.models.compiled.indirect import address_of
-from cosreg.samplers.gibbs.sweep import plan_sweep, run_sweeps
-from cosreg.samplers.kernels.problem import Likelihood, State
+from cosreg.samplers.gibbs.sweep import run_sweeps
+from cosreg.samplers.kernels.problem import BLOCK, Likelihood, State
 from cosreg.samplers.kernels.smoothness import new_proposals
 from cosreg.samplers.kernels.sums import new_sums
+from cosreg.samplers.kernels.whitening import new_whitening
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.moves.base import Move, Shared
+from cosreg.samplers.surrogate import Surrogate, no_sums, no_surrogate
 
 
 class Trace(NamedTuple):
@@ -28,61 +30,76 @@ class Trace(NamedTuple):
         statistics = {name: how([trace.statistics[name] for trace in traces]) for name in names}
         return cls(State(*map(how, fields)), statistics)
 
+    def at(self, index: Any) -> "Trace":
+        return Trace(self.states.at(index), {k: v[index] for k, v in self.statistics.items()})
+
 
 class Chain:
     def __init__(
-        self,
-        layout: Layout,
-        rng: np.random.Generator,
-        state: State | None = None,
-        moves: list[Move] | None = None,
+        self, layout: Layout, rng: np.random.Generator, state: State, moves: list[Move]
     ) -> None:
-        self.layout, self.rng = layout, rng
-        self.state = state or dispersed_start(rng, layout)
-        self.moves = moves or plan_sweep(layout)
-        self.shared = Shared(new_sums(layout.cells), new_proposals(self.state), np.zeros(1))
+        self.layout, self.rng, self.state = layout, rng, state
+        self.moves: list[Move] = []
+        self.surrogate, self._owed = no_surrogate(layout), 0
+        cells = layout.cells
+        self.shared = Shared(
+            sums=no_sums(),
+            surrogate=self.surrogate.sums,
+            screen=self.surrogate.screen,
+            whitening=new_whitening(cells, state),
+            proposals=new_proposals(state),
+            loss=np.full(1, np.nan),
+            by_cell=np.empty((2, max(len(cells.columns) * BLOCK, cells.size))),
+            by_coefficient=np.empty((4, cells.size)),
+        )
+        self.add(moves)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
-    def advance(self, count: int, thinning: int = 1, tuning: bool = False) -> Trace:
-        """`count` draws, each after `thinning` sweeps. Splitting a count changes nothing."""
-        states, acceptance = self.layout.new_state(count), np.zeros((count, len(self.moves)))
-        likelihood, settings, addresses, repeats = self._compiled
-        given = self.rng, self.layout.problem(likelihood), self.shared, self.state, tuning
-        run_sweeps(given, settings, addresses, repeats, states, acceptance, thinning)
-        rates = zip(self.moves, acceptance.T, strict=True)
-        return Trace(states, {m.statistic: rate for m, rate in rates if m.statistic and m.repeats})
+    def add(self, moves: list[Move]) -> None:
+        if not moves:
+            return
+        self.moves = [*self.moves, *moves]
+        if any(move.needs_sums for move in moves):
+            self.shared = self.shared._replace(sums=new_sums(self.layout.cells))
+        self.adopt(self.surrogate)
 
-    def adapt(self, draws: State) -> None:
+    def adopt(self, surrogate: Surrogate) -> None:
+        self.surrogate = surrogate
+        self.shared = self.shared._replace(surrogate=surrogate.sums, screen=surrogate.screen)
+        self.shared.whitening.basis[:] = np.nan
         for move in self.moves:
-            move.adapt(self.layout, draws)
+            move.adopt(surrogate)
         vars(self).pop("_compiled", None)
 
+    def move_to(self, layout: Layout, state: State) -> None:
+        """Go on from another state, or with other values in the rows."""
+        if layout is not self.layout:
+            self.shared.sums.square[:] = -1
+        self.layout, self.state, self.shared.loss[0] = layout, state, np.nan
+
+    def advance(self, count: int, thinning: float = 1, tuning: bool = False) -> Trace:
+        """`count` draws, `thinning` sweeps apart on average. Splitting a count changes nothing."""
+        states, acceptance = self.layout.new_state(count), np.zeros((count, len(self.moves)))
+        tenths = self._owed + round(10 * thinning) * np.arange(count + 1)
+        self._owed = int(tenths[-1] % 10)
+        likelihood, settings, addresses = self._compiled
+        given = self.rng, self.layout.problem(likelihood), self.shared, self.state, tuning
+        run_sweeps(*given, settings, addresses, states, acceptance, np.diff(tenths // 10))
+        rates = zip(self.moves, acceptance.T, strict=True)
+        return Trace(states, {move.statistic: rate for move, rate in rates if move.statistic})
+
+    def compile(self) -> None:
+        if "_compiled" not in vars(self):
+            self.advance(0)
+
     @cached_property
-    def _compiled(self) -> tuple[Likelihood, Any, Indices, Indices]:
-        """With the moves' settings, addresses and repeats. It holds in this process only."""
+    def _compiled(self) -> tuple[Likelihood, Any, Indices]:
+        """With the moves' settings and addresses. It holds in this process only."""
         problem = self.layout.problem()
         given = self.rng, problem, self.shared, self.state, True
         settings = tuple(move.settings(self.layout) for move in self.moves)
-        addresses = [
-            address_of(move.step, *given, own) if move.repeats else 0
-            for move, own in zip(self.moves, settings, strict=True)
-        ]
-        repeats = np.array([move.repeats for move in self.moves])
-        return problem.likelihood, settings, np.array(addresses), repeats
-
-
-def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
-    """A random straight fit, about as far from the data as the data is wide."""
-    regression, prior, state = layout.regression, layout.prior, layout.new_state()
-    unit = regression.unit
-    linear = regression.covariates.linear @ regression.beta_prior.root
-    reach = np.sqrt(np.sum(linear**2) / len(linear)) or 1.0
-    state.coefficients[layout.span(-1)] = rng.normal(size=linear.shape[1]) * min(unit / reach, 1)
-    shape, rate, gamma_rate = prior.smoothness.T
-    state.smoothness[:, 0] = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
-    state.smoothness[:, 1] = -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))
-    if regression.scale_prior:
-        state.scale[0] = regression.family.scale.of_width(unit) * np.exp(rng.uniform(-2, 0.5))
-    return state
+        pairs = zip(self.moves, settings, strict=True)
+        addresses = [address_of(move.step, *given, own) for move, own in pairs]
+        return problem.likelihood, settings, np.array(addresses)

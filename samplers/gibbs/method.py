@@ -3,24 +3,27 @@
 import copy
 from collections.abc import Sequence
 
-from rich.console import Console
-from rich.progress import Progress
+from threadpoolctl import threadpool_limits
 
 from cosreg.models.regression import Regression
 from cosreg.samplers.executors import Executor
-from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.gibbs.driver import Driver, Ensemble, Result, Runner, Task, perform
+from cosreg.samplers.gibbs.driver import Driver, Result, Runner, Task, perform
+from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.threads import Threads
 from cosreg.samplers.layout import lay_out
+from cosreg.samplers.progress import Bar
 from cosreg.samplers.sample import Run, Sample
 
 
-def sample_gibbs(regression: Regression, run: Run) -> Sample:
-    console = Console(stderr=True)
-    shown = run.progressbar and (console.is_terminal or console.is_jupyter)
-    with Progress(console=console, transient=True, disable=not shown) as progress:
-        threads = Threads(run.workers, progress, run.chains * (run.tune + run.draws))
-        return _drive([regression], run, threads)[0]
+def sample_gibbs(regressions: Sequence[Regression], run: Run, bar: Bar) -> list[Sample]:
+    """As many regressions at a time as keep the cores busy, since each holds its own rows."""
+    bar.expect(len(regressions) * run.chains * (run.tune + run.draws))
+    threads, together = Threads(run.usable_cores, bar), -(-run.usable_cores // run.chains)
+    samples = []
+    for first in range(0, len(regressions), together):
+        bar.say("Starting")
+        samples += _drive(regressions[first : first + together], run, threads)
+    return samples
 
 
 def sample_gibbs_on(
@@ -35,8 +38,9 @@ def _perform_on_copy(task: Task) -> Result:
 
 
 def _drive(regressions: Sequence[Regression], run: Run, runner: Runner) -> list[Sample]:
-    layouts = map(lay_out, regressions)
-    ensembles = [Ensemble([Chain(layout, rng) for rng in run.generators()]) for layout in layouts]
-    driver = Driver(ensembles, runner)
-    driver.tune(run.tune)
-    return list(map(Ensemble.sample, ensembles, driver.draw(run.draws)))
+    with threadpool_limits(1, user_api="blas"):
+        ensembles = [Ensemble.start(lay_out(each), run.generators()) for each in regressions]
+        driver = Driver(ensembles, runner)
+        driver.tune(run.tune)
+        traces = driver.draw_enough(run.draws)
+    return [ensemble.sample(traces[ensemble]) for ensemble in ensembles]

@@ -5,23 +5,24 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import numpy as np
-from rich.progress import Progress
 
 from cosreg.samplers.gibbs.chain import Trace
 from cosreg.samplers.gibbs.driver import Result, Task, perform
+from cosreg.samplers.progress import Bar
 
+_FIRST_ROWS = 200_000  # rows times sweeps in a first piece, whose time is not yet known
 _PAUSE = 0.1  # seconds between returns to Python
 
 
 class Threads:
-    def __init__(self, workers: int, progress: Progress, total: int) -> None:
-        self._workers, self._progress = workers, progress
-        self._bar = progress.add_task("Tuning", total=total)
+    def __init__(self, workers: int, bar: Bar) -> None:
+        self._workers, self._bar = workers, bar
 
     def __call__(self, tasks: Sequence[Task]) -> list[Result]:
-        self._progress.update(self._bar, description="Tuning" if tasks[0].tuning else "Sampling")
+        sweeps = sum(task.draws * task.thinning for task in tasks)
+        self._bar.begin("Tuning" if tasks[0].tuning else "Sampling", sweeps)
         for task in tasks:
-            task.chain.advance(0)  # compiles here, where Ctrl-C is heard
+            task.chain.compile()  # here, where Ctrl-C is heard
         stopped = threading.Event()
         with ThreadPoolExecutor(self._workers) as pool:
             try:
@@ -33,12 +34,13 @@ class Threads:
         return [future.result() for future in futures]
 
     def _in_pieces(self, task: Task, stopped: threading.Event) -> Result:
-        pieces, left, size = [], task.draws, 1
+        pieces, left = [], task.draws
+        size = min(1 + int(_FIRST_ROWS / (task.thinning * len(task.chain.layout.rows.y))), left)
         while left and not stopped.is_set():
             pieces.append(perform(task._replace(draws=size)))
-            self._progress.advance(self._bar, size)
+            self._bar.advance(size * task.thinning)
             left -= size
             fitting = size * _PAUSE / (pieces[-1].seconds + 1e-6)
-            size = min(int(np.clip(fitting, 1, 200 * size)), left)
+            size = min(int(np.clip(fitting, 1, 50 * size)), left)
         trace = Trace.join([piece.trace for piece in pieces])
         return Result(task.chain, trace, sum(piece.seconds for piece in pieces))

@@ -9,33 +9,29 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel, summing_kernel
 
-
-@kernel
-def new_matrix(size: int) -> Array:
-    """Room for a matrix, its right-hand side, and the rows that `eliminate` overshoots into."""
-    return np.zeros((size + 4, size + 4))
+SPARE = 4
+"""Rows that a matrix needs beyond its size: the right-hand side, and three to overshoot into."""
 
 
 @summing_kernel
-def eliminate(matrix: Array, size: int, lead: int) -> None:
-    """Factor the first `lead` columns in place, leaving their Schur complement in the others."""
+def _eliminate(matrix: Array, size: int) -> None:
     # Unsigned indices spare the check for negative ones, which would dominate loops this short.
     one, two, three = np.uintp(1), np.uintp(2), np.uintp(3)
     for j in range(np.uintp(size)):
-        done, factor = j if j < np.uintp(lead) else np.uintp(lead), 1.0
+        factor = 1.0
         for i in range(j, np.uintp(size + 1), np.uintp(4)):
             s0 = s1 = s2 = s3 = 0.0
-            for k in range(done):
+            for k in range(j):
                 value = matrix[j, k]
                 s0 += matrix[i, k] * value
                 s1 += matrix[i + one, k] * value
                 s2 += matrix[i + two, k] * value
                 s3 += matrix[i + three, k] * value
             top = matrix[i, j] - s0
-            if i == j and j < np.uintp(lead):
+            if i == j:
                 top = max(top, 1.0)  # only rounding can take a pivot lower
                 factor = 1 / math.sqrt(top)
             matrix[i, j] = top * factor
@@ -45,20 +41,24 @@ def eliminate(matrix: Array, size: int, lead: int) -> None:
 
 
 @kernel
-def factor_system(gram: Array, moment: Array, sd: Array, mean: Array, matrix: Array) -> float:
+def factor_system(
+    gram: Array, moment: Array, sd: Array, mean: Array, active: Indices, matrix: Array
+) -> float:
     """Factor L L' = I + H G H, with r = L^-1 (H m + H^-1 mean) in the row after the last.
 
-    Returns |r|^2 / 2 - log det L. Up to a constant this is the log-likelihood with the
-    coefficients, c ~ N(mean, H^2), integrated out.
+    Only the `active` coefficients take part. Returns |r|^2 / 2 - log det L. Up to a constant this
+    is the log-likelihood with the coefficients, c ~ N(mean, H^2), integrated out.
     """
-    size = len(moment)
+    size = len(active)
     for j in range(size):
-        for k in range(j + 1):
-            matrix[j, k] = sd[j] * sd[k] * gram[j, k]
-        matrix[j, j] += 1
-        matrix[size, j] = sd[j] * moment[j] + mean[j] / sd[j]
+        a, row = np.uintp(active[j]), matrix[j]
+        for k in range(np.uintp(j + 1)):
+            b = np.uintp(active[k])
+            row[k] = sd[a] * sd[b] * gram[a, b]
+        row[j] += 1
+        matrix[size, j] = sd[a] * moment[a] + mean[a] / sd[a]
         matrix[size + 1, j] = matrix[size + 2, j] = matrix[size + 3, j] = 0.0
-    eliminate(matrix, size, size)
+    _eliminate(matrix, size)
     total, product = 0.0, 1.0
     for j in range(size):
         total += matrix[size, j] * matrix[size, j] / 2

@@ -1,12 +1,14 @@
-"""The coefficient update: one Gaussian draw of all of them, overrelaxed (Adler 1981)."""
+"""The coefficients' prior, and the block of group levels that is integrated out."""
 
 import math
 
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.compiled import kernel
+from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.models.compiled.primitives import plus
 from cosreg.models.terms.base import LOWEST_LOG_SD
+from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Hyperparameters, State
 from cosreg.samplers.kernels.sums import Sums
 
@@ -55,61 +57,21 @@ def integrate_diagonal(sums: Sums, factor: float, sd: Array, gram: Array, moment
             share = weight * cross[j]
             if share != 0:
                 moment[j] -= share * sums.moment[level]
-                for k in range(j + 1):
+                for k in range(np.uintp(j + 1)):
                     gram[j, k] -= share * cross[k]
 
 
-@kernel
-def diagonal_residuals(sums: Sums, factor: float, coefficients: Array, residual: Array) -> None:
-    """m_D - C c: what the dense coefficients leave for each level to explain."""
-    dense = sums.gram.shape[1]
-    for level in range(len(residual)):
-        total = sums.moment[dense + level]
-        for j in range(dense):
-            total -= sums.gram[dense + level, j] * coefficients[j]
-        residual[level] = factor * total
+@inline_kernel
+def level_residual(sums: Sums, level: int, coefficients: Array) -> float:
+    """m_D - C c: what the dense coefficients leave for one level to explain."""
+    row = sums.gram.shape[1] + level
+    return float(sums.moment[row] - dot(sums.gram[row], coefficients))
 
 
 @kernel
-def whiten(matrix: Array, sd: Array, coefficients: Array, white: Array) -> None:
-    """z = L' H^-1 c - r, which is standard normal whatever the smoothness is."""
-    size = len(white)
-    for j in range(size):
-        white[j] = -matrix[size, j]
-    for j in range(size):
-        value = coefficients[j] / sd[j]
-        for k in range(j + 1):
-            white[k] += matrix[j, k] * value
-
-
-@kernel
-def colour(matrix: Array, sd: Array, white: Array, coefficients: Array) -> None:
-    """c = H L'^-1 (r + z), the inverse of `whiten`."""
-    size = len(white)
-    for j in range(size):
-        coefficients[j] = matrix[size, j] + white[j]
-    for j in range(size - 1, -1, -1):
-        value = coefficients[j] / matrix[j, j]
-        coefficients[j] = sd[j] * value
-        for k in range(j):
-            coefficients[k] -= matrix[j, k] * value
-
-
-@kernel
-def draw_coefficients(
-    rng: np.random.Generator,
-    matrix: Array,
-    sd: Array,
-    white: Array,
-    overrelaxation: float,
-    coefficients: Array,
-) -> None:
-    """c = H L'^-1 (r + z'), where z'_j = -rho_j z_j + sqrt(1 - rho_j^2) N_j. Overwrites z.
-
-    rho_j shrinks with the prior's share of the j-th pivot. Where the prior dominates there is no
-    drag to overcome, and overshooting would only slow the mixing of the tails.
-    """
-    for j in range(len(white)):
-        rho = overrelaxation * (1 - 1 / matrix[j, j] ** 2)
-        white[j] = math.sqrt(1 - rho * rho) * rng.standard_normal() - rho * white[j]
-    colour(matrix, sd, white, coefficients)
+def prior_energy(prior: Hyperparameters, sd: Array, coefficients: Array) -> float:
+    """|H^-1 (c - mean)|^2 / 2."""
+    total = 0.0
+    for j in range(len(sd)):
+        total = plus(total, ((coefficients[j] - prior.mean[j]) / sd[j]) ** 2)
+    return total / 2

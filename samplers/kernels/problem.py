@@ -5,7 +5,7 @@ then the indicator terms with the largest last. That last term's block of X'WX i
 coefficients before it are called dense.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,10 +39,14 @@ class Rows(NamedTuple):
     offset: Array
     cell: Indices
 
+    def take(self, index: Any) -> "Rows":
+        return Rows(self.y[index], self.weight[index], self.offset[index], self.cell[index])
+
 
 class Likelihood(NamedTuple):
     loss: int
-    """The address of the family's `total_loss`."""
+    slope: int
+    """The addresses of the family's `total_loss` and `loss_slope`."""
     constant: float
     total_weight: float
     scaled: bool
@@ -79,3 +83,7 @@ class State(NamedTuple):
     """By term: log tau2 and log gamma."""
     scale: Array
     """One element, so that kernels can change it."""
+
+    def at(self, index: Any) -> "State":
+        """One or several of the stored draws."""
+        return State(*(field[index] for field in self))

@@ -10,10 +10,10 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.cholesky import eliminate, factor_system, new_matrix
-from cosreg.samplers.kernels.coefficients import fill_term_sd
 from cosreg.samplers.kernels.problem import Hyperparameters, State
+from cosreg.samplers.kernels.whitening import SLOTS, Whitening, factor_slot
 
+_AFRESH = 0.85  # the share of proposals that are independent of the current point
 _T_DF = 5.0
 _T_WIDTH = 1.1
 _WALK_WIDTH = 1.5
@@ -45,7 +45,7 @@ def adapt_proposals(smoothness: Array, proposals: Array) -> None:
 
 @kernel
 def propose_smoothness(
-    rng: np.random.Generator, proposal: Array, t: float, g: float, afresh: bool
+    rng: np.random.Generator, proposal: Array, t: float, g: float
 ) -> tuple[float, float, float]:
     """A draw from the fitted t, or a random-walk step; and the log ratio of proposal densities."""
     root_t = math.sqrt(proposal[_VAR_T])
@@ -53,7 +53,7 @@ def propose_smoothness(
     root_g = math.sqrt(max(proposal[_VAR_G] - slope * slope, 1e-8))
     first, second = rng.standard_normal(), rng.standard_normal()
     width, correction = _WALK_WIDTH, 0.0
-    if afresh:
+    if rng.random() < _AFRESH:
         width = _T_WIDTH * math.sqrt(_T_DF / (2 * rng.standard_gamma(_T_DF / 2)))
         old_first = (t - proposal[_MEAN_T]) / root_t
         old_second = (g - proposal[_MEAN_G] - slope * old_first) / root_g
@@ -72,68 +72,72 @@ def log_smoothness_prior(prior: Hyperparameters, term: int, t: float, g: float) 
 
 
 @kernel
-def isolate_term(
-    gram: Array, moment: Array, sd: Array, mean: Array, start: int, stop: int, matrix: Array
-) -> tuple[Array, Array]:
-    """One term's system with all the other coefficients integrated out: a Schur complement."""
-    size, own = len(moment), stop - start
-    lead = size - own
-    source, scaling = np.empty(size, dtype=np.uintp), np.ones(size)
-    for j in range(size):
-        source[j] = j if j < start else j + own if j < lead else j - lead + start
-        if j < lead:
-            scaling[j] = sd[source[j]]
-    for j in range(size):
-        a = source[j]
-        for k in range(j + 1):
-            b = source[k]
-            matrix[j, k] = scaling[j] * scaling[k] * gram[max(a, b), min(a, b)]
-        matrix[j, j] += j < lead
-        matrix[size, j] = scaling[j] * moment[a] + mean[a] / scaling[j]
-        matrix[size + 1, j] = matrix[size + 2, j] = matrix[size + 3, j] = 0.0
-    eliminate(matrix, size, lead)
-    own_gram, own_moment = np.empty((own, own)), np.empty(own)
-    for j in range(own):
-        own_moment[j] = matrix[size, lead + j]
-        for k in range(j + 1):
-            own_gram[j, k] = matrix[lead + j, lead + k]
-    return own_gram, own_moment
+def walk_smoothness(
+    rng: np.random.Generator,
+    prior: Hyperparameters,
+    proposals: Array,
+    first: int,
+    count: int,
+    state: State,
+    w: Whitening,
+) -> tuple[int, int]:
+    """A Metropolis step for each of `count` dense terms in turn, under the whitening's quadratic.
+
+    They are taken forwards or backwards at random, so that the whole is reversible. Gives the
+    slot that was reached and the number of steps accepted. The caller must then `settle`.
+    """
+    terms, here = dense_terms(prior, len(w.moment)), w.current[0]
+    there, accepted, backwards = here, 0, rng.random() < 0.5
+    for step in range(count):
+        term = (first + (count - 1 - step if backwards else step)) % terms
+        trial = (here + 1) % SLOTS if there == here else SLOTS - here - there
+        t, g = state.smoothness[term, 0], state.smoothness[term, 1]
+        new_t, new_g, ratio = propose_smoothness(rng, proposals[term], t, g)
+        state.smoothness[term, 0], state.smoothness[term, 1] = new_t, new_g
+        factor_slot(prior, state, w, trial)
+        ratio += log_smoothness_prior(prior, term, new_t, new_g) + w.evidence[trial]
+        ratio -= log_smoothness_prior(prior, term, t, g) + w.evidence[there]
+        if math.log(rng.random()) < ratio < math.inf:
+            there, accepted = trial, accepted + 1
+        else:
+            state.smoothness[term, 0], state.smoothness[term, 1] = t, g
+    return there, accepted
 
 
 @kernel
-def update_smoothness(
-    rng: np.random.Generator,
-    gram: Array,
-    moment: Array,
-    prior: Hyperparameters,
-    term: int,
-    proposal: Array,
-    state: State,
-) -> float:
-    """A draw from a fitted t, then a random-walk step, on one term's isolated system.
+def dense_terms(prior: Hyperparameters, dense: int) -> int:
+    """The number of terms before the block of levels."""
+    return len(prior.scaled) - int(prior.bounds[-1] > dense)
 
-    A `gram` of one column is a diagonal. Gives the share accepted.
+
+@kernel
+def walk_level_variance(
+    rng: np.random.Generator,
+    prior: Hyperparameters,
+    proposal: Array,
+    precision: Array,
+    residual: Array,
+    state: State,
+) -> None:
+    """Two Metropolis steps for the last term's tau2, with its levels integrated out.
+
+    Level l has the loss precision_l c^2 / 2 - residual_l c.
     """
-    start, stop = prior.bounds[term], prior.bounds[term + 1]
-    log_scale = math.log(state.scale[0]) if prior.scaled[term] else 0.0
-    sd, matrix = np.empty(stop - start), new_matrix(gram.shape[1])
-    t, g = state.smoothness[term, 0], state.smoothness[term, 1]
-    current, accepted = -math.inf, 0.0
+    term = len(prior.scaled) - 1
+    t, g, current = state.smoothness[term, 0], state.smoothness[term, 1], -math.inf
     for move in range(3):  # the first "move" only evaluates the current point
         new_t, new_g, correction = t, g, 0.0
         if move > 0:
-            new_t, new_g, correction = propose_smoothness(rng, proposal, t, g, move == 1)
-        fill_term_sd(new_t + log_scale, new_g, prior.order[start:stop], sd)
-        value = log_smoothness_prior(prior, term, new_t, new_g)
-        if gram.shape[1] == 1:
-            for j in range(len(sd)):
-                pivot = 1 + sd[j] ** 2 * max(gram[j, 0], 0.0)
-                value += ((sd[j] * moment[j]) ** 2 / pivot - math.log(pivot)) / 2
-        else:
-            value += factor_system(gram, moment, sd, prior.mean[start:stop], matrix)
+            new_t, new_g, correction = propose_smoothness(rng, proposal, t, g)
+        variance = math.exp(new_t) * (state.scale[0] if prior.scaled[term] else 1.0)
+        value, product = log_smoothness_prior(prior, term, new_t, new_g), 1.0
+        for level in range(len(residual)):
+            pivot = 1 + variance * precision[level]
+            value, product = value + variance * residual[level] ** 2 / (2 * pivot), product * pivot
+            if product > 1e150:
+                value, product = value - math.log(product) / 2, 1.0
+        value -= math.log(product) / 2
         accept = move == 0 or math.log(rng.random()) < value - current + correction
         if accept and abs(value) < math.inf:
             t, g, current = new_t, new_g, value
-            accepted += 0.5 * (move > 0)
     state.smoothness[term, 0], state.smoothness[term, 1] = t, g
-    return accepted

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.models.compiled import allocating_kernel, kernel, summing_kernel
 from cosreg.samplers.kernels.problem import BLOCK, Cells, Rows
 
 SPARE_ROWS = 3
@@ -40,47 +40,6 @@ def sum_rows_given(cells: Cells, rows: Rows, precision: Array, weighted: Array, 
     sums.precision[:] = np.bincount(rows.cell, precision, len(sums.eta))
     sums.weighted[:] = np.bincount(rows.cell, weighted, len(sums.eta))
     sum_cells(cells, sums, True)
-
-
-@kernel
-def predict_cells(cells: Cells, coefficients: Array, eta: Array) -> None:
-    """eta = X c, by Clenshaw's (1955) recurrence b_j = c_j + multiplier b_(j+1) - b_(j+2).
-
-    A series sums to b_1 v_1 - b_2 v_0.
-    """
-    columns, linear = cells.columns, cells.series[0]
-    total, near, far = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    padded = np.zeros(cells.dense + 4)
-    for block in range(len(columns)):
-        for i in range(BLOCK):
-            total[i] = 0.0
-        for j in range(linear):
-            c = coefficients[j]
-            for i in range(BLOCK):
-                total[i] += c * columns[block, j, i]
-        for s in range(len(cells.cosine)):
-            at, start = linear + 3 * s, cells.series[s]
-            size = cells.series[s + 1] - start
-            for j in range(size + 3):
-                padded[j] = coefficients[start + j] if j < size else 0.0
-            for i in range(BLOCK):
-                near[i], far[i] = 0.0, 0.0
-            # Four steps at a time keep b in registers.
-            for j in range((size - 1) // 4 * 4, -1, -4):
-                c0, c1, c2, c3 = padded[j], padded[j + 1], padded[j + 2], padded[j + 3]
-                for i in range(BLOCK):
-                    multiplier = columns[block, at, i]
-                    b3 = c3 - far[i] + multiplier * near[i]
-                    b2 = c2 - near[i] + multiplier * b3
-                    b1 = c1 - b3 + multiplier * b2
-                    near[i], far[i] = c0 - b2 + multiplier * b1, b1
-            for i in range(BLOCK):
-                total[i] += near[i] * columns[block, at + 2, i] - far[i] * columns[block, at + 1, i]
-        for term in range(cells.levels.shape[1]):
-            for i in range(BLOCK):
-                total[i] += coefficients[cells.levels[block, term, i]]
-        for i in range(BLOCK):
-            eta[block * BLOCK + i] = total[i]
 
 
 @kernel
@@ -125,7 +84,7 @@ def _add_products(basis: Array, start: int, stop: int, pair: Array, out: Array) 
             out[1, j + k] += second
 
 
-@kernel
+@allocating_kernel
 def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
     """X'Wz, and X'WX if asked, from the precisions and weighted targets of the cells.
 
@@ -209,7 +168,7 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
                 gram[before + j, before + k] = (cosine_sums[j - k] + cosine_sums[j + k]) / 2
 
 
-@kernel
+@allocating_kernel
 def _add_between_series(
     cells: Cells, basis: Array, precision: Array, present: Array, pair: Array, between: Array
 ) -> None:

@@ -23,7 +23,7 @@ def sum_squares(sums: Sums, coefficients: Array) -> float:
 
 
 @kernel
-def _without_terms(
+def scale_conditional(
     likelihood: Likelihood, prior: Hyperparameters, squares: float, state: State
 ) -> tuple[float, float]:
     """The shape and rate of `draw_variance`, without the terms' share."""
@@ -49,7 +49,7 @@ def draw_variance(
     These are the residuals, whose weighted `squares` are given, and whichever coefficients have
     it in their prior.
     """
-    shape, rate = _without_terms(likelihood, prior, squares, state)
+    shape, rate = scale_conditional(likelihood, prior, squares, state)
     for term in range(len(prior.scaled)):
         if prior.scaled[term]:
             for j in range(prior.bounds[term], prior.bounds[term + 1]):
@@ -72,7 +72,7 @@ def rescale_variance(
     s has the log density (sum A - shape) s - (rate / sigma2) e^-s - (sum B / tau2) e^s. It is
     drawn by slice sampling (Neal 2003), or proposed as the mirror image of 0 in the mode.
     """
-    shape, rate = _without_terms(likelihood, prior, squares, state)
+    shape, rate = scale_conditional(likelihood, prior, squares, state)
     slope, falling, rising, curvature = -shape, rate / state.scale[0], 0.0, shape
     for term in range(len(prior.scaled)):
         if prior.scaled[term]:

@@ -5,22 +5,30 @@ import math
 import numpy as np
 
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.cholesky import factor_system, new_matrix
-from cosreg.samplers.kernels.coefficients import (
-    diagonal_residuals,
-    draw_coefficients,
-    fill_prior_sd,
-    integrate_diagonal,
+from cosreg.samplers.kernels.coefficients import level_residual
+from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.samplers.kernels.smoothness import (
+    adapt_proposals,
+    dense_terms,
+    walk_level_variance,
+    walk_smoothness,
+)
+from cosreg.samplers.kernels.whitening import (
+    colour,
+    left_out,
+    outdate,
+    prepare,
+    settle,
     whiten,
 )
-from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.smoothness import adapt_proposals, isolate_term, update_smoothness
 from cosreg.samplers.layout import Layout
-from cosreg.samplers.moves.base import Move, Shared
+from cosreg.samplers.moves.base import Move, Shared, assign
+
+_LEAST_SHARE = 1e-3  # so small that leaving those cosines out is hardly ever refused
 
 
 class Conjugate(Move):
-    statistic = "smoothness_acceptance"
+    statistic = "conjugate_acceptance"
 
     def __init__(self, overrelaxation: float) -> None:
         self.overrelaxation = overrelaxation
@@ -40,46 +48,52 @@ class Conjugate(Move):
     ) -> float:
         """Each term's smoothness with c integrated out, then c ~ N(S X'Wz, S).
 
-        Here S = (X'WX + prior precision)^-1.
+        Here S = (X'WX + prior precision)^-1. The draw is overrelaxed (Adler 1981): the whitened
+        c_j becomes -rho_j z_j + sqrt(1 - rho_j^2) N_j, where rho_j shrinks with the prior's share
+        of its pivot. Cosines that are switched off come from their prior, and a Metropolis test
+        on their part of the likelihood keeps the whole exact.
         """
-        cells, prior, sums, proposals = problem.cells, problem.prior, shared.sums, shared.proposals
-        dense, terms, coefficients = cells.dense, len(prior.scaled), state.coefficients
-        levels, accepted = cells.size - dense, 0.0
-        sd, white = np.empty(cells.size), np.zeros(dense)
-        gram, moment, matrix = np.empty((dense, dense)), np.empty(dense), new_matrix(dense)
-        diagonal, residual = np.empty((levels, 1)), np.empty(levels)
-        factor = 1 / state.scale[0] if problem.likelihood.scaled else 1.0
-
+        prior, sums, w, coefficients = (
+            problem.prior,
+            shared.sums,
+            shared.whitening,
+            state.coefficients,
+        )
+        white, new = shared.by_coefficient[0], shared.by_coefficient[1]
+        dense, levels = len(w.moment), len(sums.diagonal)
         if levels:
-            diagonal_residuals(sums, factor, coefficients, residual)
+            factor = 1 / state.scale[0] if problem.likelihood.scaled else 1.0
             for level in range(levels):
-                diagonal[level, 0] = factor * sums.diagonal[level]
-            last = terms - 1
-            accepted += update_smoothness(
-                rng, diagonal, residual, prior, last, proposals[last], state
-            )
-        fill_prior_sd(prior, state, sd)
-        integrate_diagonal(sums, factor, sd, gram, moment)
-        if settings:
-            factor_system(gram, moment, sd, prior.mean, matrix)
-            whiten(matrix, sd, coefficients, white)
-        for term in range(terms - (levels > 0)):
-            start, stop = prior.bounds[term], prior.bounds[term + 1]
-            own_gram, own_moment = isolate_term(gram, moment, sd, prior.mean, start, stop, matrix)
-            accepted += update_smoothness(
-                rng, own_gram, own_moment, prior, term, proposals[term], state
-            )
-            fill_prior_sd(prior, state, sd)
+                white[level] = factor * sums.diagonal[level]
+                new[level] = factor * level_residual(sums, level, coefficients)
+            walk_level_variance(rng, prior, shared.proposals[-1], white, new[:levels], state)
+        outdate(w)
+        here = prepare(problem, sums, _LEAST_SHARE, state, w)
+        whiten(sums, w, here, coefficients, white)
+        terms, trial = dense_terms(prior, dense), shared.by_coefficient[2]
+        steps, error = terms + 1 if terms else 0, left_out(w, here, coefficients)
+        first = int(rng.random() * terms)
+        there, accepted = walk_smoothness(rng, prior, shared.proposals, first, steps, state, w)
+        colour(sums, w, there, white, 1.0, new)
+        new_error = left_out(w, there, new)
+        if math.log(rng.random()) < error - new_error:
+            here, error = there, new_error
+        else:
+            accepted = 0
+        settle(w, here, state)
 
-        factor_system(gram, moment, sd, prior.mean, matrix)
-        draw_coefficients(rng, matrix, sd, white, settings, coefficients)
-        diagonal_residuals(sums, factor, coefficients, residual)
-        for level in range(levels):
-            variance = 1 / (diagonal[level, 0] + 1 / sd[dense + level] ** 2)
-            noise = math.sqrt(variance) * rng.standard_normal()
-            coefficients[dense + level] = variance * residual[level] + noise
+        for j in range(len(white)):
+            trial[j] = rng.standard_normal()
+        for j in range(w.active[here] if settings else 0):
+            a, rho = w.order[here, j], settings * (1 - 1 / w.matrix[here, j, j] ** 2)
+            trial[a] = math.sqrt(1 - rho * rho) * trial[a] - rho * white[a]
+        colour(sums, w, here, trial, 1.0, coefficients)
+        if not math.log(rng.random()) < error - left_out(w, here, coefficients):
+            assign(trial[:dense], white)  # the levels were integrated out, and are drawn anyway
+            colour(sums, w, here, trial, 1.0, coefficients)
 
         if tuning:
-            adapt_proposals(state.smoothness, proposals)
+            adapt_proposals(state.smoothness, shared.proposals)
+        outdate(w)
         shared.loss[0] = math.nan
-        return accepted / terms if terms else 1.0
+        return accepted / steps if steps else 1.0

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.compiled import kernel
+from cosreg.models.compiled import allocating_kernel
 from cosreg.models.compiled.indirect import address_of, call
 from cosreg.models.families.mixture import NormalMixture
 from cosreg.samplers.kernels.loss import CHUNK, gather_eta
+from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.sums import predict_cells, sum_cells
+from cosreg.samplers.kernels.sums import sum_cells
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.moves.base import Move, Shared
 
@@ -23,6 +24,8 @@ class _Mixture(NamedTuple):
 
 
 class Latents(Move):
+    needs_sums = True
+
     def __init__(self, family: NormalMixture) -> None:
         self.family = family
 
@@ -36,7 +39,7 @@ class Latents(Move):
         )
 
     @staticmethod
-    @kernel
+    @allocating_kernel
     def step(
         rng: np.random.Generator,
         problem: Problem,

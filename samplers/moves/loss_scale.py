@@ -1,13 +1,10 @@
 """The Gibbs draw of a scale that divides the loss, with the latents integrated out."""
 
-import math
-
 import numpy as np
 
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.loss import sum_loss
 from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.moves.base import Move, Shared
+from cosreg.samplers.moves.base import Move, Shared, current_loss
 
 
 class LossScale(Move):
@@ -22,9 +19,7 @@ class LossScale(Move):
         settings: int,
     ) -> float:
         """sigma ~ InvGamma(a + n, b + the loss at sigma = 1)."""
-        if math.isnan(shared.loss[0]):
-            shared.loss[0] = sum_loss(problem, state.coefficients, state.scale[0], shared.sums.eta)
-        unscaled, prior = shared.loss[0] * state.scale[0], problem.prior
+        unscaled, prior = current_loss(problem, shared, state) * state.scale[0], problem.prior
         shape = prior.scale_shape + problem.likelihood.total_weight
         state.scale[0] = (prior.scale_rate + unscaled) / rng.standard_gamma(shape)
         shared.loss[0] = unscaled / state.scale[0]

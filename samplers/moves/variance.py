@@ -33,12 +33,13 @@ class Variance(Move):
 
         Where latents drag on sigma2, most updates are instead a rescaling that overshoots.
         """
-        likelihood, prior, sd = problem.likelihood, problem.prior, np.empty(problem.cells.size)
-        squares = sum_squares(shared.sums, state.coefficients)
+        likelihood, prior, sd = problem.likelihood, problem.prior, shared.by_coefficient[0]
+        squares = sum_squares(shared.sums, state.coefficients) if likelihood.scaled else 0.0
         reflect = likelihood.scaled and rng.random() < settings
         if not reflect:
             fill_prior_sd(prior, state, sd)
             draw_variance(rng, likelihood, prior, squares, sd, state)
         rescale_variance(rng, likelihood, prior, squares, reflect, state)
-        shared.loss[0] = math.nan
+        if likelihood.scaled:
+            shared.loss[0] = math.nan
         return 1.0

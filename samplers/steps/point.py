@@ -22,7 +22,10 @@ class Adapter:
 
     def __init__(self, graph: pm.Model) -> None:
         conjugate = find_conjugate(graph)
-        self._layout = lay_out(conjugate.regression)
+        regression = conjugate.regression
+        self._layout = lay_out(
+            regression, None if conjugate.latent is None else regression.latent_rows()
+        )
         self._surroundings = conjugate.surroundings
         variables = dict(conjugate.variables)
         if conjugate.latent is not None:

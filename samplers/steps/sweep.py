@@ -5,7 +5,9 @@ import pymc as pm
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError
 from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.gibbs.driver import Driver, Ensemble
+from cosreg.samplers.gibbs.driver import Driver
+from cosreg.samplers.gibbs.ensemble import Ensemble
+from cosreg.samplers.gibbs.sweep import plain_sweep
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.steps.point import LATENT, Adapter, GibbsStep
@@ -34,18 +36,18 @@ class SweepStep(GibbsStep):
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         if self._driver is None or self._started_with is not self.rng:
-            self._driver = Driver([Ensemble([Chain(layout, self.rng, state)])])
-            self._started_with = self.rng
+            if self.adapter.self_contained and LATENT not in self.adapter.values:
+                ensemble = Ensemble.start(layout, [self.rng])
+            else:
+                ensemble = Ensemble([Chain(layout, self.rng, state, plain_sweep(layout))])
+            self._driver, self._started_with = Driver([ensemble]), self.rng
         (ensemble,) = self._driver.ensembles
-        (chain,) = ensemble.chains
-        chain.layout, chain.state = layout, state
-        if not self.adapter.self_contained:
-            chain.shared.sums.square[0] = -1
+        ensemble.chains[0].move_to(layout, state)
         if self._tuned_with is self.rng:
             self._driver.draw(1)
         else:
             self._driver.tune(1)
-        self.sweeps = ensemble.thinning
+        self.sweeps = round(ensemble.thinning)
 
 
 def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[GibbsStep]:

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws
+from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.kernels.sums import Sums, new_sums, predict_cells, sum_rows_given
+from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
 from cosreg.samplers.kernels.variance import draw_variance
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.steps.point import GibbsStep

@@ -10,7 +10,8 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.families.base import Expectation, Moments
-from cosreg.samplers.kernels.sums import new_sums, predict_cells, sum_rows_given
+from cosreg.samplers.kernels.passes import predict_cells
+from cosreg.samplers.kernels.sums import new_sums, sum_rows_given
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.hyper import FoldedNormal, InverseGamma, Smoothness

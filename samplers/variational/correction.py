@@ -21,9 +21,13 @@ def smoothed_derivatives(q: Approximation, eta: Array, variance: Array) -> tuple
     at = {"eta": rows.offset + eta, "scale": 1 / q.factor}
     slope, curvature = q.family.smoothed_derivatives(rows.y, at, np.sqrt(variance) + 1e-300)
     slope, curvature = (rows.weight / q.factor * part for part in (slope, curvature))
-    # Outlying rows curve the wrong way. They are left out, and the others scaled to make up.
+    return slope, positive_curvature(curvature)
+
+
+def positive_curvature(curvature: Array) -> Array:
+    """Outlying rows curve the wrong way. They are left out, and the others scaled to make up."""
     positive = np.maximum(curvature, 0)
-    return slope, positive * max(curvature.sum() / (positive.sum() + 1e-300), 0.5)
+    return np.asarray(positive * max(curvature.sum() / (positive.sum() + 1e-300), 0.5))
 
 
 def correct(q: Approximation, tolerance: float = _TOLERANCE) -> bool:

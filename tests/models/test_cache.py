@@ -13,12 +13,16 @@ import cosreg
 # It calls a kernel in another file.
 CALLER = """
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.cholesky import new_matrix
+from cosreg.samplers.kernels.coefficients import fill_term_sd
 
 @kernel
-def room():
-    return len(new_matrix(1))
+def room(order, sd):
+    fill_term_sd(-1e9, 0.0, order, sd)
+    return sd[0]
 """
+SCRIPT = (
+    "from cosreg.caller import room; import numpy as n; print(n.log(room(*n.ones((2, 1)))).round())"
+)
 
 
 @pytest.fixture
@@ -31,7 +35,7 @@ def site(tmp_path):
 
 def start(site, cache):
     environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(cache)}
-    command = [sys.executable, "-B", "-c", "from cosreg.caller import room; print(room())"]
+    command = [sys.executable, "-B", "-c", SCRIPT]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen(command, cwd=site, env=environment, **pipes)
 
@@ -39,21 +43,21 @@ def start(site, cache):
 def test_an_edit_to_a_called_kernel_takes_effect_and_the_package_stays_clean(site):
     cache, files = site.with_name("cache"), set(site.rglob("*"))
     together = [start(site, cache) for _ in range(2)]
-    assert [process.communicate()[0] for process in together] == ["5\n", "5\n"]
-    assert start(site, cache).communicate() == ("5\n", "")
+    assert [process.communicate()[0] for process in together] == ["-150.0\n", "-150.0\n"]
+    assert start(site, cache).communicate() == ("-150.0\n", "")
 
-    (source,) = site.rglob("cholesky.py")
-    source.write_text(source.read_text().replace("(size + 4, size + 4)", "(size + 8, size + 8)"))
-    assert start(site, cache).communicate()[0] == "9\n"
+    (source,) = site.rglob("kernels/coefficients.py")
+    source.write_text(source.read_text().replace("/ 2, LOWEST_LOG_SD", "/ 2, -9.0"))
+    assert start(site, cache).communicate()[0] == "-9.0\n"
 
     for path in cache.rglob("*.kernel"):
         path.write_bytes(path.read_bytes()[:-9])
-    assert start(site, cache).communicate()[0] == "9\n"
+    assert start(site, cache).communicate()[0] == "-9.0\n"
     assert set(site.rglob("*")) == files
 
 
 def test_without_a_writable_folder_it_compiles_and_says_so_once(site):
     site.with_name("file").touch()
     printed, said = start(site, site.with_name("file") / "cache").communicate()
-    assert printed == "5\n"
+    assert printed == "-150.0\n"
     assert said.count("cannot be written") == 1

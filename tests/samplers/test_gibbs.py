@@ -1,16 +1,16 @@
 import _thread
+import re
 import threading
 
 import numpy as np
 import pytest
-from arviz_stats.base import array_stats
 from cases import fit, wave
+from scipy.signal import lfilter
 
 import cosreg
-from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.gibbs.driver import Driver, Ensemble
+from cosreg.samplers.gibbs.thinning import choose_thinning, shortfall
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.pcn import CrankNicolson
+from cosreg.samplers.progress import Bar
 
 
 @pytest.mark.parametrize("method", ["gibbs", "steps"])
@@ -46,32 +46,53 @@ def test_london_mortality_converges_on_the_defaults(shared):
     assert model.fit(seed=1).summary()["r_hat"].max() < 1.01
 
 
-def test_pcn_speeds_a_rare_outcome_severalfold():
+def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
     rng = np.random.default_rng(0)
-    x = rng.random(1000)
-    data = {"x": x, "y": x - 2.6 + rng.standard_normal(1000) > 0}
-    layout = lay_out(cosreg.Model("y ~ x", data, family="probit")._specification.regression)
-    chain = Chain(layout, rng)
-    Driver([Ensemble([chain])]).tune(500)
-    others = [move for move in chain.moves if not isinstance(move, CrankNicolson)]
-    with_pcn, without = (
-        array_stats.ess(each.advance(3000).states.coefficients[None, :, 0])
-        for each in (chain, Chain(layout, rng, chain.state, others))
+    x = rng.random(2000)
+    data = {"x": x, "y": np.sin(3 * x) - 3 + rng.standard_normal(2000) > 0}
+    assert (
+        cosreg.Model("y ~ s(x)", data, family="probit").fit(seed=1).summary()["r_hat"].max() < 1.01
     )
-    assert with_pcn > 4 * without
+
+
+def test_a_chain_whose_surrogate_is_poor_gains_the_gibbs_moves():
+    model = cosreg.Model("y ~ s(x, basis=8)", wave(), scale=1e-3)
+    assert "conjugate_acceptance" in fit(model, chains=1, draws=10, tune=250).idata.sample_stats
+
+
+def test_thinning_follows_what_the_user_sees_and_ignores_a_stray_coefficient():
+    layout = lay_out(cosreg.Model("y ~ s(x)", wave(), scale=1)._specification.regression)
+    rng, states = np.random.default_rng(0), layout.new_state(4, 1000)
+    for field in states[:2]:
+        field[:] = rng.normal(size=field.shape)
+    slow = lfilter([1], [1, -0.9], rng.normal(size=(4, 1000)))  # its autocorrelation time is 19
+    states.coefficients[..., -1] = 1e-6 * np.exp(slow)
+    assert (choose_thinning(layout, states), shortfall(layout, states)) == (1, 1)
+    states.smoothness[..., 0, 1] = slow
+    assert 3 < choose_thinning(layout, states) < 7
+    assert shortfall(layout, states) > 2
+
+
+def test_the_progress_bar_covers_calibration_and_shows_the_time_left(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    stages = []
+    monkeypatch.setattr(Bar, "say", lambda self, stage: stages.append(stage))
+    cosreg.Model("y ~ s(x, basis=8)", wave()).fit(seed=1)
+    assert stages[0] == "Calibrating"
+    assert re.search(r"Sampling.*\d:\d\d:\d\d", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(
-    ("family", "tune", "names"),
+    ("family", "names"),
     [
-        ("student", 200, {"pcn_acceptance", "smoothness_acceptance"}),
-        ("student", 20, {"smoothness_acceptance"}),  # too few draws to fit a surrogate
-        ("gaussian", 200, {"smoothness_acceptance"}),
+        ("student", {"scale_acceptance", "smoothness_acceptance", "hamiltonian_acceptance"}),
+        ("gaussian", {"conjugate_acceptance"}),
     ],
 )
-def test_acceptance_rates_reach_sample_stats_and_the_file(family, tune, names, tmp_path):
+def test_acceptance_rates_reach_sample_stats_and_the_file(family, names, tmp_path):
     model = cosreg.Model("y ~ s(x, basis=8)", wave(), family=family)
-    found = fit(model, chains=2, draws=100, tune=tune)
+    found = fit(model, chains=2, draws=100, tune=200)
     found.save(tmp_path / "fit.nc")
     statistics, saved = (
         found.idata.sample_stats,

@@ -2,21 +2,25 @@ import numpy as np
 import pytest
 from joint import (
     PRIORS,
+    general_update,
+    gibbs_sweep,
     joint_scores,
-    pcn_alone,
+    mixed_sweep,
     small_model,
     sweep_of,
     textbook_sweep,
-    tuned_sweep,
 )
 
 from cosreg import NormalGamma, Priors
 from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
+from cosreg.samplers.gibbs.sweep import gibbs_moves
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.conjugate import Conjugate
-from cosreg.samplers.moves.latents import Latents
+from cosreg.samplers.moves.group_variance import GroupVariance
+from cosreg.samplers.moves.groups import Groups
+from cosreg.samplers.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.moves.loss_scale import LossScale
-from cosreg.samplers.moves.variance import Variance
+from cosreg.samplers.moves.scale import MetropolisScale
+from cosreg.samplers.moves.smoothness import Smoothness
 
 ESTIMATED = Priors(**PRIORS, sigma=(4, 2))
 TWO = "s(x, basis=4) + s(z, basis=3, linear=False)"
@@ -41,38 +45,47 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize(("sweep", "replicates"), [(tuned_sweep, 8000), (textbook_sweep, 800)])
+@pytest.mark.parametrize(
+    ("sweep", "replicates"),
+    [(gibbs_sweep, 4000), (general_update, 4000), (mixed_sweep, 2000), (textbook_sweep, 500)],
+)
 def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
     model = small_model(CASES[case][0], **CASES[case][1])
     assert np.abs(joint_scores(model, sweep(model), replicates)).max() < 4
 
 
-@pytest.mark.parametrize("case", ["quantile", "student", "probit"])
-def test_pcn_alone_preserves_it_and_a_misweighted_loss_does_not(case):
-    model = small_model(CASES[case][0], **CASES[case][1])
-    assert np.abs(joint_scores(model, pcn_alone(model), 6000)).max() < 4
-    assert np.abs(joint_scores(model, pcn_alone(model, trust=0.6), 3000)).max() > 5
+LAST_LEVEL = 9  # of the coefficients in the case with groups
+ALONE = {
+    "loss scale": ("quantile", lambda layout: [LossScale()], -1),
+    "metropolis scale": ("student", lambda layout: [MetropolisScale(layout)], -1),
+    "variance": ("student", lambda layout: gibbs_moves(layout)[:2], -1),
+    "conjugate": ("student", lambda layout: gibbs_moves(layout)[::2], None),
+    "smoothness": ("quantile", lambda layout: [Smoothness()], None),
+    "smoothness with groups": ("groups", lambda layout: [Smoothness()], None),
+    "hamiltonian": ("quantile", lambda layout: [Hamiltonian()], None),
+    "hamiltonian with groups": ("groups", lambda layout: [Hamiltonian()], None),
+    "hamiltonian, probit": ("probit", lambda layout: [Hamiltonian()], None),
+    "group variance": ("groups", lambda layout: [GroupVariance()], LAST_LEVEL),
+    "groups": ("groups", lambda layout: [Groups()], LAST_LEVEL),
+}
 
 
-@pytest.mark.parametrize(
-    ("case", "moves", "scale_only"),
-    [
-        ("quantile", lambda family: [LossScale()], True),
-        ("student", lambda family: [Latents(family), Variance(0.7)], True),
-        ("student", lambda family: [Latents(family), Conjugate(0.7)], False),
-    ],
-    ids=["loss scale", "variance", "conjugate"],
-)
-def test_each_gibbs_move_alone_preserves_it(case, moves, scale_only):
+@pytest.mark.parametrize("name", ALONE)
+def test_each_move_alone_preserves_it_and_with_a_misweighted_loss_does_not(name):
+    case, plan, moved = ALONE[name]
     model = small_model(CASES[case][0], **CASES[case][1])
-    sweep = sweep_of(model, moves(model._specification.regression.family))
-    assert np.abs(joint_scores(model, sweep, 2000, scale_only)).max() < 4
+    layout = lay_out(model._specification.regression)
+    right, wrong = (sweep_of(model, plan(layout), 8, trust) for trust in (1, 0.3))
+    assert np.abs(joint_scores(model, right, 3000, moved)).max() < 4
+    assert np.abs(joint_scores(model, wrong, 1500, moved)).max() > 5
 
 
 def test_a_sampler_for_a_slightly_different_level_fails():
     formula, options = CASES["quantile"]
     wrong = small_model(formula, **{**options, "quantile": 0.75})
-    assert np.abs(joint_scores(small_model(formula, **options), tuned_sweep(wrong), 2000)).max() > 5
+    assert (
+        np.abs(joint_scores(small_model(formula, **options), general_update(wrong), 2000)).max() > 5
+    )
 
 
 def test_textbook_draws_the_collapsed_scale_just_before_the_latents():

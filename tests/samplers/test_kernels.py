@@ -5,11 +5,15 @@ from hypothesis import strategies as st
 from joint import small_model
 from scipy import stats
 
+from cosreg.models.compiled import elementary
 from cosreg.models.families import FAMILIES
-from cosreg.samplers.kernels.cholesky import factor_system, new_matrix
-from cosreg.samplers.kernels.smoothness import isolate_term
-from cosreg.samplers.kernels.sums import new_sums, predict_cells, sum_cells
+from cosreg.samplers.gibbs.ensemble import Ensemble
+from cosreg.samplers.kernels.cholesky import SPARE, factor_system
+from cosreg.samplers.kernels.loss import sum_loss
+from cosreg.samplers.kernels.passes import add_gradient, predict_cells
+from cosreg.samplers.kernels.sums import new_sums, sum_cells
 from cosreg.samplers.layout import lay_out
+from cosreg.samplers.screening import distances, no_screen
 
 FORMULAS = [
     "y ~ s(x, basis={})",
@@ -43,34 +47,77 @@ def test_sums_match_the_dense_basis(formula, size, rows):
     gram = design.T @ (weight[:, None] * design)
     np.testing.assert_allclose(sums.eta[cell], design @ coefficients, atol=1e-9)
     np.testing.assert_allclose(sums.moment, design.T @ (weight * target), atol=1e-9)
+    gradient = np.zeros(cells.size)
+    add_gradient(cells, sums.weighted, coefficients, gradient)
+    np.testing.assert_allclose(gradient, sums.moment, atol=1e-9)
     np.testing.assert_allclose(np.tril(sums.gram), np.tril(gram)[:, : cells.dense], atol=1e-8)
     np.testing.assert_allclose(sums.diagonal, np.diag(gram)[cells.dense :])
 
 
-@given(st.integers(0, 6), st.integers(1, 20), st.integers(0, 6), st.floats(0.1, 12))
-def test_isolated_system_gives_the_marginal_likelihood(before, own, after, gamma):
-    rng, size = np.random.default_rng(own), before + own + after
-    design, y, span = rng.normal(size=(15, size)), rng.normal(size=15), slice(before, before + own)
-    mean, sd = rng.normal(size=size), rng.uniform(0.5, 2, size)
-    mean[span] = 0
-    gram, moment = isolate_term(
-        design.T @ design, design.T @ y, sd, mean, before, before + own, new_matrix(size)
-    )
-    ours, exact = [], []
+@given(st.integers(1, 25), st.floats(0.1, 12))
+def test_the_factored_system_gives_the_marginal_likelihood(size, gamma):
+    rng = np.random.default_rng(size)
+    design, y, mean = rng.normal(size=(15, size)), rng.normal(size=15), np.zeros(size)
+    ours, exact, matrix = [], [], np.zeros((size + SPARE, size))
     for decay in (0.3, gamma):
-        sd[span] = np.exp(-decay * np.arange(1, own + 1) / 2)
-        ours.append(factor_system(gram, moment, sd[span], mean[span], new_matrix(own)))
+        sd = np.exp(-decay * np.arange(size) / 2)
+        ours.append(
+            factor_system(design.T @ design, design.T @ y, sd, mean, np.arange(size), matrix)
+        )
         exact.append(
-            stats.multivariate_normal.logpdf(
-                y, design @ mean, np.eye(15) + design * sd**2 @ design.T
-            )
+            stats.multivariate_normal.logpdf(y, cov=np.eye(15) + design * sd**2 @ design.T)
         )
     assert ours[1] - ours[0] == pytest.approx(exact[1] - exact[0], abs=1e-8)
 
 
+@pytest.mark.parametrize("formula", ["y ~ g + s(x) + s(z)", "y ~ s(x) + (1 | g)"])
+def test_skipping_far_rows_leaves_the_loss_exact_even_in_the_worst_direction(formula):
+    layout = lay_out(small_model(formula, 6000, quantile=0.8)._specification.regression)
+    rng, problem = np.random.default_rng(0), layout.problem()
+    screen = Ensemble.start(layout, [rng]).chains[0].surrogate.screen
+    assert len(screen.near.rows.y) < 0.6 * len(layout.rows.y)
+    covariates, room = layout.regression.covariates, np.empty(20_000)
+    bases = [term.basis(covariates.inputs) for term in layout.terms]
+    design = np.column_stack([covariates.linear @ layout.regression.beta_prior.root, *bases])[
+        layout.origin
+    ]
+    residual, dense = (
+        layout.rows.y - layout.rows.offset - design @ screen.centre,
+        layout.cells.dense,
+    )
+    far = np.flatnonzero(~np.isin(layout.rows.y, screen.near.rows.y))
+
+    def gap(screen, row, share):
+        """After the change within this share of the limit that moves one row's eta the most."""
+        own = design[row, dense:] / screen.level_precision
+        free = design[row, :dense] - design[row, dense:] @ screen.level_slope
+        change = np.linalg.solve(screen.metric, np.linalg.solve(screen.metric.T, free))
+        change = np.sign(residual[row]) * np.r_[change, own - screen.level_slope @ change]
+        change *= np.sqrt(share * screen.limit / distances(screen, screen.centre + change[None]))
+        losses = [
+            sum_loss(problem, s, screen.centre + change, 0.7, room)
+            for s in (screen, no_screen(layout))
+        ]
+        return abs(losses[0] / losses[1] - 1)
+
+    closest = far[np.argsort(np.abs(residual[far]))[:30]]
+    assert max(gap(screen, row, share) for row in closest for share in (0.999, 4)) < 1e-12
+    assert (
+        max(gap(screen._replace(limit=1.2 * screen.limit), row, 0.999) for row in closest) > 1e-10
+    )
+
+
+@given(st.floats(-700, 700))
+def test_elementary_functions_match_scipy(x):
+    assert elementary.exp(x) == pytest.approx(np.exp(x), rel=1e-13, abs=0)
+    assert elementary.log(np.exp(x)) == pytest.approx(x, rel=1e-14, abs=1e-15)
+    for z in x, x / 100:
+        assert elementary.log_normal_cdf(z) == pytest.approx(stats.norm.logcdf(z), rel=1e-11)
+
+
 @given(st.sampled_from(["quantile", "student", "probit"]), st.floats(-1, 2.5), st.booleans())
 def test_the_loss_changes_as_the_log_density_does(name, log_reach, weighted):
-    """Far tails too, where the kernels' running products would overflow."""
+    """Far tails too; and its slope is its derivative."""
     rng, scale = np.random.default_rng(0), 0.7
     family = FAMILIES[name](0.3) if name == "quantile" else FAMILIES[name]()
     y = 1.0 * (rng.random(500) < 0.5)
@@ -79,3 +126,7 @@ def test_the_loss_changes_as_the_log_density_does(name, log_reach, weighted):
     one, other = (family.total_loss(y, e, weight, scale, family.constant) for e in etas)
     exact = family.log_density(y, {"eta": etas, "scale": scale}) @ weight
     assert one - other == pytest.approx(exact[1] - exact[0], rel=1e-9)
+    slope = np.empty(500)
+    family.loss_slope(y, etas[0], weight, scale, family.constant, slope)
+    low, high = family.log_density(y, {"eta": etas[0] + [[-1e-6], [1e-6]], "scale": scale})
+    np.testing.assert_allclose(slope, weight * (low - high) / 2e-6, rtol=1e-5, atol=1e-7)

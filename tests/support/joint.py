@@ -14,11 +14,12 @@ from cases import wave
 import cosreg
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.gibbs.driver import Driver, Ensemble
-from cosreg.samplers.gibbs.sweep import plan_sweep
-from cosreg.samplers.kernels.sums import new_sums
+from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves, plain_sweep
+from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.pcn import CrankNicolson
+from cosreg.samplers.moves.groups import Groups
+from cosreg.samplers.screening import no_screen
+from cosreg.samplers.surrogate import fit_surrogate
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 
@@ -46,34 +47,44 @@ def draw_from_prior(rng, layout):
     return state
 
 
-def sweep_of(model, moves, sweeps=3, proposals=2, trust=1.0):
+def sweep_of(model, moves, sweeps=3, trust=1.0):
     """Sweeps of just these moves. A `trust` other than 1 misweights the rows, to plant a bias."""
-    layout = lay_out(model._specification.regression)
-    for pcn in (move for move in moves if isinstance(move, CrankNicolson)):
-        # Fitted to other data, so that a move which trusted its surrogate would be found out.
-        pilot = [pcn if isinstance(move, CrankNicolson) else move for move in plan_sweep(layout)]
-        Driver([Ensemble([Chain(layout, np.random.default_rng(1), moves=pilot)])]).tune(200)
-        pcn.surrogate = pcn.surrogate._replace(tuned=np.array([0.6, 0.5]), proposals=proposals)
-    chain = Chain(layout, np.random.default_rng(1), moves=moves)
+    layout, rng = lay_out(model._specification.regression), np.random.default_rng(1)
+    chain = Chain(layout, rng, draw_from_prior(rng, layout), moves)
+    # Fitted to other data, so that a move which trusted its surrogate would be found out.
+    draws = State(
+        *map(np.array, zip(*(draw_from_prior(rng, layout) for _ in range(50)), strict=True))
+    )
+    chain.adopt(fit_surrogate(layout, draws)._replace(screen=no_screen(layout)))
     chain.shared.proposals[:, :2] = -0.5  # a proposal that does not depend on the start
 
     def move(rng, state, rows):
-        chain.layout = replace(layout, rows=rows._replace(weight=trust * rows.weight))
-        chain.rng, chain.state = rng, state
-        chain.shared = chain.shared._replace(sums=new_sums(layout.cells))
+        chain.rng = rng
+        chain.move_to(replace(layout, rows=rows._replace(weight=trust * rows.weight)), state)
         chain.advance(sweeps)
         return chain.state
 
     return move
 
 
-def tuned_sweep(model):
-    return sweep_of(model, plan_sweep(lay_out(model._specification.regression)))
+def whole_sweep(model, *plans):
+    layout = lay_out(model._specification.regression)
+    return sweep_of(model, [move for plan in plans for move in plan(layout)])
 
 
-def pcn_alone(model, trust=1.0):
-    """Without the Gibbs draws, which would wash out its bias."""
-    return sweep_of(model, [CrankNicolson()], sweeps=1, proposals=12, trust=trust)
+def gibbs_sweep(model):
+    return whole_sweep(model, plain_sweep)
+
+
+def mixed_sweep(model):
+    def groups(layout):
+        return [Groups()] if layout.cells.size > layout.cells.dense else []
+
+    return whole_sweep(model, general_sweep, groups, gibbs_moves)
+
+
+def general_update(model):
+    return whole_sweep(model, general_sweep)
 
 
 def textbook_sweep(model):
@@ -94,8 +105,11 @@ def textbook_sweep(model):
     return move
 
 
-def joint_scores(model, move, replicates, scale_only=False):
-    """The change in the mean of each test function, in standard errors."""
+def joint_scores(model, move, replicates, moved=None):
+    """The change in the mean of each test function, in standard errors.
+
+    The functions at `moved` must change; the coefficients come first, and the scale last.
+    """
     regression, rng = model._specification.regression, np.random.default_rng(0)
     layout, family, inputs = lay_out(regression), regression.family, regression.covariates.inputs
     linear = regression.covariates.linear
@@ -137,6 +151,7 @@ def joint_scores(model, move, replicates, scale_only=False):
         changes.append(functions(move(rng, state, rows), y) - before)
     changes = np.array(changes)
     moving = changes.std(axis=0) > 0
-    expected = moving[-1:] if scale_only else moving[: 2 * layout.cells.size]
-    assert expected.all(), "a sampler that stands still would pass"
+    assert moving[slice(layout.cells.size) if moved is None else moved].all(), (
+        "a sampler that stands still would pass"
+    )
     return changes.mean(axis=0)[moving] / changes.std(axis=0)[moving] * np.sqrt(replicates)

@@ -1,0 +1,94 @@
+"""The chains of one posterior, and what they learn together during tuning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosreg.samplers.gibbs.chain import Chain, Trace
+from cosreg.samplers.gibbs.starts import dispersed_start, start_near
+from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves, plain_sweep
+from cosreg.samplers.gibbs.thinning import choose_thinning
+from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.layout import Layout
+from cosreg.samplers.moves.base import Move
+from cosreg.samplers.moves.groups import Groups
+from cosreg.samplers.sample import Sample
+from cosreg.samplers.screening import distances
+from cosreg.samplers.surrogate import fit_surrogate
+from cosreg.samplers.variational.ascent import draw, rough_fit
+
+_ROUGH_DRAWS = 200
+# In passes over the rows, by the moves' own count and never by the clock.
+_EASY = 2.4  # a surrogate that needs fewer is not fitted again
+_GROUPS_PAY = 5.0
+_GIBBS_PAYS = 30.0  # about what the latents and X'WX cost
+_MOST_MISSES = 0.03  # the share of draws that may lie outside the screen
+
+
+class Ensemble:
+    def __init__(self, chains: list[Chain]) -> None:
+        self.chains, self.seconds, self.thinning = chains, 0.0, 0.0
+        self._history: list[Trace] = []
+
+    @classmethod
+    def start(cls, layout: Layout, rngs: Sequence[np.random.Generator]) -> "Ensemble":
+        """A normal likelihood takes the Gibbs sweep alone. The others start from a rough fit."""
+        if layout.regression.mixture and not layout.regression.latent_name:
+            return cls(
+                [
+                    Chain(layout, rng, dispersed_start(rng, layout), plain_sweep(layout))
+                    for rng in rngs
+                ]
+            )
+        q = rough_fit(layout)
+        draws = draw(q, np.random.default_rng(0), (_ROUGH_DRAWS,), corrected=True)
+        surrogate = fit_surrogate(layout, draws, q.variance)
+        chains = [
+            Chain(layout, rng, start_near(rng, layout, surrogate, draws), general_sweep(layout))
+            for rng in rngs
+        ]
+        for chain in chains:
+            chain.adopt(surrogate)
+        return cls(chains)
+
+    @property
+    def layout(self) -> Layout:
+        return self.chains[0].layout
+
+    def remember(self, trace: Trace) -> None:
+        self._history.append(trace)
+
+    def recent(self) -> State:
+        """The later half of the tuning draws, by chain."""
+        pieces = [trace.states for trace in self._history] or [
+            self.layout.new_state(len(self.chains), 0)
+        ]
+        states = State(*(np.concatenate(field, axis=1) for field in zip(*pieces, strict=True)))
+        return states.at(np.s_[:, states.scale.shape[1] // 2 :])
+
+    def review(self) -> None:
+        """Fit the surrogate again, and add moves, where the chains have had to work hard."""
+        efforts = [sum(move.effort() for move in chain.moves) for chain in self.chains]
+        if not any(efforts):
+            return
+        layout, screen = self.layout, self.chains[0].surrogate.screen
+        draws = State(*(np.concatenate(field) for field in self.recent()))
+        missed = screen.limit and np.mean(distances(screen, draws.coefficients) > screen.limit)
+        if max(efforts) > _EASY or missed > _MOST_MISSES:
+            surrogate = fit_surrogate(layout, draws)
+            for chain in self.chains:
+                chain.adopt(surrogate)
+        grouped = layout.cells.size > layout.cells.dense and np.median(efforts) > _GROUPS_PAY
+        for chain in self.chains:
+            wanted: list[Move] = [Groups()] if grouped else []
+            wanted += gibbs_moves(layout) if max(efforts) > _GIBBS_PAYS else []
+            kinds = set(map(type, chain.moves))
+            chain.add([move for move in wanted if type(move) not in kinds])
+
+    def settle(self) -> None:
+        if not self.thinning:
+            self.thinning, self._history = choose_thinning(self.layout, self.recent()), []
+
+    def sample(self, trace: Trace) -> Sample:
+        draws, notes = self.layout.name(trace.states), {"sweeps_per_draw": self.thinning}
+        return Sample(draws, self.seconds, trace.statistics, notes)

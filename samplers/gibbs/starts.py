@@ -1,0 +1,36 @@
+"""Where chains start. They start apart, so that R-hat can tell whether they have met."""
+
+import numpy as np
+
+from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.layout import Layout
+from cosreg.samplers.surrogate import Surrogate, conditional, prior_sd
+
+_JITTER = np.array([1.0, 0.3])  # of log tau2 and log gamma
+_WIDENING = 1.5  # of the coefficients' spread
+
+
+def start_near(
+    rng: np.random.Generator, layout: Layout, surrogate: Surrogate, draws: State
+) -> State:
+    """One of these draws with its smoothness jittered, and coefficients that are overdispersed."""
+    state = State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
+    state.smoothness[:] += _JITTER * rng.uniform(-1, 1, state.smoothness.shape)
+    gaussian = conditional(layout, surrogate.sums, prior_sd(layout, state), state.scale[0])
+    state.coefficients[:] = gaussian.mean + _WIDENING * gaussian.deviations(rng, ())
+    return state
+
+
+def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
+    """A random straight fit, about as far from the data as the data is wide."""
+    regression, prior, state = layout.regression, layout.prior, layout.new_state()
+    unit = regression.unit
+    linear = regression.covariates.linear @ regression.beta_prior.root
+    reach = np.sqrt(np.sum(linear**2) / len(linear)) or 1.0
+    state.coefficients[layout.span(-1)] = rng.normal(size=linear.shape[1]) * min(unit / reach, 1)
+    shape, rate, gamma_rate = prior.smoothness.T
+    state.smoothness[:, 0] = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
+    state.smoothness[:, 1] = -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))
+    if regression.scale_prior:
+        state.scale[0] = regression.family.scale.of_width(unit) * np.exp(rng.uniform(-2, 0.5))
+    return state

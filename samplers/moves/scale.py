@@ -1,0 +1,68 @@
+"""A family's scale by Metropolis steps, without latents."""
+
+import math
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
+from cosreg.samplers.kernels.loss import rows_loss
+from cosreg.samplers.kernels.passes import predict_cells
+from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.samplers.kernels.variance import scale_conditional
+from cosreg.samplers.layout import Layout
+from cosreg.samplers.moves.base import Move, Shared, current_loss
+
+_STEPS = 3
+_ACCEPTANCE = 0.35
+
+
+class MetropolisScale(Move):
+    statistic = "scale_acceptance"
+
+    def __init__(self, layout: Layout) -> None:
+        self.width = np.full(1, 4 / math.sqrt(layout.regression.weights.sum() + 4))
+
+    def settings(self, layout: Layout) -> Array:
+        return self.width
+
+    @staticmethod
+    @kernel
+    def step(
+        rng: np.random.Generator,
+        problem: Problem,
+        shared: Shared,
+        state: State,
+        tuning: bool,
+        settings: Array,
+    ) -> float:
+        """The scale is multiplied by e^s, and each tau2 that it multiplies is divided by e^s.
+
+        s has the log density (sum A - a) s - (b / scale) e^-s - (sum B / tau2) e^s less the loss,
+        with a and b from `scale_conditional`. Steps of nearly one length, either way, mix faster
+        than normal ones (Yang and Rodriguez 2013).
+        """
+        prior, likelihood, fitted = problem.prior, problem.likelihood, shared.by_cell[0]
+        shape, rate = scale_conditional(likelihood, prior, 0.0, state)
+        slope, falling, rising = -shape, rate / state.scale[0], 0.0
+        for term in range(len(prior.scaled)):
+            if prior.scaled[term]:
+                slope += prior.smoothness[term, 0]
+                rising += prior.smoothness[term, 1] * math.exp(-state.smoothness[term, 0])
+        s, accepted = 0.0, 0
+        current = -falling - rising - current_loss(problem, shared, state)
+        predict_cells(problem.cells, state.coefficients, fitted)
+        for _ in range(_STEPS):
+            new = s + math.copysign(settings[0] * (0.6 + 0.8 * rng.random()), rng.random() - 0.5)
+            loss = rows_loss(problem.rows, likelihood, fitted, state.scale[0] * math.exp(new))
+            value = slope * new - falling * math.exp(-new) - rising * math.exp(new) - loss
+            passed = math.log(rng.random()) < value - current
+            if passed:
+                s, current, shared.loss[0], accepted = new, value, loss, accepted + 1
+            if tuning:
+                settings[0] *= math.exp(0.05 * (passed - _ACCEPTANCE))
+        state.scale[0] *= math.exp(s)
+        for term in range(len(prior.scaled)):
+            if prior.scaled[term]:
+                state.smoothness[term, 0] -= s
+        return accepted / _STEPS

@@ -1,0 +1,81 @@
+"""A quadratic stand-in for the loss, fitted during tuning. A poor one is slow and not wrong."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.samplers.kernels.coefficients import fill_prior_sd
+from cosreg.samplers.kernels.loss import NearRows, Screen
+from cosreg.samplers.kernels.passes import predict_cells
+from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
+from cosreg.samplers.layout import Layout
+from cosreg.samplers.screening import all_rows, fit_screen, near_rows, no_screen
+from cosreg.samplers.variational.coefficients import CoefficientFactor
+from cosreg.samplers.variational.correction import positive_curvature
+
+_SPREAD_DRAWS = 40  # from which each eta's spread is judged
+_KICK_REACH = 3.0  # posterior sds, within which a row's kink is felt by the kicks
+
+
+class Surrogate(NamedTuple):
+    sums: Sums
+    screen: Screen
+    nearest: NearRows
+
+
+def no_surrogate(layout: Layout) -> Surrogate:
+    """For a sweep of Gibbs moves, which need none."""
+    return Surrogate(no_sums(), no_screen(layout), all_rows(layout))
+
+
+def no_sums() -> Sums:
+    return Sums(np.zeros((0, 0)), *np.zeros((6, 0)))
+
+
+def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -> Surrogate:
+    """The loss's slope and curvature, averaged over a normal for each eta that fits these draws.
+
+    `variance` is that of each row's eta, if it is known already.
+    """
+    cells, rows, sums = layout.cells, layout.rows, new_sums(layout.cells)
+    centre, family = draws.coefficients.mean(axis=0), layout.regression.family
+    if variance is None:
+        chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
+        for draw in chosen:
+            predict_cells(cells, draw - centre, sums.eta)
+            sums.precision[:] += sums.eta**2
+        variance = sums.precision[rows.cell] / len(chosen)
+    predict_cells(cells, centre, sums.eta)
+    mean, sd = sums.eta[rows.cell], np.sqrt(variance + 1e-12 * variance.mean() + 1e-300)
+    eta, scale = rows.offset + mean, float(np.median(draws.scale))
+    slope, curvature = family.smoothed_derivatives(rows.y, {"eta": eta, "scale": scale}, sd)
+    weight = rows.weight * (scale if layout.scaled else 1.0)
+    curvature = positive_curvature(weight * curvature)
+    sum_rows_given(cells, rows, curvature, curvature * mean + weight * slope, sums)
+    sums = no_sums()._replace(gram=sums.gram, diagonal=sums.diagonal, moment=sums.moment)
+
+    reach = family.linear_reach(rows.y, eta)
+    if reach is None:
+        return Surrogate(sums, no_screen(layout), all_rows(layout))
+    extremes = np.union1d(draws.smoothness.argmin(axis=0), np.arange(0, len(draws.scale), 20))
+    variances = np.mean([prior_sd(layout, draws.at(index)) ** 2 for index in extremes], axis=0)
+    # A cosine that these draws have switched off may be less so in later ones.
+    information = np.concatenate([np.diag(sums.gram), sums.diagonal]) / scale
+    floor = 1e-4 / np.where(information > 0, information, np.inf)
+    gaussian = conditional(layout, sums, np.sqrt(np.maximum(variances, floor)), scale)
+    screen = fit_screen(layout, gaussian, draws.coefficients, eta, reach, sd)
+    return Surrogate(sums, screen, near_rows(layout, centre, eta, reach < _KICK_REACH * sd))
+
+
+def prior_sd(layout: Layout, state: State) -> Array:
+    sd = np.empty(layout.cells.size)
+    fill_prior_sd(layout.prior, state, sd)
+    return sd
+
+
+def conditional(layout: Layout, sums: Sums, sd: Array, scale: float) -> CoefficientFactor:
+    """The coefficients' posterior under the surrogate, given their prior sds."""
+    factor = 1 / scale if layout.scaled else 1.0
+    return CoefficientFactor(sums, factor, -2 * np.log(sd), layout.prior.mean)
