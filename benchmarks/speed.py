@@ -18,11 +18,11 @@ from shared import read, show
 from threadpoolctl import threadpool_limits
 
 import cosreg
-from cosreg.diagnostics.convergence import convergence_table
 from cosreg.models.arrays import Draws
 from cosreg.models.regression import Regression
 from cosreg.samplers.compatibility import low_rank_options
 from cosreg.samplers.methods import run_method
+from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.sample import Run
 

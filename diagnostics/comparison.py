@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.convergence import convergence_table
 from cosreg.diagnostics.style import literal, new_figure
 from cosreg.models.errors import InputError
 from cosreg.samplers.methods import choose_method, run_method
+from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.sample import Run
 from cosreg.samplers.specification import specification_of

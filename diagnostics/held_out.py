@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from cosreg.diagnostics.convergence import array_statistics
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
+from cosreg.samplers.mixing import array_statistics
 
 
 def break_ties(values: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError, check_count, listing, suggestion
@@ -62,6 +63,8 @@ class Sample:
     """The sampler's own statistics, by chain and draw."""
     notes: dict[str, Any] = field(default_factory=dict)
     """Whatever else the method has to report, as plain values."""
+    convergence: pd.DataFrame | None = None
+    """The table for the monitored quantities, if the method has computed it already."""
 
     @property
     def shape(self) -> tuple[int, ...]:

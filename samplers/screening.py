@@ -63,7 +63,8 @@ def fit_screen(
     stretch = np.maximum(shares, 1e-6)[:, None] ** 0.25
     metric = stretch * np.linalg.solve(inverse, vectors).T / gaussian.sd[:dense]
     stretched = copy.copy(gaussian)
-    stretched.root = vectors.T @ gaussian.root / stretch
+    root = vectors.T @ gaussian.root / stretch
+    stretched.root = np.linalg.qr(root[:, ::-1], mode="r")[::-1, ::-1]  # lower triangular
     level_slope, level_precision = (
         np.ascontiguousarray(gaussian.level_slope),
         1 / gaussian.level_variance,

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.diagnostics.convergence import array_statistics
 from cosreg.models.arrays import Array
+from cosreg.samplers.mixing import array_statistics
 
 _TOLERANCE = 1e-10
 

@@ -10,6 +10,8 @@ import llvmlite
 import numba
 import numpy as np
 
+_CONVENTIONS = 2  # raise it with any change to how kernels are stored or call each other
+
 
 def fingerprint(dispatcher: Any, arguments: Any, processor: object) -> str:
     """Covers the kernel, every kernel and constant that it reaches, and its arguments' types.
@@ -17,7 +19,7 @@ def fingerprint(dispatcher: Any, arguments: Any, processor: object) -> str:
     It reads the code that is loaded, since a file on disk may have been replaced meanwhile.
     """
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    parts = [*versions, processor, numba.config.BOUNDSCHECK, *_types(arguments)]
+    parts = [_CONVENTIONS, *versions, processor, numba.config.BOUNDSCHECK, *_types(arguments)]
     parts += _value(dispatcher, set())
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
 

@@ -17,7 +17,8 @@ from cosreg.models.families.student import Student
 from cosreg.models.priors import Priors, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.samplers.kernels.problem import Cells
-from cosreg.samplers.variational.ascent import ascend, variational_layout
+from cosreg.samplers.layout import lay_out
+from cosreg.samplers.variational.ascent import ascend
 
 _WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
 _PINNED = 0.9  # leverage
@@ -100,7 +101,7 @@ class _Pilots:
             beta_prior=prior,
             scale_prior=(shape, rate * unit**2),
         )
-        layout = variational_layout(pilot, self.cells)
+        layout = lay_out(pilot, cells=self.cells)
         self.cells, self.size = layout.cells, size
         ascent = ascend(layout, 0.3)
         q = ascent.q if ascent.refined else ascent.run(0.02).q

@@ -13,6 +13,7 @@ import numpy as np
 from cosreg.samplers.gibbs.chain import Chain, Trace
 from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.thinning import rounded, shortfall
+from cosreg.samplers.sample import Sample
 
 _FIRST_REVIEW = 60  # tuning draws before the first review; there is another each time they double
 _EXTENSIONS = 3
@@ -69,16 +70,15 @@ class Driver:
             ensemble.settle()
         return self._advance(dict.fromkeys(self.ensembles, count), False)
 
-    def draw_enough(self, count: int) -> dict[Ensemble, Trace]:
-        """Where the draws fall short of convergence, thin them further and run on."""
-        traces, unsure = self.draw(count), self.ensembles
+    def sample(self, count: int) -> list[Sample]:
+        """Where the draws fall short of convergence, they are thinned further and chains run on."""
+        traces = self.draw(count)
+        samples = {ensemble: ensemble.sample(trace) for ensemble, trace in traces.items()}
         for _ in range(_EXTENSIONS):
             missing = {}
-            for ensemble in unsure:
-                old = ensemble.thinning
-                ensemble.thinning = rounded(
-                    old * shortfall(ensemble.layout, traces[ensemble].states)
-                )
+            for ensemble, sample in samples.items():
+                old, factor = ensemble.thinning, shortfall(sample.convergence, *sample.shape)
+                ensemble.thinning = rounded(old * factor)
                 if ensemble.thinning > old:
                     kept = (
                         np.arange(count - 1, 0, -ensemble.thinning / old)[::-1].round().astype(int)
@@ -87,12 +87,12 @@ class Driver:
                         traces[ensemble].at(np.s_[:, kept]),
                         count - len(kept),
                     )
-            unsure = list(missing)
             for ensemble, more in self._advance(missing, False).items():
                 traces[ensemble] = Trace.join(
                     [traces[ensemble], more], partial(np.concatenate, axis=1)
                 )
-        return traces
+                samples[ensemble] = ensemble.sample(traces[ensemble])
+        return list(samples.values())
 
     def _advance(self, counts: dict[Ensemble, int], tuning: bool) -> dict[Ensemble, Trace]:
         tasks = [

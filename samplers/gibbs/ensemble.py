@@ -10,6 +10,8 @@ from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves, plain_sweep
 from cosreg.samplers.gibbs.thinning import choose_thinning
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.layout import Layout
+from cosreg.samplers.mixing import convergence_table
+from cosreg.samplers.monitored import monitored
 from cosreg.samplers.moves.base import Move
 from cosreg.samplers.moves.groups import Groups
 from cosreg.samplers.sample import Sample
@@ -91,4 +93,5 @@ class Ensemble:
 
     def sample(self, trace: Trace) -> Sample:
         draws, notes = self.layout.name(trace.states), {"sweeps_per_draw": self.thinning}
-        return Sample(draws, self.seconds, trace.statistics, notes)
+        table = convergence_table(monitored(self.layout.regression, draws))
+        return Sample(draws, self.seconds, trace.statistics, notes, table)

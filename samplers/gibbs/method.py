@@ -1,7 +1,8 @@
 """From regressions to their samples, on threads or on an executor."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 from threadpoolctl import threadpool_limits
 
@@ -10,7 +11,7 @@ from cosreg.samplers.executors import Executor
 from cosreg.samplers.gibbs.driver import Driver, Result, Runner, Task, perform
 from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.threads import Threads
-from cosreg.samplers.layout import lay_out
+from cosreg.samplers.layout import Layout, lay_out
 from cosreg.samplers.progress import Bar
 from cosreg.samplers.sample import Run, Sample
 
@@ -19,17 +20,17 @@ def sample_gibbs(regressions: Sequence[Regression], run: Run, bar: Bar) -> list[
     """As many regressions at a time as keep the cores busy, since each holds its own rows."""
     bar.expect(len(regressions) * run.chains * (run.tune + run.draws))
     threads, together = Threads(run.usable_cores, bar), -(-run.usable_cores // run.chains)
-    samples = []
-    for first in range(0, len(regressions), together):
+    samples, layouts = [], _layouts(regressions)
+    for _ in range(0, len(regressions), together):
         bar.say("Starting")
-        samples += _drive(regressions[first : first + together], run, threads)
+        samples += _drive(islice(layouts, together), run, threads)
     return samples
 
 
 def sample_gibbs_on(
     executor: Executor, regressions: Sequence[Regression], run: Run
 ) -> list[Sample]:
-    return _drive(regressions, run, lambda tasks: executor.map(_perform_on_copy, tasks))
+    return _drive(_layouts(regressions), run, lambda tasks: executor.map(_perform_on_copy, tasks))
 
 
 def _perform_on_copy(task: Task) -> Result:
@@ -37,10 +38,17 @@ def _perform_on_copy(task: Task) -> Result:
     return perform(copy.deepcopy(task))
 
 
-def _drive(regressions: Sequence[Regression], run: Run, runner: Runner) -> list[Sample]:
+def _layouts(regressions: Sequence[Regression]) -> Iterator[Layout]:
+    """The levels of one model share their cells."""
+    last = None
+    for regression in regressions:
+        same = last and last.regression.covariates is regression.covariates
+        last = lay_out(regression, cells=last.cells if last and same else None)
+        yield last
+
+
+def _drive(layouts: Iterable[Layout], run: Run, runner: Runner) -> list[Sample]:
     with threadpool_limits(1, user_api="blas"):
-        ensembles = [Ensemble.start(lay_out(each), run.generators()) for each in regressions]
-        driver = Driver(ensembles, runner)
+        driver = Driver([Ensemble.start(layout, run.generators()) for layout in layouts], runner)
         driver.tune(run.tune)
-        traces = driver.draw_enough(run.draws)
-    return [ensemble.sample(traces[ensemble]) for ensemble in ensembles]
+        return driver.sample(run.draws)

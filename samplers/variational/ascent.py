@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosreg.models.regression import Regression
-from cosreg.samplers.kernels.problem import Cells, State
+from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.layout import Layout, lay_out
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.variational.approximation import Approximation
@@ -37,11 +37,6 @@ class Ascent:
             settled = np.ptp(self.bounds[-3:]) < tolerance + 1e-13 * abs(self.bounds[-1])
             self.converged = bool(len(self.bounds) > plain + 2 and settled)
         return self
-
-
-def variational_layout(regression: Regression, cells: Cells | None = None) -> Layout:
-    """The bound takes any weights, so no row is repeated for its weight."""
-    return lay_out(regression, regression.likelihood_rows(), cells)
 
 
 def rough_fit(layout: Layout) -> Approximation:
@@ -106,7 +101,7 @@ def sample_meanfield(regression: Regression, run: Run) -> Sample:
 
 
 def _sample(regression: Regression, run: Run, *, corrected: bool) -> Sample:
-    layout = variational_layout(regression)
+    layout = lay_out(regression)
     with threadpool_limits(1, user_api="blas"):
         Approximation(layout, 1.0).sweep(accelerate=False)  # compiles before the clock starts
         began = time.process_time()

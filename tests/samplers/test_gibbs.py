@@ -10,6 +10,8 @@ from scipy.signal import lfilter
 import cosreg
 from cosreg.samplers.gibbs.thinning import choose_thinning, shortfall
 from cosreg.samplers.layout import lay_out
+from cosreg.samplers.mixing import convergence_table
+from cosreg.samplers.monitored import monitored
 from cosreg.samplers.progress import Bar
 
 
@@ -66,11 +68,17 @@ def test_thinning_follows_what_the_user_sees_and_ignores_a_stray_coefficient():
     for field in states[:2]:
         field[:] = rng.normal(size=field.shape)
     slow = lfilter([1], [1, -0.9], rng.normal(size=(4, 1000)))  # its autocorrelation time is 19
+
+    def extension():
+        return shortfall(
+            convergence_table(monitored(layout.regression, layout.name(states))), 4, 1000
+        )
+
     states.coefficients[..., -1] = 1e-6 * np.exp(slow)
-    assert (choose_thinning(layout, states), shortfall(layout, states)) == (1, 1)
+    assert (choose_thinning(layout, states), extension()) == (1, 1)
     states.smoothness[..., 0, 1] = slow
     assert 3 < choose_thinning(layout, states) < 7
-    assert shortfall(layout, states) > 2
+    assert extension() > 2
 
 
 def test_the_progress_bar_covers_calibration_and_shows_the_time_left(capsys, monkeypatch):

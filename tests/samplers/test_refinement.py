@@ -29,7 +29,7 @@ def regression_of(data, formula=FORMULA, **options):
 def test_a_subsample_keeps_a_rare_level_and_ignores_the_order_of_the_rows():
     data, kept = table(), []
     for own in data, data.sample(frac=1, random_state=1):
-        part = next(subsamples(ascent.variational_layout(regression_of(own, family="gaussian"))))
+        part = next(subsamples(ascent.lay_out(regression_of(own, family="gaussian"))))
         kept.append(sorted(own.index[part.origin]))
     assert kept[0] == kept[1]
     assert len(kept[0]) < len(data) / 4
@@ -38,9 +38,7 @@ def test_a_subsample_keeps_a_rare_level_and_ignores_the_order_of_the_rows():
 
 def test_the_calibrated_scale_is_that_of_pilots_on_all_rows(monkeypatch):
     options = {"quantile": 0.8, "weights": "w"}
-    assert ascent.ascend(
-        ascent.variational_layout(regression_of(table(), family="student")), 0.3
-    ).refined
+    assert ascent.ascend(ascent.lay_out(regression_of(table(), family="student")), 0.3).refined
     quick = regression_of(table(), **options).row_scale
     monkeypatch.setattr(ascent, "subsamples", lambda layout: [])
     gap = np.log(quick / regression_of(table(), **options).row_scale)
@@ -50,7 +48,7 @@ def test_the_calibrated_scale_is_that_of_pilots_on_all_rows(monkeypatch):
 
 @pytest.mark.parametrize("options", [{"quantile": 0.9}, {"family": "student"}])
 def test_the_rough_fit_is_within_a_posterior_sd_of_that_on_all_rows(options, monkeypatch):
-    layout = ascent.variational_layout(regression_of(table(), **options))
+    layout = ascent.lay_out(regression_of(table(), **options))
     quick = ascent.rough_fit(layout)
     monkeypatch.setattr(ascent, "subsamples", lambda layout: [])
     slow = ascent.rough_fit(layout)
@@ -61,6 +59,6 @@ def test_the_rough_fit_is_within_a_posterior_sd_of_that_on_all_rows(options, mon
 @pytest.mark.parametrize("unit", [1, 1e-30, 1e30])
 def test_rough_variances_have_two_digits_in_any_units(unit):
     data = table()[::20].assign(y=lambda own: own.y * unit)
-    q = ascent.rough_fit(ascent.variational_layout(regression_of(data, family="gaussian")))
+    q = ascent.rough_fit(ascent.lay_out(regression_of(data, family="gaussian")))
     rough = q.gaussian.cell_variance(q.layout.cells, rough=True)[q.layout.rows.cell]
     np.testing.assert_allclose(rough, q.variance, rtol=0.01)

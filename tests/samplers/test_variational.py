@@ -27,9 +27,7 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     model = small_model(CASES[request.param][0], 25, **CASES[request.param][1])
-    return model, ascent.find_optima(
-        ascent.variational_layout(model._specification.regression), 1e-11
-    )[0][0]
+    return model, ascent.find_optima(ascent.lay_out(model._specification.regression), 1e-11)[0][0]
 
 
 def latent_term(q, rng, eta, scale):
