@@ -1,15 +1,14 @@
 """Smallest effective size a CPU second, beside nutpie: python benchmarks/speed.py [CASE ...]
 
-Two chains of 500 + 2,000 draws on one thread, tuning included and compilation left out. The
-quantities are the curve at each predictor's deciles, tau2, gamma and the scale. The peer is the
-usual non-centred graph of the same posterior, under nutpie's low-rank adaptation. A smallest
-effective size is noisy, so the two take turns over five seeds and the medians are compared.
+Ours is the whole default call, from the table to the checked fit. The peer samples the same
+posterior, as the usual non-centred graph under nutpie's low-rank adaptation; it is charged for
+tuning and sampling only. The quantities are the curve at each predictor's deciles, tau2, gamma and
+the scale. A smallest effective size is noisy, so the medians over three seeds are compared.
 """
 
 import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import nutpie
@@ -21,48 +20,55 @@ import cosreg
 from cosreg.models.arrays import Draws
 from cosreg.models.regression import Regression
 from cosreg.samplers.compatibility import low_rank_options
-from cosreg.samplers.methods import run_method
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
-from cosreg.samplers.sample import Run
+from cosreg.samplers.posterior import Posterior
 
-RUN = Run(draws=2000, tune=500, chains=2, cores=1)
-SEEDS = range(1, 6)
-UPPER = {"quantile": 0.9, "scale": "estimated"}
+SEEDS = range(101, 104)
+UPPER = {"quantile": 0.9}
 CASES = {
-    "mcycle": ("mcycle", "accel", ["times"], UPPER),
-    "london": ("london_mortality", "death", ["tmean"], UPPER),
-    "ukload": ("ukload", "NetDemand", ["wM", "Posan", "NetDemand.48"], UPPER),
-    "gaussian": ("mcycle", "accel", ["times"], {"family": "gaussian"}),
-    "student": ("mcycle", "accel", ["times"], {"family": "student"}),
-    "probit": ("pima_tr", "type", ["glu"], {"family": "probit"}),
+    "mcycle": ("mcycle", "accel ~ s(times)", UPPER),
+    "london": ("london_mortality", "death ~ s(tmean)", UPPER),
+    "ukload": ("ukload", "NetDemand ~ s(wM) + s(Posan) + s(`NetDemand.48`)", UPPER),
+    "gaussian": ("mcycle", "accel ~ s(times)", {"family": "gaussian"}),
+    "student": ("mcycle", "accel ~ s(times)", {"family": "student"}),
+    "probit": ("pima_tr", "type ~ s(glu)", {"family": "probit"}),
 }
 
 
 def peer(regression: Regression) -> Callable[[int], Draws]:
     family, covariates, prior = regression.family, regression.covariates, regression.beta_prior
     with pm.Model() as graph:
-        # Started at the vague prior's mode, nutpie can be stranded, which would flatter us.
-        scale = pm.InverseGamma(family.scale.name, *regression.scale_prior, initval=0.3)
-        sd = np.abs(prior.root[0, 0]) * (pm.math.sqrt(scale) if prior.scaled else 1)
-        eta = pm.Normal("beta", prior.shift, sd, shape=1)[0]
+        scale = 1.0
+        if regression.scale_prior:
+            # Started at the vague prior's mode, nutpie can be stranded, which would flatter us.
+            start = 0.3 * family.scale.of_width(regression.unit)
+            scale = pm.InverseGamma(family.scale.name, *regression.scale_prior, initval=start)
+        sd = pm.math.sqrt(scale) if prior.scaled else 1
+        standard = prior.mean + sd * pm.Normal("b", sigma=10, shape=len(prior.mean)) / 10
+        eta = covariates.linear @ pm.Deterministic("beta", prior.shift + prior.root @ standard)
         for term in regression.terms:
             tau2 = pm.InverseGamma(term.tau2_name, *term.tau2) * (scale if term.scaled else 1)
             gamma = pm.Exponential(term.gamma_name, term.gamma_rate)
             white = pm.Normal(f"z_{term.name}", shape=len(term.orders))
             theta = white * pm.math.sqrt(tau2) * pm.math.exp(-term.orders * gamma / 2)
             eta += term.basis(covariates.inputs) @ pm.Deterministic(term.coefficient_name, theta)
-        pm.Potential(
-            "y", family.distribution({"eta": eta, "scale": scale}).log_density(regression.y)
-        )
+        rows = regression.likelihood_rows()
+        at = {"eta": eta, "scale": scale * regression.row_scale}
+        for y, weights in zip(
+            *(part.reshape(-1, len(regression.y)) for part in rows[1:]), strict=True
+        ):
+            pm.Potential(
+                f"y{len(graph.potentials)}", weights * family.distribution(at).log_density(y)
+            )
     compiled = nutpie.compile_pymc_model(graph)
 
     def sample(seed: int) -> Draws:
         idata = nutpie.sample(
             compiled,
-            draws=RUN.draws,
-            tune=RUN.tune,
-            chains=RUN.chains,
+            draws=1000,
+            tune=500,
+            chains=2,
             cores=1,
             seed=seed,
             progress_bar=False,
@@ -83,17 +89,17 @@ def rates(regression: Regression, sample: Callable[[int], Draws], seed: int) -> 
 
 
 def measure(case: str) -> dict[str, object]:
-    name, response, covariates, options = CASES[case]
+    name, formula, options = CASES[case]
     data = read(name)
-    if options.get("family") != "probit":
+    if options.get("family") != "probit":  # nutpie starts near zero
+        response = formula.split()[0]
         data[response] = (data[response] - data[response].mean()) / data[response].std()
-    smooths = " + ".join(f"s({x}, basis=30, linear=False)" for x in covariates)
-    regression = cosreg.Model(f"{response} ~ {smooths}", data, **options)._specification.regression
-    run_method(regression, "gibbs", Run(draws=1, tune=0))
-    samplers = [
-        lambda seed: run_method(regression, "gibbs", replace(RUN, seed=seed)).draws,
-        peer(regression),
-    ]
+
+    def fit(seed: int) -> Posterior:
+        return cosreg.Model(formula, data, **options).fit(seed=seed, cores=1)._posterior
+
+    regression = fit(0).regression
+    samplers = [lambda seed: fit(seed).sample.draws, peer(regression)]
     runs = [[rates(regression, sample, seed) for sample in samplers] for seed in SEEDS]
     ours, theirs = np.median(runs, axis=0)
     return {
@@ -107,6 +113,10 @@ def measure(case: str) -> dict[str, object]:
     }
 
 
-if __name__ == "__main__":
+def main(cases: list[str]) -> None:
     with threadpool_limits(1):
-        show([measure(case) for case in sys.argv[1:] or CASES], 1)
+        show([measure(case) for case in cases or CASES], 1)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

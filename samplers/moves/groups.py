@@ -8,9 +8,8 @@ import numpy as np
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call
-from cosreg.samplers.kernels.loss import gather_eta
 from cosreg.samplers.kernels.passes import predict_cells
-from cosreg.samplers.kernels.problem import Problem, Rows, State
+from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.moves.base import Move, Shared
 
@@ -18,11 +17,10 @@ _WIDTH = 2.2  # of a step, in the surrogate's standard deviations
 
 
 class _ByLevel(NamedTuple):
-    """The rows, sorted by level."""
-
-    rows: Rows
+    order: Indices
     bounds: Indices
-    eta: Array
+    """The rows in the order of their levels, and where each level's begin."""
+    room: Array
 
 
 class Groups(Move):
@@ -33,7 +31,7 @@ class Groups(Move):
         level = cells.levels[:, -1].ravel()[rows.cell]
         order = np.argsort(level, kind="stable")
         bounds = np.searchsorted(level[order], np.arange(cells.dense, cells.size + 1))
-        return _ByLevel(rows.take(order), bounds, np.empty(len(order)))
+        return _ByLevel(order, bounds, np.empty((3, np.diff(bounds).max())))
 
     @staticmethod
     @kernel
@@ -48,21 +46,30 @@ class Groups(Move):
         """A random walk, tested on the level's own rows and its prior, N(0, tau2)."""
         likelihood, rows, scale, dense = (
             problem.likelihood,
-            settings.rows,
+            problem.rows,
             state.scale[0],
             problem.cells.dense,
         )
         predict_cells(problem.cells, state.coefficients, shared.by_cell[0])
-        gather_eta(rows, 0, len(rows.y), shared.by_cell[0], settings.eta)
         factor = 1 / scale if likelihood.scaled else 1.0
         precision = math.exp(-state.smoothness[-1, 0]) / (
             scale if problem.prior.scaled[-1] else 1.0
         )
         levels, accepted, total = len(settings.bounds) - 1, 0, 0.0
         for level in range(levels):
-            own = slice(settings.bounds[level], settings.bounds[level + 1])
-            eta, c = settings.eta[own], state.coefficients[dense + level]
-            given = rows.y[own], eta, rows.weight[own], scale, likelihood.constant
+            own = settings.order[settings.bounds[level] : settings.bounds[level + 1]]
+            y, eta, weight = (
+                settings.room[0, : len(own)],
+                settings.room[1, : len(own)],
+                settings.room[2],
+            )
+            for i in range(len(own)):
+                y[i], weight[i] = rows.y[own[i]], rows.weight[own[i]]
+                eta[i] = rows.offset[own[i]] + shared.by_cell[0, rows.cell[own[i]]]
+            given, c = (
+                (y, eta, weight, scale, likelihood.constant),
+                state.coefficients[dense + level],
+            )
             sd = 1 / math.sqrt(precision + factor * shared.surrogate.diagonal[level])
             step, loss = _WIDTH * sd * rng.standard_normal(), call(likelihood.loss, given)
             for i in range(len(eta)):
