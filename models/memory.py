@@ -10,6 +10,7 @@ from cosreg.models.errors import InputError
 
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_TRIFLE = 2**22  # floats; far less than the libraries themselves take
 
 
 def memory_limit() -> int:
@@ -19,7 +20,7 @@ def memory_limit() -> int:
 
 def require_memory(numbers: float, request: str, way_out: str) -> None:
     """Refuse a `request` that needs this many floats at once."""
-    if 8 * numbers > (limit := memory_limit()):
+    if numbers > _TRIFLE and 8 * numbers > (limit := memory_limit()):
         raise InputError(
             f"{request} would need about {8 * numbers / 2**30:,.0f} GiB of memory, and the limit "
             f"here is {limit / 2**30:,.1f} GiB. {way_out}"

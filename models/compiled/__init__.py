@@ -55,9 +55,5 @@ def inline_kernel(function: _Function) -> _Function:
 
 
 def summing_kernel(function: _Function) -> _Function:
-    """A kernel whose sums may be reordered, so that they vectorise.
-
-    Keep this to plain dot products. The compiler may reorder other arithmetic differently in
-    fresh and in cached code, and one seed would then give two sets of draws. Elsewhere use `plus`.
-    """
+    """A kernel whose arithmetic may all be reordered. For one sum among other work, use `plus`."""
     return cast(_Function, Kernel(function, {"contract", "reassoc"}))

@@ -39,7 +39,7 @@ class Chain:
         self, layout: Layout, rng: np.random.Generator, state: State, moves: list[Move]
     ) -> None:
         self.layout, self.rng, self.state = layout, rng, state
-        self.moves: list[Move] = []
+        self._own = moves
         self.surrogate, self._owed = no_surrogate(layout), 0
         cells = layout.cells
         self.shared = Shared(
@@ -52,16 +52,15 @@ class Chain:
             by_cell=np.empty((2, max(len(cells.columns) * BLOCK, cells.size))),
             by_coefficient=np.empty((4, cells.size)),
         )
-        self.add(moves)
+        self.set_extras([])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
-    def add(self, moves: list[Move]) -> None:
-        if not moves:
-            return
-        self.moves = [*self.moves, *moves]
-        if any(move.needs_sums for move in moves):
+    def set_extras(self, moves: list[Move]) -> None:
+        """These follow the chain's own moves, in place of any earlier extras."""
+        self.moves = [*self._own, *moves]
+        if any(move.needs_sums for move in self.moves):
             self.shared = self.shared._replace(sums=new_sums(self.layout.cells))
         self.adopt(self.surrogate)
 

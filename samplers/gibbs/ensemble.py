@@ -24,6 +24,7 @@ _ROUGH_DRAWS = 200
 _EASY = 2.4  # a surrogate that needs fewer is not fitted again
 _GROUPS_PAY = 5.0
 _GIBBS_PAYS = 30.0  # about what the latents and X'WX cost
+_STUCK = 200.0
 _MOST_MISSES = 0.03  # the share of draws that may lie outside the screen
 
 
@@ -31,6 +32,7 @@ class Ensemble:
     def __init__(self, chains: list[Chain]) -> None:
         self.chains, self.seconds, self.thinning = chains, 0.0, 0.0
         self._history: list[Trace] = []
+        self._reviewed = False
 
     @classmethod
     def start(cls, layout: Layout, rngs: Sequence[np.random.Generator]) -> "Ensemble":
@@ -69,7 +71,7 @@ class Ensemble:
         return states.at(np.s_[:, states.scale.shape[1] // 2 :])
 
     def review(self) -> None:
-        """Fit the surrogate again, and add moves, where the chains have had to work hard."""
+        """Where the chains have had to work hard, fit the surrogate again and add other moves."""
         efforts = [sum(move.effort() for move in chain.moves) for chain in self.chains]
         if not any(efforts):
             return
@@ -80,12 +82,19 @@ class Ensemble:
             surrogate = fit_surrogate(layout, draws)
             for chain in self.chains:
                 chain.adopt(surrogate)
-        grouped = layout.cells.size > layout.cells.dense and np.median(efforts) > _GROUPS_PAY
+        # The first effort is that of the rough fit's surrogate, which has just been replaced.
+        nearest = self.chains[0].surrogate.nearest.rows
+        effort = np.median(efforts) * len(nearest.y) / len(layout.rows.y) if self._reviewed else 0
+        grouped, self._reviewed = (
+            layout.cells.size > layout.cells.dense and effort > _GROUPS_PAY,
+            True,
+        )
+        stuck = max(efforts) > _STUCK
         for chain in self.chains:
-            wanted: list[Move] = [Groups()] if grouped else []
-            wanted += gibbs_moves(layout) if max(efforts) > _GIBBS_PAYS else []
-            kinds = set(map(type, chain.moves))
-            chain.add([move for move in wanted if type(move) not in kinds])
+            extras: list[Move] = [Groups()] if grouped else []
+            chain.set_extras(
+                extras + (gibbs_moves(layout) if effort > _GIBBS_PAYS or stuck else [])
+            )
 
     def settle(self) -> None:
         if not self.thinning:

@@ -2,7 +2,7 @@
 
 Matrices are scaled by the prior, M = I + H G H with H the prior's standard deviations, so every
 pivot is at least 1 however steeply the prior decays. A right-hand side rides along as the row
-after the last. Only lower triangles are read or written.
+after the last. Only lower triangles count.
 """
 
 import math
@@ -13,31 +13,37 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel, summing_kernel
 
 SPARE = 4
-"""Rows that a matrix needs beyond its size: the right-hand side, and three to overshoot into."""
+"""Rows and columns that a matrix needs beyond its size: the right-hand side, and overshoot."""
 
 
 @summing_kernel
 def _eliminate(matrix: Array, size: int) -> None:
+    """Four rows by two columns at a time, which fills the registers."""
     # Unsigned indices spare the check for negative ones, which would dominate loops this short.
-    one, two, three = np.uintp(1), np.uintp(2), np.uintp(3)
-    for j in range(np.uintp(size)):
-        factor = 1.0
+    one, two, three, m = np.uintp(1), np.uintp(2), np.uintp(3), matrix
+    for j in range(np.uintp(0), np.uintp(size), two):
+        j1, first, second, below = j + one, 0.0, 0.0, 0.0
         for i in range(j, np.uintp(size + 1), np.uintp(4)):
-            s0 = s1 = s2 = s3 = 0.0
+            i1, i2, i3 = i + one, i + two, i + three
+            a0, a1, a2, a3 = m[i, j], m[i1, j], m[i2, j], m[i3, j]
+            b0, b1, b2, b3 = m[i, j1], m[i1, j1], m[i2, j1], m[i3, j1]
             for k in range(j):
-                value = matrix[j, k]
-                s0 += matrix[i, k] * value
-                s1 += matrix[i + one, k] * value
-                s2 += matrix[i + two, k] * value
-                s3 += matrix[i + three, k] * value
-            top = matrix[i, j] - s0
+                a, b = m[j, k], m[j1, k]
+                a0, b0 = a0 - m[i, k] * a, b0 - m[i, k] * b
+                a1, b1 = a1 - m[i1, k] * a, b1 - m[i1, k] * b
+                a2, b2 = a2 - m[i2, k] * a, b2 - m[i2, k] * b
+                a3, b3 = a3 - m[i3, k] * a, b3 - m[i3, k] * b
             if i == j:
-                top = max(top, 1.0)  # only rounding can take a pivot lower
-                factor = 1 / math.sqrt(top)
-            matrix[i, j] = top * factor
-            matrix[i + one, j] = (matrix[i + one, j] - s1) * factor
-            matrix[i + two, j] = (matrix[i + two, j] - s2) * factor
-            matrix[i + three, j] = (matrix[i + three, j] - s3) * factor
+                a0 = max(a0, 1.0)  # only rounding can take a pivot lower
+                first = 1 / math.sqrt(a0)
+                below = a1 * first
+                second = 1 / math.sqrt(max(b1 - below * below, 1.0))
+            a0, a1, a2, a3 = a0 * first, a1 * first, a2 * first, a3 * first
+            m[i, j], m[i1, j], m[i2, j], m[i3, j] = a0, a1, a2, a3
+            m[i, j1], m[i1, j1] = (b0 - a0 * below) * second, (b1 - a1 * below) * second
+            m[i2, j1], m[i3, j1] = (b2 - a2 * below) * second, (b3 - a3 * below) * second
+            if i == j:
+                m[j, j1], m[j1, j1] = 0.0, 1 / second
 
 
 @kernel

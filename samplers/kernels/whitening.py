@@ -53,7 +53,7 @@ def new_whitening(cells: Cells, state: State) -> Whitening:
         sd=np.zeros((SLOTS, cells.size)),
         order=np.zeros((SLOTS, dense), dtype=np.intp),
         active=np.zeros(SLOTS, dtype=np.intp),
-        matrix=np.zeros((SLOTS, dense + SPARE, dense)),
+        matrix=np.zeros((SLOTS, dense + SPARE, dense + SPARE)),
         evidence=np.zeros(SLOTS),
         work=np.zeros(cells.size),
     )

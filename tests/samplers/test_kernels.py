@@ -58,7 +58,7 @@ def test_sums_match_the_dense_basis(formula, size, rows):
 def test_the_factored_system_gives_the_marginal_likelihood(size, gamma):
     rng = np.random.default_rng(size)
     design, y, mean = rng.normal(size=(15, size)), rng.normal(size=15), np.zeros(size)
-    ours, exact, matrix = [], [], np.zeros((size + SPARE, size))
+    ours, exact, matrix = [], [], np.zeros((size + SPARE, size + SPARE))
     for decay in (0.3, gamma):
         sd = np.exp(-decay * np.arange(size) / 2)
         ours.append(
