@@ -5,14 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cosreg.models.graphs.gambling import expectancy_valence, simulate_gambling
-    from cosreg.models.graphs.parts import asymmetric_laplace, cosine_smooth
+    from cosreg.models.graphs.parts import additive_predictor, asymmetric_laplace, cosine_smooth
 
-__all__ = ["asymmetric_laplace", "cosine_smooth", "expectancy_valence", "simulate_gambling"]
+__all__ = [
+    "additive_predictor",
+    "asymmetric_laplace",
+    "cosine_smooth",
+    "expectancy_valence",
+    "simulate_gambling",
+]
+_MODULES = {"expectancy_valence": "gambling", "simulate_gambling": "gambling"}
 
 
 def __getattr__(name: str) -> Any:
     # These need PyMC, which takes seconds to import.
     if name in __all__:
-        module = "parts" if name in ("asymmetric_laplace", "cosine_smooth") else "gambling"
+        module = _MODULES.get(name, "parts")
         return getattr(import_module(f"cosreg.models.graphs.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

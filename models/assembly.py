@@ -41,13 +41,9 @@ def assemble(
 
     inputs = design.inputs(frame)
     setting = Setting(design, frame, inputs, weights, priors, unit, family.scale.of_theta)
-    terms = [
-        term for call in design.formula.calls for term in BUILDERS[call.function](call, setting)
-    ]
-    _check_terms(terms, priors)
-    _check_bases(terms, inputs)
-    labels, linear = _linear_columns(design, frame, terms, inputs)
-    if weights.sum() < 5 * (len(labels) + len(terms)) and weights.sum() < 30:
+    predictor, covariates = assemble_predictor(setting)
+    labels = list(predictor.labels)
+    if weights.sum() < 5 * (len(labels) + len(predictor.terms)) and weights.sum() < 30:
         warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
 
     spare_rows = weights.sum() - len(labels)
@@ -58,10 +54,10 @@ def assemble(
         response=name,
         y=y,
         weights=weights,
-        covariates=Covariates(linear, inputs),
-        predictors=(Predictor(tuple(labels), tuple(terms)),),
+        covariates=covariates,
+        predictors=(predictor,),
         beta_prior=beta_prior(
-            linear,
+            covariates.linear,
             labels,
             weights,
             conjugate or priors,
@@ -72,6 +68,18 @@ def assemble(
         scale_prior=priors.sigma or family.default_scale_prior(unit, spare_rows),
         row_scale=np.ones(len(y)),
     )
+
+
+def assemble_predictor(setting: Setting) -> tuple[Predictor, Covariates]:
+    """The formula's right-hand side, and its columns at the fitted rows."""
+    design, inputs = setting.design, setting.inputs
+    terms = [
+        term for call in design.formula.calls for term in BUILDERS[call.function](call, setting)
+    ]
+    _check_terms(terms, setting.priors)
+    _check_bases(terms, inputs)
+    labels, linear = _linear_columns(design, setting.frame, terms, inputs)
+    return Predictor(tuple(labels), tuple(terms)), Covariates(linear, inputs)
 
 
 def covariates_for(

@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from cosreg.models.arrays import Array, Tensor
+from cosreg.models.priors import StandardisedBeta
 
 
 class PartlyCentred(Transform):  # type: ignore[misc]
@@ -19,7 +20,9 @@ class PartlyCentred(Transform):  # type: ignore[misc]
     name = "scaled"
     ndim_supp = 0
 
-    def __init__(self, information: Array) -> None:
+    def __init__(self, term: Any, information: Array) -> None:
+        self.term = term
+        """Step methods find the term by this, in a copy of a model too."""
         self.information = information
 
     def width(self, sd: Any) -> Any:
@@ -43,10 +46,10 @@ class Standardised(Transform):  # type: ignore[misc]
     name = "standardised"
     ndim_supp = 1
 
-    def __init__(self, shift: Array, root: Array, inverse_root: Array, stretch: Array) -> None:
-        self.shift, self.stretch = shift, stretch
-        self.matrix = root / stretch
-        self.inverse = stretch[:, None] * inverse_root
+    def __init__(self, prior: StandardisedBeta, stretch: Array) -> None:
+        self.prior, self.shift, self.stretch = prior, prior.shift, stretch
+        self.matrix = prior.root / stretch
+        self.inverse = stretch[:, None] * prior.inverse_root()
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.dot(value - self.shift, self.inverse.T)

@@ -58,6 +58,7 @@ class Formula:
 
     text: str
     response: str
+    """Empty if the formula is a right-hand side."""
     linear: SimpleFormula
     calls: tuple[Call, ...]
     columns: dict[str, str]
@@ -109,15 +110,21 @@ def parse_formula(
     reserved: Collection[str] = (),
     *,
     saved: bool = False,
+    response: bool = True,
 ) -> Formula:
     """Parse `text` against a table's columns. A dot stands for all but the `reserved` ones.
 
     `functions` are those that make terms of cosreg's own. A `saved` formula was fitted once, so
-    limits that were set later do not apply to it.
+    limits that were set later do not apply to it. Without a `response` it is a right-hand side.
     """
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}.")
     aliased, aliases = _alias_columns(text, columns, reserved)
+    if not response:
+        right = aliased.strip().removeprefix("~")
+        if "~" in right or not right.strip():
+            raise InputError(f"The formula {text!r} must be a right-hand side, such as 's(x) + g'.")
+        aliased = f"1 ~ {right}"
     if aliased.count("~") != 1 or not all(side.strip() for side in aliased.split("~")):
         raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
     if re.search(r"(?<!\w)\([^()|=<>]*\|", aliased):
@@ -141,7 +148,7 @@ def parse_formula(
     if not isinstance(parsed.rhs, SimpleFormula) or not isinstance(parsed.lhs, SimpleFormula):
         raise InputError(f"In the formula {text!r}, '|' may appear only as (1 | group).")
     responses = [factor.expr for term in parsed.lhs for factor in term.factors]
-    if len(responses) != 1 or not aliases_in(responses[0]):
+    if response and (len(responses) != 1 or not aliases_in(responses[0])):
         raise InputError(f"The formula {text!r} needs one response; wrap arithmetic in I(...).")
     check_expression(responses[0], aliases)
 
@@ -159,7 +166,7 @@ def parse_formula(
                 f"{spell(str(term), aliases)} is not possible: smooths and groups cannot be "
                 "part of an interaction. For curves that differ by a column, write s(x, by=column)."
             )
-        if responses[0] in [*expressions, *(call.argument for call in calls)]:
+        if response and responses[0] in [*expressions, *(call.argument for call in calls)]:
             raise InputError(f"{spell(responses[0], aliases)!r} is on both sides of the formula.")
     if not saved:
         check_interactions(parsed.rhs)
@@ -170,7 +177,7 @@ def parse_formula(
     names = set(aliases.values())
     return Formula(
         text,
-        responses[0],
+        responses[0] if response else "",
         SimpleFormula(linear),
         tuple(calls),
         columns={alias: name for alias, name in aliases.items() if alias in used},

@@ -6,9 +6,10 @@ from numpy.typing import ArrayLike
 
 from cosreg.models.arrays import Array
 from cosreg.models.data.design import undefined
+from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.formula import Formula
 from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import as_numbers, describe_unusable, select, unusable
+from cosreg.models.data.table import Column, as_numbers, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_choice, listing, warn
 
 
@@ -49,6 +50,23 @@ def usable_rows(
     kept = np.flatnonzero(counted)[~incomplete]
     _check_weights(numbers["weights"][kept])
     return frame.iloc[kept].copy(), {option: values[kept] for option, values in numbers.items()}
+
+
+def complete_rows(
+    table: pd.DataFrame, formula: Formula, columns: dict[str, Column] | None = None
+) -> pd.DataFrame:
+    """The columns of the right-hand side, for a graph, in which no row can be left out."""
+    used = {*aliases_in(" ".join(formula.predictor_expressions))}
+    used |= {o for call in formula.calls for o in call.options.values() if isinstance(o, str)}
+    frame = select(table, [name for alias, name in formula.columns.items() if alias in used])
+    if not len(frame):
+        raise InputError("The data has no rows.")
+    flags = unusable(frame)
+    if not flags.any(axis=None):
+        flags = undefined(formula, formula.predictor_expressions, frame, columns)
+    if flags.any(axis=None):
+        raise InputError(f"{describe_unusable(flags)} Mend those rows, or leave them out.")
+    return frame
 
 
 def _undefined(formula: Formula, frame: pd.DataFrame, missing: str) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Tensor
 from cosreg.models.compiled import kernel, summing_kernel
 from cosreg.models.data.table import Column
 from cosreg.models.errors import check_probability, warn
@@ -107,19 +107,25 @@ class Quantile(NormalMixture):
     def conditional(
         self, name: str, y: Array, at: Parameters, weights: Array, dims: str | None
     ) -> Conditional:
+        import pytensor.tensor as pt
+
+        scale, p = at["scale"], np.float64(self.quantile)
+        correction = (weights - 1) * pt.log(p * (1 - p) / scale) - np.log(weights)
+        return Conditional(
+            self.add_latents(name, at["eta"], scale / weights, shape=len(y), dims=dims),
+            None if (weights == 1).all() else correction,
+        )
+
+    def add_latents(self, name: str, eta: Tensor, scale: Tensor, **size: object) -> Distribution:
+        """Add u to the current PyMC model, and return the response's distribution given u."""
         import pymc as pm
         import pytensor.tensor as pt
 
-        eta, scale = at["eta"], at["scale"]
         p = np.float64(self.quantile)
-        u = pm.Exponential(name, weights / scale, shape=len(y), dims=dims)
+        u = pm.Exponential(name, 1 / scale, **size)
         mean = eta + (1 - 2 * p) / (p * (1 - p)) * u
-        sd = pt.sqrt(2 / (p * (1 - p)) * scale / weights * u)
-        correction = (weights - 1) * pt.log(p * (1 - p) / scale) - np.log(weights)
-        return Conditional(
-            Distribution(pm.Normal, {"mu": mean, "sigma": sd}),
-            None if (weights == 1).all() else correction,
-        )
+        sd = pt.sqrt(2 / (p * (1 - p)) * scale * u)
+        return Distribution(pm.Normal, {"mu": mean, "sigma": sd})
 
     def check_level(self, weights: Array) -> None:
         p, count = self.quantile, weights.sum()

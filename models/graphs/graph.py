@@ -6,29 +6,28 @@ import pytensor.tensor as pt
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Tensor
-from cosreg.models.data.design import Covariates
 from cosreg.models.families.base import Distribution, Parameters
+from cosreg.models.graphs.containers import Containers
+from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import record_of
-from cosreg.models.predictor import Predictor
-from cosreg.models.priors import StandardisedBeta
 from cosreg.models.regression import Regression
-from cosreg.models.transforms import Standardised
+from cosreg.models.terms.base import Surroundings
 
 
 def build_graph(regression: Regression, *, latent: bool = False) -> pm.Model:
     """The model with its likelihood in closed form, or as a mixture over latents."""
     covariates = regression.covariates
-    coordinates = {"term": list(regression.labels), "row": np.arange(len(regression.y))}
+    coordinates = {"row": np.arange(len(regression.y))}
     with pm.Model(coords=coordinates, model=None) as graph:
         precision = _rough_precision(regression)
         scale = _add_scale(regression, precision)
-        beta = pt.zeros(0)
-        if regression.labels:
-            beta = _add_beta(regression.beta_prior, covariates.linear, scale, precision)
-        at = {
-            own.parameter: _add_predictor(own, covariates, beta, scale, precision)
-            for own in regression.predictors
-        }
+        at = add_predictors(
+            regression.predictors,
+            covariates,
+            regression.beta_prior,
+            Surroundings(covariates.inputs, precision, scale),
+            Containers(),
+        )
         observe = _observe_mixture if latent and regression.latent_name else _observe
         observed = observe(regression, at | {"scale": scale * regression.row_scale})
 
@@ -36,17 +35,6 @@ def build_graph(regression: Regression, *, latent: bool = False) -> pm.Model:
     record.regression, record.observed = regression, observed
     record.variables = list(graph.free_RVs)
     return graph
-
-
-def _add_predictor(
-    predictor: Predictor, covariates: Covariates, beta: Tensor, scale: Tensor, precision: Array
-) -> Tensor:
-    value = pt.as_tensor(predictor.offset(covariates))
-    if predictor.labels:
-        value = value + pt.dot(covariates.linear[:, predictor.span], beta[predictor.span])
-    for term in predictor.terms:
-        value = value + term.add_to_graph(covariates.inputs, scale, precision)
-    return value
 
 
 def _rough_precision(regression: Regression) -> Array:
@@ -77,36 +65,6 @@ def _add_scale(regression: Regression, precision: Array) -> Tensor:
         support_point=lambda *_: pt.as_tensor(np.float64(regression.family.scale.of_width(noise))),
         class_name="InverseGamma",
         default_transform=pm.distributions.transforms.log,
-    )
-
-
-def _add_beta(prior: StandardisedBeta, linear: Array, scale: Tensor, precision: Array) -> Tensor:
-    """beta's normal prior, written with its root.
-
-    pm.MvNormal would form the covariance and factor it again, which fails for columns that are
-    far from zero.
-    """
-    size, inverse_root = len(prior.mean), prior.inverse_root()
-    log_determinant = np.linalg.slogdet(prior.root)[1]
-
-    def simulate(sd: Tensor, _: Tensor) -> Tensor:
-        return prior.shift + pt.dot(prior.root, pm.Normal.dist(prior.mean, sd, shape=size))
-
-    def log_density(beta: Tensor, sd: Tensor) -> Tensor:
-        b = pt.dot(beta - prior.shift, inverse_root.T)
-        return pm.logp(pm.Normal.dist(prior.mean, sd), b).sum(axis=-1) - log_determinant
-
-    stretch = np.sqrt(1 + precision @ (linear @ prior.root) ** 2)
-    return pm.CustomDist(
-        "beta",
-        pt.sqrt(scale) if prior.scaled else np.float64(1),
-        dist=simulate,
-        logp=log_density,
-        support_point=lambda *_: pt.as_tensor(prior.shift),
-        signature="()->(k)",
-        class_name="MvNormal",
-        dims="term",
-        default_transform=Standardised(prior.shift, prior.root, inverse_root, stretch),
     )
 
 

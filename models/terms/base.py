@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.data.design import Design
@@ -59,6 +60,16 @@ class Setting:
     """Whether the family's scale multiplies the prior variance of a smooth's coefficients."""
 
 
+@dataclass(frozen=True)
+class Surroundings:
+    """What a term may consult when it adds its variables to a PyMC model."""
+
+    inputs: dict[str, Array]
+    precision: Array
+    """About what each fitted row tells of the predictor. It affects only NUTS's speed."""
+    scale: Tensor = 1.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Term(ABC):
     """A block of coefficients, the j-th of which is N(0, tau2 exp(-order_j gamma)).
@@ -94,7 +105,7 @@ class Term(ABC):
             )
         # An inherited short cut stands for another basis, and would fit the wrong model.
         changed = min(depth("basis"), depth("orders"))
-        for method in ("columns", "evaluate", "add_to_graph"):
+        for method in ("columns", "evaluate", "graph_data", "add_to_graph"):
             if depth(method) > changed and getattr(cls, method) is not getattr(Term, method):
                 setattr(cls, method, getattr(Term, method))
 
@@ -175,31 +186,40 @@ class Term(ABC):
         """The basis, in a few words."""
         return f"{len(self.orders)} columns"
 
-    def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
-        """Add the term's variables to the current PyMC model and return its value at the rows."""
+    def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
+        """All that a PyMC graph needs of the rows, each array with the rows as its first axis."""
+        return {"columns": self.basis(inputs)}
+
+    def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
+        """Add the term's variables to the current PyMC model and return its value.
+
+        `data` stands for the arrays of `graph_data`, which new rows may replace.
+        """
         import pytensor.tensor as pt
 
-        basis = self.basis(inputs)
-        return pt.dot(basis, self.add_coefficients(scale, precision @ basis**2))
+        information = around.precision @ self.basis(around.inputs) ** 2
+        return pt.dot(data["columns"], self.add_coefficients(around, information))
 
-    def add_coefficients(self, scale: Tensor, information: Array) -> Tensor:
+    def add_coefficients(self, around: Surroundings, information: Array) -> Tensor:
         """Add tau2, gamma and the coefficients, of which the data has this much `information`."""
         import pymc as pm
         import pytensor.tensor as pt
 
         from cosreg.models.transforms import PartlyCentred
 
-        pm.modelcontext(None).add_coord(self.dimension, self.coordinates)
+        graph = pm.modelcontext(None)
+        dimension = graph.name_for(self.dimension)  # nested models share their dimensions
+        graph.add_coord(dimension, self.coordinates)
         tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
-        log_variance = pt.log(tau2 * scale if self.scaled else tau2)
+        log_variance = pt.log(tau2 * around.scale if self.scaled else tau2)
         if self.gamma_rate is not None:
             gamma = pm.Exponential(self.gamma_name, np.float64(self.gamma_rate))
             log_variance = log_variance - self.orders * gamma
         return pm.Normal(
             self.coefficient_name,
             sigma=pt.exp(pt.maximum(log_variance / 2, LOWEST_LOG_SD)),
-            dims=self.dimension,
-            default_transform=PartlyCentred(information),
+            dims=dimension,
+            default_transform=PartlyCentred(self, information),
         )
 
 

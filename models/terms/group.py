@@ -1,13 +1,16 @@
 """(1 | group): an intercept for each group, alpha_g ~ N(0, tau2)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.arrays import Array, Draws, Flags, Indices, Tensor
 from cosreg.models.data.formula import GROUP, Call
 from cosreg.models.errors import InputError
-from cosreg.models.terms.base import Columns, Indicators, Setting, Term, spelled
+from cosreg.models.terms.base import Columns, Indicators, Setting, Surroundings, Term, spelled
 
 # For a standardised response. It allows group differences down to a few hundredths of the spread.
 _DEFAULT_TAU2 = (0.5, 0.002)
@@ -39,7 +42,7 @@ class Group(Term):
     def columns(self, inputs: dict[str, Array]) -> Columns:
         return Indicators(self.levels(inputs))
 
-    def unseen(self, inputs: dict[str, Array]) -> Array:
+    def unseen(self, inputs: dict[str, Array]) -> Flags:
         """Whether each row's group is one that was not fitted."""
         return np.asarray(self.levels(inputs) < POPULATION)
 
@@ -62,9 +65,15 @@ class Group(Term):
     def describe(self) -> str:
         return f"{len(self.groups):,} groups"
 
-    def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
-        levels = self.levels(inputs)
-        return self.add_coefficients(scale, np.bincount(levels, precision).astype(float))[levels]
+    def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
+        """New groups are numbered after the fitted ones."""
+        levels, unseen = self.levels(inputs), self.unseen(inputs)
+        levels[unseen] = len(self.groups) + pd.factorize(levels[unseen])[0]
+        return {"index": levels}
+
+    def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
+        information = np.bincount(self.levels(around.inputs), around.precision).astype(float)
+        return self.add_coefficients(around, information)[data["index"]]
 
 
 @spelled(GROUP)

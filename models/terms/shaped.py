@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.models.terms.base import Term
+from cosreg.models.terms.base import Surroundings, Term
 from cosreg.models.terms.smooth import Smooth
 
 # For a standardised response, and a square that is a slope. A curvature is ten times as large.
@@ -78,19 +78,28 @@ class Shaped(Smooth):
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
         scalars = [draws[name][None] for name in self._scalar_names]
-        return np.asarray(self._curve(inputs, draws[self.coefficient_name].T, *scalars))
+        theta = draws[self.coefficient_name].T
+        return np.asarray(self._curve(self.graph_data(inputs), theta, *scalars))
 
-    def add_to_graph(self, inputs: dict[str, Array], scale: Tensor, precision: Array) -> Tensor:
+    def graph_data(self, inputs: dict[str, Array]) -> dict[str, Array]:
+        """What multiplies Z^2 at the nodes, and what multiplies a pair's slope."""
+        to_series = np.linalg.inv(np.cos(np.outer(self._nodes, np.arange(len(self._nodes)))))
+        columns = self._integrals(inputs[self.input]) - self._integrals(np.array([self.middle]))
+        columns *= SHAPES[self.shape].sign * self.multiplier(inputs)[:, None]
+        line = {"line": columns[:, -1]} if self._scalar_names[1:] else {}
+        return {"columns": columns[:, :-1] @ to_series} | line
+
+    def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
         import pymc as pm
 
         typical = np.float64(self.tau2[1] / self.tau2[0])
         reach = (np.pi * self.orders) ** (-2.0 * SHAPES[self.shape].integrals)
         theta = self.add_coefficients(
-            scale, precision @ self.multiplier(inputs) ** 2 * typical * reach
+            around, around.precision @ self.multiplier(around.inputs) ** 2 * typical * reach
         )
         scalars = [self._add_constant(theta, np.sqrt(typical))]
         scalars += [pm.HalfNormal(name, typical / 2) for name in self._scalar_names[1:]]
-        return self._curve(inputs, theta[:, None], *scalars)[:, 0]
+        return self._curve(data, theta[:, None], *scalars)[:, 0]
 
     def _add_constant(self, theta: Tensor, typical: float) -> Tensor:
         """theta0 = |d + e|, where d is a soft maximum of -(Z - theta0) and e is skew normal.
@@ -121,14 +130,10 @@ class Shaped(Smooth):
     def _at_nodes(self) -> Array:
         return np.asarray(np.sqrt(2) * np.cos(np.outer(self._nodes, self.orders)))
 
-    def _curve(self, inputs: dict[str, Array], theta: Any, theta0: Any, slope: Any = None) -> Any:
+    def _curve(self, data: dict[str, Any], theta: Any, theta0: Any, slope: Any = None) -> Any:
         """Rows by draws, for arrays and for tensors."""
-        nodes, square = self._nodes, (theta0 + self._at_nodes @ theta) ** 2
-        to_series = np.linalg.inv(np.cos(np.outer(nodes, np.arange(len(nodes)))))
-        columns = self._integrals(inputs[self.input]) - self._integrals(np.array([self.middle]))
-        columns *= SHAPES[self.shape].sign * self.multiplier(inputs)[:, None]
-        curve = (columns[:, :-1] @ to_series) @ square
-        return curve if slope is None else curve + columns[:, -1:] * slope
+        curve = data["columns"] @ (theta0 + self._at_nodes @ theta) ** 2
+        return curve if slope is None else curve + data["line"][:, None] * slope
 
     def _integrals(self, x: Array) -> Array:
         """Of cos(pi m u) for m = 0..2J, continued along their tangents; and last, u itself."""

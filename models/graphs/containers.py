@@ -1,0 +1,71 @@
+"""The data containers through which a graph reads its rows."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+from numpy.typing import NDArray
+
+from cosreg.models.arrays import Tensor
+from cosreg.models.data.design import Covariates, Design
+from cosreg.models.predictor import Predictor
+from cosreg.models.terms.base import Term
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What it takes to read a new table for one right-hand side, or for one regression."""
+
+    design: Design
+    predictors: tuple[Predictor, ...]
+    fitted: Covariates
+    dimension: str | None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table, and what a source makes of it."""
+
+    table: pd.DataFrame
+    covariates: Covariates
+
+
+@dataclass(frozen=True)
+class Filling:
+    """How a container is filled. It is kept in the container's tag, which copies keep too."""
+
+    source: Source
+    read: Callable[[Rows], NDArray[Any]]
+    term: Term | None
+
+
+@dataclass(frozen=True)
+class Containers:
+    """Makes the containers of one source. Without a source, the rows are constants."""
+
+    source: Source | None = None
+    reserved: Collection[str] = ()
+    """Names that variables will take later."""
+
+    def add(
+        self,
+        name: str,
+        values: NDArray[Any],
+        read: Callable[[Rows], NDArray[Any]],
+        term: Term | None = None,
+    ) -> Tensor:
+        if self.source is None:
+            return values
+        name += "_" * (name in self.reserved)
+        dims = (self.source.dimension, *[None] * (values.ndim - 1))
+        container = pm.Data(
+            name, values, dims=dims if dims[0] else None, shape=(None, *values.shape[1:])
+        )
+        container.tag.cosreg = Filling(self.source, read, term)
+        return container
+
+
+def fillings(graph: pm.Model) -> dict[Tensor, Filling]:
+    return {data: data.tag.cosreg for data in graph.data_vars if hasattr(data.tag, "cosreg")}
