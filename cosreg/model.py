@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from cosreg.diagnostics.problems import warn_of_problems
@@ -72,11 +73,22 @@ class Model:
     def __repr__(self) -> str:
         return describe_model(self._specification)
 
-    def to_pymc(self, latent: bool = False) -> Any:
-        """The `pm.Model` that defines this model; with `latent`, as a mixture over latents."""
-        from cosreg.models.graphs.graph import build_graph
+    def to_pymc(self, latent: bool = False, *, deterministic: bool = False) -> Any:
+        """The `pm.Model` that defines this model; with `latent`, as a mixture over latents.
 
-        return build_graph(self._specification.regression, latent=latent)
+        With `deterministic`, the predictor is recorded as the variable `eta`.
+        `cosreg.models.set_data` points the graph without latents at a new table.
+        """
+        from cosreg.models.graphs.graph import build_graph
+        from cosreg.models.graphs.outcomes import Outcomes
+
+        own, regression = self._specification, self._specification.regression
+        # A calibrated scale differs by row, and new rows take a typical one.
+        scale = 1.0 if regression.scale_prior else float(np.median(regression.row_scale))
+        outcomes = Outcomes(regression, own.design, own.frame, own.row_columns, scale)
+        return build_graph(
+            regression, latent=latent, deterministic=deterministic, outcomes=outcomes
+        )
 
     def fit(
         self,
@@ -88,14 +100,16 @@ class Model:
         cores: int | None = None,
         seed: int | None = None,
         progressbar: bool = True,
+        target_accept: float | None = None,
     ) -> Fit:
         """Draw from the posterior, and warn if the result cannot be trusted.
 
         `method` is "gibbs", "steps", "textbook", "nuts", "vb", "meanfield" or "exact".
         "auto" takes "gibbs" if it can.
         `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
+        `target_accept` is for "nuts" only. Raise it from 0.95 if there are divergences.
         """
-        run = Run(draws, tune, chains, cores, seed, progressbar)
+        run = Run(draws, tune, chains, cores, seed, progressbar, target_accept)
         (posterior,) = sample_posteriors([self._specification], method, run)
         warn_of_problems(posterior)
         return as_fit(posterior, self)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cosreg.models.graphs.gambling import expectancy_valence, simulate_gambling
+    from cosreg.models.graphs.new_data import set_data
     from cosreg.models.graphs.parts import additive_predictor, asymmetric_laplace, cosine_smooth
 
 __all__ = [
@@ -12,9 +13,14 @@ __all__ = [
     "asymmetric_laplace",
     "cosine_smooth",
     "expectancy_valence",
+    "set_data",
     "simulate_gambling",
 ]
-_MODULES = {"expectancy_valence": "gambling", "simulate_gambling": "gambling"}
+_MODULES = {
+    "expectancy_valence": "gambling",
+    "simulate_gambling": "gambling",
+    "set_data": "new_data",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,6 @@
 """New rows: checking them, and walking through them in bounded memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from cosreg.models.data.frames import as_frame
 from cosreg.models.data.table import describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_choice, listing, warn
 from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
 
 _CHUNK_VALUES = 2_000_000
@@ -61,7 +62,20 @@ def new_rows(design: Design, regression: Regression, data: object, extrapolate: 
         return NewRows(frame.index, complete, regression.covariates.take(complete))
     covariates = covariates_for(design, frame.iloc[complete], regression.predictors)
     new, fitted = covariates.inputs, regression.covariates.inputs
-    outside = dict.fromkeys(filter(None, (term.outside(new, fitted) for term in regression.terms)))
+    check_reach(design, regression.terms, frame.iloc[complete], new, fitted, extrapolate)
+    return NewRows(frame.index, complete, covariates)
+
+
+def check_reach(
+    design: Design,
+    terms: Sequence[Term],
+    frame: pd.DataFrame,
+    new: dict[str, Array],
+    fitted: dict[str, Array],
+    extrapolate: str,
+) -> None:
+    """Object, as `extrapolate` says, to rows beyond the fitted ranges and to new groups."""
+    outside = dict.fromkeys(filter(None, (term.outside(new, fitted) for term in terms)))
     if outside and extrapolate == "raise":
         raise InputError(f'{"; ".join(outside)}. Pass extrapolate="allow" to continue the curve.')
     if outside and extrapolate == "warn":
@@ -70,14 +84,13 @@ def new_rows(design: Design, regression: Regression, data: object, extrapolate: 
             'for. Pass extrapolate="allow" to accept that.'
         )
     if extrapolate != "allow":
-        _warn_of_new_groups(design, regression, frame.iloc[complete], new)
-    return NewRows(frame.index, complete, covariates)
+        _warn_of_new_groups(design, terms, frame, new)
 
 
 def _warn_of_new_groups(
-    design: Design, regression: Regression, frame: pd.DataFrame, inputs: dict[str, Array]
+    design: Design, terms: Sequence[Term], frame: pd.DataFrame, inputs: dict[str, Array]
 ) -> None:
-    for term in regression.terms:
+    for term in terms:
         if isinstance(term, Group) and (unseen := term.unseen(inputs)).any():
             name = design.columns[term.input].name
             warn(

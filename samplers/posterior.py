@@ -73,6 +73,10 @@ def sample_posteriors(
 ) -> list[Posterior]:
     """For specifications that differ only in their level or their rows."""
     method = choose_method(specifications[0].assembled, method)
+    if run.target_accept is not None and method != "nuts":
+        raise InputError(
+            f'target_accept has no use with method="{method}". Leave it out, or use method="nuts".'
+        )
     require_room(specifications[0].assembled, method, run)
     samples = run_all((each.regression for each in specifications), method, run, executor)
     return [Posterior(each, method, own) for each, own in zip(specifications, samples, strict=True)]

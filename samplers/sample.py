@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Draws
-from cosreg.models.errors import InputError, check_count, listing, suggestion
+from cosreg.models.errors import InputError, check_count, check_probability, listing, suggestion
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,16 @@ class Run:
     cores: int | None = None
     seed: int | None = None
     progressbar: bool = False
+    target_accept: float | None = None
 
     def __post_init__(self) -> None:
         for option, least in ("draws", 1), ("tune", 0), ("chains", 1), ("cores", 1), ("seed", 0):
             value = getattr(self, option)
             if value is not None or option not in ("cores", "seed"):
                 object.__setattr__(self, option, check_count(option, value, least))
+        if self.target_accept is not None:
+            rate = check_probability("target_accept", self.target_accept)
+            object.__setattr__(self, "target_accept", rate)
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Run":

@@ -56,13 +56,14 @@ def sample_nuts(regression: Regression, run: Run) -> Sample:
     shapes = [term for term in regression.terms if isinstance(term, Shaped)]
     starts = {name: value for term in shapes for name, value in term.start().items()}
     step = _SHAPED_THINNING if shapes else 1
-    graph, longer = build_graph(regression), replace(run, draws=step * run.draws)
+    graph, target = build_graph(regression), run.target_accept or _TARGET_ACCEPT
+    longer = replace(run, draws=step * run.draws, target_accept=target)
     if importlib.util.find_spec("nutpie"):
         sample = _nutpie_sample(regression, graph, longer, starts)
     else:
         options = {"initvals": starts, "init": "adapt_diag"} if starts else {}
         sample = _pymc_sample(
-            regression, graph, longer, nuts_sampler="pymc", target_accept=_TARGET_ACCEPT, **options
+            regression, graph, longer, nuts_sampler="pymc", target_accept=target, **options
         )
     draws, statistics = (
         {name: values[:, ::step].copy() for name, values in part.items()}
@@ -88,7 +89,7 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             seed=_seed(run),
             progress_bar=run.progressbar,
             save_warmup=False,
-            target_accept=_TARGET_ACCEPT,
+            target_accept=run.target_accept,
             # A shape's geometry bends, so a low-rank metric gains little.
             **({} if starts else compatibility.low_rank_options(nutpie)),
         )

@@ -117,6 +117,7 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto")
 @click.option("--draws", type=int, default=1000, help="Draws to keep in each of four chains.")
 @click.option("--tune", type=int, default=500, help="Tuning draws in each chain.")
+@click.option("--target-accept", type=float, help="For --method nuts.  [default: 0.95]")
 @click.option("--seed", type=int, help="Makes the result repeatable.")
 @click.option("--plot", type=_OUTPUT, metavar="PNG", help="Write the plot here; also PDF or SVG.")
 @click.option(
@@ -158,7 +159,8 @@ def fit(
     if len(levels) > 1:
         result = cosreg.fit_quantiles(formula, table, levels, **options)
     else:
-        run = {name: options.pop(name) for name in ("method", "draws", "tune", "seed")}
+        of_fit = "method", "draws", "tune", "seed", "target_accept"
+        run = {name: options.pop(name) for name in of_fit}
         result = cosreg.Model(formula, table, quantile=(*levels, 0.5)[0], **options).fit(**run)
     if out:
         result.save(out)

@@ -39,6 +39,8 @@ class Filling:
     source: Source
     read: Callable[[Rows], NDArray[Any]]
     term: Term | None
+    prefix: str
+    """What a named model puts before the names of the term's variables."""
 
 
 @dataclass(frozen=True)
@@ -59,11 +61,13 @@ class Containers:
         if self.source is None:
             return values
         name += "_" * (name in self.reserved)
-        dims = (self.source.dimension, *[None] * (values.ndim - 1))
-        container = pm.Data(
-            name, values, dims=dims if dims[0] else None, shape=(None, *values.shape[1:])
-        )
-        container.tag.cosreg = Filling(self.source, read, term)
+        graph, dims = pm.modelcontext(None), None
+        if self.source.dimension:  # pm.do fails on a variable with only some dimensions named
+            dims = (self.source.dimension, graph.name_for(f"{name}_column"))[: values.ndim]
+            if values.ndim == 2:
+                graph.add_coord(dims[1], range(values.shape[1]))
+        container = pm.Data(name, values, dims=dims, shape=(None, *values.shape[1:]))
+        container.tag.cosreg = Filling(self.source, read, term, container.name.removesuffix(name))
         return container
 
 

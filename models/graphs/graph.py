@@ -1,5 +1,7 @@
 """The PyMC graph of a regression: the definition that every sampler is tested against."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,29 +9,53 @@ import pytensor.tensor as pt
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.families.base import Distribution, Parameters
-from cosreg.models.graphs.containers import Containers
+from cosreg.models.graphs.containers import Containers, Source
+from cosreg.models.graphs.outcomes import Outcomes
 from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import record_of
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Surroundings
 
 
-def build_graph(regression: Regression, *, latent: bool = False) -> pm.Model:
-    """The model with its likelihood in closed form, or as a mixture over latents."""
-    covariates = regression.covariates
-    coordinates = {"row": np.arange(len(regression.y))}
-    with pm.Model(coords=coordinates, model=None) as graph:
+def build_graph(
+    regression: Regression,
+    *,
+    latent: bool = False,
+    deterministic: bool = False,
+    outcomes: Outcomes | None = None,
+) -> pm.Model:
+    """The model with its likelihood in closed form, or as a mixture over latents.
+
+    With `outcomes`, the closed form reads its rows from containers that `set_data` can refill.
+    """
+    covariates, name = regression.covariates, regression.observed_name
+    latent = latent and regression.latent_name is not None
+    outcomes = None if latent else outcomes
+    source = outcomes and Source(outcomes.design, regression.predictors, covariates, "row")
+    containers = Containers(source or None, [name])
+    with pm.Model(coords={"row": np.arange(len(regression.y))}, model=None) as graph:
         precision = _rough_precision(regression)
         scale = _add_scale(regression, precision)
+        around = Surroundings(covariates.inputs, precision, scale)
         at = add_predictors(
-            regression.predictors,
-            covariates,
-            regression.beta_prior,
-            Surroundings(covariates.inputs, precision, scale),
-            Containers(),
+            regression.predictors, covariates, regression.beta_prior, around, containers
         )
-        observe = _observe_mixture if latent and regression.latent_name else _observe
-        observed = observe(regression, at | {"scale": scale * regression.row_scale})
+        if deterministic:
+            at = {k: pm.Deterministic(k + "_" * (k == name), v, dims="row") for k, v in at.items()}
+
+        def per_row(field: str, values: Array) -> Tensor:
+            return (
+                containers.add(f"row_{field}", values, getattr(outcomes, field))
+                if outcomes
+                else values
+            )
+
+        if latent:
+            observed = _observe_mixture(regression, at | {"scale": scale * regression.row_scale})
+        else:
+            if (regression.row_scale != 1).any() or (outcomes and outcomes.row_columns):
+                scale = scale * per_row("scale", regression.row_scale)
+            observed = _observe(regression, at | {"scale": scale}, per_row)
 
     record = record_of(graph)
     record.regression, record.observed = regression, observed
@@ -68,26 +94,35 @@ def _add_scale(regression: Regression, precision: Array) -> Tensor:
     )
 
 
-def _observe(regression: Regression, at: Parameters) -> Tensor:
-    family, weights = regression.family, regression.weights
-    options = {"observed": regression.y, "dims": "row"}
+def _observe(
+    regression: Regression, at: Parameters, per_row: Callable[[str, Array], Tensor]
+) -> Tensor:
+    family, copies = regression.family, len(regression.all_shifts)
     kind, parameters = family.distribution(at)
-    if (weights == 1).all() and regression.shifts is None and issubclass(kind, pm.Distribution):
+    dtype = kind.dist(**parameters, size=None).dtype
+    options = {"observed": per_row("y", regression.y.astype(dtype)), "dims": "row"}
+    if (regression.weights == 1).all() and copies == 1 and issubclass(kind, pm.Distribution):
         return kind(regression.observed_name, **parameters, **options)
 
     def given(values: tuple[Tensor, ...]) -> Distribution:
-        return family.distribution(dict(zip(at, values, strict=True)))
+        return family.distribution(dict(zip(at, values[: len(at)], strict=True)))
 
     def simulate(*values: Tensor) -> Tensor:
-        kind, parameters = given(values[:-1])
+        kind, parameters = given(values)
         return kind.dist(**parameters, size=values[-1])
 
     def log_density(y: Tensor, *values: Tensor) -> Tensor:
-        copies = [given(values).log_density(y - shift) for shift in regression.all_shifts]
-        return weights * sum(copies) / len(copies)
+        weights, *shifts = values[len(at) :]
+        shifted = [y, *(y - shift for shift in shifts)]
+        total = weights * sum(map(given(values).log_density, shifted)) / copies
+        return total if dtype == "float64" else pt.switch(y < 0, -np.inf, total)  # -1 is missing
 
+    extra = [per_row("weights", regression.weights)]
+    if regression.shifts is not None:
+        shifts = per_row("shifts", regression.shifts.T)
+        extra += [shifts[:, copy] for copy in range(copies - 1)]
     return pm.CustomDist(
-        regression.observed_name, *at.values(), dist=simulate, logp=log_density, **options
+        regression.observed_name, *at.values(), *extra, dist=simulate, logp=log_density, **options
     )
 
 

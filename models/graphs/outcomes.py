@@ -1,0 +1,65 @@
+"""What a regression's likelihood needs of a new table, beside its predictors."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array
+from cosreg.models.data.design import Design
+from cosreg.models.data.expressions import aliases_in
+from cosreg.models.data.rows import read_per_row
+from cosreg.models.data.table import Column, select, unusable
+from cosreg.models.errors import CosregWarning, InputError
+from cosreg.models.graphs.containers import Rows
+from cosreg.models.regression import Regression
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    regression: Regression
+    design: Design
+    frame: pd.DataFrame
+    """The fitted rows."""
+    row_columns: dict[str, str]
+    """For weights and precisions, the column that gives them."""
+    usual_scale: float
+    """What multiplies the scale in a new row of precision 1."""
+
+    def y(self, rows: Rows) -> Array:
+        """NaN where the table has no response."""
+        design, response = self.design, self.design.formula.response
+        names = [design.columns[alias].name for alias in aliases_in(response)]
+        y = np.full(len(rows.table), np.nan)
+        if not set(names) <= set(rows.table.columns):
+            return y
+        known = ~unusable(select(rows.table, names)).any(axis=1).to_numpy()
+        if not known.any():
+            return y
+        # Beside the fitted values, so that the family reads the new ones as it read those.
+        parts = [design.evaluate(response, own) for own in (self.frame, rows.table[known])]
+        column = design.columns.get(response, Column(self.regression.response, "number"))
+        values = np.concatenate(parts)
+        with warnings.catch_warnings(action="ignore", category=CosregWarning):
+            _, both = self.regression.family.read_response(column, values, np.ones(len(values)))
+        fitted, y[known] = np.split(both, [len(self.frame)])
+        if not np.array_equal(fitted, self.regression.y):
+            raise InputError(f"{column.name!r} has values that were not fitted; leave it out.")
+        return y
+
+    def weights(self, rows: Rows) -> Array:
+        """They do not affect new draws, so the table may lack them."""
+        name = self.row_columns.get("weights")
+        return read_per_row("weights", name if name in rows.table.columns else None, rows.table)
+
+    def scale(self, rows: Rows) -> Array:
+        name = self.row_columns.get("precisions")
+        precisions = read_per_row("precisions", name, rows.table)
+        if not np.isfinite(precisions).all():
+            raise InputError(f"The precisions in {name!r} have missing or infinite values.")
+        return self.usual_scale / precisions
+
+    def shifts(self, rows: Rows) -> Array:
+        """Rows by copies. Calibration shifts only the rows that it has seen."""
+        return np.zeros((len(rows.table), len(self.regression.all_shifts) - 1))
