@@ -1,22 +1,27 @@
 """Running several methods on one model, to see whether they agree and how fast each is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.style import literal, new_figure
+from cosreg.diagnostics.style import literal, method_colour, new_figure
+from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError
 from cosreg.samplers.methods import choose_method, run_method
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
-from cosreg.samplers.sample import Run
+from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.specification import specification_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_PLOTTED = 50
+_USUAL = ("textbook", "gibbs", "nuts", "vb")
+_REFUSAL = "compare_samplers takes a cosreg.Model or a pm.Model, and a list of methods."
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,14 +45,24 @@ class SamplerComparison:
         return f"{self.table.round(3).to_html()}<p>Gaps are from {self.reference}.</p>"
 
     def plot(self) -> "Figure":
-        """Each method's posterior means, and its effective size in all and per second."""
-        names = list(self.quantities.loc[self.reference].index)
+        """Each method's posterior means, and its effective size in all and per second.
+
+        Of more than 50 quantities, it shows those with the least effective size under any method.
+        """
+        least = self.quantities["ess_bulk"].groupby("quantity", sort=False).min()
+        names = list(least.index[least.rank(method="first", na_option="bottom") <= _MOST_PLOTTED])
+        sd = self.quantities.loc[self.reference].loc[names, "sd"]
         figure, (agreement, size, speed) = new_figure(3, height=max(3.5, 1.3 + 0.19 * len(names)))
         for index, method in enumerate(self.table.index):
-            own = self.quantities.loc[method]
+            own = self.quantities.loc[method].loc[names]
             place = np.arange(len(names)) + 0.6 * ((index + 0.5) / len(self.table) - 0.5)
-            style = {"color": f"C{index}", "marker": "o", "markersize": 3.5, "linestyle": ""}
-            error = 2 * own["mcse"] / self.quantities.loc[self.reference, "sd"]
+            style = {
+                "color": method_colour(method),
+                "marker": "o",
+                "markersize": 3.5,
+                "linestyle": "",
+            }
+            error = 2 * own["mcse"] / sd
             agreement.errorbar(
                 own["gap_sd"], place, xerr=error, elinewidth=1, label=method, **style
             )
@@ -61,33 +76,38 @@ class SamplerComparison:
             labels = [literal(name) if axes is agreement else "" for name in names]
             axes.set_yticks(range(len(names)), labels, fontsize=8)
             axes.set_ylim(len(names) - 0.5, -0.5)
+        if len(names) < len(least):
+            figure.supxlabel(f"The {len(names)} slowest of {len(least)} quantities", fontsize=9)
         figure.legend(loc="outside upper center", ncols=len(self.table), frameon=False)
         return figure
 
 
 def compare_samplers(
     model: Any,
-    methods: Sequence[str] = ("textbook", "gibbs", "nuts", "vb"),
+    methods: Sequence[str] = _USUAL,
     *,
     draws: int = 1000,
     tune: int = 500,
     chains: int = 4,
     seed: int | None = None,
 ) -> SamplerComparison:
-    """Fit a `Model` by each method, on one core, and compare the results.
+    """Fit a `Model` or a `pm.Model` by each method, on one core, and compare the results.
 
-    The quantities are beta, the smoothness, the scale, and the curve at each term's deciles.
-    Times include tuning and leave out compilation.
+    For a `Model` the methods are by default "textbook", "gibbs", "nuts" and "vb". The quantities
+    are beta, the smoothness, the scale, and the curve at each term's deciles.
+
+    For a `pm.Model` they are by default "steps", which is `gibbs_steps`, and "nuts", with its
+    default settings and by nutpie if that is installed; "textbook" may be asked for too. The
+    quantities are all elements of the free variables.
+
+    Times are processor times that include tuning and leave out compilation.
     """
-    refusal = "compare_samplers takes a cosreg.Model and a list of methods."
     if isinstance(methods, str) or not methods:
-        raise InputError(refusal)
-    regression = specification_of(model, refusal).regression
+        raise InputError(_REFUSAL)
     run = Run(draws, tune, chains, cores=1, seed=seed)
+    runs = _runs_of_graph if hasattr(model, "free_RVs") else _runs_of_formula
     tables, seconds, approximate = {}, {}, set()
-    for method in [choose_method(regression, method) for method in methods]:
-        sample = run_method(regression, method, run)
-        values = monitored(regression, sample.draws)
+    for method, sample, values in runs(model, methods, run):
         table = convergence_table(values)
         table["mean"] = [value.mean() for value in values.values()]
         table["sd"] = [value.std() for value in values.values()]
@@ -121,3 +141,25 @@ def compare_samplers(
     }
     quantities = pd.concat(tables, names=["method", "quantity"])
     return SamplerComparison(pd.DataFrame(summary).T.rename_axis("method"), quantities, reference)
+
+
+def _runs_of_formula(
+    model: Any, methods: Sequence[str], run: Run
+) -> Iterator[tuple[str, Sample, Draws]]:
+    regression = specification_of(model, _REFUSAL).regression
+    for method in dict.fromkeys(choose_method(regression, method) for method in methods):
+        sample = run_method(regression, method, run)
+        yield method, sample, monitored(regression, sample.draws)
+
+
+def _runs_of_graph(
+    model: Any, methods: Sequence[str], run: Run
+) -> Iterator[tuple[str, Sample, Draws]]:
+    from cosreg.samplers.own_model import check_method, sample_own
+
+    methods = ("steps", "nuts") if methods is _USUAL else methods
+    for method in methods:
+        check_method(model, method)
+    for method in dict.fromkeys(methods):
+        sample = sample_own(model, method, run)
+        yield method, sample, sample.draws

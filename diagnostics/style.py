@@ -7,6 +7,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_METHODS = ("gibbs", "nuts", "vb", "textbook", "meanfield", "steps", "exact")
 
 
 def new_figure(panels: int, *, height: float | None = None) -> tuple["Figure", list[Any]]:
@@ -29,6 +30,11 @@ def colours(count: int) -> list[Any]:
     import matplotlib
 
     return [matplotlib.colormaps["viridis"](0.9 * index / (count - 1)) for index in range(count)]
+
+
+def method_colour(method: str) -> str:
+    """The same in every figure, whichever other methods are shown."""
+    return dict(zip(_METHODS, _COLOURS, strict=True)).get(method, "0.5")
 
 
 def literal(text: object) -> str:

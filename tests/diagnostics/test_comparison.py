@@ -1,5 +1,10 @@
+import numpy as np
+import pymc as pm
+import pytest
+
 import cosreg
 from cosreg.diagnostics import compare_samplers
+from cosreg.models import cosine_smooth
 
 
 def test_the_tuned_sweep_agrees_with_nuts_and_outmixes_the_textbook(mcycle):
@@ -9,3 +14,37 @@ def test_the_tuned_sweep_agrees_with_nuts_and_outmixes_the_textbook(mcycle):
     assert table.loc[["gibbs", "nuts"], "gap_z"].max() < 4.5
     assert table.loc["gibbs", "ess_bulk"] > 20 * table.loc["textbook", "ess_bulk"]
     assert len(comparison.plot().axes) == 3
+
+
+def test_a_pymc_model_is_compared_on_all_its_free_variables():
+    x = np.linspace(0, 1, 60)
+    y = np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.3, 60)
+    with pm.Model(coords={"side": ["left", "right"]}) as model:
+        pm.Normal("apart", [-3, 3], dims="side")
+        pm.Normal("y", cosine_smooth("f", x, basis=5), 0.3, observed=y)
+    comparison = compare_samplers(model, chains=2, draws=400, tune=300, seed=1)
+    assert list(comparison.table.index) == ["steps", "nuts"]
+    assert comparison.table["gap_z"].max() < 4.5
+    assert len(comparison.quantities) == 2 * (2 + 5 + 2)
+    right = comparison.quantities.xs("apart[right]", level="quantity")
+    assert (abs(right["mean"] - 3) < 4 * right["mcse"]).all()
+
+
+def test_methods_that_cannot_serve_a_pymc_model_are_refused():
+    with pm.Model() as model:
+        pm.Poisson("count", 3)
+    for method, cause in ("vb", "methods for a PyMC"), ("nuts", "discrete"), ("steps", '"steps"'):
+        with pytest.raises(cosreg.InputError, match=cause):
+            compare_samplers(model, [method])
+
+
+def test_a_method_keeps_its_colour_in_any_order(mcycle):
+    model = cosreg.Model("accel ~ times", mcycle, family="gaussian")
+
+    def colours(methods):
+        lines = compare_samplers(model, methods, draws=50, seed=1).plot().axes[1].lines
+        return {method: line.get_color() for method, line in zip(methods, lines, strict=True)}
+
+    first = colours(["vb", "gibbs"])
+    assert first == colours(["gibbs", "vb"])
+    assert first["vb"] != first["gibbs"]
