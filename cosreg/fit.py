@@ -10,17 +10,19 @@ import pandas as pd
 from cosreg.diagnostics.evidence.estimate import Evidence, log_evidence
 from cosreg.diagnostics.scored import ScoredResponse
 from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError, check_choice, check_probability
+from cosreg.models.errors import InputError, check_choice, check_count, check_probability
 from cosreg.models.new_rows import NewRows
 from cosreg.results.effects import effect_table
 from cosreg.results.idata import arviz_groups, log_likelihood_group
 from cosreg.results.outliers import outlier_table
 from cosreg.results.plot import plot_fits
 from cosreg.results.predictions import bands, predictive_draws
+from cosreg.results.replicates import predictive_group, prior_groups
 from cosreg.results.report import headline
 from cosreg.results.summary import summary_table
 from cosreg.samplers import compatibility
 from cosreg.samplers.posterior import Posterior
+from cosreg.storage.additions import Groups, additions, with_additions
 from cosreg.storage.saved import save
 
 if TYPE_CHECKING:
@@ -28,13 +30,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_LOO_DRAWS = 50  # a Pareto tail is fitted to a fifth of them
+_GROUPS = ("posterior_predictive", "prior", "log_likelihood")
 
 
 class Fit:
     """The result of `Model.fit`. It keeps its `model` and the name of its `method`."""
 
-    def __init__(self, model: Any, posterior: Posterior) -> None:
+    def __init__(self, model: Any, posterior: Posterior, added: Groups | None = None) -> None:
         self.model, self.method, self._posterior = model, posterior.method, posterior
+        self._loaded = added or {}  # from a file; they wait until `idata` is asked for
 
     def __posterior__(self) -> Posterior:
         return self._posterior
@@ -49,7 +53,37 @@ class Fit:
     @cached_property
     def idata(self) -> Any:
         """The draws as pm.sample would return them, for ArviZ and PyMC."""
-        return compatibility.inference_data(arviz_groups(self._posterior))
+        groups = with_additions(arviz_groups(self._posterior), self._loaded)
+        return compatibility.inference_data(groups)
+
+    def extend_idata(self, *groups: str, seed: int | None = None) -> Any:
+        """Add these groups to `idata`, in place of any of the same name, and return it.
+
+        "posterior_predictive" has a new response for each draw and fitted row, on the scale of
+        the formula's left side. "prior" has 1,000 draws, and brings "prior_predictive" with it.
+        "log_likelihood" is what `loo` uses. A calibrated quantile fit has neither predictive.
+        """
+        if not groups:
+            raise InputError(f"Name the groups to add: any of {', '.join(map(repr, _GROUPS))}.")
+        for group in groups:
+            check_choice("group", group, _GROUPS)
+        seed = None if seed is None else check_count("seed", seed, 0)
+        of_predictive, of_prior = np.random.default_rng(seed).spawn(2)
+        posterior, new = self._posterior, {}
+        if "posterior_predictive" in groups:
+            if posterior.specification.scale == "calibrated":
+                raise InputError(
+                    "A calibrated quantile fit describes one quantile, not the noise, so it has no "
+                    "posterior predictive. Check it with diagnostics.check_quantile(fit)."
+                )
+            new["posterior_predictive"] = predictive_group(posterior, of_predictive)
+        if "prior" in groups:
+            new |= prior_groups(posterior, of_prior)
+        if "log_likelihood" in groups:
+            new["log_likelihood"] = log_likelihood_group(posterior, self._scored.log_jacobian)
+        for name, values in new.items():
+            compatibility.add_group(self.idata, name, values)
+        return self.idata
 
     @property
     def elbo(self) -> Array | None:
@@ -117,8 +151,7 @@ class Fit:
             raise InputError(f"loo needs at least {_LEAST_LOO_DRAWS} draws; fit again with more.")
         self._scored.warn_if_transformed()
         if not hasattr(self.idata, "log_likelihood"):
-            group = log_likelihood_group(self._posterior, self._scored.log_jacobian)
-            compatibility.add_group(self.idata, "log_likelihood", group)
+            self.extend_idata("log_likelihood")
         return compatibility.import_arviz().loo(self.idata, pointwise=True)
 
     def log_evidence(self, method: str = "warp3", seed: int | None = None) -> Evidence:
@@ -147,8 +180,16 @@ class Fit:
         return table.sort_values("lambda", kind="stable")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, data included, that `cosreg.load` and ArviZ open."""
-        save([self._posterior], path)
+        """Write one netCDF file, data included, that `cosreg.load` and ArviZ open.
+
+        It keeps the groups and variables that were added to `idata`.
+        """
+        save([self._posterior], [self.__additions__()], path)
+
+    def __additions__(self) -> Groups:
+        if "idata" not in vars(self):
+            return self._loaded
+        return additions(compatibility.datasets(self.idata), arviz_groups(self._posterior))
 
     @cached_property
     def _scored(self) -> ScoredResponse:

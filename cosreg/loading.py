@@ -10,7 +10,9 @@ from cosreg.storage.saved import read
 
 def load(path: str | os.PathLike[str]) -> Fit | QuantileFits:
     """Open what `Fit.save` or `QuantileFits.save` wrote. Nothing in the file is run."""
-    posteriors, several = read(path)
+    posteriors, added, several = read(path)
+    fits = [as_fit(each, added=own) for each, own in zip(posteriors, added, strict=True)]
     if not several:
-        return as_fit(posteriors[0])
-    return QuantileFits({each.regression.family.constant: as_fit(each) for each in posteriors})
+        return fits[0]
+    levels = [posterior.regression.family.constant for posterior in posteriors]
+    return QuantileFits(dict(zip(levels, fits, strict=True)))

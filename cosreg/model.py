@@ -13,6 +13,7 @@ from cosreg.results.report import describe_model
 from cosreg.samplers.posterior import Posterior, sample_posteriors
 from cosreg.samplers.sample import Run
 from cosreg.samplers.specification import Specification, specify
+from cosreg.storage.additions import Groups
 
 
 class Model:
@@ -122,6 +123,6 @@ class _Specified(Model):
         self._specification = specification
 
 
-def as_fit(posterior: Posterior, model: Model | None = None) -> Fit:
+def as_fit(posterior: Posterior, model: Model | None = None, added: Groups | None = None) -> Fit:
     kind = ExactFit if posterior.method == "exact" else Fit
-    return kind(model or _Specified(posterior.specification), posterior)
+    return kind(model or _Specified(posterior.specification), posterior, added)

@@ -63,8 +63,11 @@ class QuantileFits(Mapping[float, Fit]):
         return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file, data included, that `cosreg.load` and ArviZ open."""
-        save(self._posteriors, path, several=True)
+        """Write one netCDF file, data included, that `cosreg.load` and ArviZ open.
+
+        It keeps the groups and variables that were added to each level's `idata`.
+        """
+        save(self._posteriors, [fit.__additions__() for fit in self.values()], path, several=True)
 
     def plot(self, *, prob: float = 0.9) -> "Figure":
         """The data with every level's curve and band; one panel for each predictor."""

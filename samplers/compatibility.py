@@ -28,8 +28,18 @@ def dataset(idata: Any, group: str) -> Any:
     return found.to_dataset() if hasattr(found, "children") else found
 
 
-def add_group(idata: Any, name: str, group: Any) -> None:
+def datasets(idata: Any) -> dict[str, Any]:
+    """Every group, as an xarray dataset."""
     if hasattr(idata, "add_groups"):
+        return {name: idata[name] for name in idata.groups()}
+    return {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
+
+
+def add_group(idata: Any, name: str, group: Any) -> None:
+    """It replaces any group of that name."""
+    if hasattr(idata, "add_groups"):
+        if name in idata.groups():
+            delattr(idata, name)
         idata.add_groups({name: group})
     else:
         idata[name] = group

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosreg.diagnostics.held_out import break_ties, comparable_log_likelihood
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Draws
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
@@ -18,29 +18,47 @@ def arviz_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
     import xarray as xr
 
     regression, method, sample = posterior.regression, posterior.method, posterior.sample
-    chains, length = sample.shape
-    leading = {"chain": np.arange(chains), "draw": np.arange(length)}
     attributes = {"inference_library": "cosreg", "method": method, "sampling_time": sample.seconds}
-    variables = {
-        name: ([*leading, *dimensions], sample.draws[name])
-        for name, dimensions in regression.variables.items()
-        if sample.draws[name].size
-    }
-    coordinates = {name: values for name, values in regression.coordinates.items() if values}
-    rows = {"row": np.arange(len(regression.y))}
     groups = {
-        "posterior": xr.Dataset(variables, {**leading, **coordinates}, attributes),
-        "observed_data": xr.Dataset({regression.observed_name: ("row", regression.y)}, rows),
+        "posterior": parameter_group(regression, sample.draws).assign_attrs(attributes),
+        "observed_data": response_group(regression, regression.y),
     }
     if sample.statistics:
+        leading = dict(zip(("chain", "draw"), map(np.arange, sample.shape), strict=True))
         statistics = {name: (list(leading), values) for name, values in sample.statistics.items()}
         groups["sample_stats"] = xr.Dataset(statistics, leading)
     return groups
 
 
-def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> "xr.Dataset":
+def parameter_group(regression: Regression, draws: Draws) -> "xr.Dataset":
     import xarray as xr
 
+    leading = dict(zip(("chain", "draw"), map(np.arange, draws["beta"].shape[:2]), strict=True))
+    variables = {
+        name: ([*leading, *dimensions], draws[name])
+        for name, dimensions in regression.variables.items()
+        if draws[name].size
+    }
+    coordinates = {name: values for name, values in regression.coordinates.items() if values}
+    return xr.Dataset(variables, {**leading, **coordinates})
+
+
+def response_group(regression: Regression, values: Array) -> "xr.Dataset":
+    """Responses by row, or by chain, draw and row. ArviZ tells discrete ones by their type."""
+    discrete = not regression.family.has_units and (np.abs(values) < 2**53).all()
+    whole = discrete and (values == np.round(values)).all()
+    return _by_row(regression, values.astype(np.int64) if whole else values)
+
+
+def _by_row(regression: Regression, values: Array) -> "xr.Dataset":
+    import xarray as xr
+
+    dimensions = ("chain", "draw", "row")[-values.ndim :]
+    coordinates = dict(zip(dimensions, map(np.arange, values.shape), strict=True))
+    return xr.Dataset({regression.observed_name: (dimensions, values)}, coordinates)
+
+
+def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> "xr.Dataset":
     regression, calibrated = posterior.regression, posterior.specification.scale == "calibrated"
     shape = (*posterior.sample.shape, len(regression.y))
     request = "The log-likelihood of each row and draw"
@@ -48,6 +66,4 @@ def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> "xr.Datas
     evaluate = comparable_log_likelihood if calibrated else Regression.log_likelihood
     values = evaluate(regression, posterior.draws)
     values += log_jacobian[:, None]
-    values = break_ties(values).T.reshape(shape)
-    coordinates = dict(zip(("chain", "draw", "row"), map(np.arange, shape), strict=True))
-    return xr.Dataset({regression.observed_name: (list(coordinates), values)}, coordinates)
+    return _by_row(regression, break_ties(values).T.reshape(shape))

@@ -12,13 +12,14 @@ import pandas as pd
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Design
 from cosreg.models.data.formula import parse_formula
-from cosreg.models.errors import InputError
+from cosreg.models.errors import InputError, listing
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.results.idata import arviz_groups
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.sample import Sample
 from cosreg.samplers.specification import Specification
+from cosreg.storage.additions import Groups, places
 from cosreg.storage.codec import decode, encode
 from cosreg.storage.migrations import FORMAT_VERSION, migrate
 from cosreg.storage.replacing import replacing
@@ -28,21 +29,31 @@ _REGRESSION = "family response y weights predictors beta_prior scale_prior row_s
 
 
 def save(
-    posteriors: Sequence[Posterior], path: str | os.PathLike[str], *, several: bool = False
+    posteriors: Sequence[Posterior],
+    added: Sequence[Groups],
+    path: str | os.PathLike[str],
+    *,
+    several: bool = False,
 ) -> None:
-    """One posterior, or `several` that differ in their level."""
+    """One posterior, or `several` that differ in their level, each with what was `added` to it."""
     import xarray as xr
+    from h5netcdf import CompatibilityError  # type: ignore[import-untyped]
 
     path = Path(path)
     if not path.parent.is_dir():
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
     each = list(map(arviz_groups, posteriors))
-    groups = dict(each[0])
+    groups, suffixes = dict(each[0]), [""]
     if several:
         levels = pd.Index([own.regression.family.constant for own in posteriors], name="quantile")
+        suffixes = [f"_at_{level}" for level in levels]
         for name in groups.keys() - {"observed_data"}:
             joined = xr.concat([own.get(name, xr.Dataset()) for own in each], levels)
             groups[name] = joined.transpose("chain", "draw", ...)
+
+    placed = places(added, suffixes, {*groups, "sample_stats", _OWN_GROUP})
+    for own, names in zip(added, placed, strict=True):
+        groups |= {place: own[name].drop_encoding() for name, place in names.items()}
 
     arrays: dict[str, Any] = {}
     description = {
@@ -53,22 +64,36 @@ def save(
     attributes = {
         "cosreg_format": FORMAT_VERSION,
         "cosreg": json.dumps(encode(description, arrays)),
+        "cosreg_added": json.dumps(placed),
     }
     variables = {
         name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()
     }
     groups[_OWN_GROUP] = xr.Dataset(variables, attrs=attributes)
     checksums = {
-        f"/{name}": {key: {"fletcher32": True} for key in group.data_vars}
+        f"/{name}": {
+            key: {"fletcher32": True}
+            for key, a in group.items()
+            if a.ndim and a.dtype.kind in "biuf"
+        }
         for name, group in groups.items()
     }
 
     with replacing(path) as temporary:
-        xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+        try:
+            tree = xr.DataTree.from_dict(groups)
+            tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+        except (TypeError, ValueError, NotImplementedError, CompatibilityError) as error:
+            if not any(added):
+                raise
+            names_added = listing(sorted({name for own in added for name in own}))
+            raise InputError(
+                f"netCDF cannot hold something that was added to idata, in {names_added}: {error}"
+            ) from error
 
 
-def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], bool]:
-    """The posteriors, and whether they were saved as several."""
+def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], list[Groups], bool]:
+    """The posteriors, what was added to each, and whether they were saved as several."""
     import xarray as xr
 
     if not Path(path).is_file():
@@ -87,7 +112,11 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], bool]:
             "Upgrade cosreg to open it."
         )
     try:
-        return _restore(tree, int(version))
+        posteriors, several = _restore(tree, int(version))
+        listed = tree[_OWN_GROUP].attrs.get("cosreg_added")
+        placed = json.loads(listed) if listed else [{}] * len(posteriors)
+        added = [{name: tree[at].to_dataset() for name, at in own.items()} for own in placed]
+        return posteriors, added, several
     except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from error
 
