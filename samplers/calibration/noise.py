@@ -104,7 +104,7 @@ class _Pilots:
         layout = lay_out(pilot, cells=self.cells)
         self.cells, self.size = layout.cells, size
         ascent = ascend(layout, 0.3)
-        q = ascent.q if ascent.refined else ascent.run(0.02).q
+        q = ascent.q if ascent.refined else ascent.run(0.1).q
         fitted, variance, leverage = np.empty((3, len(y)))
         fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
         precision = q.factor * q.expectation.precision / layout.rows.weight

@@ -15,7 +15,7 @@ from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.thinning import rounded, shortfall
 from cosreg.samplers.sample import Sample
 
-_FIRST_REVIEW = 60  # tuning draws before the first review; there is another each time they double
+_FIRST_REVIEW = 60  # tuning draws before the first review; each later one waits four times as long
 _EXTENSIONS = 3
 
 
@@ -60,7 +60,7 @@ class Driver:
             for ensemble, trace in traces.items():
                 ensemble.remember(trace)
             if self._tuned == self._next_review:
-                self._next_review *= 2
+                self._next_review *= 4
                 for ensemble in self.ensembles:
                     ensemble.review()
 

@@ -21,7 +21,8 @@ from cosreg.samplers.variational.ascent import draw, rough_fit
 
 _ROUGH_DRAWS = 200
 # In passes over the rows, by the moves' own count and never by the clock.
-_EASY = 2.4  # a surrogate that needs fewer is not fitted again
+_REFIT_PAYS = 0.25  # in each sweep's kicks; thousands of sweeps follow
+_POOR = 8.0
 _GROUPS_PAY = 5.0
 _GIBBS_PAYS = 30.0  # about what the latents and X'WX cost
 _STUCK = 200.0
@@ -78,13 +79,17 @@ class Ensemble:
         layout, screen = self.layout, self.chains[0].surrogate.screen
         draws = State(*(np.concatenate(field) for field in self.recent()))
         missed = screen.limit and np.mean(distances(screen, draws.coefficients) > screen.limit)
-        if max(efforts) > _EASY or missed > _MOST_MISSES:
+        share = len(self.chains[0].surrogate.nearest.rows.y) / len(layout.rows.y)
+        if (
+            (max(efforts) - 1) * share > _REFIT_PAYS
+            or max(efforts) > _POOR
+            or missed > _MOST_MISSES
+        ):
             surrogate = fit_surrogate(layout, draws)
             for chain in self.chains:
                 chain.adopt(surrogate)
         # The first effort is that of the rough fit's surrogate, which has just been replaced.
-        nearest = self.chains[0].surrogate.nearest.rows
-        effort = np.median(efforts) * len(nearest.y) / len(layout.rows.y) if self._reviewed else 0
+        effort = np.median(efforts) * share if self._reviewed else 0
         grouped, self._reviewed = (
             layout.cells.size > layout.cells.dense and effort > _GROUPS_PAY,
             True,

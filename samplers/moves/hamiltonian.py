@@ -35,7 +35,7 @@ class _Settings(NamedTuple):
     near: NearRows
     """The rows that the kicks come from. Any choice is exact."""
     kicks: Array
-    """One element: the kicks that a quarter turn needs."""
+    """The kicks that a quarter turn needs, and the paths from which that was learnt."""
 
 
 @kernel
@@ -50,7 +50,7 @@ class Hamiltonian(Move):
     statistic = "hamiltonian_acceptance"
 
     def __init__(self) -> None:
-        self.kicks = np.full(1, 2.0)
+        self.kicks = np.array([2.0, 0.0])
         self.near: NearRows
 
     def effort(self) -> float:
@@ -119,7 +119,8 @@ class Hamiltonian(Move):
         change = energy - loss - prior_energy(prior, sd, new) - dot(momentum, momentum) / 2
         chance = math.exp(min(change, 0.0)) if change > -math.inf else 0.0
         if tuning and not short:
-            needed *= math.exp(0.12 * (_ACCEPTANCE - chance))
+            settings.kicks[1] += 1
+            needed *= math.exp((0.08 + 10 / (settings.kicks[1] + 20)) * (_ACCEPTANCE - chance))
             settings.kicks[0] = min(max(needed, _BOUNDS[0]), _BOUNDS[1])
         if rng.random() < chance:
             shared.loss[0] = loss

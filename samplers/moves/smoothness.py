@@ -10,7 +10,7 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.coefficients import prior_energy
-from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.samplers.kernels.problem import BLOCK, Problem, State
 from cosreg.samplers.kernels.smoothness import (
     adapt_proposals,
     dense_terms,
@@ -25,18 +25,25 @@ from cosreg.samplers.kernels.whitening import (
 )
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
+from cosreg.samplers.surrogate import Surrogate
 
 _ACCEPTANCE = 0.65  # of the tests; where it is lower, each test takes fewer terms
-_CHANGES = 0.8  # that a sweep should make to each term
+_FEWEST_CHANGES = 0.8  # that a sweep should make to each term
 _MOST_ROUNDS = 3.0
-_PER_TEST, _ROUNDS = range(2)
+_PER_TEST, _ROUNDS, _CHANGES = range(3)
 
 
 class Smoothness(Move):
     statistic = "smoothness_acceptance"
 
     def __init__(self) -> None:
-        self.tuned = np.array([2.0, 1.0])
+        self.tuned = np.array([2.0, 1.0, _FEWEST_CHANGES])
+
+    def adopt(self, surrogate: Surrogate) -> None:
+        """Where a pass over the rows costs more than a factorisation, walk further for each."""
+        cells = surrogate.screen.near.cells
+        dearer = 12 * BLOCK * len(cells.columns) / cells.dense**2
+        self.tuned[_CHANGES] = _FEWEST_CHANGES * np.clip(math.sqrt(dearer), 1, 2)
 
     def settings(self, layout: Layout) -> Array:
         return self.tuned
@@ -86,10 +93,10 @@ class Smoothness(Move):
                 assign(coefficients, new)
             settle(w, here, state)
             if tuning:
-                wanted = settings[_PER_TEST] + 0.2 * (passed - _ACCEPTANCE)
-                settings[_PER_TEST] = min(max(wanted, 1.0), terms + 1.0)
+                wanted = settings[_PER_TEST] + 0.1 * terms * (passed - _ACCEPTANCE)
+                settings[_PER_TEST] = min(max(wanted, 1.0), _MOST_ROUNDS * terms)
         if tuning:
-            wanted = settings[_ROUNDS] + 0.03 * (_CHANGES - taken / terms)
+            wanted = settings[_ROUNDS] + 0.03 * (settings[_CHANGES] - taken / terms)
             settings[_ROUNDS] = min(max(wanted, 1.0), _MOST_ROUNDS)
             adapt_proposals(state.smoothness[:terms], shared.proposals[:terms])
         return taken / steps

@@ -25,7 +25,7 @@ class CoefficientFactor:
         self.sd = np.exp(np.maximum(-log_precision / 2, LOWEST_LOG_SD))
         sd, level_sd = self.sd[:dense], self.sd[dense:]
         gram, moment = np.zeros((dense, dense)), np.empty(dense)
-        integrate_diagonal(sums, factor, self.sd, gram, moment)
+        integrate_diagonal(sums, float(factor), self.sd, gram, moment)
         lower = np.linalg.cholesky(np.eye(dense) + sd[:, None] * gram * sd)
         self.inverse: Array = dtrtri(lower, lower=1)[0] if dense else lower
         """L^-1, where L L' is the dense coefficients' precision in units of their prior sds."""
