@@ -76,7 +76,10 @@ def _rough_precision(regression: Regression) -> Array:
     clipped = np.clip(y, *robust.quantiles(y, weights, [0.02, 0.98]))
     noise = robust.spread(clipped - columns @ np.linalg.lstsq(columns, clipped)[0], weights)
     noise = max(noise, 1e-3 * regression.unit)
-    return regression.weights * regression.family.information(regression.y, noise)
+    precision = regression.weights * regression.family.information(regression.y, noise)
+    if power := regression.family.scale.power:
+        precision *= (regression.row_scale / np.median(regression.row_scale)) ** (-2 / power)
+    return precision
 
 
 def _add_scale(regression: Regression, precision: Array) -> Tensor:

@@ -73,8 +73,6 @@ def additive_predictor(
     prior = beta_prior(covariates.linear, labels, weights, priors, centre=0, sd=sd, scaled=False)
 
     rows = _row_dimension(graph, dims, len(frame))
-    if rows and rows not in graph.dim_lengths:
-        graph.add_coord(rows, np.arange(len(frame)))
     containers = Containers(Source(design, (predictor,), covariates, rows))
     around = Surroundings(covariates.inputs, weights / unit**2)
     values = add_predictors([predictor], covariates, prior, around, containers, f"_{name}")
@@ -161,9 +159,8 @@ def asymmetric_laplace(
     mu, scale = pt.as_tensor(mu), pt.as_tensor(scale)
     observed = observed if isinstance(observed, pt.Variable) else y
     rows = _row_dimension(graph, dims, len(y))
-    size = {"dims": rows}
-    if rows not in graph.dim_lengths:
-        size["shape"] = mu.shape if mu.broadcastable == (False,) else observed.shape
+    shape = mu.shape if mu.broadcastable == (False,) else observed.shape
+    size = {"dims": rows} if rows else {"shape": shape}
     kind, parameters = (
         family.add_latents(f"{name}_u", mu, scale, **size)
         if latent
@@ -176,15 +173,16 @@ def asymmetric_laplace(
 
 
 def _row_dimension(graph: pm.Model, dims: Dims, rows: int) -> str | None:
+    """The name in `dims`, which is added to the model if it is new."""
     if dims is None:
         return None
     names = [dims] if isinstance(dims, str) else dims
     if not isinstance(names, tuple | list) or len(names) != 1:
         raise InputError(f"dims must name one dimension, that of the rows; got {dims!r}.")
-    if names[0] in graph.dim_lengths:
-        length = graph.dim_lengths[names[0]].eval(mode="FAST_COMPILE")
-        if length != rows:
-            raise InputError(f"The dimension {names[0]!r} has {length} entries for {rows} rows.")
+    if names[0] not in graph.dim_lengths:
+        graph.add_coord(names[0], length=rows)
+    elif (length := graph.dim_lengths[names[0]].eval(mode="FAST_COMPILE")) != rows:
+        raise InputError(f"The dimension {names[0]!r} has {length} entries for {rows} rows.")
     return names[0]
 
 

@@ -70,3 +70,21 @@ def test_loo_uses_the_graphs_weighted_log_likelihood(response, options):
     if "quantile" in options:  # calibrated, so each row carries a constant
         gap -= gap.mean(["chain", "draw"])
     np.testing.assert_allclose(gap, 0, atol=1e-7)
+
+
+def test_target_accept_is_for_nuts_only():
+    model = cosreg.Model("y ~ x", wave(), family="gaussian")
+    with pytest.raises(cosreg.InputError, match='no use with method="gibbs".*"nuts"'):
+        model.fit(target_accept=0.9)
+    with pytest.raises(cosreg.InputError, match="between 0 and 1"):
+        model.fit("nuts", target_accept=95)
+
+
+def test_target_accept_reaches_the_sampler(monkeypatch):
+    def stop(*_, **options):
+        raise LookupError(options["target_accept"])
+
+    monkeypatch.setattr(pm, "sample", stop)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    with pytest.raises(LookupError, match="0.99"):
+        cosreg.Model("y ~ x", wave(), family="gaussian").fit("nuts", target_accept=0.99)
