@@ -180,7 +180,7 @@ def _row_dimension(graph: pm.Model, dims: Dims, rows: int) -> str | None:
     if not isinstance(names, tuple | list) or len(names) != 1:
         raise InputError(f"dims must name one dimension, that of the rows; got {dims!r}.")
     if names[0] not in graph.dim_lengths:
-        graph.add_coord(names[0], length=rows)
+        graph.add_coord(names[0], range(rows))
     elif (length := graph.dim_lengths[names[0]].eval(mode="FAST_COMPILE")) != rows:
         raise InputError(f"The dimension {names[0]!r} has {length} entries for {rows} rows.")
     return names[0]
