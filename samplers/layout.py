@@ -1,5 +1,6 @@
 """A regression laid out for the kernels, and their draws turned back into named variables."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,13 +22,37 @@ from cosreg.samplers.kernels.problem import (
 
 
 @dataclass(frozen=True)
-class Layout:
-    regression: Regression
-    terms: tuple[Term, ...]
-    """In the order of their coefficients."""
+class Arrays(ABC):
+    """What a chain needs to know of its posterior."""
+
     cells: Cells
     rows: Rows
     prior: Hyperparameters
+
+    @abstractmethod
+    def likelihood(self) -> Likelihood:
+        """The result holds in this process only."""
+
+    def problem(self, likelihood: Likelihood | None = None) -> Problem:
+        return Problem(self.cells, self.rows, likelihood or self.likelihood(), self.prior)
+
+    def new_state(self, *leading: int) -> State:
+        shapes = (self.cells.size,), (len(self.prior.scaled), 2), (1,)
+        state = State(*(np.zeros((*leading, *shape)) for shape in shapes))
+        state.scale[:] = 1
+        return state
+
+    def span(self, index: int) -> slice:
+        """A term's coefficients; index -1 gives b."""
+        bounds = self.prior.bounds
+        return slice(bounds[index] if index >= 0 else 0, bounds[index + 1])
+
+
+@dataclass(frozen=True)
+class Layout(Arrays):
+    regression: Regression
+    terms: tuple[Term, ...]
+    """In the order of their coefficients."""
     order: Indices
     """For each of `rows`, its position among the weighted rows that were laid out."""
     origin: Indices
@@ -39,27 +64,12 @@ class Layout:
         return self.regression.family.scale.power > 0
 
     def likelihood(self) -> Likelihood:
-        """Compiles the family's loss. The result holds in this process only."""
         family, row = self.regression.family, np.zeros(0)
         loss = address_of(family.total_loss, row, row, row, 1.0, 1.0)
         slope = address_of(family.loss_slope, row, row, row, 1.0, 1.0, row)
         return Likelihood(
             loss, slope, float(family.constant), float(self.regression.weights.sum()), self.scaled
         )
-
-    def problem(self, likelihood: Likelihood | None = None) -> Problem:
-        return Problem(self.cells, self.rows, likelihood or self.likelihood(), self.prior)
-
-    def new_state(self, *leading: int) -> State:
-        shapes = (self.cells.size,), (len(self.terms), 2), (1,)
-        state = State(*(np.zeros((*leading, *shape)) for shape in shapes))
-        state.scale[:] = 1
-        return state
-
-    def span(self, index: int) -> slice:
-        """A term's coefficients; index -1 gives b."""
-        bounds = self.prior.bounds
-        return slice(bounds[index] if index >= 0 else 0, bounds[index + 1])
 
     def name(self, state: State) -> Draws:
         """The model's variables, in the data's units."""
@@ -113,7 +123,7 @@ def lay_out(
         scale_shape=float(scale_shape),
         scale_rate=float(scale_rate),
     )
-    return Layout(regression, tuple(terms), cells, rows, prior, order, origin)
+    return Layout(cells, rows, prior, regression, tuple(terms), order, origin)
 
 
 def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:

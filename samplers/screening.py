@@ -8,18 +8,18 @@ from cosreg.models.arrays import Array, Flags
 from cosreg.samplers.kernels.loss import NearRows, Screen
 from cosreg.samplers.kernels.problem import BLOCK
 from cosreg.samplers.kernels.sums import new_sums, sum_cells
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays, Layout
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 
 _MOST_NEAR = 0.8  # of the rows; with more there is nothing to gain
 _LIMIT = 1.35  # times the distance that nine draws in ten stay within
 
 
-def all_rows(layout: Layout) -> NearRows:
+def all_rows(layout: Arrays) -> NearRows:
     return NearRows(layout.cells, layout.rows, np.zeros(layout.cells.size), 0.0)
 
 
-def no_screen(layout: Layout) -> Screen:
+def no_screen(layout: Arrays) -> Screen:
     vector, matrix = np.zeros(0), np.zeros((0, 0))
     return Screen(all_rows(layout), vector, matrix, matrix, vector, 0.0)
 

@@ -10,7 +10,7 @@ from cosreg.samplers.kernels.loss import NearRows, Screen
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays, Layout
 from cosreg.samplers.screening import all_rows, fit_screen, near_rows, no_screen
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.correction import positive_curvature
@@ -25,7 +25,7 @@ class Surrogate(NamedTuple):
     nearest: NearRows
 
 
-def no_surrogate(layout: Layout) -> Surrogate:
+def no_surrogate(layout: Arrays) -> Surrogate:
     """For a sweep of Gibbs moves, which need none."""
     return Surrogate(no_sums(), no_screen(layout), all_rows(layout))
 
@@ -69,7 +69,7 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     return Surrogate(sums, screen, near_rows(layout, centre, eta, reach < _KICK_REACH * sd))
 
 
-def prior_sd(layout: Layout, state: State) -> Array:
+def prior_sd(layout: Arrays, state: State) -> Array:
     sd = np.empty(layout.cells.size)
     fill_prior_sd(layout.prior, state, sd)
     return sd

@@ -14,9 +14,7 @@ from cosreg.models.graphs.graph import build_graph
 from cosreg.models.regression import Regression
 from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import compatibility
-from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.interrupts import interruptible
-from cosreg.samplers.layout import lay_out
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.steps.sweep import gibbs_steps
 
@@ -35,15 +33,8 @@ def sample_textbook(regression: Regression, run: Run) -> Sample:
 def _sample_with_steps(regression: Regression, run: Run, *, textbook: bool) -> Sample:
     graph = build_graph(regression, latent=textbook)
     steps = gibbs_steps(graph, textbook)
-    layout = lay_out(regression)
-    # PyMC does not jitter the starts of other step methods than its own.
-    chains = Ensemble.start(layout, run.generators()).chains
-    chains[0].compile()  # compiled once here, and not in each process
-    starts = [
-        {name: value for name, value in layout.name(chain.state).items() if value.size}
-        for chain in chains
-    ]
-    return _pymc_sample(regression, graph, run, step=steps, initvals=starts)
+    steps[0].step(graph.initial_point())  # compiled once here, and not in each process
+    return _pymc_sample(regression, graph, run, step=steps)
 
 
 def sample_nuts(regression: Regression, run: Run) -> Sample:

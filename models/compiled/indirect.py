@@ -8,6 +8,7 @@ them. A kernel that is called so returns a float. Addresses hold in one process 
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -62,5 +63,17 @@ def _call_with(_: Any, address: Any, arguments: Any, choices: Any, index: Any) -
     return numba.float64(numba.intp, arguments, choices, numba.intp), emit
 
 
+def _call_outside(_: Any, address: Any, one: Any, other: Any) -> Any:
+    """A C function, double(double*, double*), on two contiguous vectors."""
+
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        data = [context.make_array(one)(context, builder, value).data for value in values[1:]]
+        kind = ir.FunctionType(ir.DoubleType(), [pointer.type for pointer in data])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), data)
+
+    return numba.float64(numba.intp, one, other), emit
+
+
+call_outside: Any = intrinsic(_call_outside)
 call: Any = intrinsic(_call)
 call_with: Any = intrinsic(_call_with)

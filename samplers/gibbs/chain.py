@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from cosreg.models.compiled.indirect import address_of
 from cosreg.samplers.gibbs.sweep import run_sweeps
 from cosreg.samplers.kernels.problem import BLOCK, Likelihood, State
 from cosreg.samplers.kernels.smoothness import new_proposals
-from cosreg.samplers.kernels.sums import new_sums
+from cosreg.samplers.kernels.sums import Sums, new_sums
 from cosreg.samplers.kernels.whitening import new_whitening
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import Move, Shared
 from cosreg.samplers.surrogate import Surrogate, no_sums, no_surrogate
+
+_Layout = TypeVar("_Layout", bound=Arrays)
 
 
 class Trace(NamedTuple):
@@ -34,9 +36,9 @@ class Trace(NamedTuple):
         return Trace(self.states.at(index), {k: v[index] for k, v in self.statistics.items()})
 
 
-class Chain:
+class Chain(Generic[_Layout]):
     def __init__(
-        self, layout: Layout, rng: np.random.Generator, state: State, moves: list[Move]
+        self, layout: _Layout, rng: np.random.Generator, state: State, moves: list[Move]
     ) -> None:
         self.layout, self.rng, self.state = layout, rng, state
         self._own = moves
@@ -72,7 +74,12 @@ class Chain:
             move.adopt(surrogate)
         vars(self).pop("_compiled", None)
 
-    def move_to(self, layout: Layout, state: State) -> None:
+    def reshape(self, sums: Sums) -> None:
+        """Go on under a loss that has changed, with these sums as its surrogate."""
+        self.shared = self.shared._replace(surrogate=sums)
+        self.shared.whitening.basis[:] = self.shared.loss[0] = np.nan
+
+    def move_to(self, layout: _Layout, state: State) -> None:
         """Go on from another state, or with other values in the rows."""
         if layout is not self.layout:
             self.shared.sums.square[:] = -1

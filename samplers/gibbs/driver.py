@@ -13,6 +13,7 @@ import numpy as np
 from cosreg.samplers.gibbs.chain import Chain, Trace
 from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.thinning import rounded, shortfall
+from cosreg.samplers.layout import Layout
 from cosreg.samplers.sample import Sample
 
 _FIRST_REVIEW = 60  # tuning draws before the first review; each later one waits four times as long
@@ -20,14 +21,14 @@ _EXTENSIONS = 3
 
 
 class Task(NamedTuple):
-    chain: Chain
+    chain: Chain[Layout]
     draws: int
     thinning: float
     tuning: bool
 
 
 class Result(NamedTuple):
-    chain: Chain
+    chain: Chain[Layout]
     trace: Trace
     seconds: float
 

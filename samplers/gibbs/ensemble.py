@@ -1,6 +1,7 @@
 """The chains of one posterior, and what they learn together during tuning."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,14 +31,19 @@ _MOST_MISSES = 0.03  # the share of draws that may lie outside the screen
 
 
 class Ensemble:
-    def __init__(self, chains: list[Chain]) -> None:
+    def __init__(self, chains: list[Chain[Layout]]) -> None:
         self.chains, self.seconds, self.thinning = chains, 0.0, 0.0
         self._history: list[Trace] = []
         self._reviewed = False
 
     @classmethod
-    def start(cls, layout: Layout, rngs: Sequence[np.random.Generator]) -> "Ensemble":
-        """A normal likelihood takes the Gibbs sweep alone. The others start from a rough fit."""
+    def start(
+        cls, layout: Layout, rngs: Sequence[np.random.Generator], scale_varies: bool = False
+    ) -> "Ensemble":
+        """A normal likelihood takes the Gibbs sweep alone. The others start from a rough fit.
+
+        `scale_varies` says that something other than these chains will set the scale.
+        """
         if layout.regression.mixture and not layout.regression.latent_name:
             return cls(
                 [
@@ -45,7 +51,11 @@ class Ensemble:
                     for rng in rngs
                 ]
             )
-        q = rough_fit(layout)
+        regression = layout.regression
+        vague = replace(
+            regression, scale_prior=regression.family.default_scale_prior(regression.unit, 2)
+        )
+        q = rough_fit(replace(layout, regression=vague) if scale_varies else layout)
         draws = draw(q, np.random.default_rng(0), (_ROUGH_DRAWS,), corrected=True)
         surrogate = fit_surrogate(layout, draws, q.variance)
         chains = [

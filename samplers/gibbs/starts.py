@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from cosreg.samplers.kernels.problem import State
+from cosreg.models.arrays import Array
+from cosreg.samplers.kernels.problem import Hyperparameters, State
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.surrogate import Surrogate, conditional, prior_sd
 
@@ -28,9 +29,13 @@ def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
     linear = regression.covariates.linear @ regression.beta_prior.root
     reach = np.sqrt(np.sum(linear**2) / len(linear)) or 1.0
     state.coefficients[layout.span(-1)] = rng.normal(size=linear.shape[1]) * min(unit / reach, 1)
-    shape, rate, gamma_rate = prior.smoothness.T
-    state.smoothness[:, 0] = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
-    state.smoothness[:, 1] = -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))
+    state.smoothness[:] = dispersed_smoothness(rng, prior)
     if regression.scale_prior:
         state.scale[0] = regression.family.scale.of_width(unit) * np.exp(rng.uniform(-2, 0.5))
     return state
+
+
+def dispersed_smoothness(rng: np.random.Generator, prior: Hyperparameters) -> Array:
+    shape, rate, gamma_rate = prior.smoothness.T
+    log_tau2 = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
+    return np.column_stack([log_tau2, -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))])

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
-from cosreg.models.compiled.indirect import call
+from cosreg.models.compiled.indirect import call, call_outside
 from cosreg.models.compiled.primitives import plus, scratch
 from cosreg.samplers.kernels.passes import add_gradient, predict_cells
 from cosreg.samplers.kernels.problem import Cells, Likelihood, Problem, Rows
@@ -93,6 +93,8 @@ def sum_loss(
     problem: Problem, screen: Screen, coefficients: Array, scale: float, fitted: Array
 ) -> float:
     """The exact loss, from the near rows where that is enough. `fitted` is scratch space."""
+    if problem.likelihood.outside:
+        return float(call_outside(problem.likelihood.outside, coefficients, fitted))
     cells, rows, total = problem.cells, problem.rows, 0.0
     if screen.limit and distance(screen, coefficients, fitted) < screen.limit:
         cells, rows, slope, constant = screen.near
@@ -113,6 +115,9 @@ def loss_gradient(
     gradient: Array,
 ) -> None:
     """X'r, for each row's slope r. `fitted` and `slopes` are scratch space for the cells."""
+    if likelihood.outside:
+        call_outside(likelihood.outside, coefficients, gradient)
+        return
     cells, rows = near.cells, near.rows
     predict_cells(cells, coefficients, fitted)
     eta, slope = scratch(CHUNK), scratch(CHUNK)

@@ -51,6 +51,8 @@ class Likelihood(NamedTuple):
     total_weight: float
     scaled: bool
     """Whether the scale divides each row's precision."""
+    outside: int = 0
+    """A C function that stands for all of these: it takes c and room for the gradient."""
 
 
 class Hyperparameters(NamedTuple):

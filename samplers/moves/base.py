@@ -12,7 +12,7 @@ from cosreg.samplers.kernels.loss import Screen, sum_loss
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.sums import Sums
 from cosreg.samplers.kernels.whitening import Whitening
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.surrogate import Surrogate
 
 LEAST_SHARE = 0.03
@@ -72,7 +72,7 @@ class Move(ABC):
     ) -> float:
         """A kernel that advances `state` in place, and gives the share of proposals accepted."""
 
-    def settings(self, layout: Layout) -> Any:
+    def settings(self, layout: Arrays) -> Any:
         """What `step` needs besides: numbers, arrays or a tuple of them, always of one type."""
         return 0
 

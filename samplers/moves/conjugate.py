@@ -21,7 +21,7 @@ from cosreg.samplers.kernels.whitening import (
     settle,
     whiten,
 )
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import Move, Shared, assign
 
 _LEAST_SHARE = 1e-3  # so small that leaving those cosines out is hardly ever refused
@@ -33,7 +33,7 @@ class Conjugate(Move):
     def __init__(self, overrelaxation: float) -> None:
         self.overrelaxation = overrelaxation
 
-    def settings(self, layout: Layout) -> float:
+    def settings(self, layout: Arrays) -> float:
         return self.overrelaxation
 
     @staticmethod

@@ -10,7 +10,7 @@ from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import Move, Shared
 
 _WIDTH = 2.2  # of a step, in the surrogate's standard deviations
@@ -26,7 +26,7 @@ class _ByLevel(NamedTuple):
 class Groups(Move):
     statistic = "group_acceptance"
 
-    def settings(self, layout: Layout) -> _ByLevel:
+    def settings(self, layout: Arrays) -> _ByLevel:
         cells, rows = layout.cells, layout.rows
         level = cells.levels[:, -1].ravel()[rows.cell]
         order = np.argsort(level, kind="stable")

@@ -21,7 +21,7 @@ from cosreg.samplers.kernels.whitening import (
     pull_back,
     whiten,
 )
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
 from cosreg.samplers.surrogate import Surrogate
 
@@ -59,7 +59,7 @@ class Hamiltonian(Move):
     def adopt(self, surrogate: Surrogate) -> None:
         self.near = surrogate.nearest
 
-    def settings(self, layout: Layout) -> _Settings:
+    def settings(self, layout: Arrays) -> _Settings:
         return _Settings(self.near, self.kicks)
 
     @staticmethod

@@ -11,7 +11,7 @@ from cosreg.samplers.kernels.loss import CHUNK, gather_eta
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.sums import sum_cells
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import Move, Shared
 
 
@@ -29,7 +29,7 @@ class Latents(Move):
     def __init__(self, family: NormalMixture) -> None:
         self.family = family
 
-    def settings(self, layout: Layout) -> _Mixture:
+    def settings(self, layout: Arrays) -> _Mixture:
         family, row, rng = self.family, np.zeros(0), np.random.default_rng(0)
         return _Mixture(
             address_of(family.draw_latents, rng, row, row, row, 1.0, 1.0, row, row),

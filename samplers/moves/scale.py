@@ -10,7 +10,7 @@ from cosreg.samplers.kernels.loss import rows_loss
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.variance import scale_conditional
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays, Layout
 from cosreg.samplers.moves.base import Move, Shared, current_loss
 
 _STEPS = 3
@@ -23,7 +23,7 @@ class MetropolisScale(Move):
     def __init__(self, layout: Layout) -> None:
         self.width = np.full(1, 4 / math.sqrt(layout.regression.weights.sum() + 4))
 
-    def settings(self, layout: Layout) -> Array:
+    def settings(self, layout: Arrays) -> Array:
         return self.width
 
     @staticmethod

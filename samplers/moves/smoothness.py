@@ -23,7 +23,7 @@ from cosreg.samplers.kernels.whitening import (
     settle,
     whiten,
 )
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
 from cosreg.samplers.surrogate import Surrogate
 
@@ -45,7 +45,7 @@ class Smoothness(Move):
         dearer = 12 * BLOCK * len(cells.columns) / cells.dense**2
         self.tuned[_CHANGES] = _FEWEST_CHANGES * np.clip(math.sqrt(dearer), 1, 2)
 
-    def settings(self, layout: Layout) -> Array:
+    def settings(self, layout: Arrays) -> Array:
         return self.tuned
 
     @staticmethod

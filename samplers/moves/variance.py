@@ -8,7 +8,7 @@ from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.coefficients import fill_prior_sd
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.variance import draw_variance, rescale_variance, sum_squares
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import Move, Shared
 
 
@@ -16,7 +16,7 @@ class Variance(Move):
     def __init__(self, overrelaxation: float) -> None:
         self.overrelaxation = overrelaxation
 
-    def settings(self, layout: Layout) -> float:
+    def settings(self, layout: Arrays) -> float:
         return self.overrelaxation
 
     @staticmethod

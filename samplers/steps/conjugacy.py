@@ -1,177 +1,206 @@
-"""Finding the regression inside a PyMC model, and checking that its conditionals are ours."""
+"""Finding a regression inside a PyMC model, where the conditionals of the Gibbs sweep hold."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import LogTransform
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar import Add, Identity
 from pytensor.tensor.random.basic import NormalRV
 
 from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.data.design import Covariates
-from cosreg.models.errors import InputError, listing
+from cosreg.models.families.base import Family
 from cosreg.models.families.gaussian import Gaussian
-from cosreg.models.graphs.record import LikelihoodPart, Record, record_of
+from cosreg.models.families.quantile import Quantile
+from cosreg.models.graphs.record import LikelihoodPart, record_of
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Columns, Indicators, Term
+from cosreg.samplers.steps.columns import as_levels, dense_columns
+from cosreg.samplers.steps.linearity import Linearity, uses
+from cosreg.samplers.steps.ownership import Block, parameters, users
+from cosreg.samplers.steps.values import Function, Values
+
+_MOST_LINEAR = 100  # coefficients; the general update takes longer variables as groups
 
 
-@dataclass(frozen=True)
-class Conjugate:
-    """The part of a PyMC model that Gibbs updates can own."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Found(Term):
+    """A term with the columns that it was found to have. Its input is the row, or the level."""
 
-    regression: Regression
-    variables: dict[str, Tensor]
-    """The model's random variables, by the regression's names for them."""
-    latent: Tensor | None
-    surroundings: Callable[[Draws], list[Array]] | None = None
-    """The offset and the row scale at a point, where they depend on other variables."""
+    frequencies: Array = field(repr=False)
+    matrix: Array | None = field(repr=False)
 
+    @property
+    def orders(self) -> Array:
+        return self.frequencies
 
-def find_conjugate(graph: pm.Model) -> Conjugate:
-    record = record_of(graph)
-    if record.regression:
-        if obstacle := record.regression.term_obstacle():
-            raise InputError(f"The Gibbs updates would be wrong: {obstacle}. Use NUTS instead.")
-        _require_alone(graph, record.variables, [record.observed])
-        variables = {variable.name: variable for variable in record.variables}
-        latent = variables.pop(record.regression.latent_name, None)
-        return Conjugate(record.regression, variables, latent)
-    if not record.smooths:
-        raise InputError(
-            "gibbs_steps needs a model from Model.to_pymc() or one that uses cosine_smooth. "
-            "A copy, such as pm.do or pm.observe make, does not count."
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        index = inputs[self.input].astype(np.intp)
+        return (
+            1.0 * (index[:, None] == np.arange(len(self.orders)))
+            if self.matrix is None
+            else self.matrix[index]
         )
-    return _from_parts(graph, record)
 
-
-def _from_parts(graph: pm.Model, record: Record) -> Conjugate:
-    terms = tuple(part.term for part in record.smooths)
-    names = [name for t in terms for name in (t.coefficient_name, t.tau2_name, t.gamma_name)]
-    variables = {name: graph[name] for name in names}
-    owned = list(variables.values())
-    likelihoods = [
-        part
-        for part in record.likelihoods + _normals(graph, record)
-        if _uses(graph, [part.mu], owned)
-    ]
-    if len(likelihoods) != 1:
-        raise InputError(
-            "The Gibbs updates need the smooths in the mu of exactly one asymmetric_laplace or "
-            f"pm.Normal; found {len(likelihoods)}. Use NUTS for this model."
+    def columns(self, inputs: dict[str, Array]) -> Columns:
+        return (
+            Indicators(inputs[self.input].astype(np.intp))
+            if self.matrix is None
+            else self.basis(inputs)
         )
-    likelihood = likelihoods[0]
-    inside = [likelihood.observed, *([] if likelihood.latent is None else [likelihood.latent])]
-    _require_alone(graph, owned + inside, inside)
-    y = np.asarray(graph.rvs_to_values[likelihood.observed].eval(), dtype=float)
-    offset = _offset(graph, record, likelihood, owned, len(y))
-
-    row_scale, scale_prior = likelihood.scale, _scale_prior(graph, likelihood, offset, inside)
-    if scale_prior:
-        variables[likelihood.family.scale.name], row_scale = likelihood.scale, pt.ones(())
-    nothing = np.zeros(0)
-    regression = Regression(
-        family=likelihood.family,
-        response=likelihood.observed.name,
-        y=y,
-        weights=np.ones(len(y)),
-        covariates=Covariates(
-            np.zeros((len(y), 0)), {k: x for part in record.smooths for k, x in part.inputs.items()}
-        ),
-        predictors=(Predictor((), terms),),
-        beta_prior=StandardisedBeta(nothing, np.zeros((0, 0)), nothing),
-        scale_prior=scale_prior,
-        row_scale=np.ones(len(y)),
-    )
-    y_value = graph.rvs_to_values[likelihood.observed]
-    if not isinstance(y_value, pt.TensorConstant):
-        offset = offset + y - y_value  # the data may be replaced after this
-    outputs = graph.replace_rvs_by_values([offset + np.zeros(len(y)), row_scale + np.zeros(len(y))])
-    surroundings = graph.compile_fn(outputs, inputs=graph.value_vars, on_unused_input="ignore")
-    return Conjugate(regression, variables, likelihood.latent, surroundings)
 
 
-def _normals(graph: pm.Model, record: Record) -> list[LikelihoodPart]:
-    """The model's plain normal likelihoods."""
-    ours = [part.observed for part in record.likelihoods]
-    return [
-        LikelihoodPart(Gaussian(), variable, mu, sd**2, None)
-        for variable in graph.observed_RVs
-        if variable not in ours and isinstance(variable.owner.op, NormalRV) and variable.ndim == 1
-        for mu, sd in [variable.owner.op.dist_params(variable.owner)]
-    ]
+class Recognised(NamedTuple):
+    likelihood: LikelihoodPart
+    scale: Tensor | None
+    """The variable, if the scale is an inverse gamma that the steps can draw."""
 
 
-def _offset(
-    graph: pm.Model, record: Record, likelihood: LikelihoodPart, owned: list[Tensor], rows: int
-) -> Tensor:
-    """What mu holds besides the smooths, each of which must be added to it exactly once."""
-    values = [part.value for part in record.smooths]
-    addends = _addends(likelihood.mu, values)
-    rest = [addend for addend in addends if addend not in values]
-    for part in record.smooths:
-        once = addends.count(part.value) == 1 and len(part.inputs[part.term.input]) == rows
-        own = [variable for variable in owned if variable in ancestors([part.value])]
-        if not once or _uses(graph, [*rest, likelihood.scale], own):
-            raise InputError(
-                f"The Gibbs updates would be wrong: the smooth {part.term.name!r} must be added to "
-                "mu once, with a value for each row, and be used nowhere else. Use NUTS instead."
-            )
-    return sum(rest, pt.zeros(()))
+def recognise(graph: pm.Model, blocks: list[Block]) -> Recognised | str:
+    """The one likelihood whose mu is linear in the blocks, or why there is none."""
+    stops, coefficients = graph.basic_RVs, [block.variable for block in blocks]
+    owned = coefficients + [rv for block in blocks for rv in block.smoothness]
+    found = users(graph, owned, owned)
+    part = _likelihood(graph, found[0]) if len(found) == 1 else None
+    if part is None:
+        return "the smooths must be used by one asymmetric Laplace or normal likelihood alone"
+    linearity = Linearity([part.mu], coefficients, stops)
+    if not linearity.linear.get(part.mu) or uses([part.scale], owned, stops):
+        return "the smooths must be added to its mu, and not enter its scale"
+    priors = [pt.as_tensor(x) for block in blocks for x in (block.mean, block.sd)]
+    if uses(linearity.multipliers() + priors, graph.free_RVs, stops):
+        return "no other variable may multiply a coefficient or enter its prior"
+    if sum(block.size for block in blocks if not block.term) > _MOST_LINEAR:
+        return f"there may be at most {_MOST_LINEAR} linear coefficients"
+    if part.latent is not None and users(graph, [part.latent], [part.observed]):
+        return "the latents may be used nowhere else"
+    return Recognised(part, _own_scale(graph, part))
 
 
-def _addends(expression: Tensor, leaves: list[Tensor]) -> list[Tensor]:
-    operation = expression.owner.op if expression.owner else None
-    is_sum = isinstance(getattr(operation, "scalar_op", None), Add | Identity)
-    if expression in leaves or not (is_sum or type(operation).__name__ == "ViewOp"):
-        return [expression]
-    return [addend for child in expression.owner.inputs for addend in _addends(child, leaves)]
-
-
-def _scale_prior(
-    graph: pm.Model, likelihood: LikelihoodPart, offset: Tensor, inside: list[Tensor]
-) -> tuple[float, float] | None:
-    """The shape and rate, if the scale is a plain inverse gamma that nothing else uses."""
-    scale = likelihood.scale
-    if scale not in graph.free_RVs or scale.ndim or scale.owner.op.name != "invgamma":
+def _likelihood(graph: pm.Model, variable: Tensor) -> LikelihoodPart | None:
+    if variable not in graph.observed_RVs or variable.ndim != 1:
         return None
-    parameters = scale.owner.op.dist_params(scale.owner)
+    for part in record_of(graph).likelihoods:
+        if part.observed is variable:
+            return part
+    if isinstance(variable.owner.op, NormalRV):
+        mu, sd = parameters(variable)
+        return LikelihoodPart(Gaussian(), variable, mu, sd**2, None)
+    if isinstance(variable.owner.op, pm.AsymmetricLaplace.rv_type):
+        b, kappa, mu = parameters(variable)
+        if (
+            _is_constant(kappa)
+            and len(odds := np.unique(kappa.eval(mode="FAST_COMPILE")) ** 2) == 1
+        ):
+            p = odds[0] / (1 + odds[0])
+            return LikelihoodPart(Quantile(float(p)), variable, mu, np.sqrt(p * (1 - p)) / b, None)
+    return None
+
+
+def _is_constant(expression: Tensor) -> bool:
+    return all(x.owner or isinstance(x, pt.TensorConstant) for x in ancestors([expression]))
+
+
+def _own_scale(graph: pm.Model, part: LikelihoodPart) -> Tensor | None:
+    stops = graph.basic_RVs
+    found = [rv for rv in graph.free_RVs if uses([part.scale], [rv], stops)]
+    if len(found) != 1 or not part.family.scale.divides_loss:
+        return None
+    (variable,) = found
     if (
-        not isinstance(graph.rvs_to_transforms[scale], LogTransform)
-        or not all(
-            leaf.owner or isinstance(leaf, pt.TensorConstant) for leaf in ancestors(parameters)
-        )
-        or _uses(graph, [offset], [scale])
-        or _other_users(graph, [scale], inside)
+        variable.ndim
+        or variable.owner.op.name != "invgamma"
+        or not all(map(_is_constant, parameters(variable)))
+        or uses([part.mu], found, stops)
+        or users(graph, found, [part.observed, part.latent])
     ):
         return None
-    return float(parameters[0].eval()), float(parameters[1].eval())
+    for value in np.array([1e-3, 0.7, 1e3]):
+        scale = graph_replace(part.scale, {variable: pt.constant(value)})
+        if not _is_constant(scale) or not np.allclose(
+            scale.eval(mode="FAST_COMPILE"), value, 1e-12, 0
+        ):
+            return None
+    return variable
 
 
-def _uses(graph: pm.Model, expressions: Iterable[Tensor], variables: list[Tensor]) -> bool:
-    """Whether the expressions depend on the variables, other than through a random variable."""
-    return not set(variables).isdisjoint(ancestors(list(expressions), blockers=graph.basic_RVs))
+class Embedded:
+    """The regression, given the variables that other steps own. The linear blocks come first."""
 
-
-def _other_users(graph: pm.Model, variables: list[Tensor], allowed: list[Tensor]) -> list[str]:
-    factors = [(rv, rv.owner.inputs) for rv in graph.basic_RVs]
-    factors += [(potential, [potential]) for potential in graph.potentials]
-    return [
-        factor.name
-        for factor, inputs in factors
-        if factor not in variables + allowed and _uses(graph, inputs, variables)
-    ]
-
-
-def _require_alone(graph: pm.Model, variables: list[Tensor], allowed: list[Tensor]) -> None:
-    free = [variable for variable in variables if variable in graph.free_RVs]
-    if users := _other_users(graph, free, allowed):
-        raise InputError(
-            f"The Gibbs updates would be wrong: they do not allow for {listing(users)}, which also "
-            "depends on the variables that they draw. Use NUTS for this model."
+    def __init__(
+        self, graph: pm.Model, blocks: list[Block], values: Values, found: Recognised
+    ) -> None:
+        part, y = found.likelihood, graph.rvs_to_values[found.likelihood.observed]
+        self.family: Family = part.family
+        self.scale_prior = None
+        if found.scale is not None:
+            shape, rate = (float(x.eval(mode="FAST_COMPILE")) for x in parameters(found.scale))
+            self.scale_prior = shape, rate
+        scale = pt.ones(()) if self.scale_prior else part.scale
+        self.one_scale = all(scale.broadcastable)
+        priors = [
+            pt.concatenate([block.flat(getattr(block, x)) for block in blocks])
+            for x in ("mean", "sd")
+        ]
+        mu, scale, *priors = values.express(graph, [part.mu, scale, *priors])
+        mu, self.size = mu + pt.zeros(y.shape), int(values.bounds[-1])
+        self._mu = Function(graph, [values.b], [mu], rarely=True)
+        self._constants = Function(graph, [], [1.0 * y, *priors], rarely=True)
+        self.one_offset = not self._mu.names
+        offset = (
+            pt.zeros(()) if self.one_offset else graph_replace(mu, {values.b: pt.zeros(self.size)})
         )
+        self._surroundings = Function(graph, [], [offset, 1.0 * scale])
+        self.self_contained = not self._surroundings.names
+        self.data = self._mu.data + self._constants.data + self._surroundings.data
+        self._terms = [
+            (block.term, slice(*values.bounds[k : k + 2]))
+            for k, block in enumerate(blocks)
+            if block.term
+        ]
+
+    def surroundings(self, point: Draws) -> list[Array]:
+        """The offset, or 0 if it is fixed and so taken from y already; and the scale."""
+        return self._surroundings(point)
+
+    def regression(self, point: Draws) -> tuple[Regression, Array]:
+        """With what each of its coefficients must be multiplied by to give b."""
+        y, mean, sd = self._constants(point)
+        rows, linear = (
+            np.arange(len(y)),
+            min([span.start for _, span in self._terms], default=self.size),
+        )
+
+        def mu(b: Array) -> Array:
+            return self._mu(point, b)[0]
+
+        terms: list[Term] = []
+        inputs = {"row": rows.astype(float)}
+        for k, (term, span) in enumerate(self._terms):
+            levels = None if term.gamma_rate else as_levels(mu, self.size, span)
+            matrix, source = None, f"level {k}"
+            if levels and np.allclose(levels.multiplier * sd[span][levels.level], 1, 1e-9, 0):
+                inputs[source] = levels.level.astype(float)
+            else:
+                matrix, source = dense_columns(mu, self.size, np.r_[span]) * sd[span], "row"
+            own = {"tau2": term.tau2, "gamma_rate": term.gamma_rate, "frequencies": term.orders}
+            terms.append(_Found(name=str(k), label=str(k), input=source, matrix=matrix, **own))  # type: ignore[arg-type]
+        regression = Regression(
+            family=self.family,
+            response="y",
+            y=y - mu(np.zeros(self.size)) if self.one_offset else y.astype(float),
+            weights=np.ones(len(y)),
+            covariates=Covariates(dense_columns(mu, self.size, np.arange(linear)), inputs),
+            predictors=(Predictor(tuple(f"b{j}" for j in range(linear)), tuple(terms)),),
+            beta_prior=StandardisedBeta(
+                np.zeros(linear), np.diag(sd[:linear]), (mean / sd)[:linear]
+            ),
+            scale_prior=self.scale_prior,
+            row_scale=np.ones(len(y)),
+        )
+        return regression, sd

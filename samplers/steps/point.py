@@ -1,6 +1,5 @@
-"""The bridge between PyMC's point, which holds transformed values, and the kernels' state."""
+"""A PyMC model as a regression, and the base of the step methods that update one."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -9,122 +8,210 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.samplers.kernels.coefficients import fill_prior_sd
+from cosreg.models.errors import InputError
+from cosreg.models.graphs.record import record_of
+from cosreg.samplers.gibbs.starts import dispersed_start
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.layout import Layout, lay_out
-from cosreg.samplers.steps.conjugacy import find_conjugate
-
-LATENT = "latent"
+from cosreg.samplers.steps.conjugacy import Embedded, Recognised
+from cosreg.samplers.steps.ownership import Block
+from cosreg.samplers.steps.values import Values, containers
+from cosreg.samplers.surrogate import prior_sd
 
 
 class Adapter:
-    """Reads and writes the variables of a PyMC model that the Gibbs updates own."""
+    """Reads and writes the kernels' state. `found` is None for the whole of `Model.to_pymc`."""
 
-    def __init__(self, graph: pm.Model) -> None:
-        conjugate = find_conjugate(graph)
-        regression = conjugate.regression
-        self._layout = lay_out(
-            regression, None if conjugate.latent is None else regression.latent_rows()
+    def __init__(
+        self, graph: pm.Model, blocks: list[Block], found: Recognised | None, point: Draws
+    ) -> None:
+        record, blocks = record_of(graph), sorted(blocks, key=lambda block: bool(block.term))
+        if found:
+            scale, latent = found.scale, found.likelihood.latent
+        else:
+            assert record.regression
+            named = {variable.name: variable for variable in record.variables}
+            scale, latent = (
+                named.get(record.regression.family.scale.name),
+                named.get(record.regression.latent_name),
+            )
+            order = [term.name for term in record.regression.terms]
+            blocks.sort(key=lambda block: order.index(block.term.name) if block.term else -1)
+        positives = [rv for block in blocks for rv in block.smoothness]
+        self._values = Values(graph, blocks, positives + ([] if scale is None else [scale]))
+        self._embedded = Embedded(graph, blocks, self._values, found) if found else None
+        self._regression, self._latents = record.regression, latent is not None
+        self._sizes = [(block.size, len(block.smoothness)) for block in blocks if block.term]
+
+        value = graph.rvs_to_values.get
+        self.variables, self.scale, self.latent = (
+            self._values.variables,
+            value(scale),
+            value(latent),
         )
-        self._surroundings = conjugate.surroundings
-        variables = dict(conjugate.variables)
-        if conjugate.latent is not None:
-            variables[LATENT] = conjugate.latent
-        self.values = {name: graph.rvs_to_values[rv] for name, rv in variables.items()}
-        self._transforms = {name: graph.rvs_to_transforms[rv] for name, rv in variables.items()}
-        self.likelihood = self._layout.likelihood()
-        self.self_contained = conjugate.surroundings is None
+        self.linear = [value(block.variable) for block in blocks if not block.term]
+        self._by_term = [[*map(value, (b.variable, *b.smoothness))] for b in blocks if b.term]
+        self._positive_latent = latent is not None and graph.rvs_to_transforms[latent] is not None
+        self._data = (
+            self._embedded.data
+            if self._embedded
+            else containers([*graph.observed_RVs, *map(value, graph.observed_RVs)])
+        )
+        self._lay_out(point)
 
-    def layout(self, point: Draws | None = None) -> Layout:
-        """The regression, given the point's values of the variables that others own."""
-        layout = self._layout
-        if point is None or self._surroundings is None:
-            return layout
-        offset, row_scale = (values[layout.origin] for values in self._surroundings(point))
-        rows = layout.rows._replace(offset=offset, weight=layout.rows.weight / row_scale)
-        return replace(layout, rows=rows)
+    @property
+    def self_contained(self) -> bool:
+        return not self._embedded or self._embedded.self_contained
+
+    @property
+    def fixed_rows(self) -> bool:
+        """Whether other steps change nothing but, at most, one scale for all rows."""
+        return not self._embedded or (self._embedded.one_offset and self._embedded.one_scale)
+
+    @property
+    def scale_varies(self) -> bool:
+        """Whether the scale is not 1, although the regression does not estimate it."""
+        return bool(self._embedded) and self.scale is None
+
+    def _lay_out(self, point: Draws) -> None:
+        regression, unit = (
+            self._embedded.regression(point) if self._embedded else (self._regression, 1.0)
+        )
+        assert regression
+        self._layout = layout = lay_out(
+            regression, regression.latent_rows() if self._latents else None
+        )
+        self._unit, self._seen = unit, [np.array(own.get_value()) for own in self._data]
+        # The kernels order the terms in their own way.
+        places = [
+            next(k for k, own in enumerate(layout.terms) if own is term)
+            for term in regression.terms
+        ]
+        self._coefficients = np.r_[tuple(map(layout.span, [-1, *places]))]
+        pairs = zip(places, self._sizes, strict=True)
+        self._smoothness = [(place, j) for place, (_, count) in pairs for j in range(count)]
+        self.terms = [self._by_term[places.index(k)] for k in range(len(places))]
+        """By the layout's terms: the value variables of the coefficients, tau2 and gamma."""
+
+    def refresh(self, point: Draws) -> None:
+        """Follow any change of the model's data containers."""
+        if not all(map(np.array_equal, self._seen, (own.get_value() for own in self._data))):
+            if not self._embedded:
+                raise InputError("The model's data has changed. Call gibbs_steps again.")
+            self._lay_out(point)
+
+    def at(self, point: Draws) -> tuple[Layout, State]:
+        """The regression given the variables that others own, and the state."""
+        layout, state = self._layout, self._layout.new_state()
+        b, logs = self._values.read(point)
+        state.coefficients[self._coefficients] = b / self._unit
+        for place, value in zip(self._smoothness, logs, strict=False):
+            state.smoothness[place] = value
+        if self.scale is not None:
+            state.scale[0] = np.exp(logs[-1])
+        if self._embedded and not (self.self_contained and self.scale is not None):
+            offset, scale = self._embedded.surroundings(point)
+            rows = layout.rows
+            if not self._embedded.one_offset:
+                rows = rows._replace(offset=offset[layout.origin])
+            if not self._embedded.one_scale:
+                rows = rows._replace(
+                    weight=rows.weight / np.broadcast_to(scale, len(rows.y))[layout.origin]
+                )
+            elif self.scale is None:
+                state.scale[:] = scale.ravel()
+            layout = layout if rows is layout.rows else replace(layout, rows=rows)
+        return layout, state
+
+    def layout(self) -> Layout:
+        return self._layout
 
     def prior_sd(self, state: State) -> Array:
-        sd = np.empty(len(state.coefficients))
-        fill_prior_sd(self._layout.prior, state, sd)
-        return sd
-
-    def read(self, point: Draws) -> State:
-        state = self._layout.new_state()
-        for name, logarithm, place in self._positives(state):
-            value = point[self.values[name].name]
-            place[:] = value if logarithm else np.exp(value)
-        for name, span, width in self._coefficients(state):
-            state.coefficients[span] = point[self.values[name].name] * width
-        return state
+        return prior_sd(self._layout, state)
 
     def write(self, point: Draws, state: State) -> Draws:
-        """A copy of the point, in the same order, at `state`."""
-        point = dict(point)
-        for name, logarithm, place in self._positives(state):
-            point[self.values[name].name] = np.array(place[0] if logarithm else np.log(place[0]))
-        for name, span, width in self._coefficients(state):
-            point[self.values[name].name] = state.coefficients[span] / width
-        return point
+        logs = [state.smoothness[place] for place in self._smoothness] + [np.log(state.scale[0])]
+        return self._values.write(
+            point, state.coefficients[self._coefficients] * self._unit, np.array(logs)
+        )
 
     def read_latent(self, point: Draws) -> Array:
-        value = point[self.values[LATENT].name][self._layout.order]
-        return np.exp(value) if self._transforms[LATENT] else value
+        value = point[self.latent.name][self._layout.order]
+        return np.exp(value) if self._positive_latent else value
 
     def write_latent(self, point: Draws, latent: Array) -> Draws:
         value = np.empty(len(latent))
-        value[self._layout.order] = np.log(latent) if self._transforms[LATENT] else latent
-        return {**point, self.values[LATENT].name: value}
-
-    def _positives(self, state: State) -> list[tuple[str, bool, Array]]:
-        """Each positive variable, whether the state holds its logarithm, and where."""
-        found = [(self._layout.regression.family.scale.name, False, state.scale)]
-        for index, term in enumerate(self._layout.terms):
-            found.append((term.tau2_name, True, state.smoothness[index, :1]))
-            found.append((term.gamma_name, True, state.smoothness[index, 1:]))
-        return [entry for entry in found if entry[0] in self.values]
-
-    def _coefficients(self, state: State) -> list[tuple[str, slice, Array]]:
-        """Each vector of coefficients, its place, and what its value must be multiplied by."""
-        layout, sd = self._layout, self.prior_sd(state)
-        found = []
-        if "beta" in self.values:
-            found.append(("beta", layout.span(-1), 1 / self._transforms["beta"].stretch))
-        for index, term in enumerate(layout.terms):
-            name, span = term.coefficient_name, layout.span(index)
-            found.append((name, span, self._transforms[name].width(sd[span])))
-        return found
+        value[self._layout.order] = np.log(latent) if self._positive_latent else latent
+        return {**point, self.latent.name: value}
 
 
-class GibbsStep(BlockedStep):  # type: ignore[misc]
-    """A step method that updates some of an adapter's variables. `gibbs_steps` makes them."""
+class Step(BlockedStep):  # type: ignore[misc]
+    """What cosreg's step methods share. `gibbs_steps` makes them."""
 
     # PyMC misplaces the statistics of later steps if one step has none.
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"sweeps": (np.int64, [])}
     sweeps = 1
+    # PyMC gives each chain a new generator, and that alone marks a chain's start on every path.
+    _started_with: object = None
+    _tuned_with: object = None
 
     def __init__(
         self,
         vars: list[Tensor],
         *,
-        adapter: Adapter,
+        adapter: Any,
+        default: Draws | None = None,
         model: pm.Model | None = None,
         rng: np.random.Generator | int | None = None,
         blocked: bool = True,
     ) -> None:
         self.vars = list(vars)
         self.var_names = [variable.name for variable in self.vars]
-        self.adapter = adapter
+        self.adapter, self._default = adapter, default
         self.rng = np.random.default_rng(rng)
 
-    @classmethod
-    def of(cls, graph: pm.Model, adapter: Adapter, names: Iterable[str]) -> "GibbsStep":
-        return cls([adapter.values[name] for name in names], adapter=adapter, model=graph)
+    @property
+    def tuning(self) -> bool:
+        return self._tuned_with is not self.rng
+
+    def stop_tuning(self) -> None:
+        self._tuned_with = self.rng
 
     def step(self, point: Draws) -> tuple[Draws, list[dict[str, Any]]]:
-        layout, state = self.adapter.layout(point), self.adapter.read(point)
+        if self._started_with is not self.rng:
+            self._started_with, default = self.rng, self._default
+            names = [variable.name for variable in self.adapter.variables]
+            point = self.start(
+                point,
+                default is not None and all(np.array_equal(point[n], default[n]) for n in names),
+            )
+        return self.advance(point), [{"sweeps": self.sweeps}]
+
+    def start(self, point: Draws, disperse: bool) -> Draws:
+        """PyMC starts all chains at one point, unless the user has given others."""
+        raise NotImplementedError
+
+    def advance(self, point: Draws) -> Draws:
+        raise NotImplementedError
+
+
+class GibbsStep(Step):
+    """A step method that updates some of a regression's variables."""
+
+    adapter: Adapter
+
+    def start(self, point: Draws, disperse: bool) -> Draws:
+        self.adapter.refresh(point)
+        return (
+            self.adapter.write(point, dispersed_start(self.rng, self.adapter.layout()))
+            if disperse
+            else point
+        )
+
+    def advance(self, point: Draws) -> Draws:
+        layout, state = self.adapter.at(point)
         self.update(layout, state, point)
-        return self.adapter.write(point, state), [{"sweeps": self.sweeps}]
+        return self.adapter.write(point, state)
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         """Change `state` in place."""

@@ -1,16 +1,24 @@
-"""The Gibbs updates as step methods for pm.sample."""
+"""Step methods for pm.sample: the compiled sweep, and the choice of steps for a model."""
+
+import logging
 
 import pymc as pm
 
-from cosreg.models.arrays import Draws
-from cosreg.models.errors import InputError
+from cosreg.models.arrays import Draws, Tensor
+from cosreg.models.errors import InputError, listing
+from cosreg.models.graphs.record import record_of
 from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.gibbs.driver import Driver
 from cosreg.samplers.gibbs.ensemble import Ensemble
+from cosreg.samplers.gibbs.starts import dispersed_start
 from cosreg.samplers.gibbs.sweep import plain_sweep
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.layout import Layout
-from cosreg.samplers.steps.point import LATENT, Adapter, GibbsStep
+from cosreg.samplers.steps.conjugacy import recognise
+from cosreg.samplers.steps.density import Density
+from cosreg.samplers.steps.general import GeneralStep
+from cosreg.samplers.steps.ownership import find_blocks, users
+from cosreg.samplers.steps.point import Adapter, GibbsStep, Step
 from cosreg.samplers.steps.textbook import (
     CoefficientStep,
     GammaStep,
@@ -19,58 +27,110 @@ from cosreg.samplers.steps.textbook import (
     Tau2Step,
 )
 
+_LOG = logging.getLogger("pymc.cosreg")  # shown wherever PyMC's own account of its steps is
+
 
 class SweepStep(GibbsStep):
-    """The tuned sweep: the scale, the smoothness and all coefficients.
+    """The compiled sweep: the scale, the smoothness and all coefficients.
 
-    It draws latents of its own and forgets them, so the graph need not have any.
+    It draws any latents for itself and forgets them, so the graph need not have them.
     """
 
-    # PyMC gives each chain a new generator, and that alone marks a chain's start on every path.
-    _driver: Driver | None = None
-    _started_with: object = None
-    _tuned_with: object = None
-
-    def stop_tuning(self) -> None:
-        self._tuned_with = self.rng
+    def start(self, point: Draws, disperse: bool) -> Draws:
+        self.adapter.refresh(point)
+        layout = self.adapter.layout()
+        if self.adapter.fixed_rows and len(layout.rows.y) == len(
+            layout.regression.likelihood_rows().y
+        ):
+            ensemble = Ensemble.start(layout, [self.rng], scale_varies=self.adapter.scale_varies)
+        else:
+            ensemble = Ensemble(
+                [Chain(layout, self.rng, dispersed_start(self.rng, layout), plain_sweep(layout))]
+            )
+        self._driver = Driver([ensemble])
+        return self.adapter.write(point, ensemble.chains[0].state) if disperse else point
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        if self._driver is None or self._started_with is not self.rng:
-            if self.adapter.self_contained and LATENT not in self.adapter.values:
-                ensemble = Ensemble.start(layout, [self.rng])
-            else:
-                ensemble = Ensemble([Chain(layout, self.rng, state, plain_sweep(layout))])
-            self._driver, self._started_with = Driver([ensemble]), self.rng
         (ensemble,) = self._driver.ensembles
         ensemble.chains[0].move_to(layout, state)
-        if self._tuned_with is self.rng:
-            self._driver.draw(1)
-        else:
-            self._driver.tune(1)
-        self.sweeps = round(ensemble.thinning)
+        (self._driver.tune if self.tuning else self._driver.draw)(1)
+        self.sweeps = max(round(ensemble.thinning), 1)
 
 
-def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[GibbsStep]:
+def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[Step]:
     """Step methods for `pm.sample(step=...)`, in the order in which they must run.
 
-    The model comes from `Model.to_pymc`, or is one's own with `cosine_smooth` terms added into the
-    mean of one likelihood. PyMC gives any other variables to NUTS. `textbook=True` gives one plain
-    conditional a step and needs the graph with latents. A graph for which the conditionals would
-    be wrong raises `InputError`.
+    The model comes from `Model.to_pymc`, or is one's own with `cosine_smooth` or
+    `additive_predictor` in it. The steps take those parts' variables, and the normal variables
+    that are added to them. PyMC gives the rest to NUTS; PyMC's log says which, and why.
+
+    `textbook=True` gives one plain conditional a step. It needs one normal likelihood, or one
+    with latents, whose mean is linear in the coefficients.
     """
     graph = pm.modelcontext(model)
-    adapter = Adapter(graph)
-    layout = adapter.layout()
-    latent = [(LatentStep, [LATENT])] if LATENT in adapter.values else []
-    plan: list[tuple[type[GibbsStep], list[str]]]
-    if not textbook:
-        plan = [(SweepStep, [name for name in adapter.values if name != LATENT]), *latent]
-    elif layout.regression.latent_name and not latent:
-        raise InputError("The textbook steps need the graph with latents: pass latent=True.")
+    point = graph.initial_point(random_seed=0)
+    blocks, left = find_blocks(graph, point)
+    if not blocks and not _is_whole(graph):
+        reasons = "".join(
+            f" {name} is left to NUTS: {why}." for name, why in left.items() if "shape" in why
+        )
+        raise InputError(
+            "The Gibbs updates need a model from Model.to_pymc(), or one that uses cosine_smooth "
+            f"or additive_predictor.{reasons}"
+        )
+    found = None if _is_whole(graph) else recognise(graph, blocks)
+    plan: list[tuple[type[Step], list[Tensor]]]
+    adapter: Adapter | Density
+    if not isinstance(found, str):
+        adapter = Adapter(graph, blocks, found, point)
+        plan = _plan(adapter, textbook)
+    elif textbook:
+        raise InputError(f"The textbook Gibbs updates would be wrong: {found}. Leave textbook out.")
     else:
-        plan = [(ScaleStep, [layout.regression.family.scale.name]), *latent]
-        plan.append((CoefficientStep, ["beta"]))
-        for term in layout.terms:
-            plan.append((CoefficientStep, [term.coefficient_name]))
-            plan += [(Tau2Step, [term.tau2_name]), (GammaStep, [term.gamma_name])]
-    return [kind.of(graph, adapter, names) for kind, names in plan if names[0] in adapter.values]
+        adapter = Density(graph, blocks, point)
+        plan = [(GeneralStep, adapter.variables)]
+    steps = [kind(own, adapter=adapter, default=point, model=graph) for kind, own in plan if own]
+    _report(graph, steps, left)
+    return steps
+
+
+def _is_whole(graph: pm.Model) -> bool:
+    """Whether the graph is still the one regression that `Model.to_pymc` made."""
+    record = record_of(graph)
+    return bool(
+        record.regression
+        and not record.regression.term_obstacle()
+        and not users(graph, record.variables, [*record.variables, record.observed])
+    )
+
+
+def _plan(adapter: Adapter, textbook: bool) -> list[tuple[type[Step], list[Tensor]]]:
+    latent, scale = ([] if own is None else [own] for own in (adapter.latent, adapter.scale))
+    if not textbook:
+        return [(SweepStep, adapter.variables), (LatentStep, latent)]
+    regression = adapter.layout().regression
+    if obstacle := regression.latent_obstacle():
+        raise InputError(f"There are no textbook Gibbs updates: {obstacle}.")
+    if regression.latent_name and not latent:
+        raise InputError("The textbook steps need the graph with latents: pass latent=True.")
+    plan: list[tuple[type[Step], list[Tensor]]] = [
+        (ScaleStep, scale),
+        (LatentStep, latent),
+        (CoefficientStep, adapter.linear),
+    ]
+    for variables in adapter.terms:
+        plan += zip(
+            (CoefficientStep, Tau2Step, GammaStep), ([own] for own in variables), strict=False
+        )
+    return plan
+
+
+def _report(graph: pm.Model, steps: list[Step], left: dict[str, str]) -> None:
+    taken = {name for step in steps for name in step.var_names}
+    reasons: dict[str, list[str]] = {}
+    for variable in graph.free_RVs:
+        if graph.rvs_to_values[variable].name not in taken:
+            why = left.get(variable.name, "it is not a normal coefficient")
+            reasons.setdefault(why, []).append(variable.name)
+    for why, names in reasons.items():
+        _LOG.info("gibbs_steps leaves %s to PyMC's own steps: %s.", listing(names, 20), why)

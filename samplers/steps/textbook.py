@@ -4,8 +4,6 @@ It is exact, and slow to mix: given theta, gamma's conditional has a standard de
 sqrt(6 / J^3). It is here for teaching, and as an independent check of the tuned sweep.
 """
 
-from typing import Any
-
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws
@@ -20,8 +18,8 @@ from cosreg.samplers.steps.point import GibbsStep
 class LatentStep(GibbsStep):
     """Each row's latent from its conditional; for the quantile family, u_i ~ GIG(1/2)."""
 
-    def step(self, point: Draws) -> tuple[Draws, list[dict[str, Any]]]:
-        layout, state = self.adapter.layout(point), self.adapter.read(point)
+    def advance(self, point: Draws) -> Draws:
+        layout, state = self.adapter.at(point)
         rows, family = layout.rows, layout.regression.mixture
         assert family
         eta = rows.offset + _fitted(layout, state).eta[rows.cell]
@@ -29,21 +27,20 @@ class LatentStep(GibbsStep):
         family.draw_latents(
             self.rng, rows.y, eta, rows.weight, state.scale[0], family.constant, latent, spare
         )
-        return self.adapter.write_latent(point, latent), [{"sweeps": self.sweeps}]
+        return self.adapter.write_latent(point, latent)
 
 
 class _TermStep(GibbsStep):
-    def term_index(self, layout: Layout) -> int:
+    def term_index(self) -> int:
         """The term that this step's variable belongs to; -1 for beta."""
-        for index, term in enumerate(layout.terms):
-            names = term.coefficient_name, term.tau2_name, term.gamma_name
-            if any(self.adapter.values.get(name) is self.vars[0] for name in names):
+        for index, variables in enumerate(self.adapter.terms):
+            if self.var_names[0] in [variable.name for variable in variables]:
                 return index
         return -1
 
     def whitened(self, layout: Layout, state: State) -> Array:
         """theta_j over its prior standard deviation, whose square cannot overflow."""
-        span = layout.span(self.term_index(layout))
+        span = layout.span(self.term_index())
         return state.coefficients[span] / self.adapter.prior_sd(state)[span]
 
 
@@ -55,7 +52,7 @@ class CoefficientStep(_TermStep):
     """
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        span, dense = layout.span(self.term_index(layout)), layout.cells.dense
+        span, dense = layout.span(self.term_index()), layout.cells.dense
         sd, mean = self.adapter.prior_sd(state)[span], layout.prior.mean[span]
         state.coefficients[span] = 0
         sums = _residual_sums(self, layout, state, point)
@@ -78,7 +75,7 @@ class Tau2Step(_TermStep):
     """tau2 ~ InvGamma(A + J/2, B + sum_j exp(j gamma) theta_j^2 / 2)."""
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        index, white = self.term_index(layout), self.whitened(layout, state)
+        index, white = self.term_index(), self.whitened(layout, state)
         shape, rate, _ = layout.prior.smoothness[index]
         rate += np.exp(state.smoothness[index, 0]) * (white @ white) / 2
         state.smoothness[index, 0] = np.log(rate / self.rng.standard_gamma(shape + len(white) / 2))
@@ -91,7 +88,7 @@ class GammaStep(_TermStep):
     """
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        index, white = self.term_index(layout), self.whitened(layout, state)
+        index, white = self.term_index(), self.whitened(layout, state)
         order, rate = layout.prior.order[layout.span(index)], layout.prior.smoothness[index, 2]
         candidate = self.rng.standard_exponential()
         change = candidate - np.exp(state.smoothness[index, 1])
@@ -120,7 +117,7 @@ class ScaleStep(GibbsStep):
             squares = _residual_sums(self, layout, state, point).square[0]
             draw_variance(
                 self.rng,
-                self.adapter.likelihood,
+                layout.likelihood(),
                 prior,
                 squares,
                 self.adapter.prior_sd(state),

@@ -100,7 +100,7 @@ def textbook_sweep(model):
         for step in steps:
             step.rng = rng
             point, _ = step.step(point)
-        return adapter.read(point)
+        return adapter.at(point)[1]
 
     return move
 
