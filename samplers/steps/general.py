@@ -133,9 +133,7 @@ class GeneralStep(Step):
 
         gaussian, current = conditional(self._sums, sd), height(c)
         for _ in range(steps):
-            self._quadratic = fit_quadratic(
-                self.rng, density, given, design, c, gaussian
-            )
+            self._quadratic = fit_quadratic(self.rng, density, given, design, c, gaussian)
             self._sums = self._quadratic.sums(density, given)
             gaussian = conditional(self._sums, sd)
             for share in 0.3 ** np.arange(15):

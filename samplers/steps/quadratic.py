@@ -46,7 +46,7 @@ class Quadratic:
         )
         if density.varies:
             plain, probe = density.loss(given, centre)[1], self.probe / ratio
-            bend = (density.loss(given, centre + probe)[1] - plain) @ probe
+            bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)
             if 0 < bend < np.inf and 0 < self.bend < np.inf:
                 factor = bend / self.bend
                 gradient = plain + factor * (gradient - self.plain * ratio)

@@ -69,7 +69,7 @@ class Values:
         self.variables = [graph.rvs_to_values[rv] for rv in self._natural]
 
         vectors = [block.standard() for block in blocks], [pt.log(rv)[None] for rv in positives]
-        read = [pt.concatenate([np.zeros(0), *parts]) for parts in vectors]
+        read = [pt.concatenate([pt.zeros(0), *parts]) for parts in vectors]
         self._read = Function(graph, [], graph.replace_rvs_by_values([*read, *extras]))
         forward = [
             own.forward(rv, *rv.owner.inputs) if (own := graph.rvs_to_transforms[rv]) else rv

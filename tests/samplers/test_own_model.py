@@ -7,7 +7,11 @@ from cases import assert_same_distribution, wave
 
 import cosreg
 from cosreg.models import asymmetric_laplace, cosine_smooth
-from cosreg.samplers import gibbs_steps
+from cosreg.samplers import SweepStep, gibbs_steps
+from cosreg.samplers.kernels.loss import sum_loss
+from cosreg.samplers.screening import no_screen
+from cosreg.samplers.steps.density import Density
+from cosreg.samplers.steps.general import GeneralStep
 
 DATA = wave(80)
 Y = DATA["y"] + 2 * np.exp(-3 * DATA["z"])
@@ -23,73 +27,141 @@ def decay_model(latent=False):
     return model
 
 
-def sample(model, **options):
-    names = ["rate", "sigma", "tau2_f", "gamma_f", "theta_f"]
-    posterior = pm.sample(
-        1200,
-        tune=500,
-        chains=2,
-        cores=1,
-        random_seed=1,
-        model=model,
-        var_names=names,
-        quiet=True,
-        progressbar=False,
-        compute_convergence_checks=False,
-        **options,
-    ).posterior
-    return {name: posterior[name].to_numpy().reshape(2, 1200, -1)[..., 0] for name in names}
-
-
 def test_a_smooth_beside_a_nonlinear_term_agrees_with_nuts():
-    reference = sample(decay_model(), nuts_sampler="pymc")
+    reference = draws_of(decay_model(), 1200, nuts_sampler="nutpie")
     for textbook in (False, True):
         model = decay_model(latent=textbook)
         steps = gibbs_steps(model, textbook)
         owned = {model.values_to_rvs[value].name for step in steps for value in step.vars}
         assert owned - {"y_u"} == {"theta_f", "tau2_f", "gamma_f", "sigma"}
-        assert_same_distribution(sample(model, step=steps), reference)
+        found = draws_of(model, 1200, step=steps)
+        assert_same_distribution({name: found[name] for name in reference}, reference)
+
+
+def every_kind():
+    """Two outcomes, a log sd, a nonlinear term, both forms of group effect, and a potential."""
+    rng, (x, z), g = np.random.default_rng(0), DATA[["x", "z"]].to_numpy().T, np.arange(80) % 10
+    with pm.Model() as model:
+        f, h = cosine_smooth("f", x, basis=4), cosine_smooth("h", z, basis=2)
+        centred = pm.Normal("u", 0, pm.LogNormal("sd_u", -1, 0.4), shape=10)
+        mu = pm.Normal("a") + pm.Normal("b") * x + f + centred[g]
+        mu += 2 * pm.math.exp(-pm.LogNormal("rate", 1, 0.5) * z)
+        pm.StudentT("y", nu=4, mu=mu, sigma=0.3 * pm.math.exp(h), observed=Y)
+        other = pm.LogNormal("sd_v", -1, 0.4) * pm.Normal("v", shape=4)
+        pm.Poisson(
+            "n", pm.math.exp(1 + (f * z)[::2] + other[g[:40] % 4]), observed=rng.poisson(3, 40)
+        )
+        pm.Potential("pull", -10 * f[0] ** 2)
+    return model
+
+
+def draws_of(model, draws, **options):
+    names = [variable.name for variable in model.free_RVs]
+    quiet = {"quiet": True, "progressbar": False, "compute_convergence_checks": False}
+    found = pm.sample(
+        draws,
+        tune=300,
+        chains=2,
+        cores=1,
+        random_seed=1,
+        model=model,
+        var_names=names,
+        **quiet,
+        **options,
+    )
+    return {name: found.posterior[name].to_numpy().reshape(2, draws, -1)[..., 0] for name in names}
+
+
+def test_the_general_update_agrees_with_nuts_and_a_planted_error_does_not(monkeypatch, caplog):
+    model = every_kind()
+    with caplog.at_level("INFO", "pymc"):
+        (step,) = gibbs_steps(model)
+    assert "leaves 'sd_u', 'rate', 'sd_v' to PyMC's own steps: it is not a normal" in caplog.text
+    reference, both = (
+        draws_of(model, 700, nuts_sampler="nutpie"),
+        [step, pm.NUTS([model[name] for name in ("sd_u", "rate", "sd_v")], model=model)],
+    )
+    assert_same_distribution(draws_of(model, 500, step=both), reference)
+    loss = Density.loss
+    monkeypatch.setattr(Density, "loss", lambda *given: [0.5 * part for part in loss(*given)])
+    with pytest.raises(AssertionError):
+        assert_same_distribution(draws_of(model, 200, step=both), reference)
 
 
 @pytest.mark.parametrize(
     ("mean", "extra"),
     [
         (pm.math.exp, None),
-        (lambda f: f + f, None),
         (lambda f: f * pm.Normal("a"), None),
         (lambda f: f + 0.1 * f**2, None),
-        (lambda f: f[::-1], None),
         (lambda f: f + pm.modelcontext(None)["tau2_f"], None),
+        (lambda f: f + pm.Normal("a", sigma=pm.HalfNormal("s")), None),
         (lambda f: f, lambda f: pm.Potential("penalty", -(f**2).sum())),
         (lambda f: f, lambda f: pm.Normal("second", f, observed=Y)),
         (lambda f: f, lambda f: pm.Normal("child", pm.modelcontext(None)["gamma_f"])),
     ],
 )
-def test_graphs_with_other_conditionals_are_refused(mean, extra):
+def test_graphs_with_other_conditionals_get_no_textbook_steps(mean, extra):
     with pm.Model():
         f = cosine_smooth("f", DATA["x"])
-        asymmetric_laplace("y", mean(f), quantile=0.5, scale=1, observed=Y)
+        pm.Normal("y", mean(f), observed=Y)
         if extra:
             extra(f)
-        with pytest.raises(cosreg.InputError, match="Gibbs updates"):
-            gibbs_steps()
+        with pytest.raises(cosreg.InputError, match="Gibbs updates would be wrong"):
+            gibbs_steps(textbook=True)
+
+
+def test_copies_indexing_and_pymcs_own_laplace_keep_the_conjugate_update():
+    with pm.Model() as model:
+        f = cosine_smooth("f", DATA["x"][:8], basis=3)
+        mu = pm.Normal("a", 1, 2) - 2 * f[np.arange(80) % 8] * DATA["z"].to_numpy() + pm.Normal("c")
+        pm.AsymmetricLaplace("y", mu=mu, q=0.8, b=2, shape=80)
+    copy = pm.do(pm.observe(model, {"y": Y.to_numpy()}), {"c": 0.5})
+    (step,) = gibbs_steps(copy)
+    assert type(step) is SweepStep
+    point = copy.initial_point()
+    starts = []
+    for seed in range(3):
+        step.rng = np.random.default_rng(seed)
+        starts.append(step.start(point, disperse=True))
+    assert len({float(start["a"]) for start in starts}) == 3
+    ours, theirs = (
+        [],
+        list(
+            map(
+                copy.compile_fn(copy.observedlogp, mode="FAST_COMPILE", inputs=copy.value_vars),
+                starts,
+            )
+        ),
+    )
+    for start in starts:
+        layout, state = step.adapter.at(start)
+        ours.append(
+            sum_loss(
+                layout.problem(),
+                no_screen(layout),
+                state.coefficients,
+                state.scale[0],
+                np.empty(128),
+            )
+        )
+    np.testing.assert_allclose(np.diff(ours), -np.diff(theirs))
 
 
 def test_a_scale_that_is_used_twice_is_left_to_nuts():
     with pm.Model() as model:
         sigma = pm.InverseGamma("sigma", 2, 1)
-        mu = cosine_smooth("f", DATA["x"]) + pm.Normal("a", sigma=sigma)
+        mu = cosine_smooth("f", DATA["x"]) + sigma
         asymmetric_laplace("y", mu, quantile=0.5, scale=sigma, observed=Y)
         assert model.rvs_to_values[sigma] not in gibbs_steps()[0].vars
 
 
-def test_an_extended_or_foreign_graph_is_refused():
+def test_an_extended_graph_is_no_longer_the_regression_and_a_foreign_one_is_refused():
     with cosreg.Model("y ~ s(x)", DATA, scale=1).to_pymc() as model:
         with pytest.raises(cosreg.InputError, match="latent=True"):
             gibbs_steps(textbook=True)
         pm.Potential("pull", -(model["beta"][0] ** 2))
-        with pytest.raises(cosreg.InputError, match="'pull'"):
-            gibbs_steps()
+        assert [type(step) for step in gibbs_steps()] == [GeneralStep]
     with pm.Model(), pytest.raises(cosreg.InputError, match="cosine_smooth"):
         gibbs_steps()
 
