@@ -49,6 +49,8 @@ class SamplerComparison:
 
         Of more than 50 quantities, it shows those with the least effective size under any method.
         """
+        from matplotlib.ticker import LogLocator
+
         least = self.quantities["ess_bulk"].groupby("quantity", sort=False).min()
         names = list(least.index[least.rank(method="first", na_option="bottom") <= _MOST_PLOTTED])
         sd = self.quantities.loc[self.reference].loc[names, "sd"]
@@ -69,9 +71,14 @@ class SamplerComparison:
             size.plot(own["ess_bulk"], place, **style)
             speed.plot(own["ess_bulk"] / self.table.loc[method, "seconds"], place, **style)
         agreement.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-        agreement.set_xlabel(f"mean less {self.reference}'s, in sds (± 2 errors)")
+        agreement.set_xlabel(f"mean less that of {self.reference}, in sds (± 2 errors)")
         size.set(xscale="log", xlabel="effective size")
         speed.set(xscale="log", xlabel="effective size a second")
+        for axes in (size, speed):
+            low, high = axes.get_xlim()
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+            axes.xaxis.set_major_formatter("{x:,g}")
+            axes.xaxis.set_minor_formatter("" if high > 3 * low else "{x:,g}")
         for axes in (agreement, size, speed):
             labels = [literal(name) if axes is agreement else "" for name in names]
             axes.set_yticks(range(len(names)), labels, fontsize=8)

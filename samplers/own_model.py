@@ -82,7 +82,7 @@ def _nutpie(model: pm.Model, run: Run, seed: int) -> tuple[Any, float]:
 
 
 def _pymc(model: pm.Model, method: str, run: Run, seed: int) -> tuple[Any, float]:
-    """The clock starts after the first draw, during which PyTensor's functions are compiled."""
+    """PyTensor compiles during the first draw, so it is given the time of later chains' first."""
     times: list[float] = []
     idata = pm.sample(
         run.draws,
@@ -99,4 +99,6 @@ def _pymc(model: pm.Model, method: str, run: Run, seed: int) -> tuple[Any, float
         callback=lambda **_: times.append(time.process_time()),
         model=model,
     )
-    return idata, (times[-1] - times[0]) * len(times) / max(len(times) - 1, 1)
+    gaps, length = np.diff(times), run.tune + run.draws
+    like_first = gaps[length - 1 :: length] if len(times) > length else gaps
+    return idata, float(gaps.sum() + like_first.mean()) if gaps.size else np.nan
