@@ -95,7 +95,8 @@ class Values:
             "rvs_to_values": {**graph.rvs_to_values, **stand_ins},
             "rvs_to_transforms": {**graph.rvs_to_transforms, **dict.fromkeys(stand_ins)},
         }
-        found = replace_rvs_by_values(list(expressions), **options) if expressions else []
+        tensors = list(map(pt.as_tensor, expressions))
+        found = replace_rvs_by_values(tensors, **options) if tensors else []
         found += transformed_conditional_logp(densities, **options) if densities else []
         changes = {stand_ins[rv]: value for rv, value in self._natural.items()}
         return list(graph_replace(found, changes, strict=False))
