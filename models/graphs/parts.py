@@ -19,7 +19,7 @@ from cosreg.models.errors import InputError, check_count, check_positive
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.graphs.containers import Containers, Source
 from cosreg.models.graphs.predictors import add_predictors
-from cosreg.models.graphs.record import LikelihoodPart, SmoothPart, record_of
+from cosreg.models.graphs.record import LikelihoodPart, record_of
 from cosreg.models.priors import (
     DEFAULT_GAMMA_RATE,
     DEFAULT_TAU2,
@@ -74,7 +74,7 @@ def additive_predictor(
 
     rows = _row_dimension(graph, dims, len(frame))
     containers = Containers(Source(design, (predictor,), covariates, rows))
-    around = Surroundings(covariates.inputs, weights / unit**2)
+    around = Surroundings(covariates.inputs, 2 * weights / unit**2)  # a guess at the noise
     values = add_predictors([predictor], covariates, prior, around, containers, f"_{name}")
     return pm.Deterministic(name, values[name], dims=rows)
 
@@ -122,7 +122,7 @@ def cosine_smooth(
         bounds=bounds,
     )
     # The noise is unknown here; guess that it is as large as tau2's prior suggests for the effect.
-    precision = np.full(len(values), 0.1 * term.tau2[0] / term.tau2[1])
+    precision = np.full(len(values), 0.2 * term.tau2[0] / term.tau2[1])
     if isinstance(x, pt.Variable):
         u = pt.clip((x.astype("float64") - bounds[0]) / (bounds[1] - bounds[0]), 0, 1)
         basis_at_x = np.sqrt(2) * pt.cos(u[:, None] * (np.pi * term.orders))
@@ -130,9 +130,7 @@ def cosine_smooth(
         basis_at_x = term.basis({name: values})
     rows = _row_dimension(graph, dims, len(values))
     value = term.add_to_graph({"columns": basis_at_x}, Surroundings({name: values}, precision))
-    value = pm.Deterministic(name, value, dims=rows)
-    record_of(graph).smooths.append(SmoothPart(term, {name: values}, value))
-    return value
+    return pm.Deterministic(name, value, dims=rows)
 
 
 def asymmetric_laplace(
@@ -150,7 +148,8 @@ def asymmetric_laplace(
         p(y) = p (1 - p) / scale exp(-rho((y - mu) / scale)),    rho(r) = r (p - [r < 0])
 
     With `latent=True` it is written as a normal mixture over exponential latents, `<name>_u`.
-    `observed` may be `pm.Data`. New draws have the length of `dims`, or else that of mu.
+    `observed` may be `pm.Data`. New draws have the length of `dims`, or else that of mu;
+    with latents, that of `observed`.
     """
     graph, family = pm.modelcontext(None), Quantile(quantile)
     y = _present_values("observed", observed)
@@ -160,6 +159,8 @@ def asymmetric_laplace(
     observed = observed if isinstance(observed, pt.Variable) else y
     rows = _row_dimension(graph, dims, len(y))
     shape = mu.shape if mu.broadcastable == (False,) else observed.shape
+    if latent:  # with mu's shape, the latents would seem to depend on mu
+        shape = observed.shape
     size = {"dims": rows} if rows else {"shape": shape}
     kind, parameters = (
         family.add_latents(f"{name}_u", mu, scale, **size)

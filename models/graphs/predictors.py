@@ -1,6 +1,7 @@
 """Predictors in a PyMC graph, for a whole regression and for a model of one's own alike."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from cosreg.models.graphs.containers import Containers, Rows
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Surroundings, Term
-from cosreg.models.transforms import Standardised
+from cosreg.models.transforms import Decorrelated, Standardised
 
 
 def add_predictors(
@@ -27,29 +28,34 @@ def add_predictors(
     suffix: str = "",
 ) -> dict[str, Tensor]:
     """Add beta and the terms to the current model, and return the value of each parameter."""
-    graph, labels = pm.modelcontext(None), [label for own in predictors for label in own.labels]
-    if labels:
-        dimension = graph.name_for(f"term{suffix}")
-        graph.add_coord(dimension, labels)
-        beta = _add_beta(f"beta{suffix}", dimension, prior, covariates.linear, around)
-    values = {}
+    labels = [label for own in predictors for label in own.labels]
+    around = replace(around, linear=covariates.linear @ prior.root)
+    addends: list[list[Tensor]] = []
     for own in predictors:
-        addends = []
+        addends.append([_add_term(term, around, containers) for term in own.terms])
+        if own.offsets:
+            name, offset = f"offset_{own.parameter}", own.offset(covariates)
+            addends[-1].append(containers.add(name, offset, partial(_offset, own)))
+    if labels:
+        terms = [term for own in predictors for term in own.terms]
+        beta = _add_beta(suffix, labels, prior, terms, around)
+    for own, parts in zip(predictors, addends, strict=True):
         if own.labels:
             name, linear = f"linear_{own.parameter}", covariates.linear[:, own.span]
             linear = containers.add(name, linear, partial(_linear, own))
-            addends.append(pt.dot(linear, beta if len(predictors) == 1 else beta[own.span]))
-        if own.offsets:
-            name, offset = f"offset_{own.parameter}", own.offset(covariates)
-            addends.append(containers.add(name, offset, partial(_offset, own)))
-        for term in own.terms:
-            data = {
-                key: containers.add(f"{key}_{term.name}", array, partial(_data, term, key), term)
-                for key, array in term.graph_data(covariates.inputs).items()
-            }
-            addends.append(term.add_to_graph(data, around))
-        values[own.parameter] = sum(addends[1:], pt.as_tensor(addends[0]))
-    return values
+            parts.insert(0, pt.dot(linear, beta if len(predictors) == 1 else beta[own.span]))
+    return {
+        own.parameter: sum(parts[1:], pt.as_tensor(parts[0]))
+        for own, parts in zip(predictors, addends, strict=True)
+    }
+
+
+def _add_term(term: Term, around: Surroundings, containers: Containers) -> Tensor:
+    data = {
+        key: containers.add(f"{key}_{term.name}", array, partial(_data, term, key), term)
+        for key, array in term.graph_data(around.inputs).items()
+    }
+    return term.add_to_graph(data, around)
 
 
 def _linear(predictor: Predictor, rows: Rows) -> Array:
@@ -65,32 +71,39 @@ def _data(term: Term, key: str, rows: Rows) -> NDArray[Any]:
 
 
 def _add_beta(
-    name: str, dimension: str, prior: StandardisedBeta, linear: Array, around: Surroundings
+    suffix: str, labels: list[str], prior: StandardisedBeta, terms: list[Term], around: Surroundings
 ) -> Tensor:
     """beta's normal prior, written with its root.
 
     pm.MvNormal would form the covariance and factor it again, which fails for columns that are
-    far from zero.
+    far from zero. The first parameter serves only the transform, and is no part of the prior.
     """
+    graph, overlap = pm.modelcontext(None), pt.zeros(len(labels), dtype="float64")
+    for term in terms:
+        coefficients = graph[term.coefficient_name]
+        if isinstance(graph.rvs_to_transforms[coefficients], Decorrelated):
+            overlap += pt.dot(around.overlap(term.basis(around.inputs)), coefficients)
+    dimension = graph.name_for(f"term{suffix}")
+    graph.add_coord(dimension, labels)
     size, inverse_root = len(prior.mean), prior.inverse_root()
     log_determinant = np.linalg.slogdet(prior.root)[1]
 
-    def simulate(sd: Tensor, _: Tensor) -> Tensor:
+    def simulate(_overlap: Tensor, sd: Tensor, _size: Tensor) -> Tensor:
         return prior.shift + pt.dot(prior.root, pm.Normal.dist(prior.mean, sd, shape=size))
 
-    def log_density(beta: Tensor, sd: Tensor) -> Tensor:
+    def log_density(beta: Tensor, _overlap: Tensor, sd: Tensor) -> Tensor:
         b = pt.dot(beta - prior.shift, inverse_root.T)
         return pm.logp(pm.Normal.dist(prior.mean, sd), b).sum(axis=-1) - log_determinant
 
-    stretch = np.sqrt(1 + around.precision @ (linear @ prior.root) ** 2)
     return pm.CustomDist(
-        name,
+        f"beta{suffix}",
+        overlap,
         pt.sqrt(around.scale) if prior.scaled else np.float64(1),
         dist=simulate,
         logp=log_density,
         support_point=lambda *_: pt.as_tensor(prior.shift),
-        signature="()->(k)",
+        signature="(k),()->(k)",
         class_name="MvNormal",
         dims=dimension,
-        default_transform=Standardised(prior, stretch),
+        default_transform=Standardised(prior, around.linear_precision),
     )

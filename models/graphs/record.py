@@ -3,17 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.arrays import Tensor
 from cosreg.models.families.base import Family
 from cosreg.models.regression import Regression
-from cosreg.models.terms.base import Term
-
-
-@dataclass(frozen=True)
-class SmoothPart:
-    term: Term
-    inputs: dict[str, Array]
-    value: Tensor
 
 
 @dataclass(frozen=True)
@@ -32,7 +24,6 @@ class Record:
     regression: Regression | None = None
     observed: Tensor | None = None
     variables: list[Tensor] = field(default_factory=list)
-    smooths: list[SmoothPart] = field(default_factory=list)
     likelihoods: list[LikelihoodPart] = field(default_factory=list)
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
@@ -68,6 +69,26 @@ class Surroundings:
     precision: Array
     """About what each fitted row tells of the predictor. It affects only NUTS's speed."""
     scale: Tensor = 1.0
+    linear: Array | None = None
+    """The linear columns at the fitted rows, scaled for coefficients that are N(0, 1) a priori."""
+
+    @cached_property
+    def linear_precision(self) -> Array:
+        assert self.linear is not None
+        return np.eye(self.linear.shape[1]) + (self.linear.T * self.precision) @ self.linear
+
+    def overlap(self, basis: Array) -> Array:
+        """The regression of each column of a basis on the linear columns."""
+        assert self.linear is not None
+        return np.linalg.solve(self.linear_precision, (self.linear.T * self.precision) @ basis)
+
+    def information(self, basis: Array) -> Array:
+        """What the rows tell of a basis's coefficients, beyond what the linear columns take."""
+        if self.linear is None:
+            return np.asarray((basis.T * self.precision) @ basis)
+        overlap = self.overlap(basis)
+        rest = basis - self.linear @ overlap
+        return np.asarray((rest.T * self.precision) @ rest + overlap.T @ overlap)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +117,7 @@ class Term(ABC):
             return next(i for i, base in enumerate(cls.__mro__) if method in vars(base))
 
         if not cls.conjugate:
-            if depth("basis") < min(depth("evaluate"), depth("add_to_graph")):
+            if depth("basis") < min(map(depth, ("evaluate", "graph_data", "add_to_graph"))):
                 raise TypeError(f"{cls.__name__} is nonlinear, so it would not use its basis.")
             return
         if depth("basis") and {"evaluate", "columns"} & vars(cls).keys():
@@ -197,15 +218,18 @@ class Term(ABC):
         """
         import pytensor.tensor as pt
 
-        information = around.precision @ self.basis(around.inputs) ** 2
+        information = around.information(self.basis(around.inputs))
         return pt.dot(data["columns"], self.add_coefficients(around, information))
 
     def add_coefficients(self, around: Surroundings, information: Array) -> Tensor:
-        """Add tau2, gamma and the coefficients, of which the data has this much `information`."""
+        """Add tau2, gamma and the coefficients, of which the data has this much `information`.
+
+        That is a matrix, or its diagonal.
+        """
         import pymc as pm
         import pytensor.tensor as pt
 
-        from cosreg.models.transforms import PartlyCentred
+        from cosreg.models.transforms import Decorrelated, PartlyCentred
 
         graph = pm.modelcontext(None)
         dimension = graph.name_for(self.dimension)  # nested models share their dimensions
@@ -215,11 +239,12 @@ class Term(ABC):
         if self.gamma_rate is not None:
             gamma = pm.Exponential(self.gamma_name, np.float64(self.gamma_rate))
             log_variance = log_variance - self.orders * gamma
+        transform = Decorrelated if information.ndim == 2 else PartlyCentred
         return pm.Normal(
             self.coefficient_name,
             sigma=pt.exp(pt.maximum(log_variance / 2, LOWEST_LOG_SD)),
             dims=dimension,
-            default_transform=PartlyCentred(self, information),
+            default_transform=transform(self, information),
         )
 
 

@@ -46,7 +46,7 @@ class Block:
         return self.variable.ravel()
 
     def flat(self, expression: Tensor) -> Tensor:
-        return (expression + np.zeros(self.shape)).ravel()
+        return pt.as_tensor(expression + np.zeros(self.shape)).ravel()
 
 
 def parameters(variable: Tensor) -> list[Tensor]:

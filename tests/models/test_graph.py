@@ -1,5 +1,7 @@
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from cases import fit, wave
 from pymc.model.transform.conditioning import remove_value_transforms
@@ -70,6 +72,38 @@ def test_loo_uses_the_graphs_weighted_log_likelihood(response, options):
     if "quantile" in options:  # calibrated, so each row carries a constant
         gap -= gap.mean(["chain", "draw"])
     np.testing.assert_allclose(gap, 0, atol=1e-7)
+
+
+def test_the_transforms_invert_and_uncouple_a_line_from_its_cosines():
+    data = wave(300).assign(x=lambda d: d["x"] ** 2)
+    formula = "y ~ s(x, basis=6, bounds=(0, 1)) + s(z, periodic=True, basis=2, bounds=(0, 1))"
+    graph = cosreg.Model(formula, data, family="gaussian").to_pymc()
+    variables = [graph[name] for name in ("beta", "theta_x", "theta_z")]
+    values = [graph.rvs_to_values[rv] for rv in variables]
+    transforms = [(rv, graph.rvs_to_transforms[rv]) for rv in variables]
+    jacobian = sum(
+        own.log_jac_det(graph.rvs_to_values[rv], *rv.owner.inputs).sum() for rv, own in transforms
+    )
+    again = [own.forward(rv, *rv.owner.inputs) for rv, own in transforms]
+    outputs = graph.replace_rvs_by_values(
+        [pt.concatenate(variables), pt.concatenate(again), graph["y"].owner.inputs[-2], jacobian]
+    )
+    evaluate = pytensor.function(
+        graph.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+
+    def at(vector):
+        given = dict(zip(values, np.split(vector, [2, 8]), strict=True))
+        return evaluate(*(given.get(value, 0.0) for value in graph.value_vars))
+
+    natural, returned, eta, log_jacobian = map(np.array, zip(*map(at, np.eye(12)), strict=True))
+    origin = at(np.zeros(12))
+    np.testing.assert_allclose(returned, np.eye(12), atol=1e-8)
+    assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(natural - origin[0])[1])
+    # How each coordinate moves the fit. Untransformed, the line and the first cosine have 0.99.
+    moves = (eta - origin[2])[:8]
+    moves /= np.linalg.norm(moves, axis=1, keepdims=True)
+    assert np.abs(moves[:2] @ moves[2:].T).max() < 0.05
 
 
 def test_target_accept_is_for_nuts_only():

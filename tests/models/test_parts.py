@@ -53,7 +53,7 @@ def test_the_asymmetric_laplace_follows_its_containers(latent):
     with pm.Model("named"):
         mu, y = pm.Data("mu", np.zeros(3)), pm.Data("observed", np.ones(3))
         draw = asymmetric_laplace("y", mu, quantile=0.8, scale=1, observed=y, latent=latent)
-        pm.set_data({"mu": np.full(4000, 5.0)})
+        pm.set_data({"mu": np.full(4000, 5.0)} | ({"observed": np.ones(4000)} if latent else {}))
     below = pm.draw(draw, random_seed=1, **QUICKLY) < 5
     assert below.shape == (4000,)
     assert below.mean() == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / 4000))
