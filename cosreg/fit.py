@@ -147,6 +147,7 @@ class Fit:
         A calibrated quantile fit is scored by its held-out pinball loss, as a log density.
         The score of a response such as log(y) is that of y.
         """
+        self._posterior.specification.require_independence("loo", "Use cross_validate.")
         if self._posterior.size < _LEAST_LOO_DRAWS:
             raise InputError(f"loo needs at least {_LEAST_LOO_DRAWS} draws; fit again with more.")
         self._scored.warn_if_transformed()
@@ -156,6 +157,7 @@ class Fit:
 
     def log_evidence(self, method: str = "warp3", seed: int | None = None) -> Evidence:
         """The log marginal likelihood, in the data's units, by `diagnostics.log_evidence`."""
+        self._posterior.specification.require_independence("evidence", "Use cross_validate.")
         if self._posterior.specification.scale == "calibrated":
             raise InputError(
                 "The calibrated scale is learnt from y, so it gives no marginal likelihood. "

@@ -42,6 +42,10 @@ class Model:
     precisions
         For the gaussian family: a column's name or an array. Row i has the variance
         sigma2 / precision_i, and still counts as one row.
+    cluster, serial
+        A column whose equal values mark rows that depend on each other; a column that puts the
+        rows of a series in order. The fit is the population's, and its smoothness and bands allow
+        for the dependence. Give both for a panel.
     """
 
     def __init__(
@@ -57,6 +61,8 @@ class Model:
         weights: str | ArrayLike | None = None,
         missing: str = "raise",
         precisions: str | ArrayLike | None = None,
+        cluster: str | ArrayLike | None = None,
+        serial: str | ArrayLike | None = None,
     ) -> None:
         options = {
             "family": family,
@@ -65,7 +71,12 @@ class Model:
             "df": df,
             "priors": priors,
         }
-        per_row = {"weights": weights, "precisions": precisions}
+        per_row = {
+            "weights": weights,
+            "precisions": precisions,
+            "cluster": cluster,
+            "serial": serial,
+        }
         self._specification = specify(formula, data, options, per_row, missing)
 
     def __specification__(self) -> Specification:
@@ -87,6 +98,7 @@ class Model:
         # A calibrated scale differs by row, and new rows take a typical one.
         scale = 1.0 if regression.scale_prior else float(np.median(regression.row_scale))
         outcomes = Outcomes(regression, own.design, own.frame, own.row_columns, scale)
+        self._specification.require_independence("PyMC graph", "Use (1 | group) instead.")
         return build_graph(
             regression, latent=latent, deterministic=deterministic, outcomes=outcomes
         )

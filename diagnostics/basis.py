@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosreg.models.families.base import Parameters
+from cosreg.models.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.models.terms.smooth import Smooth
 
@@ -12,16 +12,12 @@ _BINS = 4096
 _LIMIT = 4.5  # standard errors; chance alone passes it in about one fit in a thousand
 
 
-def basis_problems(regression: Regression, at: Parameters) -> Iterator[str]:
+def basis_problems(regression: Regression, score: Array) -> Iterator[str]:
     """A score test, at the fitted eta, of each cosine that the basis leaves out."""
     smooths = [term for term in regression.terms if isinstance(term, Smooth) and term.conjugate]
     if not smooths:
         return
-    family, weights, inputs = regression.family, regression.weights, regression.covariates.inputs
-    sd = np.full_like(
-        regression.y, 0.05 * family.spread(regression.y - at["eta"], weights) + 1e-300
-    )
-    score = family.smoothed_derivatives(regression.y, at, sd)[0]
+    weights, inputs = regression.weights, regression.covariates.inputs
     for term in smooths:
         own = score * term.multiplier(inputs)
         bins = np.rint(term.position(inputs) * _BINS).astype(int)

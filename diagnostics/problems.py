@@ -7,6 +7,7 @@ import numpy as np
 from cosreg.diagnostics.basis import basis_problems
 from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
 from cosreg.diagnostics.separation import separation_problem
+from cosreg.diagnostics.streaks import streak_problem
 from cosreg.models.data.partitions import partitions, sparse_cells
 from cosreg.models.errors import ConvergenceWarning, warn
 from cosreg.models.new_rows import NewRows
@@ -27,13 +28,25 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
     cells = list(partitions(posterior.design, posterior.specification.frame))
     yield sparse_cells(cells, regression.weights)
     yield separation_problem(regression, cells, at["eta"])
-    yield from basis_problems(regression, at)
+    sd = 0.05 * regression.family.spread(regression.y - at["eta"], regression.weights) + 1e-300
+    score = regression.family.smoothed_derivatives(
+        regression.y, at, np.full_like(regression.y, sd)
+    )[0]
+    if not regression.dependence:  # whose streaks would pass for fine detail
+        yield from (too_small := list(basis_problems(regression, score)))
+        if too_small:
+            return
+    yield streak_problem(
+        regression, score * regression.row_scale ** (1 / (regression.family.scale.power or 1))
+    )
 
 
 def _with_the_computation(posterior: Posterior) -> Iterator[str]:
     regression, sample = posterior.regression, posterior.sample
     for cause in sample.notes.get("problems", []):
         yield f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".'
+    if not sample.notes.get("settled", True):
+        yield "The rows' dependence was not pinned down, so the bands are rough. Try fewer terms."
     if sample.notes.get("independent"):
         return
     (chains, length), divergent = (

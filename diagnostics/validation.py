@@ -34,7 +34,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Refit a `Model` without each fold in turn; row i is in fold i mod `folds`.
 
-    `shuffle` deals the rows out at random instead, by `seed`.
+    `shuffle` deals the rows out at random instead, by `seed`. With `cluster`, whole clusters are
+    dealt out; with `serial` alone, each fold is one stretch of the series.
 
     The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
     for a probability. `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
@@ -50,8 +51,14 @@ def cross_validate(
     fold, estimate = np.arange(len(frame)) % folds, np.empty(len(frame))
     if shuffle:
         fold = np.random.default_rng(run.seed).permutation(fold)
+    if dependence := regression.dependence:
+        if shuffle and dependence.cluster is None:
+            raise InputError("A series is folded in stretches, so leave shuffle out.")
+        fold = dependence.folds(folds, np.random.default_rng(run.seed) if shuffle else None)
     for column in design.predictor_columns:
-        _check_folds(fold, column, frame[column.name], design.takes_new_levels(column.name))
+        _check_folds(
+            fold, column, frame[column.name], design.takes_new_levels(column.name), bool(dependence)
+        )
     parts = [specification.on_rows(fold != k) for k in range(folds)]
     for k, posterior in enumerate(sample_posteriors(parts, method, run, executor)):
         warn_of_problems(posterior)
@@ -66,15 +73,21 @@ def cross_validate(
     loss = regression.family.loss(sign * y, sign * estimate)
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
+    if dependence:
+        units = fold if dependence.cluster is None else dependence.cluster
+        totals = np.bincount(units, weights * (loss - mean))
+        se = np.sqrt(totals @ totals * len(totals) / (len(totals) - 1)) / weights.sum()
     rows = pd.DataFrame({"fold": fold, "estimate": estimate, "loss": loss}, frame.index)
     return CrossValidation(float(mean), float(se), rows)
 
 
-def _check_folds(fold: Indices, column: Column, values: pd.Series, takes_new_levels: bool) -> None:
+def _check_folds(
+    fold: Indices, column: Column, values: pd.Series, takes_new_levels: bool, meant: bool
+) -> None:
     """Look for values that occur in one fold only."""
     found = pd.Series(fold).groupby(column.numbers(values)).agg(["nunique", "size"])
     confined = found[found["nunique"] == 1]
-    in_step = confined["size"][confined["size"] > 2].sum() > len(fold) / 2
+    in_step = not meant and confined["size"][confined["size"] > 2].sum() > len(fold) / 2
     if len(confined) and column.kind == "factor" and not takes_new_levels:
         remedy = "Pass shuffle=True." if in_step else "Merge it with another level."
         raise InputError(

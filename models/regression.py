@@ -8,6 +8,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.data.design import Covariates
+from cosreg.models.dependence import Dependence
 from cosreg.models.families.base import Family, Parameters
 from cosreg.models.families.mixture import NormalMixture, WeightedRows
 from cosreg.models.predictor import Predictor
@@ -32,6 +33,8 @@ class Regression:
     row_scale: Array
     shifts: Array | None = None
     """Copies by rows. Each row's log density is averaged over y and over y less each shift."""
+    dependence: Dependence | None = None
+    """If there is any, the log-likelihood gives only the estimating equations."""
 
     @property
     def labels(self) -> tuple[str, ...]:

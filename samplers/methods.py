@@ -30,6 +30,10 @@ METHODS = {
 def choose_method(regression: Regression, method: str) -> str:
     """The method that will run. One that cannot serve this regression is refused."""
     check_choice("method", method, ["auto", *METHODS])
+    if regression.dependence and (obstacle := regression.term_obstacle()):
+        raise InputError(
+            f"cluster and serial cannot be used here: {obstacle}. Leave the shape out."
+        )
     if method == "auto":
         return "nuts" if _obstacle(regression, "gibbs") else "gibbs"
     if obstacle := _obstacle(regression, method):
@@ -41,6 +45,8 @@ def choose_method(regression: Regression, method: str) -> str:
 
 
 def _obstacle(regression: Regression, method: str) -> str | None:
+    if regression.dependence and method not in ("gibbs", "vb"):
+        return "it cannot allow for cluster or serial"
     if method == "exact":
         return exact.obstacle(regression)
     if method == "nuts":
@@ -70,6 +76,10 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:
+    if regression.dependence:
+        from cosreg.samplers.dependent.method import sample_dependent
+
+        return sample_dependent(regression, method, run).require_finite()
     if method == "gibbs":
         return run_all([regression], method, run)[0]
     module, function = METHODS[method]
@@ -87,12 +97,13 @@ def run_all(
     with progress_bar(run.progressbar) as bar:
         bar.say("Calibrating")
         regressions = list(regressions)
-        if method == "gibbs" and executor is None:
+        by_chain = method == "gibbs" and not regressions[0].dependence
+        if by_chain and executor is None:
             return [sample.require_finite() for sample in sample_gibbs(regressions, run, bar)]
     if executor is None:
         return [run_method(regression, method, run) for regression in regressions]
     executor, alone = Executor(executor), replace(run, cores=1, progressbar=False)
-    if method == "gibbs":
+    if by_chain:
         samples = sample_gibbs_on(executor, regressions, run)
     else:
         samples = executor.map(partial(run_method, method=method, run=alone), regressions)

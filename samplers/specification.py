@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosreg.models import dependence
 from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
 from cosreg.models.data.design import Design
@@ -59,9 +60,10 @@ class Specification:
     def on_rows(self, rows: Any) -> "Specification":
         """The same formula and options on some of the rows."""
         regression, formula = self.assembled, self.design.formula
-        per_row = {"weights": regression.weights[rows]}
+        per_row: dict[str, Any] = {"weights": regression.weights[rows]}
         if "precisions" in regression.family.options:
             per_row["precisions"] = 1 / regression.row_scale[rows]
+        per_row |= regression.dependence.given(rows) if regression.dependence else {}
         frame = self.frame[rows].reindex(columns=list(formula.mentioned))
         return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
 
@@ -71,6 +73,12 @@ class Specification:
         family.check_level(self.assembled.weights)
         options = self.options | {"quantile": level}
         return replace(self, options=options, assembled=replace(self.assembled, family=family))
+
+    def require_independence(self, request: str, way_out: str) -> None:
+        if self.assembled.dependence:
+            raise InputError(
+                f"With cluster or serial there is no likelihood, so no {request}. {way_out}"
+            )
 
     def row_scale(self, data: Any) -> Array:
         """What multiplies the scale at these rows, for new observations."""
@@ -97,6 +105,7 @@ def specify(
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and then the data.")
     per_row = {"weights": None, "precisions": None} | per_row
+    marks = {k: given for k in dependence.OPTIONS if (given := per_row.pop(k, None)) is not None}
     own = {k: v for k, v in (options | per_row).items() if k not in ("family", "priors", "weights")}
     family = choose_family(options["family"], own)
     scale = _check_scale(options["scale"]) if "scale" in family.options else "estimated"
@@ -108,11 +117,20 @@ def specify(
 
     table = as_frame(data)
     columns = {option: name for option, name in per_row.items() if isinstance(name, str)}
-    parsed = parse_formula(formula, list(table.columns), BUILDERS, [*reserved, *columns.values()])
-    frame, numbers = usable_rows(table, parsed, per_row, missing)
+    kept_out = [name] if isinstance(name := marks.get("cluster"), str) else []
+    parsed = parse_formula(
+        formula, list(table.columns), BUILDERS, [*reserved, *columns.values(), *kept_out]
+    )
+    codes = {option: dependence.read_codes(option, given, table) for option, given in marks.items()}
+    frame, numbers = usable_rows(table, parsed, per_row | codes, missing)
     design = Design(parsed, frame)
     regression = assemble(design, frame, numbers["weights"], family, priors)
-    regression = replace(regression, row_scale=1 / numbers["precisions"])
+    regression = replace(
+        regression,
+        row_scale=1 / numbers["precisions"],
+        dependence=dependence.Dependence.of(numbers),
+    )
+    columns |= {option: given for option, given in marks.items() if isinstance(given, str)}
     return Specification(design, frame, options | {"priors": priors}, scale, columns, regression)
 
 

@@ -84,6 +84,7 @@ def _dialect(options: dict[str, Any]) -> Dialect:
     return Dialect(**{field.name: options.pop(field.name) for field in fields(Dialect)})
 
 
+_NUMBER_COLUMNS, _LABEL_COLUMNS = ("weights", "serial"), ("cluster",)  # options that name a column
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -101,6 +102,8 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
 @click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
+@click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
+@click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
 @click.option(
     "--missing",
     type=click.Choice(["raise", "drop"]),
@@ -148,9 +151,10 @@ def fit(
         raise InputError(f"--quantile has no use with --family {options['family']}.")
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
-    used, weights = mentions(formula), options["weights"]
-    labels = only_as_factor(formula) - {weights}
-    names = column_names(formula) | ({weights} if weights else set())
+    used, numbers = mentions(formula), {options[name] for name in _NUMBER_COLUMNS} - {None}
+    marks = {options[name] for name in _LABEL_COLUMNS} - {None}
+    labels = (only_as_factor(formula) | {name for name in marks if not used(name)}) - numbers
+    names = column_names(formula) | numbers | marks
     table = read_table(
         data, lambda name: used(name) or name in names, _dialect(options), (), labels, names
     )

@@ -7,7 +7,13 @@ from cosreg.samplers.specification import Specification
 
 def headline(specification: Specification) -> str:
     formula, regression = specification.design.formula.text, specification.assembled
-    return f"{formula}: {regression.family.describe()}, {len(regression.y):,} rows"
+    text, dependence = (
+        f"{formula}: {regression.family.describe()}, {len(regression.y):,} rows",
+        regression.dependence,
+    )
+    if dependence and dependence.cluster is not None:
+        text += f" in {dependence.cluster.max() + 1:,} clusters"
+    return text + (", serially dependent" if dependence and dependence.serial is not None else "")
 
 
 def describe_model(specification: Specification) -> str:

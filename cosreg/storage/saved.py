@@ -25,7 +25,9 @@ from cosreg.storage.migrations import FORMAT_VERSION, migrate
 from cosreg.storage.replacing import replacing
 
 _OWN_GROUP = "constant_data"  # a group that ArviZ knows, so that it opens the file in silence
-_REGRESSION = "family response y weights predictors beta_prior scale_prior row_scale shifts"
+_REGRESSION = (
+    "family response y weights predictors beta_prior scale_prior row_scale shifts dependence"
+)
 
 
 def save(

@@ -8,6 +8,7 @@ from dataclasses import fields
 from typing import Any
 
 from cosreg.models.data.table import Column
+from cosreg.models.dependence import Dependence
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
 from cosreg.models.families.base import Family
@@ -31,6 +32,7 @@ _TAGS: dict[str, tuple[type, str]] = {
     "periodic": (Periodic, _SMOOTH),
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
     "group": (Group, f"{_TERM} groups"),
+    "dependence": (Dependence, "cluster serial"),
     "by": (By, "input label constant level square"),
     "warp": (Warp, "share knots widths"),
 }
