@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosreg.models.arrays import Array
+from cosreg.models.dependence import effective_count
 from cosreg.models.memory import require_memory
 from cosreg.samplers.dependent.covariance import ScoreCovariance
 from cosreg.samplers.layout import Layout
@@ -20,6 +21,11 @@ from cosreg.samplers.variational.moves import newton_moves
 
 _MOST_STEPS = 60
 _TOLERANCE = 0.02  # of a posterior sd, a step
+_FIRST_GAMMA = 1.0
+_FIRST_ROWS = 20  # independent ones, as which all the rows count at the start
+# A rough smooth and dependence can look alike. While the dependence is estimated, the smoothness is
+# chosen with this share of the information, so that the doubt goes to the wider band.
+_TRUST = 0.5
 _LEADING = 3  # cosines of each smooth in which clusters may differ
 
 
@@ -48,10 +54,13 @@ class Sandwich:
         self.q.layout = replace(layout, cells=layout.cells._replace(dense=size))
         self.root = np.zeros((0, size))
         self.settled = self._settle()
+        self._update(*self.information, rounds=10, trust=1.0)
 
     def _settle(self) -> bool:
         q, step, previous = self.q, 1.0, np.inf
-        gram = moment = np.zeros(())
+        # A fit that follows the streaks hides them, so start from one that is too smooth.
+        self._temper(_FIRST_ROWS / len(self.design))
+        gram, moment = self.information
         for index in range(_MOST_STEPS):
             new_gram, new_moment = self._information()
             gram, moment = gram + step * (new_gram - gram), moment + step * (new_moment - moment)
@@ -63,15 +72,26 @@ class Sandwich:
             step, previous = max(0.7 * step, 0.05) if change > 0.9 * previous else step, change
         return False
 
-    def _update(self, gram: Array, moment: Array) -> None:
+    def _temper(self, share: float) -> None:
+        slope, curvature = self._derivatives(np.sqrt(self.q.variance))
+        gram = self.design.T @ (self._expected_curvature(curvature)[:, None] * self.design)
+        moment = gram @ self.q.mean + slope @ self.design
+        self.q.terms = Approximation(self.layout, _FIRST_GAMMA).terms
+        self._update(min(share, 1) * gram, min(share, 1) * moment, rounds=0)
+
+    def _update(self, gram: Array, moment: Array, rounds: int = 3, trust: float = _TRUST) -> None:
         q = self.q
-        q.sums = no_sums()._replace(gram=gram / q.factor, moment=moment / q.factor)
-        for _ in range(3):
+        sums = no_sums()._replace(gram=gram / q.factor, moment=moment / q.factor)
+        q.sums = sums._replace(gram=trust * sums.gram, moment=trust * sums.moment)
+        for _ in range(rounds):
             q.gaussian = q.solve(q.terms)
             if q.terms:
                 q.terms, q.gaussian = newton_moves(q.layout, q.terms, q.gaussian, q.solve)
-            q.mean, self.root = q.gaussian.mean, q.gaussian.root
+            q.mean = q.gaussian.mean
             q.update_smoothness()
+        q.sums = sums
+        q.gaussian = q.solve(q.terms)
+        q.mean, self.root = q.gaussian.mean, q.gaussian.root
         q.eta = (self.design @ q.mean)[self.layout.origin]
         q.variance = np.sum((self.design @ self.root.T) ** 2, axis=1)[self.layout.origin]
         q.expectation = q.expect(q.eta)
@@ -100,6 +120,17 @@ class Sandwich:
         level = positive_curvature(self._derivatives(bandwidth * own)[1]) @ width**2
         return np.asarray(level / regression.weights.sum() * regression.weights / width**2)
 
+    def _allowance(self, scores: Array) -> float:
+        """For the error in M, about as Student's t allows for the error in a variance.
+
+        Scores with heavy tails, as those of an outer quantile are, leave fewer degrees of freedom.
+        """
+        cluster, units = self.covariance.cluster, len(scores) / (2 * self.design_effect)
+        units = units if cluster is None else min(units, effective_count(cluster))
+        kurtosis = np.mean(scores**4) / np.mean(scores**2) ** 2
+        freedom = max(2 * units / max(kurtosis - 1, 2), 4)
+        return float(1 + (4 - 3 / self.design_effect) / freedom)
+
     def _information(self) -> tuple[Array, Array]:
         sd = np.sqrt(self.q.variance)
         slope, curvature = self._derivatives(sd)
@@ -113,6 +144,6 @@ class Sandwich:
         )
         meat = self.covariance.project(scores, basis, self.leading)
         self.design_effect = max(meat[0, 0] * len(scores) / np.sum(scores**2), 1.0)
-        solved = np.linalg.solve(meat, triangle).T
+        solved = np.linalg.solve(self._allowance(scores[:, 0]) * meat, triangle).T
         gram = solved @ triangle
         return (gram + gram.T) / 2, gram @ self.q.mean + solved @ (basis.T @ (slope / root_weight))

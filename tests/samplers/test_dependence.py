@@ -1,0 +1,109 @@
+"""cluster= and serial=, against sandwiches that are worked out directly."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import fit
+from scipy.signal import lfilter
+
+import cosreg
+from cosreg.diagnostics import cross_validate
+
+ROWS = 3000
+
+
+def table(seed=0):
+    """x changes from row to row, and z from cluster to cluster."""
+    rng, g = np.random.default_rng(seed), np.arange(ROWS) // 15
+    data = pd.DataFrame(
+        {"g": g, "t": np.arange(ROWS), "x": rng.normal(size=ROWS), "z": rng.normal(size=200)[g]}
+    )
+    noise = rng.normal(size=ROWS)
+    return data.assign(
+        plain=noise,
+        levels=noise + rng.normal(size=200)[g],
+        slopes=noise + rng.normal(size=200)[g] * data["x"],
+        streaks=lfilter([1], [1, -0.7], noise),
+        step=data["t"] % 15,
+        panel=lfilter([1], [1, -0.6], noise.reshape(200, 15)).ravel() + rng.normal(size=200)[g],
+    )
+
+
+DATA = table()
+DESIGN = np.column_stack([np.ones(ROWS), DATA[["x", "z"]]])
+
+
+def sds(model, method="vb"):
+    return fit(model, method, chains=2, tune=50).summary()["sd"].to_numpy()[:3]
+
+
+@pytest.mark.parametrize("method", ["gibbs", "vb"])
+@pytest.mark.parametrize(
+    ("y", "serial"), [("plain", None), ("levels", None), ("slopes", None), ("panel", "step")]
+)
+def test_sds_match_the_cluster_sandwich(y, serial, method):
+    residual = DATA[y] - DESIGN @ np.linalg.lstsq(DESIGN, DATA[y])[0]
+    totals = (DESIGN * residual.to_numpy()[:, None]).reshape(200, 15, 3).sum(axis=1)
+    expected = np.linalg.norm(totals @ np.linalg.inv(DESIGN.T @ DESIGN), axis=0)
+    shuffled = DATA.sample(frac=1, random_state=1)
+    model = cosreg.Model(f"{y} ~ x + z", shuffled, family="gaussian", cluster="g", serial=serial)
+    np.testing.assert_allclose(sds(model, method), expected, rtol=0.2)
+
+
+def test_sds_match_the_known_autoregression_and_without_serial_it_warns():
+    covariance = 0.7 ** np.abs(np.subtract.outer(np.arange(ROWS), np.arange(ROWS))) / (1 - 0.7**2)
+    weights = np.linalg.pinv(DESIGN)
+    dated = DATA.assign(t=pd.date_range("2020", periods=ROWS)).sample(frac=1, random_state=1)
+    model = cosreg.Model("streaks ~ x + z", dated, family="gaussian", serial="t")
+    np.testing.assert_allclose(
+        sds(model), np.sqrt(np.diag(weights @ covariance @ weights.T)), rtol=0.15
+    )
+    for formula, data, along in ("x", DATA, "the rows"), ("t", dated, "t"):
+        with pytest.warns(cosreg.CosregWarning, match=f"streaks along {along} .*serial="):
+            fit(cosreg.Model(f"streaks ~ {formula}", data), "vb")
+    fit(cosreg.Model("plain ~ x", DATA.sort_values("plain")), "vb")  # sorting by y makes no series
+
+
+@pytest.mark.parametrize(
+    "options", [{"quantile": 0.8}, {"family": "student"}, {"family": "probit"}]
+)
+def test_every_family_widens_only_what_is_constant_in_a_cluster(options):
+    data = DATA.assign(y=DATA["levels"] > 0 if "probit" in options.values() else DATA["levels"])
+    data = data.sample(frac=1, random_state=1)
+    with pytest.warns(cosreg.CosregWarning, match="streaks along z"):
+        plain = sds(cosreg.Model("y ~ x + z", data, **options))
+    ratio = sds(cosreg.Model("y ~ x + z", data, cluster="g", **options)) / plain
+    assert 0.75 < ratio[1] < 1.3
+    assert 1.8 < ratio[2] < 3.2
+
+
+def test_a_smooth_of_time_no_longer_follows_the_streaks_and_the_fit_is_saved(tmp_path):
+    data = DATA[:600]
+    found = fit(cosreg.Model("streaks ~ s(t)", data, family="gaussian", serial="t"), draws=300)
+    band = found.predict()
+    assert np.mean((band["lower"] < 0) & (band["upper"] > 0)) > 0.85
+    found.save(tmp_path / "fit.nc")
+    loaded = cosreg.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(), band)
+    with pytest.raises(cosreg.InputError, match="cross_validate"):
+        loaded.loo()
+
+
+def test_folds_keep_clusters_whole_and_a_series_in_stretches():
+    def folds(**marks):
+        model = cosreg.Model("plain ~ x", DATA[:600], family="gaussian", **marks)
+        return cross_validate(model, method="vb", draws=50, seed=1).rows["fold"]
+
+    assert (folds(cluster="g").groupby(DATA["g"]).nunique() == 1).all()
+    np.testing.assert_array_equal(folds(serial="t"), np.arange(600) // 120)
+
+
+def test_what_cannot_be_done_is_refused_and_few_clusters_warn():
+    with pytest.warns(cosreg.CosregWarning, match="few clusters: 10"):
+        model = cosreg.Model("plain ~ x", DATA[:150], cluster="g")
+    with pytest.raises(cosreg.InputError, match='cluster or serial.*"gibbs"'):
+        model.fit("nuts")
+    with pytest.raises(cosreg.InputError, match="numbers or dates"):
+        cosreg.Model("plain ~ x", DATA.assign(t="day" + DATA["t"].astype(str)), serial="t")
+    with pytest.raises(cosreg.InputError, match="cluster"):
+        cosreg.Model("plain ~ x", DATA.assign(g=DATA["g"].where(DATA["t"] > 0)), cluster="g")
