@@ -54,7 +54,8 @@ class Sandwich:
         self.q.layout = replace(layout, cells=layout.cells._replace(dense=size))
         self.root = np.zeros((0, size))
         self.settled = self._settle()
-        self._update(*self.information, rounds=10, trust=1.0)
+        gram, moment = self.information
+        self._update(gram, moment, rounds=10, trust=1.0)
 
     def _settle(self) -> bool:
         q, step, previous = self.q, 1.0, np.inf
