@@ -35,6 +35,8 @@ class Regression:
     """Copies by rows. Each row's log density is averaged over y and over y less each shift."""
     dependence: Dependence | None = None
     """If there is any, the log-likelihood gives only the estimating equations."""
+    shares: Array | None = None
+    """Copies by rows, y first: the weights in that average, if they are not equal."""
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -66,9 +68,9 @@ class Regression:
         """The weighted rows whose log densities add up to the log-likelihood."""
         copies = len(self.all_shifts)
         origin = np.tile(np.arange(len(self.y)), copies)
-        return WeightedRows(
-            origin, (self.y - self.all_shifts).ravel(), self.weights[origin] / copies
-        )
+        weights = self.weights[origin]
+        weights = weights / copies if self.shares is None else weights * self.shares.ravel()
+        return WeightedRows(origin, (self.y - self.all_shifts).ravel(), weights)
 
     @property
     def all_shifts(self) -> Array:
@@ -97,7 +99,11 @@ class Regression:
         """Each row's term of the log-likelihood, rows by draws."""
         at = self.parameters(self.covariates, draws, self.row_scale)
         copies = (self.y - self.all_shifts)[..., None]
-        total = sum(self.family.log_density(y, at) for y in copies)
+        densities = (self.family.log_density(y, at) for y in copies)
+        if self.shares is not None:
+            total = sum(map(np.multiply, self.shares[..., None], densities))
+            return np.asarray(total * self.weights[:, None])
+        total = sum(densities)
         return np.asarray(total * self.weights[:, None] / len(copies))
 
     def linear_predictor(self, covariates: Covariates, draws: Draws) -> Array:

@@ -115,15 +115,23 @@ def _observe(
         return kind.dist(**parameters, size=values[-1])
 
     def log_density(y: Tensor, *values: Tensor) -> Tensor:
-        weights, *shifts = values[len(at) :]
+        weights, *rest = values[len(at) :]
+        shifts, shares = rest[: copies - 1], rest[copies - 1 :]
         shifted = [y, *(y - shift for shift in shifts)]
-        total = weights * sum(map(given(values).log_density, shifted)) / copies
+        densities = map(given(values).log_density, shifted)
+        if shares:
+            total = weights * sum(map(pt.mul, shares, densities))
+        else:
+            total = weights * sum(densities) / copies
         return total if dtype == "float64" else pt.switch(y < 0, -np.inf, total)  # -1 is missing
 
     extra = [per_row("weights", regression.weights)]
     if regression.shifts is not None:
         shifts = per_row("shifts", regression.shifts.T)
         extra += [shifts[:, copy] for copy in range(copies - 1)]
+    if regression.shares is not None:
+        shares = per_row("shares", regression.shares.T)
+        extra += [shares[:, copy] for copy in range(copies)]
     return pm.CustomDist(
         regression.observed_name, *at.values(), *extra, dist=simulate, logp=log_density, **options
     )

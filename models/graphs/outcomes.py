@@ -63,3 +63,8 @@ class Outcomes:
     def shifts(self, rows: Rows) -> Array:
         """Rows by copies. Calibration shifts only the rows that it has seen."""
         return np.zeros((len(rows.table), len(self.regression.all_shifts) - 1))
+
+    def shares(self, rows: Rows) -> Array:
+        """Rows by copies. Copies that are not shifted are alike, so any shares will do."""
+        copies = len(self.regression.all_shifts)
+        return np.full((len(rows.table), copies), 1 / copies)

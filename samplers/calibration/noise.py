@@ -35,12 +35,13 @@ class Noise:
     """The rows' weights, but 0 where the fit leaves no residual."""
     doubt: float
     """From 0, with rows to spare, to 1, where the residuals are too few to show the noise."""
+    location: Array
 
 
 def fit_noise(regression: Regression) -> Noise:
     y, weights = regression.y, regression.weights
     with threadpool_limits(1, user_api="blas"):
-        pilots = _Pilots(regression)
+        pilots = Pilots(regression)
         location, _, leverage = pilots.fit(Student(), y)
         residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
         # A row that the fit must pass through, as a level's only row, says nothing of the noise.
@@ -66,10 +67,10 @@ def fit_noise(regression: Regression) -> Noise:
         usual += doubt * max(1 - usual, 0)  # the scoring step puts a typical residual's at 1
         shortfall = np.maximum(usual - log_spread, 0)
         spread = typical * np.exp(log_spread + lean * shortfall)
-    return Noise(spread, residual / spread, float(weights @ leverage), counted, doubt)
+    return Noise(spread, residual / spread, float(weights @ leverage), counted, doubt, location)
 
 
-class _Pilots:
+class Pilots:
     """Fits of the model's terms to other responses, which share one set of cells."""
 
     def __init__(self, regression: Regression) -> None:

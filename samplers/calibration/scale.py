@@ -16,7 +16,9 @@ import numpy as np
 
 from cosreg.models import robust
 from cosreg.models.regression import Regression
+from cosreg.samplers.calibration.groups import borrow, borrowing
 from cosreg.samplers.calibration.noise import Noise
+from cosreg.samplers.calibration.trend import trend
 
 _NORMAL = NormalDist()
 _WIDEST_STEP = 0.7  # d, as a share of the tail's probability
@@ -27,6 +29,9 @@ _USUAL_SLOPE = 0.45  # the sd of normal noise over its fitted spread
 
 def calibrate(regression: Regression, noise: Noise) -> Regression:
     level, weights = regression.family.constant, noise.weights
+    share = borrowing(regression)
+    if share is not None and not noise.doubt and not _has_ties(regression):
+        return borrow(regression, noise, share)
     step = _step(regression, noise)
     levels = np.array([level - step, level, level + step] if step else [level])
     values, densities = np.array([_local_normal(noise, p) for p in levels]).T
@@ -39,13 +44,18 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
     return replace(regression, scale_prior=None, row_scale=row_scale, shifts=shifts)
 
 
+def _has_ties(regression: Regression) -> bool:
+    weights = regression.weights
+    tied = np.bincount(np.unique(regression.y, return_inverse=True)[1], weights).max()
+    return bool(tied > max(_MOST_TIED * weights.sum(), 3))
+
+
 def _step(regression: Regression, noise: Noise) -> float:
     """d. The shifts assume noise of one shape throughout, which ample data need not rely on."""
     level, weights = regression.family.constant, regression.weights
     tail, count = min(level, 1 - level), weights.sum()
-    tied = np.bincount(np.unique(regression.y, return_inverse=True)[1], weights).max()
     smooth = any(term.gamma_rate for term in regression.terms)
-    if not smooth or tied > max(_MOST_TIED * count, 3) or tail * count < 3:
+    if not smooth or _has_ties(regression) or tail * count < 3:
         return 0.0
     rows = tail * count / max(noise.parameters, 1)
     share = np.interp(np.log(rows), np.log([_SPARSE, _AMPLE]), [1, 0])
@@ -58,24 +68,12 @@ def _step(regression: Regression, noise: Noise) -> float:
 def _keeps_target(regression: Regression, noise: Noise, step: float) -> bool:
     """Whether what smoothing adds to the loss's slope is unrelated to the predictors.
 
-    It is if the noise has one shape throughout. The test is a chi-square, against the linear
-    columns and each smooth's leading terms.
+    It is if the noise has one shape throughout.
     """
-    from scipy.special import chdtrc
-
     level, weights = regression.family.constant, regression.weights
-    covariates = regression.covariates
     cuts = robust.quantiles(noise.standard, weights, [level - step, level, level + step])
     added = (noise.standard[:, None] < cuts) @ np.array([1.0, -2.0, 1.0])
-    added = (added - np.average(added, weights=weights)) * np.sqrt(weights)
-    smooths = [term.for_pilot(1.0) for term in regression.terms if term.gamma_rate]
-    linear = covariates.linear @ regression.beta_prior.root
-    columns = [np.ones(len(weights)), linear / np.linalg.norm(linear, axis=0)]
-    columns += [term.basis(covariates.inputs)[:, :4] for term in smooths]
-    design = np.column_stack(columns) * np.sqrt(weights)[:, None]
-    solution, _, rank, _ = np.linalg.lstsq(design, added, rcond=1e-9)
-    statistic = weights.sum() * np.sum((design @ solution) ** 2) / (added @ added + 1e-300)
-    return bool(chdtrc(rank - 1, statistic) > 0.01)
+    return not trend(regression, added, weights).any()
 
 
 def _local_normal(noise: Noise, level: float) -> tuple[float, float]:
