@@ -1,12 +1,17 @@
-"""Do 90% bands hold the true quantile? python benchmarks/bands.py [DATA_SETS]
+"""Do 90% bands hold the truth? python benchmarks/bands.py [PART ...] [DATA_SETS]
 
-Coverage and root mean squared error are over 25 points from 0.03 to 0.97, and the thirds are of x.
-The fits use the defaults, but one chain. The last table is for linear coefficients.
+A part is `levels`, which is below, or one of the files `ends`, `simultaneous`, `groups` and
+`dependence`. By default all are run.
+
+In `levels`, coverage and root mean squared error are over 25 points from 0.03 to 0.97, and the
+thirds are of x. The fits use the defaults, but one chain. Its last table is for coefficients.
 """
 
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from importlib.util import find_spec
 from itertools import product
 
 import numpy as np
@@ -16,7 +21,7 @@ from shared import show
 
 import cosreg
 
-LEVELS = [0.05, 0.5, 0.95]
+LEVELS = [0.01, 0.05, 0.5, 0.95, 0.99]
 GRID = pd.DataFrame({"x": np.linspace(0.03, 0.97, 25), "z": (np.arange(25) * 0.618) % 0.94 + 0.03})
 RUN = {"chains": 1, "draws": 500, "tune": 250, "progressbar": False}
 
@@ -84,12 +89,12 @@ def coefficients(terms: str, seed: int) -> np.ndarray:
     return np.array(covered)
 
 
-def main(count: int, workers: int | None = None) -> None:
+def main(count: int = 100, workers: int | None = None) -> None:
     rows, linear = [], []
     with ProcessPoolExecutor(workers) as pool:
         for name, design in DESIGNS.items():
             results = np.array(list(pool.map(curve, [name] * count, range(count))))
-            qgam = dict(zip(LEVELS[1:], design[-1] or (), strict=False))
+            qgam = dict(zip((0.5, 0.95), design[-1] or (), strict=False))
             for index, level in enumerate(LEVELS):
                 covered, error = results[:, index, 0], results[:, index, 1]
                 rmse = np.sqrt(np.mean(error**2, axis=1)).mean()
@@ -117,4 +122,11 @@ def main(count: int, workers: int | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 100)
+    parts = ["levels", *filter(find_spec, ("ends", "simultaneous", "groups", "dependence"))]
+    counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    chosen = [word for word in sys.argv[1:] if not word.isdigit()] or parts
+    if unknown := set(chosen) - set(parts):
+        sys.exit(f"There is no part {unknown.pop()!r}. The parts are {', '.join(parts)}.")
+    for part in chosen:
+        print(f"\n{part}", flush=True)
+        (main if part == "levels" else import_module(part).main)(*counts[:1])

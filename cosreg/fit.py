@@ -10,13 +10,19 @@ import pandas as pd
 from cosreg.diagnostics.evidence.estimate import Evidence, log_evidence
 from cosreg.diagnostics.scored import ScoredResponse
 from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError, check_choice, check_count, check_probability
+from cosreg.models.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_probability,
+    check_switch,
+)
 from cosreg.models.new_rows import NewRows
 from cosreg.results.effects import effect_table
 from cosreg.results.idata import arviz_groups, log_likelihood_group
 from cosreg.results.outliers import outlier_table
 from cosreg.results.plot import plot_fits
-from cosreg.results.predictions import bands, predictive_draws
+from cosreg.results.predictions import bands, predictive_draws, simultaneous_bands
 from cosreg.results.replicates import predictive_group, prior_groups
 from cosreg.results.report import headline
 from cosreg.results.summary import summary_table
@@ -99,17 +105,28 @@ class Fit:
         return summary_table(self._posterior, check_probability("prob", prob))
 
     def predict(
-        self, data: Any = None, *, prob: float = 0.9, extrapolate: str = "warn", kind: str = "curve"
+        self,
+        data: Any = None,
+        *,
+        prob: float = 0.9,
+        extrapolate: str = "warn",
+        kind: str = "curve",
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """The fitted quantile, mean or probability at each row: estimate, lower and upper.
 
         The estimate is the posterior mean. The interval holds `prob` of the posterior of the
         curve or, with `kind="observation"`, of a new response. Without `data`, the fitted rows
         are used. Beyond a smooth's range the curve is continued, and `extrapolate` says whether
-        to "warn", "raise" or "allow".
+        to "warn", "raise" or "allow". With `simultaneous`, the band holds `prob` of the curves in
+        all the rows at once.
         """
         prob, noise = check_probability("prob", prob), self._noise(data, kind)
-        return self._bands(self._posterior.rows(data, extrapolate), prob, noise)
+        if not check_switch("simultaneous", simultaneous):
+            return self._bands(self._posterior.rows(data, extrapolate), prob, noise)
+        if noise is not None:
+            raise InputError('A simultaneous band is for the curve; leave out kind="observation".')
+        return simultaneous_bands(self._posterior, self._posterior.rows(data, extrapolate), prob)
 
     def predict_draws(
         self,
@@ -126,19 +143,28 @@ class Fit:
         )
 
     def effect(
-        self, term: str, at: Any = None, *, derivative: bool = False, prob: float = 0.9
+        self,
+        term: str,
+        at: Any = None,
+        *,
+        derivative: bool = False,
+        prob: float = 0.9,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """One term's part of the linear predictor, or its derivative: estimate, lower and upper.
 
         `term` is as the printed model has it, such as "s(x)" or "(1 | g)". A smooth includes its
         straight line and averages zero over the data; with a numeric `by` it is that column's
         coefficient. `at` gives values of the smooth's predictor, by default 200 over its range.
+        With `simultaneous`, the band holds at all of them, or for all groups, at once.
         """
-        return effect_table(self._posterior, term, at, derivative, check_probability("prob", prob))
+        prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
+        return effect_table(self._posterior, term, at, derivative, prob, joint)
 
-    def plot(self, *, prob: float = 0.9) -> "Figure":
+    def plot(self, *, prob: float = 0.9, simultaneous: bool = False) -> "Figure":
         """The data with the curve and its band; one panel for each predictor."""
-        return plot_fits([self._posterior], check_probability("prob", prob))
+        prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
+        return plot_fits([self._posterior], prob, joint)
 
     def loo(self) -> Any:
         """ArviZ's leave-one-out estimate, on the likelihood without latents.

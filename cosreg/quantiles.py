@@ -12,7 +12,7 @@ import pandas as pd
 from cosreg.diagnostics.problems import warn_of_problems
 from cosreg.fit import Fit
 from cosreg.model import Model, as_fit
-from cosreg.models.errors import InputError, check_probability, listing, suggestion
+from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
 from cosreg.results.plot import plot_fits
 from cosreg.samplers.posterior import posterior_of, sample_posteriors
 from cosreg.samplers.sample import Run
@@ -69,9 +69,10 @@ class QuantileFits(Mapping[float, Fit]):
         """
         save(self._posteriors, [fit.__additions__() for fit in self.values()], path, several=True)
 
-    def plot(self, *, prob: float = 0.9) -> "Figure":
+    def plot(self, *, prob: float = 0.9, simultaneous: bool = False) -> "Figure":
         """The data with every level's curve and band; one panel for each predictor."""
-        return plot_fits(self._posteriors, check_probability("prob", prob))
+        prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
+        return plot_fits(self._posteriors, prob, joint)
 
 
 def fit_quantiles(

@@ -26,7 +26,8 @@ def basis_problems(regression: Regression, score: Array) -> Iterator[str]:
             np.fft.fft(np.bincount(bins, weights * v, 2 * _BINS)).real
             for v in (own, np.maximum(weights, 1) * own**2)  # a heavy row may be one observation
         )
-        highest = min(max(6 * term.highest, 100), len(np.unique(bins)) - 1, _BINS // 4)
+        resolved = int(term.width * (len(np.unique(bins)) - 1))
+        highest = min(max(6 * term.highest, int(100 * term.width)), resolved, _BINS // 4)
         j = np.arange(term.highest + 1, highest + 1)
         z = np.abs(sums[j]) / np.sqrt(np.maximum(squares[0] + squares[2 * j], 0) / 2 + 1e-300)
         if z.max(initial=0) > _LIMIT:

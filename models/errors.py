@@ -58,6 +58,12 @@ def check_count(option: str, value: object, least: int) -> int:
     return int(value)
 
 
+def check_switch(option: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{option} must be True or False; got {value!r}.")
+    return value
+
+
 def check_positive(option: str, value: object) -> float:
     if not 0 < _as_float(value) < math.inf:
         raise InputError(f"{option} must be a positive, finite number; got {value!r}.")

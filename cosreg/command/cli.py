@@ -123,6 +123,7 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @click.option("--target-accept", type=float, help="For --method nuts.  [default: 0.95]")
 @click.option("--seed", type=int, help="Makes the result repeatable.")
 @click.option("--plot", type=_OUTPUT, metavar="PNG", help="Write the plot here; also PDF or SVG.")
+@click.option("--simultaneous", is_flag=True, help="Plot bands that hold each whole curve.")
 @click.option(
     "--out", type=_OUTPUT, metavar="NC", help="Save the fit here, for predict and summary."
 )
@@ -133,6 +134,7 @@ def fit(
     levels: tuple[float, ...],
     normal_gamma: tuple[float, float, float, float] | None,
     plot: Path | None,
+    simultaneous: bool,
     out: Path | None,
     **options: Any,
 ) -> None:
@@ -147,6 +149,8 @@ def fit(
     cosreg fit pima "type ~ s(glu) + bmi" --family probit --out fit.nc
     """
     _check_outputs(Path(data), plot, out)
+    if simultaneous and not plot:
+        raise InputError("--simultaneous has no use without --plot.")
     if levels and options["family"] != "quantile":
         raise InputError(f"--quantile has no use with --family {options['family']}.")
     if options["method"] == "exact" and not normal_gamma:
@@ -174,7 +178,7 @@ def fit(
         import matplotlib
 
         matplotlib.use("agg")
-        result.plot().savefig(plot, dpi=200)
+        result.plot(simultaneous=simultaneous).savefig(plot, dpi=200)
 
 
 @_cosreg.command(context_settings={"show_default": True})
@@ -189,8 +193,11 @@ def fit(
     default="warn",
     help="What to do beyond a smooth's range.",
 )
+@click.option("--simultaneous", is_flag=True, help="A band for all rows at once, for a single fit.")
 @_file_options
-def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any) -> None:
+def predict(
+    saved: str, data: str, prob: float, extrapolate: str, simultaneous: bool, **options: Any
+) -> None:
     """Print a saved fit's predictions for the rows of DATA, as CSV.
 
     After the predictors come estimate, lower and upper, or a column for each of several levels.
@@ -207,7 +214,11 @@ def predict(saved: str, data: str, prob: float, extrapolate: str, **options: Any
     ]
     table = read_table(data, names.__contains__, _dialect(options), text, names=names)
     if isinstance(result, cosreg.Fit):
-        predictions = result.predict(table, prob=prob, extrapolate=extrapolate)
+        predictions = result.predict(
+            table, prob=prob, extrapolate=extrapolate, simultaneous=simultaneous
+        )
+    elif simultaneous:
+        raise InputError("Several levels are predicted without bands; leave out --simultaneous.")
     else:
         predictions = result.predict(table, extrapolate=extrapolate).rename(columns=str)
     predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})

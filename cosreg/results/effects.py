@@ -1,6 +1,7 @@
 """One term by itself, and its derivative."""
 
 import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.smooth import Smooth
-from cosreg.results.predictions import summarise
+from cosreg.results.predictions import summarise, summarise_jointly
 from cosreg.samplers.posterior import Posterior
 
 _COLUMNS = ["estimate", "lower", "upper"]
@@ -25,17 +26,28 @@ _CHUNK = 500
 
 
 def effect_table(
-    posterior: Posterior, name: str, at: Any, derivative: bool, prob: float
+    posterior: Posterior,
+    name: str,
+    at: Any,
+    derivative: bool,
+    prob: float,
+    simultaneous: bool = False,
 ) -> pd.DataFrame:
     design, regression, draws = posterior.design, posterior.regression, posterior.draws
     term = _find(design, regression, name)
+
+    def band(pieces: Callable[[], Iterable[Array]]) -> Array:
+        if simultaneous:
+            return summarise_jointly(pieces, prob)
+        return np.vstack([summarise(values, prob) for values in pieces()])
+
     if isinstance(term, Group):
         if derivative or at is not None:
             raise InputError(
                 f"{term.label} has one effect for each group; leave out at and derivative."
             )
         index = pd.Index(design.columns[term.input].levels, name=design.formula.spell(term.input))
-        return pd.DataFrame(summarise(draws[term.coefficient_name].T.copy(), prob), index, _COLUMNS)
+        return pd.DataFrame(band(lambda: [draws[term.coefficient_name].T.copy()]), index, _COLUMNS)
 
     column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
     extent = term.extent(regression.covariates.inputs)
@@ -74,16 +86,17 @@ def effect_table(
         centre = curve(robust.quantiles(fitted, weights, (np.arange(_CHUNK) + 0.5) / _CHUNK)).mean(
             axis=0
         )
-    step, pieces = 1e-5 * (robust.spread(fitted, weights) or np.ptp(extent)), []
-    for part in np.array_split(x, 1 + len(x) // _CHUNK):
-        low, high = part - step, part + step
-        values = (
-            (curve(high) - curve(low)) / (high - low)[:, None]
-            if derivative
-            else curve(part) - centre
-        )
-        pieces.append(summarise(values, prob))
-    return pd.DataFrame(np.vstack(pieces), pd.Index(column.restore(x), name=column.name), _COLUMNS)
+    step = 1e-5 * (robust.spread(fitted, weights) or np.ptp(extent))
+
+    def pieces() -> Iterable[Array]:
+        for part in np.array_split(x, 1 + len(x) // _CHUNK):
+            low, high = part - step, part + step
+            if derivative:
+                yield (curve(high) - curve(low)) / (high - low)[:, None]
+            else:
+                yield curve(part) - centre
+
+    return pd.DataFrame(band(pieces), pd.Index(column.restore(x), name=column.name), _COLUMNS)
 
 
 def _find(design: Design, regression: Regression, name: str) -> Term:

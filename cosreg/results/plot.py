@@ -17,7 +17,7 @@ from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
 from cosreg.results.outliers import outlier_table
-from cosreg.results.predictions import bands
+from cosreg.results.predictions import bands, simultaneous_bands
 from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -30,9 +30,9 @@ _MOST_POINTS = 20_000
 _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1, 2)), "v"))
 
 
-def plot_fits(fits: Sequence[Posterior], prob: float) -> "Figure":
+def plot_fits(fits: Sequence[Posterior], prob: float, simultaneous: bool = False) -> "Figure":
     """One or several fits of the same formula to the same rows."""
-    view = _View(fits, prob)
+    view = _View(fits, prob, simultaneous)
     figure, panels = new_figure(max(len(view.columns), 1))
     for axes, column in zip(panels, view.columns.values() or [None], strict=True):
         view.draw(axes, column)
@@ -44,7 +44,8 @@ def plot_fits(fits: Sequence[Posterior], prob: float) -> "Figure":
     subject = "Posterior mean"
     if view.split and len(fits) == 1:
         subject = f"Fitted {regression.family.describe()}"
-    _add_legend(figure, view.legend_keys(), f"{subject} and {100 * prob:g}% band")
+    band = "simultaneous band" if simultaneous else "band"
+    _add_legend(figure, view.legend_keys(), f"{subject} and {100 * prob:g}% {band}")
     return figure
 
 
@@ -70,8 +71,9 @@ def _add_legend(figure: "Figure", keys: dict[str, dict[str, Any]], title: str) -
 
 
 class _View:
-    def __init__(self, fits: Sequence[Posterior], prob: float) -> None:
+    def __init__(self, fits: Sequence[Posterior], prob: float, simultaneous: bool) -> None:
         self.fits, self.prob = fits, prob
+        self.band = simultaneous_bands if simultaneous else bands
         self.central = min(fits, key=lambda fit: abs(fit.regression.family.constant - 0.5))
         design, frame = self.central.design, self.central.specification.frame
         self.columns = {column.name: column for column in design.predictor_columns}
@@ -217,7 +219,7 @@ class _View:
     def _bands(self, varied: dict[str, Array]) -> list[pd.DataFrame]:
         """Each fit's band, with the estimates sorted so that quantiles do not cross."""
         rows = self._rows(varied)
-        found = [bands(fit, rows, self.prob) for fit in self.fits]
+        found = [self.band(fit, rows, self.prob) for fit in self.fits]
         estimates = np.sort([band["estimate"] for band in found], axis=0)
         return [band.assign(estimate=own) for band, own in zip(found, estimates, strict=True)]
 

@@ -1,6 +1,7 @@
 """A posterior at some rows: its draws, and their bands."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,8 @@ from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_ROUNDING = 1e-14
 
 
 def summarise(values: Array, prob: float) -> Array:
@@ -30,6 +33,40 @@ def summarise(values: Array, prob: float) -> Array:
             below, above = values[:, low], values[:, high:].min(axis=1)
         columns.append(below + (above - below) * (place % 1))
     return np.column_stack(columns)
+
+
+def summarise_jointly(pieces: Callable[[], Iterable[Array]], prob: float) -> Array:
+    """Each row's mean, and a band that holds `prob` of the draws in all rows at once.
+
+    A draw's distance is its largest |value - mean| / sd over the rows, and the band is the
+    envelope of the nearest draws. So it keeps to the values that the curve can take, such as a
+    probability's. `pieces` is called twice, and gives a few rows at a time, by draws.
+    """
+    distance = np.zeros(1)
+    for values in pieces():
+        mean, sd = values.mean(axis=1), values.std(axis=1)
+        varies = sd > _ROUNDING * np.abs(mean)
+        standard = np.abs(values[varies] - mean[varies, None]) / sd[varies, None]
+        distance = np.maximum(distance, standard.max(axis=0, initial=0))
+    nearest, found = distance <= np.quantile(distance, prob, method="higher"), [np.empty((0, 3))]
+    for values in pieces():
+        kept = values[:, nearest]
+        lower, upper = kept.min(axis=1), kept.max(axis=1)
+        mean, low, high = summarise(values, prob).T  # a skewed row's own interval may reach further
+        found.append(np.column_stack([mean, np.minimum(lower, low), np.maximum(upper, high)]))
+    return np.vstack(found)
+
+
+def simultaneous_bands(posterior: Posterior, rows: NewRows, prob: float) -> pd.DataFrame:
+    """Of the curve at all the rows at once."""
+    regression = posterior.regression
+    distinct, copy_of = _distinct(rows, None)
+
+    def pieces() -> Iterable[Array]:
+        for _, covariates in distinct.chunks(posterior.size):
+            yield regression.family.estimate(regression.parameters(covariates, posterior.draws))
+
+    return rows.table(summarise_jointly(pieces, prob)[copy_of])
 
 
 def bands(

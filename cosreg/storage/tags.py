@@ -21,7 +21,7 @@ from cosreg.models.terms.smooth import By, Smooth
 from cosreg.models.terms.warp import Warp
 
 _TERM = "name label input tau2 gamma_rate scaled"
-_SMOOTH = f"{_TERM} size bounds line warp by dated zone"
+_SMOOTH = f"{_TERM} size bounds line warp by dated zone margin"
 _TAGS: dict[str, tuple[type, str]] = {
     "column": (Column, "name kind levels zone"),
     "priors": (Priors, "beta_mean beta_cov tau2 gamma_rate sigma"),

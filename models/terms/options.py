@@ -10,17 +10,31 @@ from cosreg.models import robust
 from cosreg.models.data.dates import to_days
 from cosreg.models.data.formula import Call
 from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, check_choice, check_count, suggestion, warn
+from cosreg.models.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_switch,
+    suggestion,
+    warn,
+)
 from cosreg.models.memory import require_memory
-from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
 from cosreg.models.terms.base import Setting, Term, spelled
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
-from cosreg.models.terms.smooth import DEFAULT_BASIS, By, Smooth, check_bounds
+from cosreg.models.terms.smooth import (
+    DEFAULT_BASIS,
+    MARGIN,
+    By,
+    Smooth,
+    check_bounds,
+    default_priors,
+)
 from cosreg.models.terms.warp import learn_warp
 
 _OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape")
 _ROWS_PER_COSINE = 4
+_MARGIN_BASIS = 40
 _SHAPED_BASIS = 20  # its square has twice the frequencies
 
 
@@ -61,6 +75,10 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         period = f"{bounds[1] - bounds[0]:g}"
         stem, label = f"{name}_period_{period}", f"s({name}, period={period})"
     curves = list(_multipliers(options, setting, label))
+    # A margin or a warp would change what stated bounds or a stated tau2 mean.
+    published = "bounds" in options or priors.tau2 or periodic
+    margin = 0.0 if published else MARGIN
+    most = _SHAPED_BASIS if shape else _MARGIN_BASIS if margin else DEFAULT_BASIS
 
     def size(by: By | None) -> int:
         own = setting.inputs[by.input] == by.level if by and by.level is not None else slice(None)
@@ -68,7 +86,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         room = min(
             len(np.unique(x[own])) - 1, int(setting.weights[own].sum() / _ROWS_PER_COSINE + 1e-9)
         )
-        default = min(_SHAPED_BASIS if shape else DEFAULT_BASIS, max(room, 4)) // (1 + periodic)
+        default = min(most, int(max(room, 4) * (1 + 2 * margin))) // (1 + periodic)
         return check_count(f"basis in {label}", options.get("basis", default), 1)
 
     count = sum(size(by) for _, by in curves) * (1 + periodic)
@@ -77,12 +95,11 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         f"{label}, with {count:,} coefficients,",
         "Use a smaller basis, or fewer levels in by.",
     )
-    # A warp would change what stated bounds or a stated tau2 mean, and would bend a convex curve.
-    plain = "bounds" in options or priors.tau2 or periodic or (shape and shape.integrals == 2)
+    plain = published or (shape and shape.integrals == 2)  # a warp would bend a convex curve
 
     kind: type[Smooth] = Periodic if periodic else Smooth
     variance = 1.0 if setting.scaled else setting.unit**2
-    tau2, gamma_rate = DEFAULT_TAU2, DEFAULT_GAMMA_RATE
+    tau2, gamma_rate = default_priors(margin)
     own: dict[str, Any] = {"scaled": setting.scaled}
     if shape:
         # theta^2 is a slope or a curvature, so tau2 has the response's units, not their square.
@@ -103,6 +120,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
             line=None if not linear else f"{name}:{by.label}" if by else name,
             warp=None if plain else learn_warp(distinct),
             by=by,
+            margin=margin,
             **own,
         )
         for suffix, by in curves
@@ -167,7 +185,4 @@ def _numeric_bounds(bounds: object, column: Column, periodic: bool) -> object:
 
 
 def _switch(options: dict[str, Any], option: str, default: bool, label: str) -> bool:
-    value = options.get(option, default)
-    if not isinstance(value, bool):
-        raise InputError(f"{option} in {label} must be True or False; got {value!r}.")
-    return value
+    return check_switch(f"{option} in {label}", options.get(option, default))

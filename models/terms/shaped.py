@@ -136,12 +136,21 @@ class Shaped(Smooth):
         return curve if slope is None else curve + data["line"][:, None] * slope
 
     def _integrals(self, x: Array) -> Array:
-        """Of cos(pi m u) for m = 0..2J, continued along their tangents; and last, u itself."""
-        shape, u = SHAPES[self.shape], (x - self.bounds[0]) / (self.bounds[1] - self.bounds[0])
-        u = self.warp(u) if self.warp else u
-        u = (1 - u if shape.reflected else u)[:, None]
-        inside, m = np.clip(u, 0, 1), np.arange(2 * self.size + 1)
-        once = inside * np.sinc(m * inside)
+        """Of cos(pi m u) for m = 0..2J from a bound, continued along tangents; and last, of 1.
+
+        They are taken over the share of the range, so a margin leaves the size of Z as it is.
+        """
+        shape, (inside, beyond) = SHAPES[self.shape], self._place(x)
+        if self.warp and not self.margin:  # saved fits without a margin follow the warp outwards
+            beyond = self.warp((x - self.bounds[0]) / np.ptp(self.bounds)) - inside
+        if shape.reflected:
+            inside, beyond = 1 - inside, -beyond
+        inside, beyond = inside[:, None], beyond[:, None]
+        m, start = np.arange(2 * self.size + 1) / self.width, self.margin
+        end = start + inside
+        before = start * np.sinc(m * start)
+        once = end * np.sinc(m * end) - before
         if shape.integrals == 1:
-            return np.hstack([once + np.cos(np.pi * m * inside) * (u - inside), u])
-        return np.hstack([(inside * np.sinc(m * inside / 2)) ** 2 / 2 + once * (u - inside), u])
+            return np.hstack([once + np.cos(np.pi * m * end) * beyond, inside + beyond])
+        twice = ((end * np.sinc(m * end / 2)) ** 2 - (start * np.sinc(m * start / 2)) ** 2) / 2
+        return np.hstack([twice - before * inside + once * beyond, inside + beyond])

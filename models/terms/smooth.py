@@ -13,6 +13,11 @@ from cosreg.models.terms.base import Columns, Series, Term
 from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
+MARGIN = 0.25
+# The data sees only part of each cosine, so a curve that steepens at an end needs larger
+# coefficients; and a cosine's order stands for less detail, so they may decay more slowly.
+MARGIN_TAU2 = (0.5, 1.0)
+MARGIN_GAMMA_RATE = 4.0
 _NUMBER = Column("", "number")
 LEVEL_MARGIN = 0.1
 """The share of its range by which a level's curve may be continued, as no two levels end alike."""
@@ -35,8 +40,8 @@ class By:
 class Smooth(Term):
     """f(x) = sum_j theta_j sqrt(2) cos(pi j u), with u the position of x within the bounds.
 
-    Beyond the bounds u stays at 0 or 1. Cosines are flat there, so the curve goes on smoothly
-    along its straight line.
+    Cosines are flat at u = 0 and 1. A margin keeps the bounds away from there, so that each end
+    has a slope of its own. Beyond the bounds the curve goes on along its tangent.
     """
 
     size: int
@@ -47,15 +52,31 @@ class Smooth(Term):
     by: By | None = None
     dated: bool = False
     zone: str | None = None
+    margin: float = 0.0
+    """How far the cosines reach beyond each bound, as a share of the (warped) range."""
 
     @property
     def orders(self) -> Array:
         return np.arange(1.0, self.size + 1)
 
+    @property
+    def width(self) -> float:
+        """The cosines' whole range over the one between the bounds."""
+        return 1 + 2 * self.margin
+
     def position(self, inputs: dict[str, Array]) -> Array:
+        """u, which stops at the bounds."""
+        return (self._place(inputs[self.input])[0] + self.margin) / self.width
+
+    def _place(self, x: Array) -> tuple[Array, Array]:
+        """The warped share of the range up to the nearer bound, and the share beyond that."""
         low, high = self.bounds
-        u = np.clip((inputs[self.input] - low) / (high - low), 0, 1)
-        return self.warp(u) if self.warp else u
+        share = (x - low) / (high - low)
+        inside = np.clip(share, 0, 1)
+        beyond = share - inside
+        if not self.warp:
+            return inside, beyond
+        return self.warp(inside), beyond * np.where(beyond < 0, *self.warp.end_slopes())
 
     def multiplier(self, inputs: dict[str, Array]) -> Array:
         if self.by is None:
@@ -78,14 +99,27 @@ class Smooth(Term):
         return self.size
 
     def for_pilot(self, unit: float) -> Term:
-        tau2 = DEFAULT_TAU2[0], DEFAULT_TAU2[1] / (self.by.square if self.by else 1)
-        return replace(self, tau2=tau2, gamma_rate=DEFAULT_GAMMA_RATE, scaled=True)
+        (shape, rate), gamma_rate = default_priors(self.margin)
+        tau2 = shape, rate / (self.by.square if self.by else 1)
+        return replace(self, tau2=tau2, gamma_rate=gamma_rate, scaled=True)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         height = np.sqrt(2) * self.multiplier(inputs)[:, None]
-        return np.asarray(height * np.cos(np.pi * np.outer(self.position(inputs), self.orders)))
+        angles = np.pi * np.outer(self.position(inputs), self.orders)
+        cosines = np.cos(angles)
+        if (rows := self._continued(inputs)).any():
+            further = self._place(inputs[self.input][rows])[1] / self.width
+            cosines[rows] -= np.pi * np.outer(further, self.orders) * np.sin(angles[rows])
+        return np.asarray(height * cosines)
+
+    def _continued(self, inputs: dict[str, Array]) -> NDArray[np.bool_]:
+        """The rows that lie on a sloping tangent of the cosines."""
+        x, (low, high) = inputs[self.input], self.bounds
+        return ((x < low) | (x > high)) & (self.margin > 0)
 
     def columns(self, inputs: dict[str, Array]) -> Columns:
+        if self._continued(inputs).any():  # tangents obey no recurrence; fitted rows have none
+            return self.basis(inputs)
         cosine = np.cos(np.pi * self.position(inputs))
         height = np.sqrt(2) * self.multiplier(inputs)
         return [Series(2 * cosine, height, height * cosine, self.size, cosine=True)]
@@ -116,9 +150,13 @@ class Smooth(Term):
 
     def describe(self) -> str:
         line = " and a line" if self.line else ""
-        return f"{self.size} cosines{line} from {self.range_text()}" + (
-            ", warped" if self.warp else ""
-        )
+        notes = ", with a margin" * (self.margin > 0) + ", warped" * bool(self.warp)
+        return f"{self.size} cosines{line} from {self.range_text()}{notes}"
+
+
+def default_priors(margin: float) -> tuple[tuple[float, float], float]:
+    """tau2's shape and rate for a standardised response, and gamma's rate."""
+    return (MARGIN_TAU2, MARGIN_GAMMA_RATE) if margin else (DEFAULT_TAU2, DEFAULT_GAMMA_RATE)
 
 
 def _overshoots(x: Array, fitted: Array, own: NDArray[np.bool_]) -> NDArray[np.bool_]:

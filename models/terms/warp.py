@@ -27,6 +27,12 @@ class Warp:
             (1 - self.share) * u + self.share * (self._distribution(u) - low) / (high - low)
         )
 
+    def end_slopes(self) -> Array:
+        """The derivative at 0 and at 1."""
+        ends, widths = np.array([0.0, 1.0]), np.array(self.widths)
+        density = (1 - np.tanh((ends[:, None] - self.knots) / widths) ** 2) @ (1 / widths)
+        return np.asarray(1 - self.share + self.share * density / np.ptp(self._distribution(ends)))
+
     def _distribution(self, u: Array) -> Array:
         total = np.zeros_like(u)
         for knot, width in zip(self.knots, self.widths, strict=True):
