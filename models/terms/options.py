@@ -77,7 +77,8 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     curves = list(_multipliers(options, setting, label))
     # A margin or a warp would change what stated bounds or a stated tau2 mean.
     published = "bounds" in options or priors.tau2 or periodic
-    margin = 0.0 if published else MARGIN
+    flat_ends = not linear and not shape  # linear=False asks for the cosines as they are
+    margin = 0.0 if published or flat_ends else MARGIN
     most = _SHAPED_BASIS if shape else _MARGIN_BASIS if margin else DEFAULT_BASIS
 
     def size(by: By | None) -> int:

@@ -158,6 +158,6 @@ def test_a_shapes_evidence_is_that_of_its_stated_prior():
 def test_a_small_level_gets_a_small_basis_and_a_shared_line_is_announced():
     data = wave(224).assign(g=["few"] * 24 + ["many"] * 200)
     result = quick("y ~ x + s(x, by=g)", data, "vb")
-    assert [term.size for term in result._posterior.regression.terms] == [6, 30]
+    assert [term.size for term in result._posterior.regression.terms] == [9, 40]
     with pytest.warns(cosreg.CosregWarning, match="shared with other terms"):
         result.effect("s(x):g[few]")
