@@ -89,7 +89,7 @@ def coefficients(terms: str, seed: int) -> np.ndarray:
     return np.array(covered)
 
 
-def main(count: int = 100, workers: int | None = None) -> None:
+def main(count: int = 20, workers: int | None = None) -> None:
     rows, linear = [], []
     with ProcessPoolExecutor(workers) as pool:
         for name, design in DESIGNS.items():

@@ -202,7 +202,8 @@ def test_few_rows_far_from_zero_give_gibbss_means_and_the_sweep_limit_warns(monk
 
 
 def test_starts_that_end_apart_warn(monkeypatch):
-    model = cosreg.Model("y ~ s(x)", wave(400))  # a smoother and a rougher curve fit about as well
+    data = wave(400)  # without a margin, a smoother and a rougher curve fit about as well
+    model = cosreg.Model(f"y ~ s(x, bounds=({data['x'].min()}, {data['x'].max()}))", data)
     monkeypatch.setattr(ascent, "_DISAGREEING", 0.5)
     with pytest.warns(cosreg.ConvergenceWarning, match="starts disagree"):
         gamma = model.fit("vb", seed=1).idata.posterior["gamma_x"]
