@@ -26,7 +26,8 @@ class Model:
     data
         A pandas or polars DataFrame, or a dict of arrays.
     family
-        ``"quantile"``, ``"gaussian"``, ``"student"`` or ``"probit"``.
+        ``"quantile"``, ``"gaussian"``, ``"student"`` ``"probit"``, ``"logit"``, ``"poisson"`` or
+        ``"negative_binomial"``.
     quantile, scale
         For the quantile family: the level, and the asymmetric Laplace's scale. That is
         ``"calibrated"`` so that bands cover, ``"estimated"``, or a number.
@@ -42,6 +43,8 @@ class Model:
     precisions
         For the gaussian family: a column's name or an array. Row i has the variance
         sigma2 / precision_i, and still counts as one row.
+    trials
+        For the logit family: a column's name or an array. The response then counts successes.
     cluster, serial
         A column whose equal values mark rows that depend on each other; a column that puts the
         rows of a series in order. The fit is the population's, and its smoothness and bands allow
@@ -61,6 +64,7 @@ class Model:
         weights: str | ArrayLike | None = None,
         missing: str = "raise",
         precisions: str | ArrayLike | None = None,
+        trials: str | ArrayLike | None = None,
         cluster: str | ArrayLike | None = None,
         serial: str | ArrayLike | None = None,
     ) -> None:
@@ -74,6 +78,7 @@ class Model:
         per_row = {
             "weights": weights,
             "precisions": precisions,
+            "trials": trials,
             "cluster": cluster,
             "serial": serial,
         }
@@ -96,7 +101,11 @@ class Model:
 
         own, regression = self._specification, self._specification.regression
         # A calibrated scale differs by row, and new rows take a typical one.
-        scale = 1.0 if regression.scale_prior else float(np.median(regression.row_scale))
+        scale = (
+            1.0
+            if self._specification.scale == "estimated"
+            else float(np.median(regression.row_scale))
+        )
         outcomes = Outcomes(regression, own.design, own.frame, own.row_columns, scale)
         self._specification.require_independence("PyMC graph", "Use (1 | group) instead.")
         return build_graph(

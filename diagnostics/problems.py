@@ -8,6 +8,8 @@ from cosreg.diagnostics.basis import basis_problems
 from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
 from cosreg.diagnostics.separation import separation_problem
 from cosreg.diagnostics.streaks import streak_problem
+from cosreg.models import robust
+from cosreg.models.arrays import Array
 from cosreg.models.data.partitions import partitions, sparse_cells
 from cosreg.models.errors import ConvergenceWarning, warn
 from cosreg.models.new_rows import NewRows
@@ -27,18 +29,29 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
     at["scale"] = regression.likelihood_scale(posterior.draws).mean() * regression.row_scale
     cells = list(partitions(posterior.design, posterior.specification.frame))
     yield sparse_cells(cells, regression.weights)
-    yield separation_problem(regression, cells, at["eta"])
-    sd = 0.05 * regression.family.spread(regression.y - at["eta"], regression.weights) + 1e-300
-    score = regression.family.smoothed_derivatives(
-        regression.y, at, np.full_like(regression.y, sd)
-    )[0]
-    if not regression.dependence:  # whose streaks would pass for fine detail
-        yield from (too_small := list(basis_problems(regression, score)))
-        if too_small:
-            return
-    yield streak_problem(
-        regression, score * regression.row_scale ** (1 / (regression.family.scale.power or 1))
-    )
+    if separated := separation_problem(regression, cells, at["eta"]):
+        yield separated
+    if regression.dependence and regression.dependence.serial is not None:
+        return  # streaks would pass for fine detail
+    score = _scores(posterior, at)
+    too_small = [] if regression.dependence else list(basis_problems(regression, score))
+    yield from too_small
+    if not (too_small or separated):
+        width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
+        yield streak_problem(regression, score * width)
+
+
+def _scores(posterior: Posterior, at: dict[str, Array]) -> Array:
+    """The slope of each row's log density in eta."""
+    regression, family = posterior.regression, posterior.regression.family
+    if family.scale.power:  # the loss may have a kink
+        sd = 0.05 * robust.spread(regression.y - at["eta"], regression.weights) + 1e-300
+        return family.smoothed_derivatives(regression.y, at, np.full_like(regression.y, sd))[0]
+    origin, y, shares = family.loss_rows(regression.y, regression.row_scale)
+    scale, slope = float(np.median(regression.likelihood_scale(posterior.draws))), np.empty(len(y))
+    weight = shares / regression.row_scale[origin]
+    family.loss_slope(y, at["eta"][origin], weight, scale, family.constant, slope)
+    return -np.bincount(origin, slope).astype(float)
 
 
 def _with_the_computation(posterior: Posterior) -> Iterator[str]:

@@ -19,7 +19,7 @@ def separation_problem(
     regression: Regression, partitions: list[Partition], eta: Array
 ) -> str | None:
     """Says why the data cannot determine the fitted `eta`, if it cannot."""
-    side = regression.family.side(regression.y)
+    side = regression.family.side(regression.y, regression.row_scale)
     cause = _cause(regression, side, partitions, eta) if side.any() else None
     return cause and f"{cause}, so the prior, not the data, decides how extreme the fit is."
 

@@ -38,7 +38,8 @@ def cross_validate(
     dealt out; with `serial` alone, each fold is one stretch of the series.
 
     The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
-    for a probability. `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
+    for a probability or a count. `options` are those of `Model.fit`, and `executor` is as in
+    `fit_quantiles`.
     For a response such as log(y), the estimates are transformed back, and the loss is that of y.
     """
     specification = specification_of(
@@ -59,10 +60,16 @@ def cross_validate(
         _check_folds(
             fold, column, frame[column.name], design.takes_new_levels(column.name), bool(dependence)
         )
+    density = np.empty(len(frame))
     parts = [specification.on_rows(fold != k) for k in range(folds)]
     for k, posterior in enumerate(sample_posteriors(parts, method, run, executor)):
         warn_of_problems(posterior)
-        estimate[fold == k] = posterior.estimate(posterior.rows(frame[fold == k]))
+        held, rows = fold == k, posterior.rows(frame[fold == k])
+        estimate[held] = posterior.estimate(rows)
+        if regression.family.scored_by_density:
+            density[held] = posterior.log_predictive(
+                rows, regression.y[held], regression.row_scale[held]
+            )
     y, weights, sign = regression.y, regression.weights, 1
     if is_transformed(design, regression.family):
         if transform := response_transform(design, frame):
@@ -70,7 +77,11 @@ def cross_validate(
             sign = 1 if transform.increasing else -1  # a falling one swaps a quantile's two sides
         else:
             warn_of_scale(regression.response)
-    loss = regression.family.loss(sign * y, sign * estimate)
+    loss = (
+        -density
+        if regression.family.scored_by_density
+        else regression.family.loss(sign * y, sign * estimate)
+    )
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
     if dependence:

@@ -15,6 +15,7 @@ from cosreg.models.priors import NormalGamma, Priors, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.offset import OFFSET
 from cosreg.models.triangle import unit_triangle
 
 
@@ -24,6 +25,7 @@ def assemble(
     weights: Array,
     family: Family,
     priors: Priors | NormalGamma,
+    row_scale: Array,
 ) -> Regression:
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
@@ -32,14 +34,25 @@ def assemble(
     family, y = family.read_response(
         column, design.evaluate(design.formula.response, frame), weights
     )
-    centre, unit = family.centre(y, weights), family.spread(y, weights)
+    for need, wrong in family.impossible(y, row_scale).items():
+        if wrong.any():
+            raise InputError(
+                f"For the {family.name} family, {name!r} {need}, but row "
+                f"{listing(frame.index[wrong][:1])} has {y[wrong][0]:g}."
+            )
+    inputs = design.inputs(frame)
+    offset = sum((inputs[own] for own in _offsets(design)), np.zeros(len(y)))
+    centre, unit = family.typical(y, weights, offset, row_scale)
+    if isinstance(priors, Priors) and priors.sigma and not family.scale.prior:
+        raise InputError(
+            f"The {family.name} family has no scale, so leave out the prior for sigma."
+        )
     conjugate = priors if isinstance(priors, NormalGamma) else None
     if isinstance(priors, NormalGamma):
         if family.scale.power != 2:
             raise InputError("NormalGamma is a prior for the gaussian and student families only.")
         priors = Priors(sigma=(priors.d / 2, priors.eta / 2))
 
-    inputs = design.inputs(frame)
     setting = Setting(design, frame, inputs, weights, priors, unit, family.scale.of_theta)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
@@ -66,7 +79,7 @@ def assemble(
             scaled=family.scale.of_beta or conjugate is not None,
         ),
         scale_prior=priors.sigma or family.default_scale_prior(unit, spare_rows),
-        row_scale=np.ones(len(y)),
+        row_scale=row_scale,
     )
 
 
@@ -79,7 +92,12 @@ def assemble_predictor(setting: Setting) -> tuple[Predictor, Covariates]:
     _check_terms(terms, setting.priors)
     _check_bases(terms, inputs)
     labels, linear = _linear_columns(design, setting.frame, terms, inputs)
-    return Predictor(tuple(labels), tuple(terms)), Covariates(linear, inputs)
+    predictor = Predictor(tuple(labels), tuple(terms), offsets=_offsets(design))
+    return predictor, Covariates(linear, inputs)
+
+
+def _offsets(design: Design) -> tuple[str, ...]:
+    return tuple(call.argument for call in design.formula.calls if call.function == OFFSET)
 
 
 def covariates_for(

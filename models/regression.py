@@ -53,7 +53,20 @@ class Regression:
     @cached_property
     def unit(self) -> float:
         """A typical change of eta."""
-        return self.family.spread(self.y, self.weights)
+        return self.family.typical(self.y, self.weights, self.offset, self.row_scale).unit
+
+    @property
+    def offset(self) -> Array:
+        return self.predictors[0].offset(self.covariates)
+
+    def without_offset(self) -> "Regression":
+        """For noise around eta, the same posterior with the offset taken from y."""
+        first, *others = self.predictors
+        if not first.offsets:
+            return self
+        return replace(
+            self, y=self.y - self.offset, predictors=(replace(first, offsets=()), *others)
+        )
 
     @property
     def mixture(self) -> NormalMixture | None:
@@ -66,6 +79,9 @@ class Regression:
 
     def likelihood_rows(self) -> WeightedRows:
         """The weighted rows whose log densities add up to the log-likelihood."""
+        if self.shifts is None:
+            origin, y, shares = self.family.loss_rows(self.y, self.row_scale)
+            return WeightedRows(origin, y, self.weights[origin] * shares)
         copies = len(self.all_shifts)
         origin = np.tile(np.arange(len(self.y)), copies)
         weights = self.weights[origin]

@@ -46,7 +46,9 @@ def solve(regression: Regression) -> ClosedForm:
     prior, weights, linear = regression.beta_prior, regression.weights, regression.covariates.linear
     d, eta = (2 * value for value in regression.scale_prior)
     size, count = len(prior.mean), weights.sum()
-    data = np.column_stack([linear @ prior.root, regression.y - linear @ prior.shift])
+    data = np.column_stack(
+        [linear @ prior.root, regression.y - regression.offset - linear @ prior.shift]
+    )
     data *= np.sqrt(weights / regression.row_scale)[:, None]
     # One QR factor of the data above the prior holds K*, m* and the sum of squares.
     triangle = np.linalg.qr(np.vstack([data, np.column_stack([np.eye(size), prior.mean])]), "r")

@@ -103,9 +103,7 @@ def lay_out(
     count = len(weighted.origin)
     order = np.sort(cell_of_row[weighted.origin] * count + np.arange(count)) % count
     origin = weighted.origin[order]
-    offset = covariates.linear @ regression.beta_prior.shift + regression.predictors[0].offset(
-        covariates
-    )
+    offset = covariates.linear @ regression.beta_prior.shift + regression.offset
     rows = Rows(
         y=weighted.y[order],
         weight=weighted.weights[order] / regression.row_scale[origin],

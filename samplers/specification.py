@@ -13,7 +13,7 @@ from cosreg.models.assembly import assemble
 from cosreg.models.data.design import Design
 from cosreg.models.data.formula import parse_formula
 from cosreg.models.data.frames import as_frame
-from cosreg.models.data.rows import read_per_row, usable_rows
+from cosreg.models.data.rows import read_precisions, usable_rows
 from cosreg.models.errors import InputError, check_choice, check_positive
 from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
@@ -53,7 +53,7 @@ class Specification:
     @property
     def noise(self) -> Noise:
         if "noise" not in self.learnt:
-            self.learnt["noise"] = fit_noise(self.assembled)
+            self.learnt["noise"] = fit_noise(self.assembled.without_offset())
         noise: Noise = self.learnt["noise"]
         return noise
 
@@ -63,6 +63,8 @@ class Specification:
         per_row: dict[str, Any] = {"weights": regression.weights[rows]}
         if "precisions" in regression.family.options:
             per_row["precisions"] = 1 / regression.row_scale[rows]
+        if self.options.get("counted"):
+            per_row["trials"] = np.rint(1 / regression.row_scale[rows])
         per_row |= regression.dependence.given(rows) if regression.dependence else {}
         frame = self.frame[rows].reindex(columns=list(formula.mentioned))
         return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
@@ -89,8 +91,11 @@ class Specification:
             )
         if data is None:
             return self.regression.row_scale
-        precisions = read_per_row("precisions", self.row_columns.get("precisions"), as_frame(data))
-        return (1.0 if isinstance(self.scale, str) else self.scale) / precisions
+        if self.options.get("counted") and "trials" not in self.row_columns:
+            raise InputError("For new rows' counts, give trials to Model as a column's name.")
+        return (1.0 if isinstance(self.scale, str) else self.scale) / read_precisions(
+            self.row_columns, as_frame(data)
+        )
 
 
 def specify(
@@ -104,9 +109,13 @@ def specify(
     """`per_row` holds the options that are a column's name or an array."""
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and then the data.")
-    per_row = {"weights": None, "precisions": None} | per_row
+    per_row = {"weights": None, "precisions": None, "trials": None} | per_row
     marks = {k: given for k in dependence.OPTIONS if (given := per_row.pop(k, None)) is not None}
-    own = {k: v for k, v in (options | per_row).items() if k not in ("family", "priors", "weights")}
+    own = {
+        k: v
+        for k, v in (options | per_row).items()
+        if k not in ("family", "priors", "weights", "counted")
+    }
     family = choose_family(options["family"], own)
     scale = _check_scale(options["scale"]) if "scale" in family.options else "estimated"
     priors = Priors() if options["priors"] is None else options["priors"]
@@ -124,10 +133,11 @@ def specify(
     codes = {option: dependence.read_codes(option, given, table) for option, given in marks.items()}
     frame, numbers = usable_rows(table, parsed, per_row | codes, missing)
     design = Design(parsed, frame)
-    regression = assemble(design, frame, numbers["weights"], family, priors)
+    row_scale = 1 / (numbers["precisions"] * numbers["trials"])
+    options = options | ({} if per_row["trials"] is None else {"counted": True})
+    regression = assemble(design, frame, numbers["weights"], family, priors, row_scale)
     regression = replace(
         regression,
-        row_scale=1 / numbers["precisions"],
         dependence=dependence.Dependence.of(numbers),
     )
     columns |= {option: given for option, given in marks.items() if isinstance(given, str)}

@@ -84,7 +84,10 @@ def _dialect(options: dict[str, Any]) -> Dialect:
     return Dialect(**{field.name: options.pop(field.name) for field in fields(Dialect)})
 
 
-_NUMBER_COLUMNS, _LABEL_COLUMNS = ("weights", "serial"), ("cluster",)  # options that name a column
+_NUMBER_COLUMNS, _LABEL_COLUMNS = (
+    ("weights", "trials", "serial"),
+    ("cluster",),
+)  # options that name a column
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -102,6 +105,9 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 )
 @click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
 @click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
+@click.option(
+    "--trials", metavar="COLUMN", help="For logit: the response counts successes in these."
+)
 @click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
 @click.option(

@@ -33,12 +33,13 @@ _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1
 def plot_fits(fits: Sequence[Posterior], prob: float, simultaneous: bool = False) -> "Figure":
     """One or several fits of the same formula to the same rows."""
     view = _View(fits, prob, simultaneous)
-    figure, panels = new_figure(max(len(view.columns), 1))
-    for axes, column in zip(panels, view.columns.values() or [None], strict=True):
+    figure, panels = new_figure(max(len(view.varied), 1))
+    columns: Sequence[Column | None] = view.varied
+    for axes, column in zip(panels, columns or [None], strict=True):
         view.draw(axes, column)
     regression = view.central.regression
     label = regression.family.label(regression.response)
-    if len(panels) > 1:
+    if len(view.columns) > 1:
         label += " (others held typical)"
     figure.supylabel(literal(label), fontsize="medium")
     subject = "Posterior mean"
@@ -77,6 +78,12 @@ class _View:
         self.central = min(fits, key=lambda fit: abs(fit.regression.family.constant - 0.5))
         design, frame = self.central.design, self.central.specification.frame
         self.columns = {column.name: column for column in design.predictor_columns}
+        formula, offsets = design.formula, self.central.regression.predictors[0].offsets
+        used = [own for own in self.central.regression.covariates.inputs if own not in offsets]
+        used += [term.input for term in self.central.regression.terms] + [str(formula.linear)]
+        names = {design.columns[alias].name for alias in aliases_in(" ".join(used))}
+        self.varied = [column for name, column in self.columns.items() if name in names]
+        """A column that is only in an offset gets no panel."""
         self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
         self.typical = {name: self._typical(name) for name in self.columns}
         count = len(frame)
@@ -234,7 +241,7 @@ class _View:
     def _scatter(self, axes: Any, x: Any, names: list[str], colour: Any = "0.35") -> None:
         """The response, less what the predictors not named add beyond their typical values."""
         regression = self.central.regression
-        y = regression.y[self.shown]
+        y = regression.family.shown(regression.y, regression.row_scale)[self.shown]
         if len(self.columns) > len(names):
             held = self._rows({name: self.values[name][self.shown] for name in names})
             y = regression.family.carry(y, self._curves_at_points, self._curves(held))

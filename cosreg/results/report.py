@@ -28,6 +28,8 @@ def describe_model(specification: Specification) -> str:
     means, sds = prior.to_beta(prior.mean), np.linalg.norm(prior.root, axis=1)
     for label, mean, sd in zip(regression.labels, means, sds, strict=True):
         lines.append(f"  {label:<{width}}  mean {mean:.4g}, sd {sd:.4g}{times}")
+    spell = specification.design.formula.spell
+    lines += [f"offset({spell(own)})" for own in regression.predictors[0].offsets]
     for term in regression.terms:
         variance = f"{name} tau2" if term.scaled else "tau2"
         decay = " exp(-j gamma)" if term.gamma_rate else ""
@@ -39,7 +41,7 @@ def describe_model(specification: Specification) -> str:
     if scale == "estimated" and regression.scale_prior:
         shape, rate = regression.scale_prior
         lines.append(f"{name} ~ InverseGamma({shape:.4g}, {rate:.4g})")
-    else:
+    elif scale != "estimated":
         lines.append(
             f"{name}: calibrated row by row" if scale == "calibrated" else f"{name} = {scale:g}"
         )

@@ -40,6 +40,13 @@ def log(x: float) -> float:
     return float(k * math.log(2) + s * total + (x - x))
 
 
+@inline_kernel
+def log1p(x: float) -> float:
+    """The rounding of 1 + x is divided out again (Goldberg 1991)."""
+    rounded = (1 + x) - 1
+    return log(1 + x) * (x / rounded) if rounded else x
+
+
 def _mills_over_t(u: float) -> float:
     t = (u + 1) / 2
     a = fraction = 4 / t - 4

@@ -129,6 +129,8 @@ def parse_formula(
         raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
     if re.search(r"(?<!\w)\([^()|=<>]*\|", aliased):
         raise InputError(f"In {text!r}, groups must be (1 | column); there are no random slopes.")
+    if re.search(r"-\s*offset\(", aliased):
+        raise InputError("A minus sign removes a term. To subtract an offset, write offset(-x).")
     # Outside a call, a power of one column would quietly mean the column itself.
     powers = re.finditer(r"(_v\d+_)\s*(\^|\*\*)\s*(\d+)", aliased)
     for power in powers:

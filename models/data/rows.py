@@ -108,13 +108,27 @@ def read_per_row(option: str, given: str | ArrayLike | None, table: pd.DataFrame
         values = as_series(given, option).set_axis(table.index)
     numbers = as_numbers(values)
     wrong = numbers < 0 if option == "weights" else numbers <= 0
+    need = "not be negative" if option == "weights" else "be positive"
+    if option == "trials":
+        wrong, need = wrong | (numbers % 1 > 0), "be whole and positive"
     if wrong.any():
-        need = "not be negative" if option == "weights" else "be positive"
         raise InputError(
             f"{option} must {need}, but row {listing(table.index[wrong][:1])} "
             f"has {numbers[wrong][0]:g}."
         )
     return numbers
+
+
+def read_precisions(columns: dict[str, str], table: pd.DataFrame) -> Array:
+    """What divides the scale in each new row, from the `columns` that the options name."""
+    values = np.ones(len(table))
+    for option in {"precisions", "trials"} & columns.keys():
+        values = read_per_row(option, columns[option], table)
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The {option} in {columns[option]!r} have missing or infinite values."
+            )
+    return values
 
 
 def _reordered(one: pd.Index, other: pd.Index) -> bool:

@@ -1,7 +1,6 @@
 """The families. Each file here that defines one is found by itself."""
 
 import pkgutil
-from dataclasses import fields
 from importlib import import_module
 from typing import Any
 
@@ -30,6 +29,4 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
             raise InputError(
                 f"family={name!r} has no use for {option}. Leave it out, or use family={takers}."
             )
-    return kind(
-        **{field.name: options[field.name] for field in fields(kind) if field.name in options}
-    )
+    return kind.of(options)

@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from cosreg.models import robust
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.arrays import Array, Flags, Indices, Tensor
+from cosreg.models.compiled import kernel
 from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
@@ -32,11 +33,11 @@ class Distribution(NamedTuple):
 
 @dataclass(frozen=True)
 class Scale:
-    """A family's one positive parameter, which has an inverse-gamma prior."""
+    """A family's one positive parameter, which has an inverse-gamma prior. Rows may rescale it."""
 
     name: str
-    prior: tuple[float, float]
-    """The default shape and rate, for a standardised response."""
+    prior: tuple[float, float] | None
+    """The default shape and rate, for a standardised response; None if nothing is estimated."""
     power: int
     """It is the noise's width to this power; 0 if it is no width."""
     of_theta: bool = False
@@ -44,9 +45,18 @@ class Scale:
     """Whether it multiplies the prior variance of a smooth's coefficients, and of beta."""
     divides_loss: bool = False
     """Whether the density is exp(-loss / scale) / scale, for which the prior is conjugate."""
+    in_loss: bool = False
+    """Whether it is no width, and yet the loss depends on it. `scale_loss` then has the rest."""
 
     def of_width(self, width: float) -> float:
         return float(width**self.power)
+
+
+class Typical(NamedTuple):
+    centre: float
+    """Of eta, without its offset."""
+    unit: float
+    """A typical change of eta."""
 
 
 class Moments(NamedTuple):
@@ -87,6 +97,8 @@ class Family(ABC):
     beta_sd: ClassVar[float] = 10.0
     """The default prior's, for a standardised response and standardised columns."""
 
+    scored_by_density: ClassVar[bool] = False
+    """Whether cross-validation averages minus the log density, and not `loss`."""
     has_units: ClassVar[bool] = True
     """Whether the response is a measurement, whose density a transform changes."""
 
@@ -102,6 +114,10 @@ class Family(ABC):
                 raise TypeError(f"The family {cls.name!r} must declare its scale.")
             if FAMILIES.setdefault(cls.name, cls) is not cls:
                 raise TypeError(f"There is already a family named {cls.name!r}.")
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Family":
+        return cls(**{own.name: options[own.name] for own in fields(cls) if own.name in options})
 
     @property
     def constant(self) -> float:
@@ -166,25 +182,44 @@ class Family(ABC):
         """How far each eta can move while its loss stays linear, if the loss has such pieces."""
         return None
 
+    @staticmethod
+    @kernel
+    def scale_loss(y: Array, weight: Array, scale: float) -> float:
+        """A kernel: the terms that `total_loss` leaves out and that a scale `in_loss` changes."""
+        return 0.0
+
+    def noise(self, at: Parameters) -> Any:
+        """The response's frozen scipy distribution, if the likelihood is meant to describe it."""
+        return None
+
+    def loss_rows(self, y: Array, row_scale: Array) -> tuple[Indices, Array, Array]:
+        """The rows as the kernels take them: each one's origin, response and share of weight."""
+        return np.arange(len(y)), y, np.ones(len(y))
+
+    def first_eta(self, y: Array) -> Array | None:
+        """Where an ascent should start for each of those rows, if not at the prior's centre."""
+        return None
+
     def estimate(self, at: Parameters) -> Array:
         """What `predict` gives."""
         return np.asarray(at["eta"])
 
     def loss(self, y: Array, estimate: Array) -> Array:
-        """What cross-validation averages."""
+        """What cross-validation averages, unless that is the log density."""
         return (y - estimate) ** 2
 
-    def centre(self, y: Array, weights: Array) -> float:
-        """A typical eta, on which the default prior is centred."""
-        return robust.median(y, weights)
+    def typical(self, y: Array, weights: Array, offset: Array, row_scale: Array) -> Typical:
+        """What the default priors are set by."""
+        return Typical(robust.median(y - offset, weights), robust.spread(y - offset, weights))
 
-    def spread(self, values: Array, weights: Array) -> float:
-        """A typical change of eta, for responses or residuals like these."""
-        return robust.spread(values, weights)
-
-    def information(self, y: Array, noise: float) -> Array:
+    def information(self, y: Array, row_scale: Array, noise: float) -> Array:
         """Roughly what each row tells of eta, where the residuals have the spread `noise`."""
-        return np.full(len(y), 0.5 / noise**2)
+        widths = (row_scale / np.median(row_scale)) ** (1 / self.scale.power)
+        return np.asarray(0.5 / (noise * widths) ** 2)
+
+    def shown(self, y: Array, row_scale: Array) -> Array:
+        """For a plot: the response on the scale of the estimate."""
+        return y
 
     def label(self, response: str) -> str:
         """Names the estimate on an axis."""
@@ -205,16 +240,22 @@ class Family(ABC):
         """The share of a typical row's influence that each has, if outliers have less."""
         return None
 
-    def side(self, y: Array) -> Array:
+    def side(self, y: Array, row_scale: Array) -> Array:
         """1 or -1 for a row whose likelihood rises for ever as eta rises or falls; otherwise 0."""
         return np.zeros_like(y)
+
+    def impossible(self, y: Array, row_scale: Array) -> dict[str, Flags]:
+        """The rows that it cannot describe, by what they would have to be."""
+        return {}
 
     def check_column(self, design: Design, frame: pd.DataFrame) -> None:
         """Refuse a response column of the wrong kind."""
         design.require_numbers(design.formula.response, frame)
 
-    def default_scale_prior(self, spread: float, spare_rows: float) -> tuple[float, float]:
+    def default_scale_prior(self, spread: float, spare_rows: float) -> tuple[float, float] | None:
         """`spare_rows` is the number of rows less that of the linear columns."""
+        if not (self.scale.prior and self.scale.power):
+            return self.scale.prior
         shape, rate = self.scale.prior
         # A fit that can pass through every row would leave a vague prior no noise at all.
         return shape, (shape if spare_rows < 2 else rate) * self.scale.of_width(spread)

@@ -1,6 +1,7 @@
 """What the families of a response with two values share."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing
-from cosreg.models.families.base import Family
+from cosreg.models.families.base import Family, Parameters, Typical
 
 _ABSENT = ("0", "false", "no", "n", "f")
 
@@ -31,13 +32,14 @@ class Binary(Family):
         if len(distinct) > 2:
             raise InputError(
                 f"The {self.name} family needs a response with two values, but {column.name!r} has "
-                f"{len(distinct)}: {listing(names)}."
+                f"{len(distinct)}: {listing(names)}. For counts of successes, give "
+                'family="logit" and trials.'
             )
         if len(distinct) == 1 and names[0].lower() in _ABSENT:
             return replace(self, event=f"{column.name} is not {names[0]}"), 0 * values
         return replace(self, event=f"{column.name} = {names[-1]}"), 1.0 * (values == distinct[-1])
 
-    def side(self, y: Array) -> Array:
+    def side(self, y: Array, row_scale: Array) -> Array:
         return 2 * y - 1
 
     def loss(self, y: Array, estimate: Array) -> Array:
@@ -46,17 +48,16 @@ class Binary(Family):
     def check_column(self, design: Design, frame: pd.DataFrame) -> None:
         """Any kind will do."""
 
-    def centre(self, y: Array, weights: Array) -> float:
-        return 0.0
+    def typical(self, y: Array, weights: Array, offset: Array, row_scale: Array) -> Typical:
+        return Typical(-float(np.average(offset, weights=weights)) + 0.0, 1.0)
 
-    def spread(self, values: Array, weights: Array) -> float:
-        return 1.0
-
-    def information(self, y: Array, noise: float) -> Array:
+    def information(self, y: Array, row_scale: Array, noise: float) -> Array:
         return np.full(len(y), 0.4)
 
-    def default_scale_prior(self, spread: float, spare_rows: float) -> tuple[float, float]:
-        return self.scale.prior
+    def noise(self, at: Parameters) -> Any:
+        from scipy import stats
+
+        return stats.binom(1, self.estimate(at))
 
     def label(self, response: str) -> str:
         return "probability"

@@ -1,6 +1,7 @@
 """Normal noise: y ~ N(eta, sigma2). There are no latents."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class Gaussian(NormalMixture):
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         eta, scale = at["eta"], at["scale"]
         return np.asarray(eta + np.sqrt(scale) * rng.standard_normal(size))
+
+    def noise(self, at: Parameters) -> Any:
+        from scipy import stats
+
+        return stats.norm(at["eta"], np.sqrt(at["scale"]))
 
     def expect(
         self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments

@@ -11,7 +11,7 @@ from cosreg.models.families.base import Distribution, Family, Parameters
 
 
 class WeightedRows(NamedTuple):
-    """Rows whose weighted log densities add up to the log-likelihood. The data's own come first."""
+    """Rows whose weighted losses add up to the data's. With latents, y itself comes first."""
 
     origin: Indices
     y: Array

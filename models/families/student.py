@@ -7,6 +7,7 @@ A row of weight w has the precision w lambda, with lambda's conditional raised t
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +62,11 @@ class Student(NormalMixture):
 
     def pull(self, y: Array, at: Parameters) -> Array:
         return self.expected_lambda((y - at["eta"]) ** 2 / at["scale"])
+
+    def noise(self, at: Parameters) -> Any:
+        from scipy import stats
+
+        return stats.t(self.df, at["eta"], np.sqrt(at["scale"]))
 
     def expect(
         self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments

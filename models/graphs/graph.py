@@ -72,14 +72,14 @@ def _rough_precision(regression: Regression) -> Array:
     linear = covariates.linear @ prior.root
     cosines = [term.basis(covariates.inputs)[:, :leading] for term in smooths]
     columns = np.column_stack([linear / (np.abs(linear).max(initial=0) or 1), *cosines])
-    y, weights = regression.y[rows] - covariates.linear @ prior.shift, regression.weights[rows]
+    y = (regression.y - regression.offset)[rows] - covariates.linear @ prior.shift
+    weights = regression.weights[rows]
     clipped = np.clip(y, *robust.quantiles(y, weights, [0.02, 0.98]))
     noise = robust.spread(clipped - columns @ np.linalg.lstsq(columns, clipped)[0], weights)
     noise = max(noise, 1e-3 * regression.unit)
-    precision = regression.weights * regression.family.information(regression.y, noise)
-    if power := regression.family.scale.power:
-        precision *= (regression.row_scale / np.median(regression.row_scale)) ** (-2 / power)
-    return precision
+    return regression.weights * regression.family.information(
+        regression.y, regression.row_scale, noise
+    )
 
 
 def _add_scale(regression: Regression, precision: Array) -> Tensor:

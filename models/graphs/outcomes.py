@@ -9,7 +9,7 @@ import pandas as pd
 from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
 from cosreg.models.data.expressions import aliases_in
-from cosreg.models.data.rows import read_per_row
+from cosreg.models.data.rows import read_per_row, read_precisions
 from cosreg.models.data.table import Column, select, unusable
 from cosreg.models.errors import CosregWarning, InputError
 from cosreg.models.graphs.containers import Rows
@@ -23,7 +23,7 @@ class Outcomes:
     frame: pd.DataFrame
     """The fitted rows."""
     row_columns: dict[str, str]
-    """For weights and precisions, the column that gives them."""
+    """For weights, precisions and trials, the column that gives them."""
     usual_scale: float
     """What multiplies the scale in a new row of precision 1."""
 
@@ -54,11 +54,7 @@ class Outcomes:
         return read_per_row("weights", name if name in rows.table.columns else None, rows.table)
 
     def scale(self, rows: Rows) -> Array:
-        name = self.row_columns.get("precisions")
-        precisions = read_per_row("precisions", name, rows.table)
-        if not np.isfinite(precisions).all():
-            raise InputError(f"The precisions in {name!r} have missing or infinite values.")
-        return self.usual_scale / precisions
+        return self.usual_scale / read_precisions(self.row_columns, rows.table)
 
     def shifts(self, rows: Rows) -> Array:
         """Rows by copies. Calibration shifts only the rows that it has seen."""

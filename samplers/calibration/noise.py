@@ -94,6 +94,7 @@ class Pilots:
             self.cells.columns[:, : len(regression.labels)] *= size / self.size
         # Without an intercept the location must do as the model does, but the spread needs one.
         offset = 0.0 if y is regression.y or prior.shift.any() else centre
+        assert family.scale.prior
         shape, rate = family.scale.prior
         pilot = replace(
             regression.with_terms(lambda term: term.for_pilot(unit)),

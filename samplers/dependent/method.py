@@ -13,7 +13,7 @@ from cosreg.samplers.gibbs.driver import Driver
 from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.starts import dispersed_smoothness
 from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.layout import lay_out
+from cosreg.samplers.layout import Layout, lay_out
 from cosreg.samplers.moves.base import Move
 from cosreg.samplers.moves.conjugate import Conjugate
 from cosreg.samplers.moves.variance import Variance
@@ -32,9 +32,13 @@ def sample_dependent(regression: Regression, method: str, run: Run) -> Sample:
             state = draw(q, rng, (run.chains, run.draws), corrected=True)
             sample = Sample(layout.name(state), 0.0, notes={"independent": True})
     draws, name = dict(sample.draws), regression.family.scale.name
-    if layout.scaled and regression.scale_prior:
-        rows = regression.weights.sum() / sandwich.design_effect
-        count = regression.scale_prior[0] + max(rows / regression.family.scale.power, 3)
+    if regression.scale_prior and not _only_in_prior(layout):
+        assert q.scale
+        power = regression.family.scale.power
+        share = (
+            regression.weights.sum() / power if power else q.scale.shape
+        ) / sandwich.design_effect
+        count = regression.scale_prior[0] + max(share, 3)
         scale = count / q.scale_moments.precision / rng.gamma(count, size=sample.shape)
         for term in layout.terms:
             if term.scaled:
@@ -44,11 +48,15 @@ def sample_dependent(regression: Regression, method: str, run: Run) -> Sample:
     return Sample(draws, time.process_time() - began, sample.statistics, notes)
 
 
+def _only_in_prior(layout: Layout) -> bool:
+    return not (layout.scaled or layout.regression.family.scale.in_loss)
+
+
 def _sample_smoothness(sandwich: Sandwich, run: Run) -> Sample:
     """The sums never change, so this is the Gibbs sweep of a normal regression."""
     q, (gram, moment) = sandwich.q, sandwich.information
     layout, chains = q.layout, []
-    free = bool(layout.regression.scale_prior) and not layout.scaled
+    free = bool(layout.regression.scale_prior) and _only_in_prior(layout)
     if not free:
         layout = replace(layout, regression=replace(layout.regression, scale_prior=None))
     for rng in run.generators():

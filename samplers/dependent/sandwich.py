@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.dependence import effective_count
 from cosreg.models.memory import require_memory
@@ -114,7 +115,7 @@ class Sandwich:
         width = regression.row_scale ** (1 / q.family.scale.power)
         own = width[self.layout.origin]
         standard = (rows.y - rows.offset - q.eta) / own
-        spread = q.family.spread(standard, regression.weights[self.layout.origin])
+        spread = robust.spread(standard, regression.weights[self.layout.origin])
         # A kink shows its curvature only when smoothed, as in a kernel estimate of the density.
         kinked = q.family.linear_reach(rows.y, q.eta) is not None
         bandwidth = spread * (len(width) / self.design_effect) ** -0.25 if kinked else 0.01 * spread

@@ -3,7 +3,8 @@
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.samplers.kernels.problem import Hyperparameters, State
+from cosreg.samplers.kernels.passes import predict_cells
+from cosreg.samplers.kernels.problem import BLOCK, Hyperparameters, State
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.surrogate import Surrogate, conditional, prior_sd
 
@@ -18,7 +19,21 @@ def start_near(
     state = State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
     state.smoothness[:] += _JITTER * rng.uniform(-1, 1, state.smoothness.shape)
     gaussian = conditional(layout, surrogate.sums, prior_sd(layout, state), state.scale[0])
-    state.coefficients[:] = gaussian.mean + _WIDENING * gaussian.deviations(rng, ())
+    centre = gaussian.mean
+    away = _WIDENING * gaussian.deviations(rng, ())
+    room = np.empty(len(layout.cells.columns) * BLOCK)
+
+    def loss(coefficients: Array) -> float:
+        predict_cells(layout.cells, coefficients, room)
+        rows, family = layout.rows, layout.regression.family
+        return family.total_loss(
+            rows.y, rows.offset + room[rows.cell], rows.weight, state.scale[0], family.constant
+        )
+
+    # A loss such as exp(eta) can be a wall on one side, high on which a chain could not move.
+    while not layout.regression.mixture and loss(centre + away) > loss(centre) + len(centre) + 10:
+        away /= 2
+    state.coefficients[:] = centre + away
     return state
 
 

@@ -44,7 +44,7 @@ def general_sweep(layout: Layout) -> list[Move]:
     scale, levels = layout.regression.family.scale, layout.cells.size > layout.cells.dense
     moves: list[Move] = []
     if layout.regression.scale_prior:
-        free = MetropolisScale(layout) if layout.scaled else Variance(0.0)
+        free = MetropolisScale(layout) if layout.scaled or scale.in_loss else Variance(0.0)
         moves.append(LossScale() if scale.divides_loss else free)
     if levels:
         moves.append(GroupVariance())

@@ -1,11 +1,13 @@
 """A family's scale by Metropolis steps, without latents."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
+from cosreg.models.compiled.indirect import address_of, call
 from cosreg.samplers.kernels.loss import rows_loss
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import Problem, State
@@ -17,14 +19,27 @@ _STEPS = 3
 _ACCEPTANCE = 0.35
 
 
+class _Settings(NamedTuple):
+    width: Array
+    """One element: the length of a step in the log scale."""
+    scale_loss: int
+    y: Array
+    weight: Array
+    """The address of the family's kernel, and the distinct responses with their total weights."""
+
+
 class MetropolisScale(Move):
     statistic = "scale_acceptance"
 
     def __init__(self, layout: Layout) -> None:
+        self.family = layout.regression.family
         self.width = np.full(1, 4 / math.sqrt(layout.regression.weights.sum() + 4))
 
-    def settings(self, layout: Arrays) -> Array:
-        return self.width
+    def settings(self, layout: Arrays) -> _Settings:
+        rows = layout.rows.take(slice(None if self.family.scale.in_loss else 0))
+        y, index = np.unique(rows.y, return_inverse=True)
+        weight = np.bincount(index, rows.weight).astype(float)
+        return _Settings(self.width, address_of(self.family.scale_loss, y, y, 1.0), y, weight)
 
     @staticmethod
     @kernel
@@ -34,7 +49,7 @@ class MetropolisScale(Move):
         shared: Shared,
         state: State,
         tuning: bool,
-        settings: Array,
+        settings: _Settings,
     ) -> float:
         """The scale is multiplied by e^s, and each tau2 that it multiplies is divided by e^s.
 
@@ -51,16 +66,21 @@ class MetropolisScale(Move):
                 rising += prior.smoothness[term, 1] * math.exp(-state.smoothness[term, 0])
         s, accepted = 0.0, 0
         current = -falling - rising - current_loss(problem, shared, state)
+        current -= call(settings.scale_loss, (settings.y, settings.weight, state.scale[0]))
         predict_cells(problem.cells, state.coefficients, fitted)
         for _ in range(_STEPS):
-            new = s + math.copysign(settings[0] * (0.6 + 0.8 * rng.random()), rng.random() - 0.5)
-            loss = rows_loss(problem.rows, likelihood, fitted, state.scale[0] * math.exp(new))
+            new = s + math.copysign(
+                settings.width[0] * (0.6 + 0.8 * rng.random()), rng.random() - 0.5
+            )
+            scale = state.scale[0] * math.exp(new)
+            loss = rows_loss(problem.rows, likelihood, fitted, scale)
             value = slope * new - falling * math.exp(-new) - rising * math.exp(new) - loss
+            value -= call(settings.scale_loss, (settings.y, settings.weight, scale))
             passed = math.log(rng.random()) < value - current
             if passed:
                 s, current, shared.loss[0], accepted = new, value, loss, accepted + 1
             if tuning:
-                settings[0] *= math.exp(0.05 * (passed - _ACCEPTANCE))
+                settings.width[0] *= math.exp(0.05 * (passed - _ACCEPTANCE))
         state.scale[0] *= math.exp(s)
         for term in range(len(prior.scaled)):
             if prior.scaled[term]:

@@ -29,6 +29,16 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
     return terms
 
 
+def _constant(layout: Layout) -> float:
+    """The terms of the log-likelihood that the family's kernels leave out."""
+    regression, rows, family = layout.regression, layout.rows, layout.regression.family
+    densities = family.log_density(regression.y, {"eta": 0.0, "scale": regression.row_scale})
+    loss = family.total_loss(rows.y, 0 * rows.y, rows.weight, 1.0, family.constant)
+    return float(
+        regression.weights @ densities + loss + family.scale_loss(rows.y, rows.weight, 1.0)
+    )
+
+
 class Approximation:
     def __init__(self, layout: Layout, gamma: float) -> None:
         """Start from the prior's shift, with the data's own variance for that of the fit."""
@@ -42,13 +52,16 @@ class Approximation:
         unit, self.count = regression.unit, float(weights.sum())
         self.scale_prior = InverseGamma(*regression.scale_prior) if regression.scale_prior else None
         self.scale = InverseGamma(1.0, (unit / 3) ** power) if self.scale_prior else None
-        self.constant = -float(weights @ np.log(row_scale)) / (power or 1)
+        self.constant = -float(weights @ np.log(row_scale)) / power if power else _constant(layout)
 
         self.mean = np.zeros(layout.cells.size)
         self.eta = np.zeros(len(layout.rows.y))
         self.variance = np.full(len(layout.rows.y), unit**2)
+        if (first := self.family.first_eta(layout.rows.y)) is not None:
+            self.eta, self.variance = first - layout.rows.offset, 0 * self.variance
         self.expectation = self.expect(self.eta)
         self.gaussian: CoefficientFactor
+        self._sites: Array | None = None
 
     @property
     def scale_moments(self) -> Moments:
@@ -58,6 +71,11 @@ class Approximation:
     def factor(self) -> float:
         """What multiplies the rows' precisions."""
         return self.scale_moments.precision if self.layout.scaled else 1.0
+
+    @property
+    def rounding(self) -> float:
+        """The error of the bound, whose parts may be far larger than it."""
+        return 1e-13 * (abs(self.expectation.bound) + abs(self.constant))
 
     def log_precision(self, terms: list[Smoothness]) -> Array:
         """log E[prior precision] of each coefficient."""
@@ -88,15 +106,27 @@ class Approximation:
 
     def sweep(self, *, accelerate: bool = True) -> float:
         """Update every factor once, and return the bound."""
-        self.sum_rows(self.expectation.precision, self.expectation.weighted)
-        self.update_coefficients(accelerate)
-        self.expectation = self.expect(self.eta)
+        self._update_gaussian(accelerate)
         if accelerate and self.layout.regression.latent_name:
             self._newton_mean()
         self.update_scale()
         self.update_smoothness()
         self.expectation = self.expect(self.eta)
         return self.bound()
+
+    def _update_gaussian(self, accelerate: bool) -> None:
+        """Without latents the step is Newton's and can overshoot, so it is cut until it helps."""
+        sites, old = np.array(self.expectation[:2]), self._sites
+        before, terms = -np.inf if old is None else self.bound() - self.rounding, self.terms
+        for step in 0.4 ** np.arange(12):
+            tried, self.terms = sites if old is None else old + step * (sites - old), terms
+            self.sum_rows(*tried)
+            self.update_coefficients(accelerate and step > 0.1)
+            with np.errstate(all="ignore"):
+                self.expectation = self.expect(self.eta)
+            if old is None or self.bound() >= before:
+                break
+        self._sites = None if self.layout.regression.mixture else tried
 
     def update_coefficients(self, accelerate: bool) -> None:
         """The best Gaussian for the current sums, after moves of the smoothness if asked."""

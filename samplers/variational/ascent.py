@@ -34,7 +34,7 @@ class Ascent:
         self.converged, plain = False, 0 if self.refined else _PLAIN_SWEEPS
         while not self.converged and len(self.bounds) < MOST_SWEEPS:
             self.bounds.append(self.q.sweep(accelerate=len(self.bounds) >= plain))
-            settled = np.ptp(self.bounds[-3:]) < tolerance + 1e-13 * abs(self.bounds[-1])
+            settled = np.ptp(self.bounds[-3:]) < tolerance + self.q.rounding
             self.converged = bool(len(self.bounds) > plain + 2 and settled)
         return self
 
@@ -135,7 +135,9 @@ def draw(
             state.smoothness[..., index, 1] = np.log(np.abs(psi))
     if q.scale and q.scale_prior:
         count, power = q.scale.shape, q.family.scale.power
-        if corrected:  # latents and cosines swell the shape without adding information
+        if (
+            corrected and not q.family.scale.in_loss
+        ):  # latents and cosines swell the shape without adding information
             informing = q.count / power if power else q.layout.prior.bounds[0] / 2
             count = q.scale_prior.shape + informing
         state.scale[..., 0] = count / q.scale.precision / rng.gamma(count, size=shape)

@@ -21,7 +21,7 @@ _LARGEST_SHARE = 0.4
 def subsamples(layout: Layout) -> Iterator[Layout]:
     """Ever larger ones, for as long as they are much cheaper than the whole."""
     count = int(layout.rows.cell[-1]) + 1
-    if count < _FEWEST_CELLS:
+    if count < _FEWEST_CELLS or not layout.regression.mixture:  # only latents make its steps safe
         return
     lots = np.random.default_rng(0).random(count) / (_leverage(layout.cells, count) + 5 / count)
     each = max(15, count**0.5 / 15)  # cells for each parameter
