@@ -46,7 +46,8 @@ class Specification:
         if self.scale == "estimated" or regression.scale_prior is None:  # or set, and then saved
             return regression
         if self.scale == "calibrated":
-            return calibrate(regression, self.noise)
+            found = calibrate(regression.without_offset(), self.noise)
+            return replace(found, y=regression.y, predictors=regression.predictors)
         row_scale = np.full_like(regression.y, self.scale)
         return replace(regression, scale_prior=None, row_scale=row_scale)
 
