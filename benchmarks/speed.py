@@ -49,7 +49,7 @@ def peer(regression: Regression) -> Callable[[int], Draws]:
         eta = covariates.linear @ pm.Deterministic("beta", prior.shift + prior.root @ standard)
         for term in regression.terms:
             tau2 = pm.InverseGamma(term.tau2_name, *term.tau2) * (scale if term.scaled else 1)
-            gamma = pm.Exponential(term.gamma_name, term.gamma_rate)
+            gamma = pm.Exponential(term.gamma_names[0], term.gamma_rate)
             white = pm.Normal(f"z_{term.name}", shape=len(term.orders))
             theta = white * pm.math.sqrt(tau2) * pm.math.exp(-term.orders * gamma / 2)
             eta += term.basis(covariates.inputs) @ pm.Deterministic(term.coefficient_name, theta)

@@ -23,7 +23,7 @@ def streak_problem(regression: Regression, score: Array) -> str | None:
         if dependence and dependence.cluster is not None:
             products = products[np.diff(dependence.cluster[order]) != 0]
         # Scaled by the products' own sizes, so that uneven noise does not pass for a streak.
-        if products.sum() > _LIMIT * np.sqrt(products @ products):
+        if score.var() and products.sum() > _LIMIT * np.sqrt(products @ products):
             worst = max(worst, (products.mean() / score.var(), along))
     if not worst[1]:
         return None

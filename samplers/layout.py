@@ -1,6 +1,7 @@
 """A regression laid out for the kernels, and their draws turned back into named variables."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,7 +38,7 @@ class Arrays(ABC):
         return Problem(self.cells, self.rows, likelihood or self.likelihood(), self.prior)
 
     def new_state(self, *leading: int) -> State:
-        shapes = (self.cells.size,), (len(self.prior.scaled), 2), (1,)
+        shapes = (self.cells.size,), (len(self.prior.scaled), 1 + len(self.prior.order)), (1,)
         state = State(*(np.zeros((*leading, *shape)) for shape in shapes))
         state.scale[:] = 1
         return state
@@ -78,7 +79,8 @@ class Layout(Arrays):
         for index, term in enumerate(self.terms):
             draws[term.coefficient_name] = state.coefficients[..., self.span(index)]
             draws[term.tau2_name] = np.exp(state.smoothness[..., index, 0])
-            draws[term.gamma_name] = np.exp(state.smoothness[..., index, 1])
+            for place, name in enumerate(term.gamma_names, 1):
+                draws[name] = np.exp(state.smoothness[..., index, place])
         draws[regression.family.scale.name] = state.scale[..., 0]
         return {name: draws[name] for name in regression.variables}
 
@@ -111,17 +113,35 @@ def lay_out(
         cell=cell_of_row[origin],
     )
     scale_shape, scale_rate = regression.scale_prior or (0.0, 0.0)
-    prior = Hyperparameters(
+    prior = term_priors(terms, bounds)._replace(
         mean=np.concatenate([regression.beta_prior.mean, np.zeros(bounds[-1] - bounds[0])]),
-        order=np.concatenate([np.zeros(bounds[0]), *(term.orders for term in terms)]),
-        bounds=bounds,
-        smoothness=np.array([(*t.tau2, t.gamma_rate or 1.0) for t in terms]).reshape(-1, 3),
         scaled=np.array([term.scaled for term in terms], dtype=bool),
         beta_scaled=regression.beta_prior.scaled,
         scale_shape=float(scale_shape),
         scale_rate=float(scale_rate),
     )
     return Layout(cells, rows, prior, regression, tuple(terms), order, origin)
+
+
+def term_priors(terms: Sequence[Term | None], bounds: Indices) -> Hyperparameters:
+    """With means of zero and no scale. None stands for standard normals."""
+    free = np.array([1 + len(term.gamma_names) if term else 1 for term in terms], dtype=np.intp)
+    order = np.zeros((free.max(initial=2) - 1, bounds[-1]))
+    for index, term in enumerate(terms):
+        if term:
+            order[: free[index] - 1, bounds[index] : bounds[index + 1]] = term.gamma_orders
+    constants = [(*term.tau2, term.gamma_rate or 1.0) if term else (1, 1, 1) for term in terms]
+    return Hyperparameters(
+        mean=np.zeros(bounds[-1]),
+        order=order,
+        free=free,
+        bounds=bounds,
+        smoothness=np.array(constants, dtype=float).reshape(-1, 3),
+        scaled=np.zeros(len(terms), dtype=bool),
+        beta_scaled=False,
+        scale_shape=0.0,
+        scale_rate=0.0,
+    )
 
 
 def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:

@@ -32,12 +32,12 @@ def describe_model(specification: Specification) -> str:
     lines += [f"offset({spell(own)})" for own in regression.predictors[0].offsets]
     for term in regression.terms:
         variance = f"{name} tau2" if term.scaled else "tau2"
-        decay = " exp(-j gamma)" if term.gamma_rate else ""
+        decay = ("", " exp(-j gamma)", " exp(-j gamma1 - k gamma2)")[len(term.gamma_names)]
         lines.append(f"{term.label}: {term.describe()}")
         lines.append(f"  {term.coefficient_name}[j] ~ Normal(0, variance {variance}{decay})")
         lines.append(f"  {term.tau2_name} ~ InverseGamma({term.tau2[0]:.4g}, {term.tau2[1]:.4g})")
-        if term.gamma_rate:
-            lines.append(f"  {term.gamma_name} ~ Exponential(rate {term.gamma_rate:.4g})")
+        for gamma in term.gamma_names:
+            lines.append(f"  {gamma} ~ Exponential(rate {term.gamma_rate:.4g})")
     if scale == "estimated" and regression.scale_prior:
         shape, rate = regression.scale_prior
         lines.append(f"{name} ~ InverseGamma({shape:.4g}, {rate:.4g})")

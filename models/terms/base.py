@@ -139,8 +139,13 @@ class Term(ABC):
         return f"tau2_{self.name}"
 
     @property
-    def gamma_name(self) -> str:
-        return f"gamma_{self.name}"
+    def gamma_names(self) -> list[str]:
+        return [f"gamma_{self.name}"] if self.gamma_rate else []
+
+    @property
+    def gamma_orders(self) -> Array:
+        """For each gamma, what it is multiplied by in each coefficient's log precision."""
+        return np.tile(self.orders, (len(self.gamma_names), 1))
 
     @property
     def dimension(self) -> str:
@@ -150,7 +155,7 @@ class Term(ABC):
     def variables(self) -> dict[str, list[str]]:
         """The term's variables, each with its dimensions."""
         variables = {self.coefficient_name: [self.dimension], self.tau2_name: []}
-        return variables | ({self.gamma_name: []} if self.gamma_rate else {})
+        return variables | {name: [] for name in self.gamma_names}
 
     @property
     @abstractmethod
@@ -236,9 +241,8 @@ class Term(ABC):
         graph.add_coord(dimension, self.coordinates)
         tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
         log_variance = pt.log(tau2 * around.scale if self.scaled else tau2)
-        if self.gamma_rate is not None:
-            gamma = pm.Exponential(self.gamma_name, np.float64(self.gamma_rate))
-            log_variance = log_variance - self.orders * gamma
+        for name, orders in zip(self.gamma_names, self.gamma_orders, strict=True):
+            log_variance = log_variance - orders * pm.Exponential(name, np.float64(self.gamma_rate))
         transform = Decorrelated if information.ndim == 2 else PartlyCentred
         return pm.Normal(
             self.coefficient_name,

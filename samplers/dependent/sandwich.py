@@ -45,7 +45,8 @@ class Sandwich:
         self.design = np.column_stack([covariates.linear @ regression.beta_prior.root, *bases])
         self.covariance = ScoreCovariance(regression.dependence, len(regression.y))
         linear = np.arange(size) < layout.prior.bounds[0]
-        order = np.where(linear | (layout.prior.order > 0), layout.prior.order, np.inf)
+        order = layout.prior.order.sum(axis=0)
+        order = np.where(linear | (order > 0), order, np.inf)
         self.by_frequency = np.argsort(order, kind="stable")
         self.leading = min(int(np.sum(order <= _LEADING)), len(regression.y))
         self.design_effect = 1.0

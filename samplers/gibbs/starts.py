@@ -8,7 +8,7 @@ from cosreg.samplers.kernels.problem import BLOCK, Hyperparameters, State
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.surrogate import Surrogate, conditional, prior_sd
 
-_JITTER = np.array([1.0, 0.3])  # of log tau2 and log gamma
+_JITTER = 1.0, 0.3  # of log tau2 and log gamma
 _WIDENING = 1.5  # of the coefficients' spread
 
 
@@ -17,7 +17,8 @@ def start_near(
 ) -> State:
     """One of these draws with its smoothness jittered, and coefficients that are overdispersed."""
     state = State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
-    state.smoothness[:] += _JITTER * rng.uniform(-1, 1, state.smoothness.shape)
+    jitter = np.repeat(_JITTER, [1, len(layout.prior.order)])
+    state.smoothness[:] += jitter * rng.uniform(-1, 1, state.smoothness.shape)
     gaussian = conditional(layout, surrogate.sums, prior_sd(layout, state), state.scale[0])
     centre = gaussian.mean
     away = _WIDENING * gaussian.deviations(rng, ())
@@ -53,4 +54,6 @@ def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
 def dispersed_smoothness(rng: np.random.Generator, prior: Hyperparameters) -> Array:
     shape, rate, gamma_rate = prior.smoothness.T
     log_tau2 = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
-    return np.column_stack([log_tau2, -np.log(gamma_rate) + rng.uniform(-1.5, 0.5, len(shape))])
+    return np.column_stack(
+        [log_tau2, *(rng.uniform(-1.5, 0.5, (len(prior.order), len(shape))) - np.log(gamma_rate))]
+    )

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.models.compiled.elementary import exp
 from cosreg.models.compiled.primitives import plus
 from cosreg.models.terms.base import LOWEST_LOG_SD
 from cosreg.samplers.kernels.loss import dot
@@ -35,8 +36,13 @@ def fill_prior_sd(prior: Hyperparameters, state: State, sd: Array) -> None:
     for term in range(len(prior.scaled)):
         start, stop = prior.bounds[term], prior.bounds[term + 1]
         log_variance = state.smoothness[term, 0] + (math.log(scale) if prior.scaled[term] else 0.0)
-        log_gamma = state.smoothness[term, 1]
-        fill_term_sd(log_variance, log_gamma, prior.order[start:stop], sd[start:stop])
+        order, own = prior.order[0, start:stop], sd[start:stop]
+        fill_term_sd(log_variance, state.smoothness[term, 1], order, own)
+        for place in range(2, prior.free[term]):
+            gamma = math.exp(state.smoothness[term, place])
+            for j in range(start, stop):
+                decay = exp(max(-prior.order[place - 1, j] * gamma / 2, LOWEST_LOG_SD))
+                sd[j] = max(sd[j] * decay, math.exp(LOWEST_LOG_SD))
 
 
 @kernel

@@ -57,12 +57,15 @@ class Likelihood(NamedTuple):
 
 class Hyperparameters(NamedTuple):
     mean: Array
+    """Each coefficient's prior mean."""
     order: Array
-    """Each coefficient's prior mean and frequency."""
+    """By gamma and coefficient: the frequency that the gamma is multiplied by."""
+    free: Indices
+    """By term: how many of its smoothness numbers are in use."""
     bounds: Indices
     """Where each term starts, and where the last one ends."""
     smoothness: Array
-    """By term: tau2's shape and rate, and gamma's rate. A term without gamma has an idle one."""
+    """By term: tau2's shape and rate, and the rate of each gamma."""
     scaled: NDArray[np.bool_]
     beta_scaled: bool
     scale_shape: float
@@ -82,7 +85,7 @@ class State(NamedTuple):
 
     coefficients: Array
     smoothness: Array
-    """By term: log tau2 and log gamma."""
+    """By term: log tau2, then the log of each gamma, then unused room."""
     scale: Array
     """One element, so that kernels can change it."""
 

@@ -10,6 +10,8 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
+from cosreg.models.compiled.primitives import scratch
+from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Hyperparameters, State
 from cosreg.samplers.kernels.whitening import SLOTS, Whitening, factor_slot
 
@@ -17,14 +19,20 @@ _AFRESH = 0.85  # the share of proposals that are independent of the current poi
 _T_DF = 5.0
 _T_WIDTH = 1.1
 _WALK_WIDTH = 1.5
-# A proposal's fields: the mean and covariance of (log tau2, log gamma), and the draws behind them.
-_MEAN_T, _MEAN_G, _VAR_T, _COV, _VAR_G, _COUNT = range(6)
+MOST_FREE = 16
+"""Smoothness numbers in one term."""
+_MOST_SQUARED = MOST_FREE**2
+# A term's proposal has the lower triangle of a covariance, then rows for the mean and count.
+_MEAN, _COUNT = -2, -1
 
 
 def new_proposals(state: State) -> Array:
-    proposals = np.zeros((len(state.smoothness), 6))
-    proposals[:, [_MEAN_T, _MEAN_G]] = state.smoothness
-    proposals[:, [_VAR_T, _VAR_G]] = 1.0, 0.25
+    terms, width = state.smoothness.shape
+    proposals = np.zeros((terms, width + 2, width))
+    proposals[:, :width], proposals[:, _MEAN] = (
+        np.diag([1.0] + [0.25] * (width - 1)),
+        state.smoothness,
+    )
     return proposals
 
 
@@ -32,43 +40,56 @@ def new_proposals(state: State) -> Array:
 def adapt_proposals(smoothness: Array, proposals: Array) -> None:
     """Running moments that weigh the t-th draw by about t^3, and so forget the start."""
     for term in range(len(proposals)):
-        proposal = proposals[term]
-        proposal[_COUNT] += 1
-        step = 4 / (proposal[_COUNT] + 40)
-        t, g = smoothness[term, 0] - proposal[_MEAN_T], smoothness[term, 1] - proposal[_MEAN_G]
-        proposal[_MEAN_T] += step * t
-        proposal[_MEAN_G] += step * g
-        proposal[_VAR_T] += step * (t * t + 1e-8 - proposal[_VAR_T])
-        proposal[_COV] += step * (t * g - proposal[_COV])
-        proposal[_VAR_G] += step * (g * g + 1e-8 - proposal[_VAR_G])
+        own, value = proposals[term], smoothness[term]
+        own[_COUNT, 0] += 1
+        step = 4 / (own[_COUNT, 0] + 40)
+        for j in range(len(value)):
+            for k in range(j + 1):
+                product = (value[j] - own[_MEAN, j]) * (value[k] - own[_MEAN, k])
+                own[j, k] += step * (product - own[j, k])
+        for j in range(len(value)):
+            own[_MEAN, j] += step * (value[j] - own[_MEAN, j])
+
+
+@kernel
+def _log_prior(prior: Hyperparameters, term: int, value: Array) -> float:
+    """-A t - B e^-t + sum (g - w0 e^g), for t = log tau2 and each g = log gamma."""
+    constants = prior.smoothness[term]
+    total = -constants[0] * value[0] - constants[1] * math.exp(-value[0])
+    for j in range(1, prior.free[term]):
+        total += value[j] - constants[2] * math.exp(value[j])
+    return float(total)
 
 
 @kernel
 def propose_smoothness(
-    rng: np.random.Generator, proposal: Array, t: float, g: float
-) -> tuple[float, float, float]:
-    """A draw from the fitted t, or a random-walk step; and the log ratio of proposal densities."""
-    root_t = math.sqrt(proposal[_VAR_T])
-    slope = proposal[_COV] / root_t
-    root_g = math.sqrt(max(proposal[_VAR_G] - slope * slope, 1e-8))
-    first, second = rng.standard_normal(), rng.standard_normal()
-    width, correction = _WALK_WIDTH, 0.0
-    if rng.random() < _AFRESH:
+    rng: np.random.Generator, prior: Hyperparameters, term: int, proposal: Array, value: Array
+) -> float:
+    """Change `value` by a draw from the fitted t, or by a random-walk step.
+
+    Gives the log ratio of the priors, over that of the proposal's densities.
+    """
+    size, ratio = prior.free[term], -_log_prior(prior, term, value)
+    root, old, new = scratch(_MOST_SQUARED), scratch(MOST_FREE), scratch(MOST_FREE)
+    afresh, width = rng.random() < _AFRESH, _WALK_WIDTH
+    if afresh:
         width = _T_WIDTH * math.sqrt(_T_DF / (2 * rng.standard_gamma(_T_DF / 2)))
-        old_first = (t - proposal[_MEAN_T]) / root_t
-        old_second = (g - proposal[_MEAN_G] - slope * old_first) / root_g
-        old, new = old_first**2 + old_second**2, width**2 * (first**2 + second**2)
+    for j in range(size):
+        row = root[j * size :]
+        for k in range(j + 1):
+            left = proposal[j, k] - dot(row[:k], root[k * size :])
+            row[k] = left / root[k * size + k] if k < j else math.sqrt(max(left, 1e-8))
+        old[j] = (value[j] - proposal[_MEAN, j] - dot(row[:j], old)) / row[j]
+        new[j] = width * rng.standard_normal()
+        value[j] = (proposal[_MEAN, j] if afresh else value[j]) + dot(row[: j + 1], new)
+    if afresh:
         base = _T_DF * _T_WIDTH**2
-        correction = (_T_DF + 2) / 2 * math.log((base + new) / (base + old))
-        t, g = proposal[_MEAN_T], proposal[_MEAN_G]
-    return t + width * root_t * first, g + width * (slope * first + root_g * second), correction
-
-
-@kernel
-def log_smoothness_prior(prior: Hyperparameters, term: int, t: float, g: float) -> float:
-    """-A t - B e^-t + g - w0 e^g, for t = log tau2 and g = log gamma."""
-    constants = prior.smoothness[term]
-    return float(g - constants[2] * math.exp(g) - constants[0] * t - constants[1] * math.exp(-t))
+        ratio += (
+            (_T_DF + size)
+            / 2
+            * math.log((base + dot(new[:size], new)) / (base + dot(old[:size], old)))
+        )
+    return ratio + _log_prior(prior, term, value)
 
 
 @kernel
@@ -91,16 +112,12 @@ def walk_smoothness(
     for step in range(count):
         term = (first + (count - 1 - step if backwards else step)) % terms
         trial = (here + 1) % SLOTS if there == here else SLOTS - here - there
-        t, g = state.smoothness[term, 0], state.smoothness[term, 1]
-        new_t, new_g, ratio = propose_smoothness(rng, proposals[term], t, g)
-        state.smoothness[term, 0], state.smoothness[term, 1] = new_t, new_g
+        ratio = propose_smoothness(rng, prior, term, proposals[term], state.smoothness[term])
         factor_slot(prior, state, w, trial)
-        ratio += log_smoothness_prior(prior, term, new_t, new_g) + w.evidence[trial]
-        ratio -= log_smoothness_prior(prior, term, t, g) + w.evidence[there]
-        if math.log(rng.random()) < ratio < math.inf:
+        if math.log(rng.random()) < ratio + w.evidence[trial] - w.evidence[there] < math.inf:
             there, accepted = trial, accepted + 1
-        else:
-            state.smoothness[term, 0], state.smoothness[term, 1] = t, g
+        for j in range(prior.free[term]):
+            state.smoothness[term, j] = w.smoothness[there, term, j]
     return there, accepted
 
 
@@ -124,20 +141,20 @@ def walk_level_variance(
     Level l has the loss precision_l c^2 / 2 - residual_l c.
     """
     term = len(prior.scaled) - 1
-    t, g, current = state.smoothness[term, 0], state.smoothness[term, 1], -math.inf
+    own, current = state.smoothness[term], -math.inf
     for move in range(3):  # the first "move" only evaluates the current point
-        new_t, new_g, correction = t, g, 0.0
-        if move > 0:
-            new_t, new_g, correction = propose_smoothness(rng, proposal, t, g)
-        variance = math.exp(new_t) * (state.scale[0] if prior.scaled[term] else 1.0)
-        value, product = log_smoothness_prior(prior, term, new_t, new_g), 1.0
+        t = own[0]
+        ratio = propose_smoothness(rng, prior, term, proposal, own) if move else 0.0
+        variance = math.exp(own[0]) * (state.scale[0] if prior.scaled[term] else 1.0)
+        value, product = 0.0, 1.0
         for level in range(len(residual)):
             pivot = 1 + variance * precision[level]
             value, product = value + variance * residual[level] ** 2 / (2 * pivot), product * pivot
             if product > 1e150:
                 value, product = value - math.log(product) / 2, 1.0
         value -= math.log(product) / 2
-        accept = move == 0 or math.log(rng.random()) < value - current + correction
+        accept = move == 0 or math.log(rng.random()) < value - current + ratio
         if accept and abs(value) < math.inf:
-            t, g, current = new_t, new_g, value
-    state.smoothness[term, 0], state.smoothness[term, 1] = t, g
+            current = value
+        else:
+            own[0] = t

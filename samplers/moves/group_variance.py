@@ -46,7 +46,7 @@ class GroupVariance(Move):
         for level in range(levels):
             precision[level] = factor * sums.diagonal[level]
             residual[level] = factor * level_residual(sums, level, old)
-        t, g = state.smoothness[-1, 0], state.smoothness[-1, 1]
+        t = state.smoothness[-1, 0]
         walk_level_variance(rng, prior, shared.proposals[-1], precision, residual, state)
         before, after = math.exp(-t) / unit, math.exp(-state.smoothness[-1, 0]) / unit
         assign(new, old)
@@ -61,8 +61,6 @@ class GroupVariance(Move):
         if accepted:
             shared.loss[0] = loss
             assign(old, new)
-        else:
-            state.smoothness[-1, 1] = g
 
         rate = prior.smoothness[-1, 1] + dot(old[dense:], old[dense:]) / (2 * unit)
         state.smoothness[-1, 0] = math.log(

@@ -37,7 +37,15 @@ class _Found(Term):
 
     @property
     def orders(self) -> Array:
+        return np.asarray(self.frequencies.sum(axis=0))
+
+    @property
+    def gamma_orders(self) -> Array:
         return self.frequencies
+
+    @property
+    def gamma_names(self) -> list[str]:
+        return [f"gamma{k}_{self.name}" for k in range(len(self.frequencies))]
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         index = inputs[self.input].astype(np.intp)
@@ -188,7 +196,11 @@ class Embedded:
                 inputs[source] = levels.level.astype(float)
             else:
                 matrix, source = dense_columns(mu, self.size, np.r_[span]) * sd[span], "row"
-            own = {"tau2": term.tau2, "gamma_rate": term.gamma_rate, "frequencies": term.orders}
+            own = {
+                "tau2": term.tau2,
+                "gamma_rate": term.gamma_rate,
+                "frequencies": term.gamma_orders,
+            }
             terms.append(_Found(name=str(k), label=str(k), input=source, matrix=matrix, **own))  # type: ignore[arg-type]
         regression = Regression(
             family=self.family,

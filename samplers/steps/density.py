@@ -9,7 +9,7 @@ from pytensor.gradient import NullTypeGradError
 
 from cosreg.models.arrays import Array, Draws, Indices
 from cosreg.models.errors import InputError
-from cosreg.samplers.kernels.problem import Hyperparameters
+from cosreg.samplers.layout import term_priors
 from cosreg.samplers.steps.columns import Levels, as_levels, dense_columns
 from cosreg.samplers.steps.linearity import Linearity, uses
 from cosreg.samplers.steps.ownership import Block, stretch, users
@@ -81,20 +81,7 @@ class Density:
         own = [k for k in places if blocks[k].term or k == last]
         terms, sizes = [blocks[k].term for k in own], [blocks[k].size for k in own]
         linear = self.size - sum(sizes)
-        orders = [
-            term.orders if term else np.zeros(n) for term, n in zip(terms, sizes, strict=True)
-        ]
-        constants = [(*t.tau2, t.gamma_rate or 1.0) if t else (1.0, 1.0, 1.0) for t in terms]
-        self.prior = Hyperparameters(
-            mean=np.zeros(self.size),
-            order=np.concatenate([np.zeros(linear), *orders]),
-            bounds=np.cumsum([linear, *sizes]),
-            smoothness=np.array(constants, dtype=float).reshape(-1, 3),
-            scaled=np.zeros(len(own), dtype=bool),
-            beta_scaled=False,
-            scale_shape=0.0,
-            scale_rate=0.0,
-        )
+        self.prior = term_priors(terms, np.cumsum([linear, *sizes]))
         pairs = [(own.index(k), j) for k, b in enumerate(blocks) for j in range(len(b.smoothness))]
         self.smoothness = tuple(np.array(pairs, dtype=np.intp).reshape(-1, 2).T)
         """Where the logs of tau2 and gamma lie in a state."""

@@ -120,7 +120,9 @@ def _plan(adapter: Adapter, textbook: bool) -> list[tuple[type[Step], list[Tenso
     ]
     for variables in adapter.terms:
         plan += zip(
-            (CoefficientStep, Tau2Step, GammaStep), ([own] for own in variables), strict=False
+            (CoefficientStep, Tau2Step, GammaStep, GammaStep),
+            ([own] for own in variables),
+            strict=False,
         )
     return plan
 

@@ -89,15 +89,19 @@ class GammaStep(_TermStep):
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         index, white = self.term_index(), self.whitened(layout, state)
-        order, rate = layout.prior.order[layout.span(index)], layout.prior.smoothness[index, 2]
+        place = [own.name for own in self.adapter.terms[index]].index(self.var_names[0]) - 1
+        order, rate = (
+            layout.prior.order[place - 1, layout.span(index)],
+            layout.prior.smoothness[index, 2],
+        )
         candidate = self.rng.standard_exponential()
-        change = candidate - np.exp(state.smoothness[index, 1])
+        change = candidate - np.exp(state.smoothness[index, place])
         with np.errstate(over="ignore", invalid="ignore"):
             log_ratio = (order.sum() / 2 - rate + 1) * change - np.expm1(
                 order * change
             ) @ white**2 / 2
         if np.log(self.rng.random()) < log_ratio:
-            state.smoothness[index, 1] = np.log(candidate)
+            state.smoothness[index, place] = np.log(candidate)
 
 
 class ScaleStep(GibbsStep):

@@ -23,9 +23,9 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
     for term in layout.terms:
         size, tau2 = len(term.orders), InverseGamma(*term.tau2)
         shape = tau2.shape + size / 2
-        psi = FoldedNormal(gamma, 1 / size**2, term.orders) if term.gamma_rate else None
+        psis = tuple(FoldedNormal(gamma, 1 / size**2, orders) for orders in term.gamma_orders)
         start = InverseGamma(shape, 10 * shape / tau2.precision)
-        terms.append(Smoothness(start, psi, tau2, term.gamma_rate or 0.0, size))
+        terms.append(Smoothness(start, psis, tau2, term.gamma_rate or 0.0, size))
     return terms
 
 

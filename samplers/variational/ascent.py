@@ -130,9 +130,10 @@ def draw(
         state.smoothness[..., index, 0] = np.log(
             term.tau2.rate / rng.gamma(term.tau2.shape, size=shape)
         )
-        if term.psi:
-            psi = rng.normal(term.psi.mu, np.sqrt(term.psi.v), shape)
-            state.smoothness[..., index, 1] = np.log(np.abs(psi))
+        for place, psi in enumerate(term.psis, 1):
+            state.smoothness[..., index, place] = np.log(
+                np.abs(rng.normal(psi.mu, np.sqrt(psi.v), shape))
+            )
     if q.scale and q.scale_prior:
         count, power = q.scale.shape, q.family.scale.power
         if (

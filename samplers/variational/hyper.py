@@ -107,17 +107,17 @@ class FoldedNormal:
 
 @dataclass(frozen=True)
 class Smoothness:
-    """One term's q(tau2) q(psi), with their priors. A term without gamma has no psi."""
+    """One term's q(tau2), and a q(psi) for each gamma, with their priors."""
 
     tau2: InverseGamma
-    psi: FoldedNormal | None
+    psis: tuple[FoldedNormal, ...]
     prior: InverseGamma
     gamma_rate: float
     size: int
 
     @property
     def log_q(self) -> Array:
-        return self.psi.log_q if self.psi else np.zeros(self.size)
+        return sum((psi.log_q for psi in self.psis), np.zeros(self.size))
 
     @property
     def log_precision(self) -> Array:
@@ -127,23 +127,25 @@ class Smoothness:
     def bound(self) -> float:
         """Half the sum of E log(precision), less the divergence from the prior."""
         total = -self.size * self.tau2.mean_log / 2 - self.tau2.divergence(self.prior)
-        if self.psi:
-            total += (self.psi.orders.sum() / 2 - self.gamma_rate) * self.psi.mean
-            total += math.log(self.gamma_rate / 2) + (1 + math.log(2 * math.pi * self.psi.v)) / 2
+        for psi in self.psis:
+            total += (psi.orders.sum() / 2 - self.gamma_rate) * psi.mean
+            total += math.log(self.gamma_rate / 2) + (1 + math.log(2 * math.pi * psi.v)) / 2
         return total
 
     def updated(self, log_square: Array) -> "Smoothness":
         """tau2, then psi, given log E[theta_j^2], over the scale if that multiplies the prior."""
         rate = self.prior.rate + np.exp(log_square + self.log_q).sum() / 2
         tau2 = InverseGamma(self.tau2.shape, float(rate))
-        log_h = log_square + math.log(tau2.precision / 2)
-        return replace(self, tau2=tau2, psi=self.psi and self.psi.updated(log_h, self.gamma_rate))
+        log_h, psis = log_square + math.log(tau2.precision / 2), list(self.psis)
+        for k, psi in enumerate(psis):
+            others = sum(other.log_q for other in psis[:k] + psis[k + 1 :])
+            psis[k] = psi.updated(log_h + others, self.gamma_rate)
+        return replace(self, tau2=tau2, psis=tuple(psis))
 
-    def shifted(self, log_rate: float, mu: float = 0.0) -> "Smoothness":
+    def shifted(self, log_rate: float, *shifts: float) -> "Smoothness":
+        """With `shifts` for the means of the psis."""
         tau2 = InverseGamma(self.tau2.shape, self.tau2.rate * math.exp(log_rate))
-        if not (mu and self.psi):
-            return replace(self, tau2=tau2)
         # mu = 0 is a fixed point that is rarely the best, so it is approached but not reached.
-        return replace(
-            self, tau2=tau2, psi=replace(self.psi, mu=max(self.psi.mu + mu, self.psi.mu / 3))
-        )
+        pairs = zip(self.psis, shifts, strict=False)
+        psis = tuple(replace(psi, mu=max(psi.mu + shift, psi.mu / 3)) for psi, shift in pairs)
+        return replace(self, tau2=tau2, psis=psis or self.psis)

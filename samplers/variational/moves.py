@@ -29,19 +29,20 @@ def derivatives(
     precision, and the Hessian S^2 / 2 + (m m') S - diag(s) / 2 in whitened moments m and S.
     """
     square, dense = gaussian.white_square(gaussian.mean), layout.cells.dense
-    jacobian = np.zeros((len(square), len(terms), 2))
-    slope, curvature = np.zeros((len(terms), 2)), np.full((len(terms), 2), -1.0)
+    width = 1 + len(layout.prior.order)
+    jacobian, slope = np.zeros((len(square), len(terms), width)), np.zeros((len(terms), width))
+    curvature = np.full_like(slope, -1.0)
     for k, term in enumerate(terms):
         span = layout.span(k)
         jacobian[span, k, 0] = -1
         pull = term.prior.rate * term.tau2.precision
         slope[k, 0], curvature[k, 0] = square[span].sum() / 2 - term.tau2.shape + pull, -pull
-        if psi := term.psi:
+        for place, psi in enumerate(term.psis, 1):
             weight, by_mu = psi.orders.sum() / 2 - term.gamma_rate, psi.by_mu
-            jacobian[span, k, 1] = by_mu
-            slope[k, 1] = weight * psi.mean_sign - square[span] @ by_mu / 2
-            curvature[k, 1] = 2 * weight * psi.density_at_zero
-            curvature[k, 1] -= square[span] @ (psi.by_v - by_mu**2 / 2)
+            jacobian[span, k, place] = by_mu
+            slope[k, place] = weight * psi.mean_sign - square[span] @ by_mu / 2
+            curvature[k, place] = 2 * weight * psi.density_at_zero
+            curvature[k, place] -= square[span] @ (psi.by_v - by_mu**2 / 2)
     flat = jacobian.reshape(len(square), -1)
     mean = (gaussian.mean - gaussian.prior_mean) / gaussian.sd
     covariance, own = gaussian.inverse.T @ gaussian.inverse, gaussian.white_variance
@@ -59,9 +60,10 @@ def newton_moves(
     solve: Callable[[list[Smoothness]], CoefficientFactor],
 ) -> tuple[list[Smoothness], CoefficientFactor]:
     slope, hessian = derivatives(layout, terms, gaussian)
-    reach = np.array(
-        [(1.5, 0.1 + 0.5 * term.psi.mu if term.psi else 1.0) for term in terms]
-    ).ravel()
+    limits = np.full((len(terms), 1 + len(layout.prior.order)), 1.5)
+    for k, term in enumerate(terms):
+        limits[k, 1 : 1 + len(term.psis)] = [0.1 + 0.5 * psi.mu for psi in term.psis]
+    reach = limits.ravel()
     values, vectors = np.linalg.eigh(hessian * np.outer(reach, reach))
     along = vectors.T @ (slope * reach)
     # Uphill even where the bound is not concave, and no further than `reach` in any direction.
@@ -69,7 +71,8 @@ def newton_moves(
     current = collapsed_bound(terms, gaussian)
     for share in (1, 0.3, 0.08) if slope @ step > 1e-10 else ():
         moved = [
-            t.shifted(*shift) for t, shift in zip(terms, share * step.reshape(-1, 2), strict=True)
+            t.shifted(*shift)
+            for t, shift in zip(terms, share * step.reshape(len(terms), -1), strict=True)
         ]
         solved = solve(moved)
         if collapsed_bound(moved, solved) > current:

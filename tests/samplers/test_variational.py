@@ -79,10 +79,10 @@ def test_the_bound_never_falls_and_equals_its_monte_carlo_estimate(case):
         tau2 = np.exp(state.smoothness[:, k, 0])
         variance[:, layout.span(k)] *= tau2[:, None]
         total += log_ratio(term.prior, term.tau2, tau2)
-        if term.psi:
-            factor = stats.norm(term.psi.mu, term.psi.v**0.5)
+        for own in term.psis:
+            factor = stats.norm(own.mu, own.v**0.5)
             psi = factor.rvs(count, random_state=rng)
-            variance[:, layout.span(k)] *= np.exp(-np.outer(abs(psi), term.psi.orders))
+            variance[:, layout.span(k)] *= np.exp(-np.outer(abs(psi), own.orders))
             total += stats.laplace.logpdf(psi, scale=1 / term.gamma_rate) - factor.logpdf(psi)
     if q.scale:
         total += log_ratio(q.scale_prior, q.scale, scale)
@@ -110,7 +110,7 @@ def test_the_gradient_vanishes_at_the_end(case):
             q.scale = q.scale and InverseGamma(q.scale.shape * grow**2, q.scale.rate * grow)
         else:
             moved = (
-                replace(term, psi=replace(term.psi, v=term.psi.v * grow))
+                replace(term, psis=tuple(replace(psi, v=psi.v * grow) for psi in term.psis))
                 if part == "v"
                 else term.shifted(*step * np.array(part))
             )
@@ -137,7 +137,7 @@ def test_the_moves_derivatives_match_finite_differences(case):
         return collapsed_bound(terms, q.solve(terms)), *derivatives(q.layout, terms, q.solve(terms))
 
     _, slope, hessian = at(np.zeros(2 * len(q.terms)))
-    exact = 2 * sum(term.psi is not None for term in q.terms)  # groups have no mu
+    exact = 2 * sum(len(term.psis) for term in q.terms)  # groups have no mu
     for index, step in enumerate(1e-5 * np.eye(len(slope))[:exact]):
         assert (at(step)[0] - at(-step)[0]) / 2e-5 == pytest.approx(slope[index], abs=1e-4)
         np.testing.assert_allclose(

@@ -40,10 +40,10 @@ def draw_from_prior(rng, layout):
     )
     for index, term in enumerate(layout.terms):
         tau2 = term.tau2[1] / rng.gamma(term.tau2[0])
-        gamma = rng.exponential(1 / (term.gamma_rate or 1))
-        variance = tau2 * np.exp(-term.orders * gamma) * (scale if term.scaled else 1)
+        gamma = rng.exponential(1 / (term.gamma_rate or 1), len(term.gamma_names))
+        variance = tau2 * np.exp(-gamma @ term.gamma_orders) * (scale if term.scaled else 1)
         state.coefficients[layout.span(index)] = rng.normal(0, np.sqrt(variance))
-        state.smoothness[index] = np.log([tau2, gamma])
+        state.smoothness[index, : 1 + len(gamma)] = np.log([tau2, *gamma])
     return state
 
 
@@ -56,7 +56,7 @@ def sweep_of(model, moves, sweeps=3, trust=1.0):
         *map(np.array, zip(*(draw_from_prior(rng, layout) for _ in range(50)), strict=True))
     )
     chain.adopt(fit_surrogate(layout, draws)._replace(screen=no_screen(layout)))
-    chain.shared.proposals[:, :2] = -0.5  # a proposal that does not depend on the start
+    chain.shared.proposals[:, -2] = -0.5  # a proposal that does not depend on the start
 
     def move(rng, state, rows):
         chain.rng = rng
@@ -119,7 +119,7 @@ def joint_scores(model, move, replicates, moved=None):
     offset = linear @ regression.beta_prior.shift
     offset = offset + regression.predictors[0].offset(regression.covariates)
 
-    with_gamma = np.array([term.gamma_rate is not None for term in layout.terms], dtype=bool)
+    with_gamma = np.arange(1, 1 + len(layout.prior.order)) < layout.prior.free[:, None]
 
     def at(state):
         eta = offset + design @ state.coefficients
@@ -134,7 +134,7 @@ def joint_scores(model, move, replicates, moved=None):
             np.tanh(c),
             np.log(c**2),
             state.smoothness[:, 0],
-            state.smoothness[with_gamma, 1],
+            state.smoothness[:, 1:][with_gamma],
             np.log(size),
             pull,
             np.log(size) ** 2,
