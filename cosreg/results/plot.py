@@ -16,6 +16,7 @@ from cosreg.models.data.table import Column
 from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
+from cosreg.models.terms.surface import Surface
 from cosreg.results.outliers import outlier_table
 from cosreg.results.predictions import bands, simultaneous_bands
 from cosreg.samplers.posterior import Posterior
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_GRID = 250
+_GRID, _MAP = 250, 80
 _MOST_LABELS = 30
 _MOST_POINTS = 20_000
 _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1, 2)), "v"))
@@ -33,9 +34,13 @@ _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1
 def plot_fits(fits: Sequence[Posterior], prob: float, simultaneous: bool = False) -> "Figure":
     """One or several fits of the same formula to the same rows."""
     view = _View(fits, prob, simultaneous)
-    figure, panels = new_figure(max(len(view.varied), 1))
+    surfaces = [term for term in view.central.regression.terms if isinstance(term, Surface)]
+    surfaces = [term for term in surfaces if len(view.columns_of(term)) == 2]
+    figure, panels = new_figure(max(len(view.varied), 1) + len(surfaces))
+    for axes, term in zip(panels, surfaces, strict=False):
+        view.draw_map(axes, term)
     columns: Sequence[Column | None] = view.varied
-    for axes, column in zip(panels, columns or [None], strict=True):
+    for axes, column in zip(panels[len(surfaces) :], columns or [None], strict=True):
         view.draw(axes, column)
     regression = view.central.regression
     label = regression.family.label(regression.response)
@@ -109,6 +114,46 @@ class _View:
             self._draw_curves(axes, column, self.values[column.name])
         zone = f" ({column.zone})" if column and column.zone else ""
         axes.set_xlabel(literal(column.name + zone if column else ""))
+
+    def columns_of(self, term: Surface) -> list[Column]:
+        design = self.central.design
+        aliases = aliases_in(" ".join(side.input for side in term.sides))
+        return [
+            self.columns[name] for name in dict.fromkeys(design.columns[a].name for a in aliases)
+        ]
+
+    def draw_map(self, axes: Any, term: Surface) -> None:
+        """Contours of the central fit, left blank where the data is far."""
+        regression, columns = self.central.regression, self.columns_of(term)
+        data = [self.values[column.name] for column in columns]
+        grid = np.meshgrid(*(np.linspace(x.min(), x.max(), _MAP) for x in data))
+        varied = {column.name: own.ravel() for column, own in zip(columns, grid, strict=True)}
+        title = regression.family.describe()
+        if term.by and term.by.level is not None:
+            varied[self.central.design.columns[term.by.input].name] = np.full(
+                _MAP**2, term.by.level
+            )
+            title += f", {term.by.label}"
+        rows = self._rows(varied)
+        height = regression.family.estimate(self.central.mean_parameters(rows))
+        height[rows.complete[term.far(rows.covariates.inputs, regression.covariates.inputs)]] = (
+            np.nan
+        )
+        places = [
+            column.restore(own)
+            for column, own in zip(columns, (grid[0][0], grid[1][:, 0]), strict=True)
+        ]
+        filled = axes.contourf(*places, height.reshape(_MAP, _MAP), 12, cmap="viridis")
+        axes.figure.colorbar(filled, ax=axes)
+        shown = self.shown[term.multiplier(regression.covariates.inputs)[self.shown] != 0]
+        points = [column.restore(x[shown]) for column, x in zip(columns, data, strict=True)]
+        size = np.interp(np.log10(len(shown)), [2, 4], [5, 0.3])
+        axes.scatter(*points, s=size, color="black", alpha=0.4, linewidths=0, rasterized=True)
+        axes.set(xlabel=literal(columns[0].name), ylabel=literal(columns[1].name))
+        axes.set_title(literal(title), fontsize="small")
+        for axis, column in zip("xy", columns, strict=True):
+            if column.kind == "number":
+                axes.locator_params(axis, nbins=5)
 
     def _draw_levels(self, axes: Any, column: Column, x: Array) -> None:
         levels, self.marked = np.unique(x), True

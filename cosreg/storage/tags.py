@@ -18,6 +18,7 @@ from cosreg.models.terms.group import Group
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import Shaped
 from cosreg.models.terms.smooth import By, Smooth
+from cosreg.models.terms.surface import Surface
 from cosreg.models.terms.warp import Warp
 
 _TERM = "name label input tau2 gamma_rate scaled"
@@ -33,6 +34,7 @@ _TAGS: dict[str, tuple[type, str]] = {
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
     "group": (Group, f"{_TERM} groups"),
     "dependence": (Dependence, "cluster serial"),
+    "surface": (Surface, f"{_TERM} sides means highest by"),
     "by": (By, "input label constant level square"),
     "warp": (Warp, "share knots widths"),
 }

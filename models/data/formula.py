@@ -6,7 +6,7 @@ name works anywhere; after it, each expression is checked against a list of what
 
 import ast
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,6 +50,19 @@ class Call:
     function: str
     argument: str
     options: dict[str, Any]
+    second: str | None = None
+    """The z of s(x, z)."""
+
+    @property
+    def arguments(self) -> list[str]:
+        return [self.argument, *([self.second] if self.second else [])]
+
+    def margin(self, argument: str, calls: Iterable["Call"]) -> "Call | None":
+        """The smooth among `calls` that serves as one margin of this surface."""
+        by = self.options.get("by")
+        own = [c for c in calls if (c.function, c.arguments) == (self.function, [argument])]
+        same = [other for other in own if other.options.get("by") == by]
+        return next(iter(same if by else same + own), None)
 
 
 @dataclass(frozen=True)
@@ -168,12 +181,15 @@ def parse_formula(
                 f"{spell(str(term), aliases)} is not possible: smooths and groups cannot be "
                 "part of an interaction. For curves that differ by a column, write s(x, by=column)."
             )
-        if response and responses[0] in [*expressions, *(call.argument for call in calls)]:
+        if response and responses[0] in [
+            *expressions,
+            *(own for call in calls for own in call.arguments),
+        ]:
             raise InputError(f"{spell(responses[0], aliases)!r} is on both sides of the formula.")
     if not saved:
         check_interactions(parsed.rhs)
         plain = [factor.expr for term in linear for factor in term.factors]
-        for expression in [*responses, *plain, *(call.argument for call in calls)]:
+        for expression in [*responses, *plain, *(own for call in calls for own in call.arguments)]:
             check_limits(expression, aliases)
     used = set(aliases_in(" ".join([responses[0], *map(str, parsed.rhs)])))
     names = set(aliases.values())
@@ -181,11 +197,23 @@ def parse_formula(
         text,
         responses[0] if response else "",
         SimpleFormula(linear),
-        tuple(calls),
+        _with_margins(calls),
         columns={alias: name for alias, name in aliases.items() if alias in used},
         mentioned=tuple(name for name in dict.fromkeys(columns) if name in names),
         reserved=tuple(reserved),
     )
+
+
+def _with_margins(calls: list[Call]) -> tuple[Call, ...]:
+    """A surface brings a smooth of each of its predictors, unless the formula has one."""
+    whole: list[Call] = []
+    for call in calls:
+        for argument in call.arguments if call.second else []:
+            if not call.margin(argument, [*calls, *whole]):
+                by = {key: value for key, value in call.options.items() if key == "by"}
+                whole.append(Call(call.function, argument, by))
+        whole.append(call)
+    return tuple(whole)
 
 
 def _alias_columns(
@@ -228,15 +256,24 @@ def _alias_columns(
 def _read_call(expression: str, aliases: dict[str, str]) -> Call:
     call = syntax_tree(expression, aliases).body
     spelled = spell(expression, aliases)
-    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and len(call.args) == 1):
+    if not (
+        isinstance(call, ast.Call)
+        and isinstance(call.func, ast.Name)
+        and 1 <= len(call.args) <= 1 + (call.func.id == "s")
+    ):
         raise InputError(
-            f"{spelled} must have one predictor, then named options such as basis=20. "
-            "There is no smooth of two variables; see by=."
+            f"{spelled} must have one predictor, or two for a surface s(x, z), then named options "
+            "such as basis=20."
         )
-    argument = ast.unparse(call.args[0])
-    check_expression(argument, aliases)
-    if not aliases_in(argument):
-        raise InputError(f"{spelled} must name a column, without quotes.")
+    argument, *others = arguments = list(map(ast.unparse, call.args))
+    for own in arguments:
+        check_expression(own, aliases)
+        if not aliases_in(own):
+            raise InputError(
+                f"{spelled} must name a column, without quotes; options need names, as in basis=20."
+            )
+    if argument in others:
+        raise InputError(f"{spelled} needs two different predictors.")
     options = {}
     for keyword in call.keywords:
         value = re.sub(r"^C\((\w+)\)$", r"\1", ast.unparse(keyword.value))
@@ -246,4 +283,4 @@ def _read_call(expression: str, aliases: dict[str, str]) -> Call:
             raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
     if call.func.id == GROUP and not (argument in aliases and is_factor_alias(argument)):
         raise InputError("Write groups as (1 | group).")
-    return Call(call.func.id, argument, options)
+    return Call(call.func.id, argument, options, *others)

@@ -1,7 +1,8 @@
 """From the options of s() to the terms that it stands for."""
 
+import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from cosreg.models.data.dates import to_days
 from cosreg.models.data.formula import Call
 from cosreg.models.data.table import Column
 from cosreg.models.errors import (
+    CosregWarning,
     InputError,
     check_choice,
     check_count,
@@ -30,6 +32,7 @@ from cosreg.models.terms.smooth import (
     check_bounds,
     default_priors,
 )
+from cosreg.models.terms.surface import surface_term
 from cosreg.models.terms.warp import learn_warp
 
 _OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape")
@@ -40,6 +43,8 @@ _SHAPED_BASIS = 20  # its square has twice the frequencies
 
 @spelled("s")
 def smooth_terms(call: Call, setting: Setting) -> list[Term]:
+    if call.second:
+        return _surface_terms(call, setting)
     design, priors = setting.design, setting.priors
     options = {option: value for option, value in call.options.items() if value is not None}
     name = design.formula.spell(call.argument)
@@ -128,6 +133,24 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     ]
 
 
+def _surface_terms(call: Call, setting: Setting) -> list[Term]:
+    formula, arguments = setting.design.formula, (call.argument, call.second)
+    first, second = (formula.spell(str(argument)) for argument in arguments)
+    if extra := sorted(call.options.keys() - {"basis", "by"}):
+        raise InputError(
+            f"s({first}, {second}) takes only basis and by. Give {extra[0]} to a margin, by adding "
+            f"s({first}, {extra[0]}=...) to the formula."
+        )
+    with warnings.catch_warnings(action="ignore", category=CosregWarning):  # the margins say it
+        margins = [
+            smooth_terms(call.margin(str(own), formula.calls) or call, setting)[0]
+            for own in arguments
+        ]
+    options = {option: value for option, value in call.options.items() if value is not None}
+    curves = _multipliers(options, setting, f"s({first}, {second})")
+    return [surface_term(call, setting, cast(list[Smooth], margins), *curve) for curve in curves]
+
+
 def _multipliers(
     options: dict[str, Any], setting: Setting, label: str
 ) -> Iterator[tuple[str, By | None]]:
@@ -160,6 +183,7 @@ def _has_sibling(call: Call, calls: tuple[Call, ...]) -> bool:
     """Whether another smooth of this predictor, such as a season's trend, would share its name."""
     return any(
         other is not call
+        and not other.second
         and (other.function, other.argument) == (call.function, call.argument)
         and other.options.get("by") == call.options.get("by")
         for other in calls

@@ -11,17 +11,18 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.samplers.kernels.loss import dot
 
 SPARE = 4
 """Rows and columns that a matrix needs beyond its size: the right-hand side, and overshoot."""
 
 
 @summing_kernel
-def _eliminate(matrix: Array, size: int) -> None:
+def _eliminate(matrix: Array, size: int, done: int) -> None:
     """Four rows by two columns at a time, which fills the registers."""
     # Unsigned indices spare the check for negative ones, which would dominate loops this short.
     one, two, three, m = np.uintp(1), np.uintp(2), np.uintp(3), matrix
-    for j in range(np.uintp(0), np.uintp(size), two):
+    for j in range(np.uintp(done), np.uintp(size), two):
         j1, first, second, below = j + one, 0.0, 0.0, 0.0
         for i in range(j, np.uintp(size + 1), np.uintp(4)):
             i1, i2, i3 = i + one, i + two, i + three
@@ -48,23 +49,24 @@ def _eliminate(matrix: Array, size: int) -> None:
 
 @kernel
 def factor_system(
-    gram: Array, moment: Array, sd: Array, mean: Array, active: Indices, matrix: Array
+    gram: Array, moment: Array, sd: Array, mean: Array, active: Indices, matrix: Array, done: int
 ) -> float:
     """Factor L L' = I + H G H, with r = L^-1 (H m + H^-1 mean) in the row after the last.
 
-    Only the `active` coefficients take part. Returns |r|^2 / 2 - log det L. Up to a constant this
-    is the log-likelihood with the coefficients, c ~ N(mean, H^2), integrated out.
+    Only the `active` coefficients take part, and the first `done` columns are there already.
+    Returns |r|^2 / 2 - log det L. Up to a constant this is the log-likelihood with the
+    coefficients, c ~ N(mean, H^2), integrated out.
     """
     size = len(active)
-    for j in range(size):
+    for j in range(done, size):
         a, row = np.uintp(active[j]), matrix[j]
-        for k in range(np.uintp(j + 1)):
+        for k in range(np.uintp(done), np.uintp(j + 1)):
             b = np.uintp(active[k])
             row[k] = sd[a] * sd[b] * gram[a, b]
         row[j] += 1
         matrix[size, j] = sd[a] * moment[a] + mean[a] / sd[a]
         matrix[size + 1, j] = matrix[size + 2, j] = matrix[size + 3, j] = 0.0
-    _eliminate(matrix, size)
+    _eliminate(matrix, size, done)
     total, product = 0.0, 1.0
     for j in range(size):
         total += matrix[size, j] * matrix[size, j] / 2
@@ -72,3 +74,39 @@ def factor_system(
         if product > 1e150:
             total, product = total - math.log(product), 1.0
     return total - math.log(product)
+
+
+@kernel
+def reuse_columns(
+    gram: Array,
+    old_sd: Array,
+    old_active: Indices,
+    old: Array,
+    sd: Array,
+    active: Indices,
+    matrix: Array,
+) -> int:
+    """Fill the columns of L that come before the first changed sd, and say how many they are.
+
+    In those columns a later row is only multiplied by the change in its own sd.
+    """
+    done, size, place = 0, len(active), 0
+    while (
+        done < min(size, len(old_active))
+        and active[done] == old_active[done]
+        and sd[active[done]] == old_sd[active[done]]
+    ):
+        done += 1
+    for j in range(size + 1):
+        a, row = active[min(j, size - 1)], matrix[j]
+        while place < len(old_active) and (j == size or old_active[place] < a):
+            place += 1
+        if j == size or (place < len(old_active) and old_active[place] == a):
+            ratio, source = 1.0 if j == size else sd[a] / old_sd[a], old[place]
+            for k in range(np.uintp(min(j + 1, done))):
+                row[k] = ratio * source[k]
+        else:
+            for k in range(done):
+                entry = sd[a] * sd[active[k]] * gram[a, active[k]]
+                row[k] = (entry - dot(matrix[k, :k], row)) / matrix[k, k]
+    return done

@@ -113,7 +113,7 @@ def walk_smoothness(
         term = (first + (count - 1 - step if backwards else step)) % terms
         trial = (here + 1) % SLOTS if there == here else SLOTS - here - there
         ratio = propose_smoothness(rng, prior, term, proposals[term], state.smoothness[term])
-        factor_slot(prior, state, w, trial)
+        factor_slot(prior, state, w, trial, there)
         if math.log(rng.random()) < ratio + w.evidence[trial] - w.evidence[there] < math.inf:
             there, accepted = trial, accepted + 1
         for j in range(prior.free[term]):

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
-from cosreg.samplers.kernels.cholesky import SPARE, factor_system
+from cosreg.samplers.kernels.cholesky import SPARE, factor_system, reuse_columns
 from cosreg.samplers.kernels.coefficients import fill_prior_sd, integrate_diagonal, level_residual
 from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Cells, Hyperparameters, Problem, State
@@ -60,8 +60,11 @@ def new_whitening(cells: Cells, state: State) -> Whitening:
 
 
 @kernel
-def factor_slot(prior: Hyperparameters, state: State, w: Whitening, slot: int) -> None:
-    """Choose the active coefficients for the state's smoothness, and factor their system."""
+def factor_slot(prior: Hyperparameters, state: State, w: Whitening, slot: int, like: int) -> None:
+    """Choose the active coefficients for the state's smoothness, and factor their system.
+
+    Another slot that is `like` it spares some of the work.
+    """
     _copy(state.smoothness, w.smoothness[slot])
     fill_prior_sd(prior, state, w.sd[slot])
     sd, order, count, last = w.sd[slot], w.order[slot], 0, len(w.moment)
@@ -70,9 +73,12 @@ def factor_slot(prior: Hyperparameters, state: State, w: Whitening, slot: int) -
             order[count], count = j, count + 1
         else:
             order[last - 1], last = j, last - 1
-    w.active[slot] = count
+    w.active[slot], done = count, 0
+    if like != slot and count:
+        old = w.sd[like], w.order[like, : w.active[like]], w.matrix[like]
+        done = reuse_columns(w.gram, old[0], old[1], old[2], sd, order[:count], w.matrix[slot])
     w.evidence[slot] = factor_system(
-        w.gram, w.moment, sd, prior.mean, order[:count], w.matrix[slot]
+        w.gram, w.moment, sd, prior.mean, order[:count], w.matrix[slot], done
     )
 
 
@@ -90,7 +96,7 @@ def prepare(problem: Problem, sums: Sums, least_share: float, state: State, w: W
         w.basis[_FACTOR], w.basis[_LEAST_SHARE], changed = factor, least_share, 0
         integrate_diagonal(sums, factor, sd, w.gram, w.moment)
     if changed >= 0:
-        factor_slot(problem.prior, state, w, slot)
+        factor_slot(problem.prior, state, w, slot, slot)
     return int(slot)
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 from cosreg.models.compiled import elementary
 from cosreg.models.families import FAMILIES
 from cosreg.samplers.gibbs.ensemble import Ensemble
-from cosreg.samplers.kernels.cholesky import SPARE, factor_system
+from cosreg.samplers.kernels.cholesky import SPARE, factor_system, reuse_columns
 from cosreg.samplers.kernels.loss import sum_loss
 from cosreg.samplers.kernels.passes import add_gradient, predict_cells
 from cosreg.samplers.kernels.sums import new_sums, sum_cells
@@ -62,12 +62,29 @@ def test_the_factored_system_gives_the_marginal_likelihood(size, gamma):
     for decay in (0.3, gamma):
         sd = np.exp(-decay * np.arange(size) / 2)
         ours.append(
-            factor_system(design.T @ design, design.T @ y, sd, mean, np.arange(size), matrix)
+            factor_system(design.T @ design, design.T @ y, sd, mean, np.arange(size), matrix, 0)
         )
         exact.append(
             stats.multivariate_normal.logpdf(y, cov=np.eye(15) + design * sd**2 @ design.T)
         )
     assert ours[1] - ours[0] == pytest.approx(exact[1] - exact[0], abs=1e-8)
+
+
+@given(st.integers(0, 1000))
+def test_reused_columns_give_the_same_factor(seed):
+    rng = np.random.default_rng(seed)
+    design, moment, mean = rng.normal(size=(30, 20)), rng.normal(size=20), np.zeros(20)
+    gram, first, (old, new, fresh) = design.T @ design, rng.integers(20), np.zeros((3, 24, 24))
+    sds = np.where(np.arange(20) < first, 1.0, rng.uniform(0.1, 2, (2, 20)))
+    actives = [np.flatnonzero(sd > 0.6) for sd in sds]
+    factor_system(gram, moment, sds[0], mean, actives[0], old, 0)
+    done = reuse_columns(gram, sds[0], actives[0], old, sds[1], actives[1], new)
+    assert done == first
+    found, expected = (
+        factor_system(gram, moment, sds[1], mean, actives[1], *own)
+        for own in ((new, done), (fresh, 0))
+    )
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("formula", ["y ~ g + s(x) + s(z)", "y ~ s(x) + (1 | g)"])

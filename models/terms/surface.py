@@ -1,0 +1,168 @@
+"""The interaction in s(x, z). The two smooths that go with it are terms of their own."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Flags, Indices
+from cosreg.models.data.formula import Call
+from cosreg.models.errors import InputError, check_count
+from cosreg.models.memory import require_memory
+from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.smooth import By, Smooth
+
+# For a standardised response. tau2 may be far below a smooth's, so that the term can vanish.
+_TAU2, _GAMMA_RATE = (0.5, 0.005), 3.0
+_MARGIN = 0.15  # less than a smooth's, as it costs coefficients in both directions
+_HIGHEST = 16
+_FAR = 0.1  # of the ranges, from the nearest fitted row
+
+
+@dataclass(frozen=True, kw_only=True)
+class Surface(Term):
+    """sum_jk theta_jk a_j(x) b_k(z), with theta_jk ~ N(0, tau2 exp(-j gamma_1 - k gamma_2)).
+
+    a and b are the bases of the two `sides`, less their means over the data. So the term holds
+    nothing that is a function of one predictor. Only j + k up to `highest` + 1 are kept.
+    """
+
+    sides: tuple[Smooth, Smooth]
+    means: tuple[Array, Array]
+    highest: int
+    by: By | None = None
+
+    @property
+    def _pairs(self) -> tuple[Indices, ...]:
+        return np.nonzero(np.add.outer(*map(_frequencies, self.sides)) <= self.highest + 1)
+
+    @property
+    def gamma_names(self) -> list[str]:
+        return [f"gamma_{self.name}_along_{side.name}" for side in self.sides]
+
+    @property
+    def gamma_orders(self) -> Array:
+        return np.array(
+            [side.orders[own] for side, own in zip(self.sides, self._pairs, strict=True)]
+        )
+
+    @property
+    def orders(self) -> Array:
+        return np.asarray(self.gamma_orders.sum(axis=0))
+
+    @property
+    def coordinates(self) -> list[str]:
+        first, second = (side.coordinates for side in self.sides)
+        return [f"{first[j]} by {second[k]}" for j, k in zip(*self._pairs, strict=True)]
+
+    def multiplier(self, inputs: dict[str, Array]) -> Array:
+        return replace(self.sides[0], by=self.by).multiplier(inputs)
+
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        first, second = (
+            side.basis(inputs) - mean for side, mean in zip(self.sides, self.means, strict=True)
+        )
+        j, k = self._pairs
+        return np.asarray((first * self.multiplier(inputs)[:, None])[:, j] * second[:, k])
+
+    def for_pilot(self, unit: float) -> Term:
+        tau2 = _TAU2[0], _TAU2[1] / (self.by.square if self.by else 1)
+        return replace(self, tau2=tau2, gamma_rate=_GAMMA_RATE, scaled=True)
+
+    def far(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> Flags:
+        """Whether each row is far from all the fitted ones, in shares of the warped ranges."""
+        from scipy.spatial import KDTree
+
+        seen, new = (
+            np.column_stack([side.position(own) * side.width for side in self.sides])
+            for own in (fitted, inputs)
+        )
+        seen = seen[self.multiplier(fitted) != 0]
+        # Half way between two of a few values is not far.
+        steps = [
+            np.diff(values).max(initial=0) if len(values := np.unique(x)) <= 20 else 0
+            for x in seen.T
+        ]
+        reach = np.maximum(max(_FAR, 1.2 / np.sqrt(len(seen))), 0.7 * np.array(steps))
+        box = np.array([1 if isinstance(side, Periodic) else 10 for side in self.sides]) / reach
+        distance = KDTree(seen / reach % box, boxsize=box).query(new / reach % box)[0]
+        return np.asarray((distance > 1) & (self.multiplier(inputs) != 0))
+
+    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
+        if (
+            all(np.array_equal(inputs[side.input], fitted[side.input]) for side in self.sides)
+            and not self.by
+        ):
+            return None
+        far = self.far(inputs, fitted)
+        return (
+            f"{far.sum()} of {len(far)} rows lie far from the data of {self.label}"
+            if far.any()
+            else None
+        )
+
+    def describe(self) -> str:
+        return f"the interaction, {len(self.orders)} products of cosines"
+
+
+def _frequencies(side: Smooth) -> Array:
+    """In half turns over the range."""
+    return side.orders * side.highest / side.size
+
+
+def surface_term(
+    call: Call, setting: Setting, margins: list[Smooth], suffix: str, by: By | None
+) -> Surface:
+    """`margins` are the two smooths, whose bounds, warps and periods it shares."""
+    names = [setting.design.formula.spell(margin.input) for margin in margins]
+    label = f"s({', '.join(names)})"
+    own = setting.inputs[by.input] == by.level if by and by.level is not None else slice(None)
+    inputs, weights = {key: x[own] for key, x in setting.inputs.items()}, setting.weights[own]
+    given = call.options.get("basis")
+    if given is None:
+        sizes = [int(np.clip(np.sqrt(weights.sum()), 4, _HIGHEST))] * 2
+    else:
+        pair = given if isinstance(given, tuple | list) else (given, given)
+        if len(pair) != 2:
+            raise InputError(f"basis in {label} must be one number, or one for each predictor.")
+        sizes = [check_count(f"basis in {label}", size, 1) for size in pair]
+    require_memory(
+        4
+        * np.prod(sizes, dtype=float)
+        * max(len(setting.weights), np.prod(sizes, dtype=float))
+        / 2,
+        label,
+        "Use a smaller basis.",
+    )
+
+    sides = []
+    for margin, name, size in zip(margins, names, sizes, strict=True):
+        periodic = isinstance(margin, Periodic)
+        if given is None:
+            size = min(size, max(len(np.unique(inputs[margin.input])), 2))
+        side = (Periodic if periodic else Smooth)(
+            name=name.replace("/", "|"),
+            label=margin.label,
+            input=margin.input,
+            tau2=_TAU2,
+            gamma_rate=None,
+            size=max(size // (1 + periodic), 1),
+            bounds=margin.bounds,
+            warp=margin.warp,
+            margin=min(margin.margin, _MARGIN),
+        )
+        sides.append(side)
+    first, second = (np.average(side.basis(inputs), axis=0, weights=weights) for side in sides)
+    variance = (1.0 if setting.scaled else setting.unit**2) / (by.square if by else 1)
+    return Surface(
+        name=("_".join(names) + suffix).replace("/", "|"),
+        label=f"{label}:{by.label}" if by else label,
+        input=margins[0].input,
+        tau2=setting.priors.tau2 or (_TAU2[0], _TAU2[1] * variance),
+        gamma_rate=setting.priors.gamma_rate or _GAMMA_RATE,
+        scaled=setting.scaled,
+        sides=(sides[0], sides[1]),
+        means=(first, second),
+        highest=max(*sizes, sum(int(_frequencies(side).min()) for side in sides)),
+        by=by,
+    )
