@@ -2,8 +2,10 @@
 
 Parameters come from the prior and data from them. If the sampler is right, each true value's rank
 among the posterior draws is uniform. The table gives chi-square p-values over ten bins.
+Arguments, if any, are the number of replicates and then the families.
 """
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +13,9 @@ from scipy import stats
 from shared import show
 
 import cosreg
-from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.gibbs.driver import Driver, Ensemble
+from cosreg.models.families import FAMILIES as KINDS
+from cosreg.samplers.gibbs.driver import Driver
+from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.layout import lay_out
 
 REPLICATES, ROWS = 2000, 100
@@ -22,30 +25,35 @@ FAMILIES = {
     "gaussian": {},
     "student": {},
     "probit": {},
+    "logit": {"trials": 1 + np.arange(ROWS) % 5},
+    "poisson": {},
+    "negative_binomial": {},
 }
 
 
-def ranks(family: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    data = {"x": rng.random(ROWS), "y": np.arange(ROWS) % (2 if family == "probit" else ROWS)}
+def ranks(name: str, replicates: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    data, kind = {"x": rng.random(ROWS), "y": np.arange(ROWS) % 2}, KINDS[name].scale
+    priors = PRIORS if kind.prior else replace(PRIORS, sigma=None)
     regression = cosreg.Model(
-        "y ~ s(x, basis=20)", data, family=family, priors=PRIORS, **FAMILIES[family]
+        "y ~ s(x, basis=20)", data, family=name, priors=priors, **FAMILIES[name]
     )._specification.regression
-    scale_name, found = regression.family.scale.name, []
-    for _ in range(REPLICATES):
-        scale, tau2, gamma = 2 / rng.gamma(4), 1 / rng.gamma(3), rng.exponential(0.5)
-        variances = (
-            tau2 * np.exp(-gamma * np.arange(1, 21)) * (1 if family == "quantile" else scale)
-        )
+    found = []
+    for _ in range(replicates):
+        scale = 2 / rng.gamma(4) if kind.prior else 1.0
+        tau2, gamma = 1 / rng.gamma(3), rng.exponential(0.5)
+        variances = tau2 * np.exp(-gamma * np.arange(1, 21)) * (scale if kind.of_theta else 1)
         truth = {
-            "beta": rng.normal(0, np.sqrt(scale) if family == "probit" else 1, (1, 2)),
+            "beta": rng.normal(0, np.sqrt(scale) if kind.of_beta else 1, (1, 2)),
             "theta_x": rng.normal(0, np.sqrt(variances), (1, 20)),
         }
         eta = regression.linear_predictor(regression.covariates, truth)[:, 0]
-        y = regression.family.simulate(rng, {"eta": eta, "scale": scale}, eta.shape)
+        y = regression.family.simulate(
+            rng, {"eta": eta, "scale": scale * regression.row_scale}, eta.shape
+        )
         layout = lay_out(replace(regression, y=y))
-        chain = Chain(layout, rng)
-        Driver([Ensemble([chain])]).tune(250)
-        draws = layout.name(chain.advance(49, 12).states)
+        ensemble = Ensemble.start(layout, [rng])
+        Driver([ensemble]).tune(250)
+        draws = layout.name(ensemble.chains[0].advance(49, 12).states)
         curve = regression.linear_predictor(regression.covariates.take([0]), draws)[0]
         pairs = {
             "curve": (curve, eta[0]),
@@ -53,16 +61,17 @@ def ranks(family: str, rng: np.random.Generator) -> dict[str, np.ndarray]:
             "theta_5": (draws["theta_x"][:, 4], truth["theta_x"][0, 4]),
             "tau2": (draws["tau2_x"], tau2),
             "gamma": (draws["gamma_x"], gamma),
-            "scale": (draws[scale_name], scale),
-        }
+        } | ({"scale": (draws[kind.name], scale)} if kind.prior else {})
         found.append([np.sum(values < true) for values, true in pairs.values()])
     return dict(zip(pairs, np.transpose(found), strict=True))
 
 
 if __name__ == "__main__":
     rows = []
-    for family in FAMILIES:
-        found = ranks(family, np.random.default_rng(1))
+    for family in sys.argv[2:] or FAMILIES:
+        found = ranks(
+            family, int(sys.argv[1]) if sys.argv[1:] else REPLICATES, np.random.default_rng(1)
+        )
         counts = {name: np.bincount(rank // 5, minlength=10) for name, rank in found.items()}
         rows.append({"family": family} | {k: stats.chisquare(v).pvalue for k, v in counts.items()})
     show(rows)

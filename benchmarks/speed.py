@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import cosreg
 from cosreg.models.arrays import Draws
+from cosreg.models.families import FAMILIES
 from cosreg.models.regression import Regression
 from cosreg.samplers.compatibility import low_rank_options
 from cosreg.samplers.mixing import convergence_table
@@ -33,6 +34,9 @@ CASES = {
     "gaussian": ("mcycle", "accel ~ s(times)", {"family": "gaussian"}),
     "student": ("mcycle", "accel ~ s(times)", {"family": "student"}),
     "probit": ("pima_tr", "type ~ s(glu)", {"family": "probit"}),
+    "logit": ("pima_tr", "type ~ s(glu)", {"family": "logit"}),
+    "poisson": ("london_mortality", "death ~ s(tmean)", {"family": "poisson"}),
+    "negative_binomial": ("london_mortality", "death ~ s(tmean)", {"family": "negative_binomial"}),
 }
 
 
@@ -91,7 +95,7 @@ def rates(regression: Regression, sample: Callable[[int], Draws], seed: int) -> 
 def measure(case: str) -> dict[str, object]:
     name, formula, options = CASES[case]
     data = read(name)
-    if options.get("family") != "probit":  # nutpie starts near zero
+    if FAMILIES[options.get("family", "quantile")].has_units:  # nutpie starts near zero
         response = formula.split()[0]
         data[response] = (data[response] - data[response].mean()) / data[response].std()
 

@@ -44,6 +44,7 @@ class ExactFit(Fit):
     def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
         linear = rows.covariates.linear
         centre, square = linear @ self._form.mean, np.sum((linear @ self._form.root) ** 2, axis=1)
+        centre += self._posterior.regression.predictors[0].offset(rows.covariates)
         if noise is not None:
             square += noise[rows.complete]
         return rows.table(np.column_stack([centre, *self._student(centre, square).interval(prob)]))

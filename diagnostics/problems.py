@@ -6,6 +6,7 @@ import numpy as np
 
 from cosreg.diagnostics.basis import basis_problems
 from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
+from cosreg.diagnostics.dispersion import dispersion_problem
 from cosreg.diagnostics.separation import separation_problem
 from cosreg.diagnostics.streaks import streak_problem
 from cosreg.models import robust
@@ -31,6 +32,8 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
     yield sparse_cells(cells, regression.weights)
     if separated := separation_problem(regression, cells, at["eta"]):
         yield separated
+    if not regression.dependence:  # whose bands rest on the residuals' own variance
+        yield dispersion_problem(regression, at)
     if regression.dependence and regression.dependence.serial is not None:
         return  # streaks would pass for fine detail
     score = _scores(posterior, at)

@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.bins import bins_of, checked_rows
 from cosreg.diagnostics.style import colours, literal, new_figure
-from cosreg.models import robust
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import Column, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_count
 from cosreg.models.families.quantile import Quantile
 from cosreg.samplers.posterior import posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_LEVELS = 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -71,20 +70,13 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     if not isinstance(family := posterior.regression.family, Quantile):
         raise InputError(refusal)
     design, level = posterior.design, family.quantile
-    table = as_frame(posterior.specification.frame if data is None else data)
-    frame = select(table, design.formula.columns.values())
-    if (flags := unusable(frame)).any(axis=None) or not len(frame):
-        raise InputError(describe_unusable(flags) if len(frame) else "The data has no rows.")
+    frame = checked_rows(posterior, data)
     weights = posterior.regression.weights if data is None else np.ones(len(frame))
     below = design.evaluate(design.formula.response, frame) <= posterior.mean_eta(
         posterior.rows(frame)
     )
 
-    parts = {("all", "all"): np.ones(len(frame), dtype=bool)}
-    for column in design.predictor_columns:
-        values = column.numbers(frame[column.name], new_levels=True)
-        for label, rows in _bins(column, values, weights, check_count("bins", bins, 1)):
-            parts[column.name, label] = parts.get((column.name, label), False) | rows
+    parts = bins_of(design, frame, weights, check_count("bins", bins, 1), _MOST_LEVELS)
     counts = np.array([weights[rows].sum() for rows in parts.values()])
     whole = np.ceil(counts)
     lower, upper = binom.interval(0.95, whole, level)
@@ -92,26 +84,3 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     index = pd.MultiIndex.from_tuples(parts, names=["predictor", "bin"])
     columns = {"rows": counts, "share": shares, "lower": lower / whole, "upper": upper / whole}
     return QuantileCheck(level, pd.DataFrame(columns, index))
-
-
-def _bins(column: Column, values: Array, weights: Array, count: int) -> list[tuple[str, Any]]:
-    distinct = np.unique(values)
-    if len(distinct) <= (30 if column.kind == "factor" else count):
-        return [
-            (
-                column.spell(value) if value >= 0 or column.kind != "factor" else "new",
-                values == value,
-            )
-            for value in distinct
-        ]
-    place = np.searchsorted(robust.quantiles(values, weights, np.arange(1, count) / count), values)
-
-    def end(value: float) -> str:
-        return (
-            f"{value:.4g}"
-            if column.kind == "number"
-            else column.spell(max(value, 0) if column.kind == "factor" else value)
-        )
-
-    members = (place == index for index in np.unique(place))
-    return [(f"{end(values[rows].min())} to {end(values[rows].max())}", rows) for rows in members]

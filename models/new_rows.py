@@ -1,5 +1,6 @@
 """New rows: checking them, and walking through them in bounded memory."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -10,8 +11,8 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Covariates, Design, undefined
 from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import describe_unusable, select, unusable
-from cosreg.models.errors import InputError, check_choice, listing, warn
+from cosreg.models.data.table import Column, describe_unusable, select, unusable
+from cosreg.models.errors import CosregWarning, InputError, check_choice, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
@@ -64,6 +65,20 @@ def new_rows(design: Design, regression: Regression, data: object, extrapolate: 
     new, fitted = covariates.inputs, regression.covariates.inputs
     check_reach(design, regression.terms, frame.iloc[complete], new, fitted, extrapolate)
     return NewRows(frame.index, complete, covariates)
+
+
+def read_responses(
+    regression: Regression, design: Design, fitted: pd.DataFrame, new: pd.DataFrame
+) -> Array:
+    """The new rows' y. It is read beside the fitted values, so that the family reads both alike."""
+    response = design.formula.response
+    column = design.columns.get(response, Column(regression.response, "number"))
+    values = np.concatenate([design.evaluate(response, own) for own in (fitted, new)])
+    with warnings.catch_warnings(action="ignore", category=CosregWarning):
+        _, both = regression.family.read_response(column, values, np.ones(len(values)))
+    if not np.array_equal(both[: len(fitted)], regression.y):
+        raise InputError(f"{column.name!r} has values that were not fitted; leave it out.")
+    return both[len(fitted) :]
 
 
 def check_reach(

@@ -79,15 +79,16 @@ def bands(
         at = regression.parameters(
             covariates, posterior.draws, None if noise is None else noise[positions]
         )
-        estimates = regression.family.estimate(at)
         if noise is None:
-            pieces.append(summarise(estimates, prob))
+            pieces.append(summarise(regression.family.estimate(at), prob))
             continue
         # All rows share their noise, so that a row's interval does not depend on the others.
         drawn = regression.family.simulate(np.random.default_rng(0), at, (posterior.size,))
         with np.errstate(invalid="ignore"):
             pieces.append(summarise(drawn, prob))
-        pieces[-1][:, 0] = estimates.mean(axis=1)
+        pieces[-1][:, 0] = regression.family.observed_estimate(at).mean(axis=1)
+        if not regression.family.has_units:  # counts, whose interval ends on counts
+            pieces[-1][:, 1:] = np.rint(pieces[-1][:, 1:])
     return rows.table(np.vstack(pieces)[copy_of])
 
 

@@ -178,8 +178,9 @@ def parse_formula(
             calls.append(_read_call(expressions[0], aliases))
         else:
             raise InputError(
-                f"{spell(str(term), aliases)} is not possible: smooths and groups cannot be "
-                "part of an interaction. For curves that differ by a column, write s(x, by=column)."
+                f"{spell(str(term), aliases)} is not possible: smooths, groups and offsets cannot "
+                "be part of an interaction. For curves that differ by a column, write "
+                "s(x, by=column)."
             )
         if response and responses[0] in [
             *expressions,

@@ -19,6 +19,8 @@ _DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4}
 
 def choose_family(name: str, options: dict[str, Any]) -> Family:
     """An option that the family has no use for must be at its default."""
+    if isinstance(name, str) and name.lower() in ("binomial", "bernoulli", "logistic"):
+        raise InputError(f"family={name!r} is called 'logit' here; for counts, add trials.")
     kind = FAMILIES[check_choice("family", name, FAMILIES)]
     for option, value in options.items():
         default: Any = _DEFAULTS.get(option)

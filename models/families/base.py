@@ -204,6 +204,14 @@ class Family(ABC):
         """What `predict` gives."""
         return np.asarray(at["eta"])
 
+    def observed_estimate(self, at: Parameters) -> Array:
+        """What `predict` gives for a new observation, in the response's own units."""
+        return self.estimate(at)
+
+    def overdispersion_remedy(self) -> str | None:
+        """If the mean fixes the variance: what to do about data that varies more."""
+        return None
+
     def loss(self, y: Array, estimate: Array) -> Array:
         """What cross-validation averages, unless that is the log density."""
         return (y - estimate) ** 2

@@ -7,8 +7,11 @@ import numpy as np
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Flags
 from cosreg.models.data.table import Column
+from cosreg.models.errors import InputError
 from cosreg.models.families.base import Family, Parameters, Typical
 from cosreg.models.families.linked import Linked
+
+_WIDEST_OFFSET = 40  # exposures that differ by a factor of 1e17
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Count(Linked):
         """Large counts show how much the log rate varies. Small ones hide it, so there it is 1."""
         from scipy.special import logsumexp
 
+        if np.ptp(offset) > _WIDEST_OFFSET:
+            raise InputError(
+                f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, but it is added "
+                "to the log of the mean. For an exposure, write offset(log(exposure))."
+            )
         total = weights @ y + 0.5
         least = min(float(np.sqrt(weights.sum() / total)), 1.0)
         rates = (self.first_eta(y) - offset)[y > 0]

@@ -39,6 +39,14 @@ class Logit(Linked, Binary):
 
         return np.asarray(expit(at["eta"]))
 
+    def observed_estimate(self, at: Parameters) -> Array:
+        return np.asarray(self.estimate(at) * np.rint(1 / at["scale"]))
+
+    def overdispersion_remedy(self) -> str | None:
+        if not self.counted:
+            return None
+        return "Number the rows in a column, and add (1 | row) or give it as cluster=."
+
     def log_density(self, y: Array, at: Parameters) -> Array:
         from scipy.special import betaln
 

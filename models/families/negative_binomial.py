@@ -17,8 +17,9 @@ from cosreg.models.families.counts import Count, draw_poisson
 @dataclass(frozen=True)
 class NegativeBinomial(Count):
     name = "negative_binomial"
-    # The long tail lets alpha grow as far as Poisson data asks.
-    scale = Scale("alpha", prior=(0.4, 0.1), power=0, in_loss=True)
+    # Poisson data bounds alpha only from below. With a shape of 2 its posterior still has a mean,
+    # which lies near the largest alpha that the data could tell from infinity.
+    scale = Scale("alpha", prior=(2.0, 0.2), power=0, in_loss=True)
 
     def log_density(self, y: Array, at: Parameters) -> Array:
         from scipy.special import betaln

@@ -18,6 +18,9 @@ class Poisson(Count):
     name = "poisson"
     scale = Scale("scale", prior=None, power=0)
 
+    def overdispersion_remedy(self) -> str:
+        return 'Use family="negative_binomial".'
+
     def log_density(self, y: Array, at: Parameters) -> Array:
         from scipy.special import gammaln
 

@@ -1,6 +1,5 @@
 """What a regression's likelihood needs of a new table, beside its predictors."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +9,10 @@ from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.rows import read_per_row, read_precisions
-from cosreg.models.data.table import Column, select, unusable
-from cosreg.models.errors import CosregWarning, InputError
+from cosreg.models.data.table import select, unusable
+from cosreg.models.errors import InputError
 from cosreg.models.graphs.containers import Rows
+from cosreg.models.new_rows import read_responses
 from cosreg.models.regression import Regression
 
 
@@ -37,15 +37,7 @@ class Outcomes:
         known = ~unusable(select(rows.table, names)).any(axis=1).to_numpy()
         if not known.any():
             return y
-        # Beside the fitted values, so that the family reads the new ones as it read those.
-        parts = [design.evaluate(response, own) for own in (self.frame, rows.table[known])]
-        column = design.columns.get(response, Column(self.regression.response, "number"))
-        values = np.concatenate(parts)
-        with warnings.catch_warnings(action="ignore", category=CosregWarning):
-            _, both = self.regression.family.read_response(column, values, np.ones(len(values)))
-        fitted, y[known] = np.split(both, [len(self.frame)])
-        if not np.array_equal(fitted, self.regression.y):
-            raise InputError(f"{column.name!r} has values that were not fitted; leave it out.")
+        y[known] = read_responses(self.regression, design, self.frame, rows.table[known])
         return y
 
     def weights(self, rows: Rows) -> Array:
@@ -54,6 +46,11 @@ class Outcomes:
         return read_per_row("weights", name if name in rows.table.columns else None, rows.table)
 
     def scale(self, rows: Rows) -> Array:
+        counted = (
+            "trials" in self.regression.family.options and (self.regression.row_scale != 1).any()
+        )
+        if counted and "trials" not in self.row_columns:
+            raise InputError("For new rows' counts, give trials to Model as a column's name.")
         return self.usual_scale / read_precisions(self.row_columns, rows.table)
 
     def shifts(self, rows: Rows) -> Array:

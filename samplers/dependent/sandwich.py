@@ -105,7 +105,13 @@ class Sandwich:
         """Each of the data's rows' slope and curvature, averaged over a normal for its eta."""
         q, rows = self.q, self.layout.rows
         at = {"eta": rows.offset + q.eta, "scale": 1 / q.scale_moments.precision}
-        found = q.family.smoothed_derivatives(rows.y, at, sd + 1e-300)
+        if self.layout.regression.mixture:
+            found = q.family.smoothed_derivatives(rows.y, at, sd + 1e-300)
+        else:
+            # Scores that share a mean would pass for dependence. Averaging through a link gives
+            # them one, and so does dividing by a curvature that moves with y.
+            slope, _ = q.family.smoothed_derivatives(rows.y, at, 0 * sd)
+            found = slope, q.family.smoothed_derivatives(q.family.estimate(at), at, 0 * sd)[1]
         return [np.bincount(self.layout.origin, rows.weight * part) for part in found]
 
     def _expected_curvature(self, curvature: Array) -> Array:

@@ -1,7 +1,7 @@
 """Every exact method against NUTS on the graph, which shares no kernel with them."""
 
 import pytest
-from cases import assert_same_distribution, fit, quantities, wave
+from cases import assert_same_distribution, counts, fit, quantities, wave
 
 import cosreg
 
@@ -36,6 +36,16 @@ def test_methods_agree_with_nuts(case):
         if method != "textbook" or "by=" not in formula:  # too slow there; see test_joint.py
             found = quantities(fit(model, method, chains=2, draws=draws))
             assert_same_distribution(found, reference)
+
+
+def test_a_family_without_latents_agrees_with_nuts():
+    """benchmarks/counts.py compares the others."""
+    data = counts(60).assign(w=DATA["w"], team=DATA["team"])
+    formula = f"wide ~ {ONE} + (1 | team) + offset(log(exposure))"
+    model = cosreg.Model(formula, data, family="negative_binomial", weights="w")
+    reference = quantities(fit(model, "nuts", chains=2, draws=1000))
+    for method, draws in ("gibbs", 4000), ("steps", 500):
+        assert_same_distribution(quantities(fit(model, method, chains=2, draws=draws)), reference)
 
 
 def test_the_comparison_notices_another_posterior():

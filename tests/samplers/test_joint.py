@@ -13,7 +13,7 @@ from joint import (
 
 from cosreg import NormalGamma, Priors
 from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
-from cosreg.samplers.gibbs.sweep import gibbs_moves
+from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves
 from cosreg.samplers.layout import lay_out
 from cosreg.samplers.moves.group_variance import GroupVariance
 from cosreg.samplers.moves.groups import Groups
@@ -52,6 +52,33 @@ CASES = {
 def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
     model = small_model(CASES[case][0], **CASES[case][1])
     assert np.abs(joint_scores(model, sweep(model), replicates)).max() < 4
+
+
+# Counts in the billions, as a smooth with a heavy-tailed size gives, would hide a slight bias.
+MILD = PRIORS | {"tau2": (6, 2)}
+LINKED = {
+    "poisson": (
+        "event ~ s(x, basis=4) + offset(z)",
+        {"family": "poisson", "priors": Priors(**MILD)},
+    ),
+    "negative binomial": (
+        "event ~ s(x, basis=3) + (1 | g) + offset(z)",
+        {"family": "negative_binomial", "priors": Priors(**MILD, sigma=(4, 6))},
+    ),
+    "binomial": (
+        "event ~ s(x, basis=3) + (1 | g)",
+        {"family": "logit", "trials": "trials", "priors": Priors(**PRIORS)},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", LINKED)
+def test_the_general_update_preserves_it_for_a_link_and_with_a_misweighted_loss_does_not(case):
+    model = small_model(LINKED[case][0], **LINKED[case][1])
+    layout = lay_out(model._specification.regression)
+    right, wrong = (sweep_of(model, general_sweep(layout), 5, trust) for trust in (1, 0.3))
+    assert np.abs(joint_scores(model, right, 2000)).max() < 4
+    assert np.abs(joint_scores(model, wrong, 800)).max() > 5
 
 
 LAST_LEVEL = 9  # of the coefficients in the case with groups

@@ -20,6 +20,23 @@ def wave(rows=200, seed=0, noise=0.3):
     return pd.DataFrame({"x": x, "y": y, "event": event, **others})
 
 
+def counts(rows=200, seed=0):
+    """Counts, plain and overdispersed, whose log rate or log odds is sin(6x)."""
+    rng = np.random.default_rng(seed)
+    x, exposure, trials = rng.random(rows), rng.uniform(1e3, 5e3, rows), rng.integers(1, 30, rows)
+    odds = np.exp(np.sin(6 * x))
+    mean, share = 1e-3 * exposure * odds, odds / (1 + odds)
+    responses = {
+        "count": rng.poisson(mean),
+        "wide": rng.negative_binomial(2, 2 / (2 + mean)),
+        "event": rng.binomial(1, share),
+        "successes": rng.binomial(trials, share),
+        "clumped": rng.binomial(trials, rng.beta(6 * share, 6 * (1 - share))),
+    }
+    others = {"exposure": exposure, "trials": trials, "g": rng.choice(list("abc"), rows)}
+    return pd.DataFrame({"x": x, **responses, **others})
+
+
 def fit(model, method="auto", **options):
     """A seeded fit, for tests that allow for its Monte Carlo error themselves."""
     with warnings.catch_warnings():

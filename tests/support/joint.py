@@ -15,7 +15,7 @@ import cosreg
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves, plain_sweep
-from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.kernels.problem import Rows, State
 from cosreg.samplers.layout import lay_out
 from cosreg.samplers.moves.groups import Groups
 from cosreg.samplers.screening import no_screen
@@ -27,7 +27,8 @@ PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 def small_model(formula, rows=8, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cosreg.CosregWarning)
-        return cosreg.Model(formula, wave(rows, seed=3), **options)
+        data = wave(rows, seed=3).assign(trials=1 + np.arange(rows) % 4)
+        return cosreg.Model(formula, data, **options)
 
 
 def draw_from_prior(rng, layout):
@@ -61,6 +62,8 @@ def sweep_of(model, moves, sweeps=3, trust=1.0):
     def move(rng, state, rows):
         chain.rng = rng
         chain.move_to(replace(layout, rows=rows._replace(weight=trust * rows.weight)), state)
+        if layout.regression.family.scale.in_loss:  # its move keeps a table of the responses
+            vars(chain).pop("_compiled", None)
         chain.advance(sweeps)
         return chain.state
 
@@ -147,7 +150,12 @@ def joint_scores(model, move, replicates, moved=None):
         state = draw_from_prior(rng, layout)
         y = family.simulate(rng, at(state), offset.shape)
         before = functions(state, y)
-        rows = layout.rows._replace(y=y[layout.origin])
+        origin, own, shares = family.loss_rows(y, regression.row_scale)
+        weight = regression.weights[origin] * shares / regression.row_scale[origin]
+        cell = regression.covariates.cell_of_row[origin]
+        rows = Rows(y=own, weight=weight, offset=offset[origin], cell=cell).take(
+            np.argsort(cell, kind="stable")
+        )
         changes.append(functions(move(rng, state, rows), y) - before)
     changes = np.array(changes)
     moving = changes.std(axis=0) > 0

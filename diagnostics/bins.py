@@ -1,0 +1,60 @@
+"""The rows on which a fit is checked, in bins of each predictor."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array, Flags
+from cosreg.models.data.design import Design
+from cosreg.models.data.frames import as_frame
+from cosreg.models.data.table import Column, describe_unusable, select, unusable
+from cosreg.models.errors import InputError
+from cosreg.samplers.posterior import Posterior
+
+
+def checked_rows(posterior: Posterior, data: Any) -> pd.DataFrame:
+    """The formula's columns of `data`, which must be complete, or else the fitted rows."""
+    table = as_frame(posterior.specification.frame if data is None else data)
+    frame = select(table, posterior.design.formula.columns.values())
+    if (flags := unusable(frame)).any(axis=None) or not len(frame):
+        raise InputError(describe_unusable(flags) if len(frame) else "The data has no rows.")
+    return frame
+
+
+def bins_of(
+    design: Design, frame: pd.DataFrame, weights: Array, count: int, levels: int
+) -> dict[tuple[str, str], Flags]:
+    """All rows, then `count` bins of each predictor. Up to `levels` of a factor stay apart."""
+    parts = {("all", "all"): np.ones(len(frame), dtype=bool)}
+    for column in design.predictor_columns:
+        values = column.numbers(frame[column.name], new_levels=True)
+        for label, rows in _bins(column, values, weights, count, levels):
+            parts[column.name, label] = parts.get((column.name, label), False) | rows
+    return parts
+
+
+def _bins(
+    column: Column, values: Array, weights: Array, count: int, levels: int
+) -> list[tuple[str, Any]]:
+    distinct = np.unique(values)
+    if len(distinct) <= (levels if column.kind == "factor" else count):
+        return [
+            (
+                column.spell(value) if value >= 0 or column.kind != "factor" else "new",
+                values == value,
+            )
+            for value in distinct
+        ]
+    place = np.searchsorted(robust.quantiles(values, weights, np.arange(1, count) / count), values)
+
+    def end(value: float) -> str:
+        return (
+            f"{value:.4g}"
+            if column.kind == "number"
+            else column.spell(max(value, 0) if column.kind == "factor" else value)
+        )
+
+    members = (place == index for index in np.unique(place))
+    return [(f"{end(values[rows].min())} to {end(values[rows].max())}", rows) for rows in members]

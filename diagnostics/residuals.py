@@ -1,0 +1,169 @@
+"""Quantile residuals (Dunn and Smyth 1996), which are standard normal if the model is right."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.diagnostics.bins import bins_of, checked_rows
+from cosreg.diagnostics.style import colours, literal
+from cosreg.models.arrays import Array, Flags
+from cosreg.models.data.frames import as_frame
+from cosreg.models.errors import InputError, listing
+from cosreg.models.new_rows import read_responses
+from cosreg.samplers.posterior import Posterior, posterior_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BINS = 4
+_MOST_VALUES = 1_000_000  # rows times draws; many rows leave little doubt to average over
+_MOST_POINTS = 300
+_SEED = 19_960_901  # not a usual one, whose uniform draws might be a simulated predictor's too
+
+
+@dataclass(frozen=True, repr=False)
+class ResidualCheck:
+    """`table` describes the residuals, overall and in bins of each predictor.
+
+    Under the right model their `mean`, `skew` and excess `kurtosis` are near 0 and their `sd` is
+    near 1. `p_value` is that of Neyman's smooth test of all four.
+    """
+
+    table: pd.DataFrame
+    _residuals: Array
+    _weights: Array
+    _bins: dict[tuple[str, str], Flags]
+
+    def __repr__(self) -> str:
+        return f"Quantile residuals; standard normal if the model is right\n{self.table.round(3)}"
+
+    def plot(self) -> "Figure":
+        """Worm plots (van Buuren and Fredriks 2001): all rows, then a line for each predictor."""
+        import matplotlib.pyplot as plt
+
+        overall, *others = self._bins
+        names = dict.fromkeys(name for name, _ in others)
+        lines = [[overall], *([key for key in others if key[0] == name] for name in names)]
+        figure = plt.figure(figsize=(9, 0.9 + 1.8 * len(lines)), layout="constrained")
+        grid = figure.add_gridspec(len(lines), _BINS)
+        for line, keys in enumerate(lines):
+            first = None
+            for place, key in enumerate(keys):
+                axes = figure.add_subplot(grid[line, place] if line else grid[0, 1:3], sharey=first)
+                first, rows = first or axes, self._bins[key]
+                _draw_worm(axes, self._residuals[rows], self._weights[rows])
+                axes.set_title(literal(": ".join(key)) if line else "all rows", fontsize="small")
+        figure.suptitle(
+            "A worm that is raised shows a wrong centre; tilted, spread; bent, skew; an S, tails",
+            fontsize="medium",
+        )
+        figure.supylabel("residual less its normal quantile", fontsize="medium")
+        figure.supxlabel(
+            "normal quantile (grey: the range that chance allows each point, 95%)", fontsize="small"
+        )
+        return figure
+
+
+def check_residuals(fit: Any, data: Any = None) -> ResidualCheck:
+    """Check the noise that a `Fit` describes, on its own rows or on held-out `data`."""
+    posterior = posterior_of(fit, "check_residuals takes one Fit; for a quantile, check_quantile.")
+    residuals, frame = quantile_residuals(posterior, data), checked_rows(posterior, data)
+    weights = posterior.regression.weights if data is None else np.ones(len(frame))
+    bins = bins_of(posterior.design, frame, weights, _BINS, _BINS)
+    table = pd.DataFrame(
+        [_describe(residuals[rows], weights[rows]) for rows in bins.values()],
+        pd.MultiIndex.from_tuples(bins, names=["predictor", "bin"]),
+    )
+    return ResidualCheck(table, residuals, weights, bins)
+
+
+def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
+    """The normal score of each response's place in its predictive distribution.
+
+    A count takes a random place within its step. A fitted row is left out of its own prediction,
+    by truncated importance weights (Ionides 2008).
+    """
+    from scipy.special import ndtri, softmax
+
+    regression, family = posterior.regression, posterior.regression.family
+    one = {name: values[:1] for name, values in posterior.draws.items()}
+    if family.noise(regression.parameters(regression.covariates.take(slice(1)), one)) is None:
+        raise InputError(
+            f"A fit of the {family.describe()} does not describe the noise, so it has no quantile "
+            "residuals. Use check_quantile."
+        )
+    frame = checked_rows(posterior, data)
+    y, row_scale = (regression.y, regression.row_scale)
+    if data is not None:
+        row_scale = posterior.specification.row_scale(as_frame(data))
+        y = read_responses(regression, posterior.design, posterior.specification.frame, frame)
+        for need, wrong in family.impossible(y, row_scale).items():
+            if wrong.any():
+                raise InputError(
+                    f"{regression.response!r} {need}, but row {listing(frame.index[wrong][:1])} "
+                    f"has {y[wrong][0]:g}."
+                )
+    count = min(int(np.clip(_MOST_VALUES // len(y), 20, 400)), posterior.size)
+    kept = np.linspace(0, posterior.size - 1, count).astype(int)
+    draws = {name: values[kept] for name, values in posterior.draws.items()}
+    places, residuals = np.random.default_rng(_SEED).random(len(y)), np.full(len(y), np.nan)
+    for rows, covariates in posterior.rows(frame).chunks(count):
+        at, own = regression.parameters(covariates, draws, row_scale[rows]), y[rows, None]
+        noise = family.noise(at)
+        below, above = noise.cdf(own), noise.sf(own)
+        if hasattr(noise, "pmf"):
+            step, place = noise.pmf(own), places[rows, None]
+            below, above = noise.cdf(own - 1) + place * step, above + (1 - place) * step
+        shares = np.ones(below.shape)
+        if data is None and not regression.dependence:
+            power = np.minimum(regression.weights[rows, None], 1)
+            shares = np.minimum(softmax(-power * family.log_density(own, at), axis=1), count**-0.5)
+        below, above = (np.average(tail, axis=1, weights=shares) for tail in (below, above))
+        # From the nearer tail, where a far value keeps its digits.
+        residuals[rows] = np.sign(above - below) * ndtri(np.minimum(below, above).clip(1e-300))
+    if (undefined := np.isnan(residuals)).any():
+        raise InputError(f"The formula is not finite in row {listing(frame.index[undefined][:1])}.")
+    return residuals
+
+
+def _describe(residuals: Array, weights: Array) -> dict[str, float]:
+    from scipy.special import chdtrc, eval_legendre, ndtr
+
+    mean = np.average(residuals, weights=weights)
+    second, third, fourth = (
+        np.average((residuals - mean) ** power, weights=weights) for power in (2, 3, 4)
+    )
+    orders = np.arange(1, 5)
+    totals = eval_legendre(orders[:, None], 2 * ndtr(residuals) - 1) @ weights
+    # Copies of a row share one residual, so they are not independent evidence.
+    statistic = (2 * orders + 1) @ totals**2 / (weights @ weights)
+    return {
+        "rows": weights.sum(),
+        "mean": mean,
+        "sd": np.sqrt(second),
+        "skew": third / second**1.5 if np.ptp(residuals) else np.nan,
+        "kurtosis": fourth / second**2 - 3 if np.ptp(residuals) else np.nan,
+        "p_value": chdtrc(len(orders), statistic),
+    }
+
+
+def _draw_worm(axes: Any, residuals: Array, weights: Array) -> None:
+    """A normal quantile plot less its diagonal, with the order statistics' own intervals."""
+    from scipy.special import betaincinv, ndtri
+
+    order, count = np.argsort(residuals), weights.sum() ** 2 / (weights @ weights)
+    level = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    normal = ndtri(level)
+    even = np.linspace(normal[0], normal[-1], _MOST_POINTS)
+    shown = np.unique(np.searchsorted(normal, even).clip(max=len(normal) - 1))
+    rank, normal = level[shown] * count + 0.5, normal[shown]
+    lower, upper = (ndtri(betaincinv(rank, count + 1 - rank, p)) - normal for p in (0.025, 0.975))
+    axes.fill_between(normal, lower, upper, color="0.9", linewidth=0)
+    axes.axhline(0, color="0.4", linewidth=0.8)
+    worm = residuals[order][shown] - normal
+    outside = (worm < lower) | (worm > upper)
+    axes.scatter(normal, worm, s=6, linewidths=0, c=[colours(2)[flag] for flag in outside.tolist()])
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize="small")
