@@ -54,7 +54,7 @@ def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
     assert np.abs(joint_scores(model, sweep(model), replicates)).max() < 4
 
 
-# Counts in the billions, as a smooth with a heavy-tailed size gives, would hide a slight bias.
+# A smooth whose size has a heavy tail would give counts in the billions.
 MILD = PRIORS | {"tau2": (6, 2)}
 LINKED = {
     "poisson": (

@@ -141,7 +141,7 @@ def joint_scores(model, move, replicates, moved=None):
             np.log(size),
             pull,
             np.log(size) ** 2,
-            likelihood,
+            likelihood if regression.mixture else np.arcsinh(likelihood),  # e^eta has wild tails
             np.log(scale),
         ]
 
