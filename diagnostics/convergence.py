@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 import pandas as pd
 
 from cosreg.models.regression import Regression
+from cosreg.models.terms.turning import Turning
 from cosreg.samplers.mixing import LEAST_ESS_PER_CHAIN, MOST_R_HAT, convergence_table
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import Posterior
@@ -12,7 +13,9 @@ from cosreg.samplers.posterior import Posterior
 
 def unidentified(regression: Regression) -> list[str]:
     """The variables behind a shape, which differ between series that give one curve."""
-    return [name for term in regression.terms if not term.conjugate for name in term.variables]
+    terms = [term for term in regression.terms if not term.conjugate]
+    seen = [term.omega_name for term in terms if isinstance(term, Turning)]
+    return [name for term in terms for name in term.variables if name not in seen]
 
 
 _TABLES: WeakKeyDictionary[Posterior, pd.DataFrame] = WeakKeyDictionary()

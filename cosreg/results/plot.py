@@ -17,6 +17,7 @@ from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
+from cosreg.models.terms.turning import Turning
 from cosreg.results.outliers import outlier_table
 from cosreg.results.predictions import bands, simultaneous_bands
 from cosreg.samplers.posterior import Posterior
@@ -191,8 +192,8 @@ class _View:
         )
         for k, level in enumerate(levels):
             grid = self._grid(x[member == k])
-            bands = self._bands(dict(zip(names, [grid, np.full(len(grid), level)], strict=False)))
-            for index, band in enumerate(bands):
+            varied = dict(zip(names, [grid, np.full(len(grid), level)], strict=False))
+            for index, band in enumerate(self._bands(varied)):
                 colour, place = shades[k if by else index], column.restore(grid)
                 axes.fill_between(
                     place, band["lower"], band["upper"], color=colour, alpha=0.2, linewidth=0
@@ -204,6 +205,7 @@ class _View:
                     linewidth=1.7,
                     color=colour,
                 )
+                self._mark_turns(axes, self.fits[index], column, varied, band, colour)
             if by:
                 self.keys[f"{by.name} = {by.spell(level)}"] = {"color": shades[k]}
         if column.kind == "date":
@@ -212,6 +214,33 @@ class _View:
             locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
             axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+
+    def _mark_turns(
+        self,
+        axes: Any,
+        fit: Posterior,
+        column: Column,
+        varied: dict[str, Array],
+        band: pd.DataFrame,
+        colour: Any,
+    ) -> None:
+        """Each omega on the curve, with its interval as a level bar."""
+        look = {"marker": "D", "markerfacecolor": "white"}
+        for term in fit.regression.terms:
+            if not isinstance(term, Turning):
+                continue
+            inputs, grid = self._rows(varied).covariates.inputs, varied[column.name]
+            x = inputs[term.input]  # perhaps a function of the column, which must be undone
+            way = 1 if x[-1] > x[0] else -1
+            if x[-1] == x[0] or (way * np.diff(x) < 0).any() or not term.multiplier(inputs).any():
+                continue
+            omega, tail = fit.draws[term.omega_name], (1 - self.prob) / 2
+            marks = np.append(omega.mean(), np.quantile(omega, [tail, 1 - tail]))
+            at = np.interp(marks, x[::way], grid[::way])
+            height = np.full(3, np.interp(at[0], grid, band["estimate"]))
+            axes.plot(column.restore(at[1:]), height[1:], "|-", color=colour, linewidth=1.2)
+            axes.plot(column.restore(at[:1]), height[:1], color=colour, markersize=5, **look)
+            self.keys[term.landmark] = {"color": "black" if self.split else colour, **look}
 
     def _style(self, index: int) -> tuple[Any, str]:
         """A fit's dashes and marker."""

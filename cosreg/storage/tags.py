@@ -19,6 +19,7 @@ from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import Shaped
 from cosreg.models.terms.smooth import By, Smooth
 from cosreg.models.terms.surface import Surface
+from cosreg.models.terms.turning import Turning
 from cosreg.models.terms.warp import Warp
 
 _TERM = "name label input tau2 gamma_rate scaled"
@@ -32,6 +33,7 @@ _TAGS: dict[str, tuple[type, str]] = {
     "smooth": (Smooth, _SMOOTH),
     "periodic": (Periodic, _SMOOTH),
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
+    "turning": (Turning, f"{_SMOOTH} shape middle"),
     "group": (Group, f"{_TERM} groups"),
     "dependence": (Dependence, "cluster serial"),
     "surface": (Surface, f"{_TERM} sides means highest by"),

@@ -33,6 +33,7 @@ from cosreg.models.terms.smooth import (
     default_priors,
 )
 from cosreg.models.terms.surface import surface_term
+from cosreg.models.terms.turning import Turning
 from cosreg.models.terms.warp import learn_warp
 
 _OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape")
@@ -58,7 +59,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     shape = SHAPES[check_choice("shape", options["shape"], SHAPES)] if "shape" in options else None
     if shape and periodic:
         raise InputError(f"{label} cannot both be periodic and have a shape.")
-    lineless = periodic or bool(shape and shape.monotone)
+    lineless = periodic or bool(shape and (shape.monotone or shape.turning))
     linear = _switch(options, "linear", not lineless, label)
     if lineless and (linear or (shape and name in design.labels)):
         raise InputError(f"A free straight line in {name} would undo the constraint on {label}.")
@@ -109,7 +110,8 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     own: dict[str, Any] = {"scaled": setting.scaled}
     if shape:
         # theta^2 is a slope or a curvature, so tau2 has the response's units, not their square.
-        kind, variance = Shaped, setting.unit * 10 ** (shape.integrals - 1)
+        kind = Turning if shape.turning else Shaped
+        variance = setting.unit * 10 ** (shape.integrals - 1)
         tau2, gamma_rate = SHAPED_TAU2, SHAPED_GAMMA_RATE
         own = {"shape": options["shape"], "middle": robust.median(x, setting.weights)}
     return [

@@ -22,6 +22,16 @@ class Shape(NamedTuple):
     monotone: bool
     reflected: bool = False
     """Whether to integrate from the right-hand end."""
+    turning: bool = False
+    """Whether the square changes its sign at some point."""
+
+
+class ScalarPriors(NamedTuple):
+    spread: float
+    edge: float
+    """The sds of Z's lowest value above zero and below it."""
+    slope: float
+    """The sd of a pair's half-normal slope."""
 
 
 SHAPES = {
@@ -33,6 +43,10 @@ SHAPES = {
     "decreasing-concave": Shape(2, -1, monotone=True),
     "decreasing-convex": Shape(2, 1, monotone=True, reflected=True),
     "increasing-concave": Shape(2, -1, monotone=True, reflected=True),
+    "valley": Shape(1, 1, monotone=False, turning=True),
+    "peak": Shape(1, -1, monotone=False, turning=True),
+    "increasing-s": Shape(2, 1, monotone=True, turning=True),
+    "decreasing-s": Shape(2, -1, monotone=True, turning=True),
 }
 
 
@@ -53,19 +67,35 @@ class Shaped(Smooth):
 
     @property
     def variables(self) -> dict[str, list[str]]:
-        return {name: [] for name in self._scalar_names} | super().variables
+        return {name: [] for name in self.scalar_names} | super().variables
 
     @property
-    def _scalar_names(self) -> list[str]:
+    def constant_name(self) -> str:
+        return f"theta0_{self.name}"
+
+    @property
+    def slope_name(self) -> str | None:
         shape = SHAPES[self.shape]
-        paired = shape.monotone and shape.integrals == 2
-        return [f"theta0_{self.name}", *([f"slope_{self.name}"] if paired else [])]
+        return f"slope_{self.name}" if shape.monotone and shape.integrals == 2 else None
+
+    @property
+    def scalar_names(self) -> list[str]:
+        return [self.constant_name, *filter(None, [self.slope_name])]
+
+    @property
+    def typical(self) -> float:
+        """Z's size under the prior."""
+        return float(np.sqrt(self.tau2[1] / self.tau2[0]))
+
+    @property
+    def scalar_priors(self) -> ScalarPriors:
+        typical = np.float64(self.typical)
+        return ScalarPriors(np.sqrt(10) * typical, _EDGE * typical, typical**2 / 2)
 
     def start(self) -> Draws:
         """A constant Z. One that crosses zero can trap a chain in a lesser mode."""
-        constant = np.sqrt(self.tau2[1] / self.tau2[0])
         return {
-            self._scalar_names[0]: np.array(constant),
+            self.constant_name: np.array(self.typical),
             self.coefficient_name: np.zeros(self.size),
         }
 
@@ -77,31 +107,38 @@ class Shaped(Smooth):
         return f"{self.shape}, from the square of {super().describe()}"
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
-        scalars = [draws[name][None] for name in self._scalar_names]
+        scalars = {name: draws[name] for name in self.scalar_names}
         theta = draws[self.coefficient_name].T
-        return np.asarray(self._curve(self.graph_data(inputs), theta, *scalars))
+        return np.asarray(self._curve(self.graph_data(inputs), theta, scalars))
+
+    def coefficients(self, theta: Any, scalars: Draws) -> tuple[Any, Any]:
+        """Of `graph_data`'s columns, and of its line if it has one. The last axis is for draws."""
+        squares = (scalars[self.constant_name] + self.at_points @ theta) ** 2
+        return squares, scalars[self.slope_name] if self.slope_name else None
 
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, Array]:
-        """What multiplies Z^2 at the nodes, and what multiplies a pair's slope."""
-        to_series = np.linalg.inv(np.cos(np.outer(self._nodes, np.arange(len(self._nodes)))))
-        columns = self._integrals(inputs[self.input]) - self._integrals(np.array([self.middle]))
+        """What multiplies Z^2 at the points, and what multiplies a pair's slope."""
+        columns = self._point_integrals(inputs[self.input])
+        columns -= self._point_integrals(np.array([self.middle]))
         columns *= SHAPES[self.shape].sign * self.multiplier(inputs)[:, None]
-        line = {"line": columns[:, -1]} if self._scalar_names[1:] else {}
-        return {"columns": columns[:, :-1] @ to_series} | line
+        return {"columns": columns[:, :-1]} | ({"line": columns[:, -1]} if self.slope_name else {})
 
     def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
+        reach = self.typical**2 * (np.pi * self.orders) ** (-2.0 * SHAPES[self.shape].integrals)
+        theta = self.add_coefficients(
+            around, around.precision @ self.multiplier(around.inputs) ** 2 * reach
+        )
+        return self._curve(data, theta[:, None], self._add_scalars(theta))[:, 0]
+
+    def _add_scalars(self, theta: Tensor) -> Draws:
         import pymc as pm
 
-        typical = np.float64(self.tau2[1] / self.tau2[0])
-        reach = (np.pi * self.orders) ** (-2.0 * SHAPES[self.shape].integrals)
-        theta = self.add_coefficients(
-            around, around.precision @ self.multiplier(around.inputs) ** 2 * typical * reach
-        )
-        scalars = [self._add_constant(theta, np.sqrt(typical))]
-        scalars += [pm.HalfNormal(name, typical / 2) for name in self._scalar_names[1:]]
-        return self._curve(data, theta[:, None], *scalars)[:, 0]
+        scalars = {self.constant_name: self._add_constant(theta)}
+        if self.slope_name:
+            scalars[self.slope_name] = pm.HalfNormal(self.slope_name, self.scalar_priors.slope)
+        return scalars
 
-    def _add_constant(self, theta: Tensor, typical: float) -> Tensor:
+    def _add_constant(self, theta: Tensor) -> Tensor:
         """theta0 = |d + e|, where d is a soft maximum of -(Z - theta0) and e is skew normal.
 
         So Z's lowest value is nearly half normal. Each set of places at which Z might cross zero
@@ -109,10 +146,10 @@ class Shaped(Smooth):
         """
         import pymc as pm
 
-        spread, edge = np.sqrt(10) * typical, _EDGE * typical
-        depths = -self._at_nodes @ theta
+        (spread, edge, _), typical = self.scalar_priors, np.float64(self.typical)
+        depths = -self.at_nodes @ theta
         return pm.CustomDist(
-            self._scalar_names[0],
+            self.constant_name,
             edge * (pm.math.logsumexp(depths / edge) - np.log(len(self._nodes))),
             dist=lambda deepest, size: abs(
                 pm.SkewNormal.dist(mu=deepest, sigma=spread, alpha=spread / edge, size=size)
@@ -127,13 +164,25 @@ class Shaped(Smooth):
         return np.pi * (np.arange(2 * self.size + 1) + 0.5) / (2 * self.size + 1)
 
     @property
-    def _at_nodes(self) -> Array:
+    def at_nodes(self) -> Array:
         return np.asarray(np.sqrt(2) * np.cos(np.outer(self._nodes, self.orders)))
 
-    def _curve(self, data: dict[str, Any], theta: Any, theta0: Any, slope: Any = None) -> Any:
+    @property
+    def at_points(self) -> Array:
+        """The cosines where the curve takes Z's values."""
+        return self.at_nodes
+
+    def _curve(self, data: dict[str, Any], theta: Any, scalars: Draws) -> Any:
         """Rows by draws, for arrays and for tensors."""
-        curve = data["columns"] @ (theta0 + self._at_nodes @ theta) ** 2
+        values, slope = self.coefficients(theta, scalars)
+        curve = data["columns"] @ values
         return curve if slope is None else curve + data["line"][:, None] * slope
+
+    def _point_integrals(self, x: Array) -> Array:
+        """A column for each point's value, and last one for a line."""
+        to_series = np.linalg.inv(np.cos(np.outer(self._nodes, np.arange(len(self._nodes)))))
+        integrals = self._integrals(x)
+        return np.column_stack([integrals[:, :-1] @ to_series, integrals[:, -1]])
 
     def _integrals(self, x: Array) -> Array:
         """Of cos(pi m u) for m = 0..2J from a bound, continued along tangents; and last, of 1.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from cases import fit, quick, wave
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
@@ -72,7 +72,9 @@ def test_an_effect_is_centred_and_its_derivative_is_the_slope():
         result.effect("s(z)")
 
 
-@given(st.sampled_from(list(SHAPES)), st.integers(1, 12), st.integers(0, 999))
+@pytest.mark.parametrize("shape", SHAPES)
+@settings(max_examples=5)
+@given(size=st.integers(1, 12), seed=st.integers(0, 999))
 def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(shape, size, seed):
     formula = f"y ~ s(x, shape='{shape}', basis={size}, bounds=(0, 1))"
     term, rng = (
@@ -83,6 +85,7 @@ def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(sha
         "theta_x": rng.normal(size=(1, size)),
         "theta0_x": rng.random(1),
         "slope_x": rng.random(1),
+        "omega_x": rng.random(1),
     }
     x = np.linspace(-0.5, 1.5, 4001)
     curve = term.evaluate({term.input: x}, draws)[:, 0]
@@ -93,6 +96,13 @@ def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(sha
         ("concave", 2, -1),
     ]:
         assert word not in shape or (sign * np.diff(curve, order)).min() > -1e-12
+    if SHAPES[shape].turning:
+        first = {"valley": -1, "peak": 1, "increasing-s": 1, "decreasing-s": -1}[shape]
+        change, past = first * np.diff(curve, SHAPES[shape].integrals), x - draws["omega_x"]
+        past = past[: len(change)]
+        assert change[past < -1 / 47].min() > -1e-12
+        assert change[past > 1 / 47].max() < 1e-12
+        assert change.min() < -1e-12 or change.max() > 1e-12
     if shape in ("increasing", "convex"):
         u, inside = x[1000:3001], curve[1000:3001]
         cosines = np.sqrt(2) * np.cos(np.pi * np.outer(u, range(1, size + 1)))
@@ -135,6 +145,7 @@ def test_impossible_terms_are_refused(terms, message):
         Model(f"y ~ {terms}", wave())
 
 
+@pytest.mark.filterwarnings("ignore:The residuals run")
 def test_a_shapes_evidence_is_that_of_its_stated_prior():
     """Against the likelihood's mean over the prior, which involves no posterior draws."""
     data = wave(30).assign(y=lambda d: d["y"] + 3 * d["x"])

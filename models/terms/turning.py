@@ -1,0 +1,90 @@
+"""s(x, shape="valley") and its kin: a square whose sign changes at a point omega."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.terms.shaped import SHAPES, Shaped
+
+# Saved fits rest on both of these.
+PSI = 10.0
+_GRID = np.linspace(0, 1, 49)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Turning(Shaped):
+    """A valley has f' = Z^2 h, and a rising S has f'' = -Z^2 h; h = tanh(psi (x - omega) / 2).
+
+    x - omega is a share of the range. Z^2 h is taken on a grid and joined by straight lines, so it
+    changes its sign once, in omega's cell. An S rises most slowly at its ends, and `slope` is the
+    geometric mean of the slopes there.
+    """
+
+    @property
+    def omega_name(self) -> str:
+        return f"omega_{self.name}"
+
+    @property
+    def scalar_names(self) -> list[str]:
+        return [*super().scalar_names, self.omega_name]
+
+    @property
+    def landmark(self) -> str:
+        return "turning point" if SHAPES[self.shape].integrals == 1 else "inflection"
+
+    @property
+    def at_points(self) -> Array:
+        angles = np.pi * np.outer((_GRID + self.margin) / self.width, self.orders)
+        return np.asarray(np.sqrt(2) * np.cos(angles))
+
+    @property
+    def shares(self) -> Array:
+        """Where the grid's points lie in the range of x."""
+        if not self.warp:
+            return _GRID
+        fine = np.append(0, np.geomspace(1e-9, 0.5, 2000))
+        fine = np.union1d(fine, 1 - fine)
+        return np.asarray(np.interp(_GRID, self.warp(fine), fine))
+
+    @property
+    def areas(self) -> Array:
+        """The trapezoid rule's weights on the grid."""
+        return np.convolve(np.diff(_GRID), [0.5, 0.5])
+
+    def coefficients(self, theta: Any, scalars: Draws) -> tuple[Any, Any]:
+        squares, slope = super().coefficients(theta, scalars)
+        low, high = map(np.float64, self.bounds)
+        past = self.shares[:, None] - (scalars[self.omega_name] - low) / (high - low)
+        values = squares * np.tanh(PSI / 2 * past)
+        if slope is None:
+            return values, None
+        fall = self.areas @ values  # f' at the lower bound less f' at the upper
+        return -values, (fall + (fall**2 + 4 * slope**2) ** 0.5) / 2
+
+    def _add_scalars(self, theta: Tensor) -> Draws:
+        import pymc as pm
+
+        omega = pm.Uniform(self.omega_name, *map(np.float64, self.bounds))
+        return super()._add_scalars(theta) | {self.omega_name: omega}
+
+    def _point_integrals(self, x: Array) -> Array:
+        inside, beyond = (part[:, None] for part in self._place(x))
+        once = _hats(inside, 1) - _hats(0.0, 1)
+        if SHAPES[self.shape].integrals == 1:
+            return np.hstack([once + _hats(inside, 0) * beyond, inside + beyond])
+        twice = _hats(inside, 2) - _hats(0.0, 2) - _hats(0.0, 1) * inside
+        return np.hstack([twice + once * beyond, inside + beyond])
+
+
+def _hats(u: Array | float, integrals: int) -> Array:
+    """The grid's hat functions, integrated from the left so many times."""
+    step = _GRID[1]
+    s = (u - _GRID) / step
+    tip = np.maximum(1 - np.abs(s), 0) ** (integrals + 1)
+    if integrals == 0:
+        return np.asarray(tip)
+    if integrals == 1:
+        return np.asarray(step * np.where(s > 0, 1 - tip / 2, tip / 2))
+    return np.asarray(step**2 * (np.maximum(s, 0) + tip / 6))
