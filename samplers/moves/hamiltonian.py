@@ -120,7 +120,8 @@ class Hamiltonian(Move):
         chance = math.exp(min(change, 0.0)) if change > -math.inf else 0.0
         if tuning and not short:
             settings.kicks[1] += 1
-            needed *= math.exp((0.08 + 10 / (settings.kicks[1] + 20)) * (_ACCEPTANCE - chance))
+            wanted = _ACCEPTANCE - 0.15 * min(max(needed - 5, 0) / 8, 1)  # as kicks become the cost
+            needed *= math.exp((0.08 + 10 / (settings.kicks[1] + 20)) * (wanted - chance))
             settings.kicks[0] = min(max(needed, _BOUNDS[0]), _BOUNDS[1])
         if rng.random() < chance:
             shared.loss[0] = loss

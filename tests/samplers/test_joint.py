@@ -40,6 +40,10 @@ CASES = {
         "y ~ s(x, basis=2, periodic=True) + (1 | g) + (1 | event)",
         {"family": "student", "rows": 12, "priors": ESTIMATED},
     ),
+    "surface": (
+        "y ~ s(x, basis=2) + s(z, basis=2) + s(x, z, basis=3)",
+        {"scale": 0.4, "priors": Priors(**PRIORS)},
+    ),
     "probit": ("event ~ s(x, basis=4)", {"family": "probit", "priors": ESTIMATED}),
 }
 
