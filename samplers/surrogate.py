@@ -16,6 +16,7 @@ from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.correction import positive_curvature
 
 _SPREAD_DRAWS = 40  # from which each eta's spread is judged
+_STEP = 1e-4  # in eta, for a curvature
 _KICK_REACH = 3.0  # posterior sds, within which a row's kink is felt by the kicks
 
 
@@ -41,8 +42,9 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     """
     cells, rows, sums = layout.cells, layout.rows, new_sums(layout.cells)
     centre, family = draws.coefficients.mean(axis=0), layout.regression.family
+    chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
+    skewed = variance is None and not layout.regression.mixture
     if variance is None:
-        chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
         for draw in chosen:
             predict_cells(cells, draw - centre, sums.eta)
             sums.precision[:] += sums.eta**2
@@ -50,7 +52,10 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     predict_cells(cells, centre, sums.eta)
     mean, sd = sums.eta[rows.cell], np.sqrt(variance + 1e-12 * variance.mean() + 1e-300)
     eta, scale = rows.offset + mean, float(np.median(draws.scale))
-    slope, curvature = family.smoothed_derivatives(rows.y, {"eta": eta, "scale": scale}, sd)
+    if skewed:
+        mean, slope, curvature = _averages(layout, chosen, scale, sums.eta)
+    else:
+        slope, curvature = family.smoothed_derivatives(rows.y, {"eta": eta, "scale": scale}, sd)
     weight = rows.weight * (scale if layout.scaled else 1.0)
     curvature = positive_curvature(weight * curvature)
     sum_rows_given(cells, rows, curvature, curvature * mean + weight * slope, sums)
@@ -67,6 +72,24 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     gaussian = conditional(layout, sums, np.sqrt(np.maximum(variances, floor)), scale)
     screen = fit_screen(layout, gaussian, draws.coefficients, eta, reach, sd)
     return Surrogate(sums, screen, near_rows(layout, centre, eta, reach < _KICK_REACH * sd))
+
+
+def _averages(layout: Layout, draws: Array, scale: float, room: Array) -> Array:
+    """Each row's eta without its offset, slope and curvature, averaged over the draws themselves.
+
+    With few events eta has a long tail on one side. A normal as wide would climb the wall of
+    e^eta on the other, and make the surrogate far too steep.
+    """
+    rows, family = layout.rows, layout.regression.family
+    totals, ones = np.zeros((3, len(rows.y))), np.ones(len(rows.y))
+    low, high = np.empty((2, len(rows.y)))
+    for draw in draws:
+        predict_cells(layout.cells, draw, room)
+        eta = room[rows.cell]
+        for step, found in (-_STEP, low), (_STEP, high):
+            family.loss_slope(rows.y, rows.offset + eta + step, ones, scale, family.constant, found)
+        totals += np.array([eta, -(low + high) / 2, (high - low) / (2 * _STEP)])
+    return totals / len(draws)
 
 
 def prior_sd(layout: Arrays, state: State) -> Array:
