@@ -113,7 +113,7 @@ def timing() -> Rows:
 
 
 def hard() -> Rows:
-    rng = np.random.default_rng(101)
+    rng = np.random.default_rng(201)
     x, g = rng.random(3000), rng.integers(0, 100, 3000)
     wave, group = np.exp(np.sin(6 * x)) / 1.27, np.exp(rng.normal(-0.3, 0.8, 100))[g]
     cases = [
@@ -184,5 +184,6 @@ PARTS = {
 
 if __name__ == "__main__":
     with threadpool_limits(1):
+        warnings.filterwarnings("ignore", "The counts are over|The residuals run")  # London's do
         for part in sys.argv[1:] or PARTS:
             show(list(PARTS[part]()), 4)
