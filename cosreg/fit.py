@@ -1,6 +1,7 @@
 """`Fit`: a model's posterior, and what can be asked of it."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +19,8 @@ from cosreg.models.errors import (
     check_switch,
 )
 from cosreg.models.new_rows import NewRows
+from cosreg.results.centiles import Centiles, check_levels
+from cosreg.results.chart import plot_centiles
 from cosreg.results.effects import effect_table
 from cosreg.results.idata import arviz_groups, log_likelihood_group
 from cosreg.results.outliers import outlier_table
@@ -112,6 +115,7 @@ class Fit:
         extrapolate: str = "warn",
         kind: str = "curve",
         simultaneous: bool = False,
+        quantile: float | None = None,
     ) -> pd.DataFrame:
         """The fitted quantile, mean or probability at each row: estimate, lower and upper.
 
@@ -120,7 +124,21 @@ class Fit:
         are used. Beyond a smooth's range the curve is continued, and `extrapolate` says whether
         to "warn", "raise" or "allow". With `simultaneous`, the band holds `prob` of the curves in
         all the rows at once.
+
+        With `quantile`, the curve is that quantile of the response, for a family that describes
+        the noise. If the response is log(y) or another monotone function, it is in y's own units.
         """
+        if quantile is not None:
+            if np.ndim(quantile):
+                raise InputError("quantile takes one level; call predict once for each.")
+            level, prob = check_probability("quantile", quantile), check_probability("prob", prob)
+            centiles = Centiles(self._posterior, "quantile=")
+            if self._noise(data, kind) is not None:
+                raise InputError('A quantile is a curve; leave out kind="observation".')
+            rows = self._posterior.rows(data, extrapolate)
+            scale = self._posterior.specification.row_scale(data)
+            joint = check_switch("simultaneous", simultaneous)
+            return centiles.bands(rows, scale, level, prob, joint)
         prob, noise = check_probability("prob", prob), self._noise(data, kind)
         if not check_switch("simultaneous", simultaneous):
             return self._bands(self._posterior.rows(data, extrapolate), prob, noise)
@@ -142,6 +160,14 @@ class Fit:
             self._posterior, self._posterior.rows(data, extrapolate), noise, seed
         )
 
+    def z_scores(self, data: Any = None, *, extrapolate: str = "warn") -> "pd.Series[float]":
+        """Each response's place in its posterior predictive distribution, as a normal quantile.
+
+        So 0 is the median and 1.88 the 97th centile. Without `data`, the fitted rows are scored.
+        A count takes the middle of its step. A censored row gets the score of its limit.
+        """
+        return Centiles(self._posterior, "z_scores()").z_scores(data, extrapolate)
+
     def effect(
         self,
         term: str,
@@ -161,9 +187,20 @@ class Fit:
         prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
         return effect_table(self._posterior, term, at, derivative, prob, joint)
 
-    def plot(self, *, prob: float = 0.9, simultaneous: bool = False) -> "Figure":
-        """The data with the curve and its band; one panel for each predictor."""
+    def plot(
+        self,
+        *,
+        prob: float = 0.9,
+        simultaneous: bool = False,
+        quantiles: Sequence[float] | None = None,
+    ) -> "Figure":
+        """The data with the curve and its band; one panel for each predictor.
+
+        With `quantiles`, a centile chart of those levels, with a panel for each level of a factor.
+        """
         prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
+        if quantiles is not None:
+            return plot_centiles(self._posterior, check_levels(quantiles), prob, joint)
         return plot_fits([self._posterior], prob, joint)
 
     def loo(self) -> Any:

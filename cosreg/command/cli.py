@@ -23,9 +23,11 @@ from cosreg.command.output import (
 )
 from cosreg.command.tables import Dialect, read_table
 from cosreg.diagnostics.problems import warn_of_problems
+from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.formula import column_names, mentions, only_as_factor
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
+from cosreg.results.centiles import Centiles, check_levels
 from cosreg.samplers.methods import METHODS
 from cosreg.samplers.posterior import posterior_of
 
@@ -86,7 +88,7 @@ def _dialect(options: dict[str, Any]) -> Dialect:
 
 _NUMBER_COLUMNS, _LABEL_COLUMNS = (
     ("weights", "trials", "serial"),
-    ("cluster",),
+    ("cluster", "censored"),
 )  # options that name a column
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
@@ -101,13 +103,16 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
     type=float,
     multiple=True,
     metavar="P ...",
-    help="One or more levels.  [default: 0.5]",
+    help="One or more levels; for other families, the centiles to --plot.  [default: 0.5]",
 )
 @click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
 @click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
 @click.option(
     "--trials", metavar="COLUMN", help="For logit: the response counts successes in these."
 )
+@click.option("--spread", metavar="TERMS", help='For the log of the noise\'s width, as "s(age)".')
+@click.option("--skew", metavar="TERMS", help="For the shash family's skew.")
+@click.option("--censored", metavar="COLUMN", help="Says left, none or right in each row.")
 @click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
 @click.option(
@@ -153,18 +158,29 @@ def fit(
     \b
     cosreg fit mcycle "accel ~ s(times)" --quantile 0.1 0.5 0.9 --plot fit.png
     cosreg fit pima "type ~ s(glu) + bmi" --family probit --out fit.nc
+    cosreg fit gagurine "log(GAG) ~ s(Age)" --family shash --spread "s(Age)" --out gag.nc
     """
     _check_outputs(Path(data), plot, out)
     if simultaneous and not plot:
         raise InputError("--simultaneous has no use without --plot.")
+    chart: dict[str, Any] = {}
     if levels and options["family"] != "quantile":
-        raise InputError(f"--quantile has no use with --family {options['family']}.")
+        if not plot:
+            raise InputError(
+                f"--quantile has no use with --family {options['family']}, unless to --plot "
+                "centiles. For a table of them, save the fit and give the levels to predict."
+            )
+        chart, levels = {"quantiles": check_levels(levels)}, ()
+    formulas = " + ".join(filter(None, (formula, options["spread"], options["skew"])))
+    options = {
+        k: v for k, v in options.items() if v is not None or k not in ("spread", "skew", "censored")
+    }
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
-    used, numbers = mentions(formula), {options[name] for name in _NUMBER_COLUMNS} - {None}
-    marks = {options[name] for name in _LABEL_COLUMNS} - {None}
-    labels = (only_as_factor(formula) | {name for name in marks if not used(name)}) - numbers
-    names = column_names(formula) | numbers | marks
+    used, numbers = mentions(formulas), {options[name] for name in _NUMBER_COLUMNS} - {None}
+    marks = {options.get(name) for name in _LABEL_COLUMNS} - {None}
+    labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers
+    names = column_names(formulas) | numbers | marks
     table = read_table(
         data, lambda name: used(name) or name in names, _dialect(options), (), labels, names
     )
@@ -184,10 +200,10 @@ def fit(
         import matplotlib
 
         matplotlib.use("agg")
-        result.plot(simultaneous=simultaneous).savefig(plot, dpi=200)
+        result.plot(simultaneous=simultaneous, **chart).savefig(plot, dpi=200)
 
 
-@_cosreg.command(context_settings={"show_default": True})
+@_cosreg.command(cls=_LevelsCommand, context_settings={"show_default": True})
 @click.argument("saved", metavar="NC")
 @click.argument("data")
 @click.option(
@@ -200,17 +216,43 @@ def fit(
     help="What to do beyond a smooth's range.",
 )
 @click.option("--simultaneous", is_flag=True, help="A band for all rows at once, for a single fit.")
+@click.option(
+    "--quantile",
+    "levels",
+    type=float,
+    multiple=True,
+    metavar="P ...",
+    help="Centiles of the response, for a family that describes the noise.",
+)
+@click.option("--z-scores", is_flag=True, help="Score the responses in DATA.")
 @_file_options
 def predict(
-    saved: str, data: str, prob: float, extrapolate: str, simultaneous: bool, **options: Any
+    saved: str,
+    data: str,
+    prob: float,
+    extrapolate: str,
+    simultaneous: bool,
+    levels: tuple[float, ...],
+    z_scores: bool,
+    **options: Any,
 ) -> None:
     """Print a saved fit's predictions for the rows of DATA, as CSV.
 
     After the predictors come estimate, lower and upper, or a column for each of several levels.
+    With --z-scores come the response, its z_score and its centile, from 0 to 100.
     """
     result = cosreg.load(saved)
-    columns = posterior_of(_fits(result)[0]).design.predictor_columns
+    posterior = posterior_of(_fits(result)[0])
+    columns = posterior.design.predictor_columns
     names = [column.name for column in columns]
+    if levels or z_scores:
+        Centiles(posterior, "--z-scores" if z_scores else "--quantile")  # or it says why not
+        own, formula = posterior.specification.row_columns, posterior.design.formula
+        names += [own[option] for option in ("precisions", "trials") if option in own]
+        names += [formula.columns[alias] for alias in aliases_in(formula.response) if z_scores]
+        names = list(dict.fromkeys(names))
+    if simultaneous and (len(levels) > 1 or (z_scores and not levels)):
+        raise InputError("Several levels and scores have no bands; leave out --simultaneous.")
     text = [
         c.name
         for c in columns
@@ -220,9 +262,8 @@ def predict(
     ]
     table = read_table(data, names.__contains__, _dialect(options), text, names=names)
     if isinstance(result, cosreg.Fit):
-        predictions = result.predict(
-            table, prob=prob, extrapolate=extrapolate, simultaneous=simultaneous
-        )
+        band = {"prob": prob, "extrapolate": extrapolate, "simultaneous": simultaneous}
+        predictions = _predictions(result, table, levels, z_scores, band)
     elif simultaneous:
         raise InputError("Several levels are predicted without bands; leave out --simultaneous.")
     else:
@@ -239,6 +280,30 @@ def summary(saved: str) -> None:
     for one in _fits(cosreg.load(saved)):
         warn_of_problems(posterior_of(one))
         print_summary(one)
+
+
+def _predictions(
+    result: cosreg.Fit,
+    table: pd.DataFrame,
+    levels: tuple[float, ...],
+    z_scores: bool,
+    band: dict[str, Any],
+) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    if not (levels or z_scores):
+        return result.predict(table, **band)
+    with warnings.catch_warnings(record=True) as caught:
+        found = {str(p): result.predict(table, quantile=p, **band) for p in sorted(set(levels))}
+        columns = {name: own["estimate"] for name, own in found.items()}
+        if len(found) == 1:
+            columns = dict(*found.values())
+        if z_scores:
+            scores = result.z_scores(table, extrapolate=band["extrapolate"])
+            columns |= {"z_score": scores, "centile": 100 * ndtr(scores)}
+    for message in dict.fromkeys(str(warning.message) for warning in caught):  # each level's alike
+        _report("warning", message)
+    return pd.DataFrame(columns)
 
 
 def _fits(result: cosreg.Fit | cosreg.QuantileFits) -> list[cosreg.Fit]:
@@ -262,6 +327,9 @@ def _report(kind: str, message: object) -> None:
     """One line on standard error, with Python's options spelt as flags."""
     flags = r'\b(missing|method|extrapolate|draws|family)="?(\w+)"?'
     text = re.sub(flags, r"--\1 \2", " ".join(str(message).split()))
+    text = (
+        re.sub(r"\b(spread|skew|censored)=", r"--\1 ", text).replace("  ", " ").replace(" ,", ",")
+    )
     click.echo(f"{kind}: {printable(text)}", err=True)
 
 

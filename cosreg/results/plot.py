@@ -10,7 +10,7 @@ import pandas as pd
 
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.table import Column
 from cosreg.models.new_rows import NewRows
@@ -34,7 +34,7 @@ _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1
 
 def plot_fits(fits: Sequence[Posterior], prob: float, simultaneous: bool = False) -> "Figure":
     """One or several fits of the same formula to the same rows."""
-    view = _View(fits, prob, simultaneous)
+    view = View(fits, prob, simultaneous)
     surfaces = [term for term in view.central.regression.terms if isinstance(term, Surface)]
     surfaces = [term for term in surfaces if len(view.columns_of(term)) == 2]
     figure, panels = new_figure(max(len(view.varied), 1) + len(surfaces))
@@ -52,11 +52,11 @@ def plot_fits(fits: Sequence[Posterior], prob: float, simultaneous: bool = False
     if view.split and len(fits) == 1:
         subject = f"Fitted {regression.family.describe()}"
     band = "simultaneous band" if simultaneous else "band"
-    _add_legend(figure, view.legend_keys(), f"{subject} and {100 * prob:g}% {band}")
+    add_legend(figure, view.legend_keys(), f"{subject} and {100 * prob:g}% {band}")
     return figure
 
 
-def _add_legend(figure: "Figure", keys: dict[str, dict[str, Any]], title: str) -> None:
+def add_legend(figure: "Figure", keys: dict[str, dict[str, Any]], title: str) -> None:
     """Above the panels, in as many columns as fit; the figure grows by its further rows."""
     from matplotlib.lines import Line2D
 
@@ -77,7 +77,7 @@ def _add_legend(figure: "Figure", keys: dict[str, dict[str, Any]], title: str) -
     )
 
 
-class _View:
+class View:
     def __init__(self, fits: Sequence[Posterior], prob: float, simultaneous: bool) -> None:
         self.fits, self.prob = fits, prob
         self.band = simultaneous_bands if simultaneous else bands
@@ -208,6 +208,10 @@ class _View:
                 self._mark_turns(axes, self.fits[index], column, varied, band, colour)
             if by:
                 self.keys[f"{by.name} = {by.spell(level)}"] = {"color": shades[k]}
+        self._mark_dates(axes, column, x)
+
+    @staticmethod
+    def _mark_dates(axes: Any, column: Column, x: Array) -> None:
         if column.kind == "date":
             dates: Any = import_module("matplotlib.dates")
             zone = column.restore(x[:1]).tz
@@ -319,13 +323,20 @@ class _View:
         if len(self.columns) > len(names):
             held = self._rows({name: self.values[name][self.shown] for name in names})
             y = regression.family.carry(y, self._curves_at_points, self._curves(held))
-        size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
-        axes.scatter(
-            x, y, s=size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000
-        )
+        size = self._draw_points(axes, x, y, self.shown, colour)
         if self.outlying.any():
             marked = x[self.outlying], y[self.outlying]
             shade = "black" if self.split else colours(2)[1]
             ring = {"color": shade, "linestyle": "none", "marker": "o", "fillstyle": "none"}
             axes.plot(*marked, **ring, markersize=1.6 * size**0.5, markeredgewidth=size / 14)
             self.keys["outlier"] = ring
+
+    def _draw_points(
+        self, axes: Any, x: Any, y: Array, rows: Indices, colour: Any, shrink: float = 1.0
+    ) -> float:
+        """The data, fainter where there is much of it. Returns the points' area."""
+        size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
+        axes.scatter(
+            x, y, s=shrink * size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000
+        )
+        return float(shrink * size)

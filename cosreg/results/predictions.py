@@ -60,7 +60,7 @@ def summarise_jointly(pieces: Callable[[], Iterable[Array]], prob: float) -> Arr
 def simultaneous_bands(posterior: Posterior, rows: NewRows, prob: float) -> pd.DataFrame:
     """Of the curve at all the rows at once."""
     regression = posterior.regression
-    distinct, copy_of = _distinct(rows, None)
+    distinct, copy_of = distinct_rows(rows, None)
 
     def pieces() -> Iterable[Array]:
         for _, covariates in distinct.chunks(posterior.size):
@@ -74,7 +74,7 @@ def bands(
 ) -> pd.DataFrame:
     """Of the curve or, given the rows' scales as `noise`, of a new observation."""
     regression, pieces = posterior.regression, [np.empty((0, 3))]
-    distinct, copy_of = _distinct(rows, noise)
+    distinct, copy_of = distinct_rows(rows, noise)
     for positions, covariates in distinct.chunks(posterior.size):
         at = regression.parameters(
             covariates, posterior.draws, None if noise is None else noise[positions]
@@ -92,7 +92,7 @@ def bands(
     return rows.table(np.vstack(pieces)[copy_of])
 
 
-def _distinct(rows: NewRows, noise: Array | None) -> tuple[NewRows, Indices]:
+def distinct_rows(rows: NewRows, noise: Array | None) -> tuple[NewRows, Indices]:
     """The rows without their repeats, and for each complete row its place among those."""
     known = rows.covariates
     if noise is not None:

@@ -1,0 +1,148 @@
+"""Quantiles of the response and scores of new cases, from a family that describes the noise.
+
+Both survive a monotone transform, so for a response such as log(y) they are those of y.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array
+from cosreg.models.data.design import undefined
+from cosreg.models.data.expressions import aliases_in
+from cosreg.models.data.frames import as_frame
+from cosreg.models.data.table import describe_unusable, select, unusable
+from cosreg.models.errors import InputError, check_probability, listing, warn
+from cosreg.models.new_rows import NewRows, read_responses
+from cosreg.models.response import is_transformed, response_transform
+from cosreg.results.predictions import distinct_rows, summarise, summarise_jointly
+from cosreg.samplers.posterior import Posterior
+
+_SMALLEST = 1e-280  # of the tail areas that keep all their digits
+
+
+class Centiles:
+    """Refuses a fit that has none, in the name of `request`."""
+
+    def __init__(self, posterior: Posterior, request: str) -> None:
+        self.posterior, regression = posterior, posterior.regression
+        family, design = regression.family, posterior.design
+        one = {name: values[:1] for name, values in posterior.draws.items()}
+        widest = regression.row_scale.min(keepdims=True)  # the row with the most trials
+        noise = family.noise(
+            regression.parameters(regression.covariates.take(slice(1)), one, widest)
+        )
+        if noise is None:
+            raise InputError(
+                f"{request} needs the whole distribution, but this fit describes only the "
+                f'{family.describe()}. Fit with family="shash" and spread=, or use fit_quantiles '
+                "for other levels."
+            )
+        if not family.has_units and noise.support()[1] == 1:
+            raise InputError(
+                f"{request} has no use for a response with two values. Without it, predict and "
+                f"plot give the {family.describe()}, which is the whole distribution."
+            )
+        self.transform = None
+        self.name = regression.response
+        if is_transformed(design, family):
+            self.transform = response_transform(design, posterior.specification.frame)
+        if self.transform:
+            self.name = design.columns[next(iter(aliases_in(design.formula.response)))].name
+        self.reversed = bool(self.transform and not self.transform.increasing)
+
+    def in_own_units(self, values: Array) -> Array:
+        return self.transform.inverse(values) if self.transform else values
+
+    def bands(
+        self, rows: NewRows, row_scale: Array, level: float, prob: float, simultaneous: bool
+    ) -> pd.DataFrame:
+        """The quantile is summarised on the formula's scale, and then carried back."""
+        posterior, regression = self.posterior, self.posterior.regression
+        distinct, copy_of = distinct_rows(rows, row_scale)
+
+        def pieces() -> Iterable[Array]:
+            for positions, covariates in distinct.chunks(posterior.size):
+                at = regression.parameters(covariates, posterior.draws, row_scale[positions])
+                yield regression.family.noise(at).ppf(1 - level if self.reversed else level)
+
+        if simultaneous:
+            found = summarise_jointly(pieces, prob)
+        else:
+            found = np.vstack([np.empty((0, 3)), *(summarise(own, prob) for own in pieces())])
+        if not regression.family.has_units:  # a count's quantile is a count
+            found = np.rint(found)
+        found = self.in_own_units(found[:, [0, 2, 1]] if self.reversed else found)
+        return rows.table(found[copy_of])
+
+    def z_scores(self, data: Any, extrapolate: str) -> "pd.Series[float]":
+        """The normal quantile of each response's place in its posterior predictive distribution."""
+        from scipy.special import ndtri_exp
+
+        posterior, regression = self.posterior, self.posterior.regression
+        rows = posterior.rows(data, extrapolate)
+        row_scale = posterior.specification.row_scale(data)
+        y = regression.y if data is None else self._responses(as_frame(data), row_scale)
+        scores = np.full(len(y), np.nan)
+        for positions, covariates in rows.chunks(posterior.size):
+            known = np.flatnonzero(np.isfinite(y[positions]))
+            own = positions[known]
+            at = regression.parameters(covariates.take(known), posterior.draws, row_scale[own])
+            below, above = _log_tails(regression.family.noise(at), y[own, None])
+            # From the nearer tail, where a far value keeps its digits.
+            scores[own] = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+        return pd.Series(-scores if self.reversed else scores, rows.index, name="z_score")
+
+    def _responses(self, table: pd.DataFrame, row_scale: Array) -> Array:
+        """NaN, with a warning, where the response is missing or its transform is not finite."""
+        regression, design = self.posterior.regression, self.posterior.design
+        formula = design.formula
+        frame = select(
+            table, dict.fromkeys(formula.columns[a] for a in aliases_in(formula.response))
+        )
+        usable, y = np.arange(len(frame)), np.full(len(frame), np.nan)
+        for find in (
+            unusable,
+            lambda own: undefined(formula, [formula.response], own, design.columns),
+        ):
+            if len(usable) and (flags := find(frame.iloc[usable])).any(axis=None):
+                warn(f"{describe_unusable(flags)} Those rows' scores are NaN.")
+                usable = usable[~flags.any(axis=1).to_numpy()]
+        if len(usable):
+            fitted = self.posterior.specification.frame
+            y[usable] = read_responses(regression, design, fitted, frame.iloc[usable])
+        for need, wrong in regression.family.impossible(y[usable], row_scale[usable]).items():
+            if len(first := usable[wrong][:1]):
+                raise InputError(
+                    f"{regression.response!r} {need}, but row {listing(frame.index[first])} "
+                    f"has {y[first[0]]:g}."
+                )
+        return y
+
+
+def check_levels(levels: Any) -> list[float]:
+    """One level or several, in rising order."""
+    given = np.ravel(np.array(levels, dtype=object))
+    if not len(given):
+        raise InputError("quantiles needs at least one level, such as [0.03, 0.5, 0.97].")
+    return sorted({check_probability("quantiles", level) for level in given})
+
+
+def _log_tails(noise: Any, y: Array) -> tuple[Array, Array]:
+    """Logs of the mean areas below and above each y. Half of a count's own step goes to each."""
+    from scipy.special import logsumexp
+
+    discrete = hasattr(noise, "pmf")
+    below = noise.cdf(y - discrete)
+    step = noise.pmf(y) / 2 if discrete else 0.0
+    tails = np.array([(below + step).mean(axis=1), (noise.sf(y) + step).mean(axis=1)])
+    far, logs = tails < _SMALLEST, np.log(np.maximum(tails, _SMALLEST))
+    if far.any():
+        with np.errstate(divide="ignore"):
+            each = np.array([noise.logcdf(y - discrete), noise.logsf(y)])
+            if discrete:
+                each = np.logaddexp(each, noise.logpmf(y) - np.log(2))
+            logs[far] = logsumexp(each[far], axis=1) - np.log(each.shape[2])
+    return logs[0], logs[1]

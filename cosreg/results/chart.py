@@ -1,0 +1,181 @@
+"""The centile chart: labelled curves over the data, with a panel for each level of a factor."""
+
+import itertools
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosreg.diagnostics.style import colours, literal, new_figure
+from cosreg.models.arrays import Array, Indices
+from cosreg.models.data.table import Column
+from cosreg.models.families.base import Parameters
+from cosreg.models.new_rows import NewRows
+from cosreg.models.terms.group import Group
+from cosreg.results.centiles import Centiles
+from cosreg.results.plot import View, add_legend
+from cosreg.samplers.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 6  # along one predictor
+_MOST_DRAWS = 1000
+_MOST_LABELS = 30
+_LABEL_GAP = 0.035  # of a panel's height
+
+
+def plot_centiles(
+    posterior: Posterior, levels: list[float], prob: float, simultaneous: bool
+) -> "Figure":
+    chart = _Chart(posterior, levels, prob, simultaneous)
+    panels = list(itertools.product(chart.along, chart.cells()))
+    figure, found = new_figure(len(panels), height=5.6 if len(panels) <= 2 else None)
+    if len(panels) <= 2:
+        figure.set_figwidth(2.6 + 4.4 * len(panels))
+    for axes, (column, cell) in zip(found, panels, strict=True):
+        if axes is not found[0]:
+            axes.sharey(found[0])
+        chart.draw_panel(axes, column, cell)
+    for axes, ends in zip(found, chart.ends, strict=True):
+        _label_curves(axes, levels, ends)
+    held = len(chart.columns) > 1 + len(chart.factors) or np.ptp(posterior.regression.row_scale)
+    name = chart.centiles.name
+    figure.supylabel(literal(name + (" (others held typical)" if held else "")), fontsize="medium")
+    bands = "simultaneous bands" if simultaneous else "bands"
+    title = f"Centiles of {name}, with {100 * prob:g}% {bands}"
+    if chart.keys:
+        add_legend(figure, chart.keys, title)
+    else:
+        figure.suptitle(literal(title), fontsize="medium")
+    return figure
+
+
+class _Chart(View):
+    def __init__(
+        self, posterior: Posterior, levels: list[float], prob: float, simultaneous: bool
+    ) -> None:
+        super().__init__([posterior], prob, simultaneous)
+        self.levels, self.simultaneous = levels, simultaneous
+        self.centiles = Centiles(_thinned(posterior), "quantiles=")
+        self.row_scale = np.quantile(posterior.regression.row_scale, 0.5, method="lower")
+        self.ends: list[Array] = []
+        groups = {
+            posterior.design.formula.spell(term.input)
+            for term in posterior.regression.terms
+            if isinstance(term, Group)
+        }
+        fixed = [column for column in self.varied if column.name not in groups]
+        curved = [column for column in fixed if not self._has_levels(column)]
+        self.along: list[Column | None] = [*(curved or fixed[:1])] or [None]
+        self.factors: list[Column] = []
+        for column in fixed:
+            if column not in self.along:
+                self.factors.append(column)
+                if len(self.cells()) > _MOST_PANELS:
+                    self.factors.pop()
+
+    def cells(self) -> list[dict[str, float]]:
+        """The factors' combinations that occur in the data."""
+        if not self.factors:
+            return [{}]
+        names = [column.name for column in self.factors]
+        found = np.unique(np.column_stack([self.values[name] for name in names]), axis=0)
+        return [dict(zip(names, cell, strict=True)) for cell in found]
+
+    def draw_panel(self, axes: Any, column: Column | None, cell: dict[str, float]) -> None:
+        count = len(self.central.regression.y)
+        member = np.ones(count, dtype=bool)
+        for name, level in cell.items():
+            member &= self.values[name] == level
+        x = self.values[column.name] if column else np.zeros(count)
+        column, shown = column or Column("", "factor", ("",)), self.shown[member[self.shown]]
+        stepped = column.kind == "factor" or len(np.unique(x)) <= 2
+        grid = np.unique(x[member]) if stepped else self._grid(x[member])
+        if stepped:  # a level is a short stretch of each curve
+            place = (np.arange(len(grid))[:, None] + [-0.35, 0.35, np.nan]).ravel()
+            points = np.searchsorted(grid, x[shown])
+            points = points + np.random.default_rng(1).uniform(-0.3, 0.3, len(shown))
+            labels = [literal(column.spell(level)) for level in grid if len(grid) <= _MOST_LABELS]
+            slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
+            axes.set_xticks(range(len(labels)), labels, **slant)
+            grid = np.repeat(grid, 3)
+        else:
+            place, points = column.restore(grid), column.restore(x[shown])
+            axes.margins(x=0)
+            self._mark_dates(axes, column, x)
+        if len(shown):
+            y = self._carried(shown, self._at(column, x[shown], cell), 1 + len(cell))
+            self._draw_points(axes, points, self.centiles.in_own_units(y), shown, "0.55", 0.6)
+        rows, colour, ends = self._at(column, grid, cell), colours(1)[0], []
+        for level in self.levels:
+            scale = np.full(len(grid), self.row_scale)
+            band = self.centiles.bands(rows, scale, level, self.prob, self.simultaneous)
+            axes.fill_between(
+                place, band["lower"], band["upper"], color=colour, alpha=0.15, linewidth=0
+            )
+            axes.plot(place, band["estimate"], color=colour, linewidth=2 if level == 0.5 else 1.1)
+            ends.append(band["estimate"].iloc[-1])
+        self.ends.append(np.array(ends))
+        axes.minorticks_on()
+        axes.tick_params("x", which="minor", bottom=not stepped)
+        axes.set_axisbelow(True)
+        for which, shade in ("major", "0.8"), ("minor", "0.93"):
+            axes.grid(which=which, axis="y" if stepped else "both", color=shade, linewidth=0.5)
+        axes.set_xlabel(literal(column.name + (f" ({column.zone})" if column.zone else "")))
+        title = (f"{name} = {self.columns[name].spell(level)}" for name, level in cell.items())
+        axes.set_title(literal(", ".join(title)), fontsize="medium")
+
+    def _has_levels(self, column: Column) -> bool:
+        return column.kind == "factor" or len(np.unique(self.values[column.name])) <= 2
+
+    def _at(self, column: Column, x: Array, cell: dict[str, float]) -> NewRows:
+        return self._rows({column.name: x} | {k: np.full(len(x), v) for k, v in cell.items()})
+
+    def _carried(self, shown: Indices, held: NewRows, drawn_columns: int) -> Array:
+        """Each response, moved to the same centile of the row that the panel describes."""
+        regression = self.central.regression
+        y, row_scale = regression.y[shown], regression.row_scale[shown]
+        if len(self.columns) <= drawn_columns and not np.ptp(regression.row_scale):
+            return y
+        own = NewRows.of(regression.covariates.take(shown))
+        old = regression.family.noise(self._mean_parameters(own, row_scale))
+        new = regression.family.noise(self._mean_parameters(held, self.row_scale))
+        place = old.cdf(y) - (old.pmf(y) / 2 if hasattr(old, "pmf") else 0)
+        return np.asarray(new.ppf(np.clip(place, 1e-15, 1 - 1e-15)))
+
+    def _mean_parameters(self, rows: NewRows, row_scale: Any) -> Parameters:
+        scale = self.central.regression.likelihood_scale(self.central.draws).mean()
+        return self.central.mean_parameters(rows) | {"scale": scale * row_scale}
+
+
+def _thinned(posterior: Posterior) -> Posterior:
+    """The eye cannot tell more draws from these, and some families' quantiles are slow."""
+    step = -(-posterior.size // _MOST_DRAWS)
+    draws = {name: values[:, ::step] for name, values in posterior.sample.draws.items()}
+    return replace(posterior, sample=replace(posterior.sample, draws=draws))
+
+
+def _label_curves(axes: Any, levels: list[float], ends: Array) -> None:
+    """In the right margin, level with each curve's end, or as near to it as the labels fit."""
+    from scipy.optimize import isotonic_regression
+
+    low, high = axes.get_ylim()
+    gaps = _LABEL_GAP * np.arange(len(levels)) * 5.6 / _height(axes)
+    heights = isotonic_regression((ends - low) / (high - low) - gaps).x + gaps
+    for level, height in zip(levels, heights - min(heights[0], 0), strict=True):
+        look = {"color": colours(1)[0], "weight": "bold" if level == 0.5 else "normal"}
+        axes.text(
+            1.01, height, _ordinal(level), transform=axes.transAxes, va="center", size=8, **look
+        )
+
+
+def _height(axes: Any) -> float:
+    """In inches, with the panel's margins."""
+    return float(axes.figure.get_figheight() / axes.get_gridspec().nrows)
+
+
+def _ordinal(level: float) -> str:
+    number = f"{100 * level:.10g}"
+    suffix = {"1": "st", "2": "nd", "3": "rd"}.get(number[-1], "th")
+    return number + ("th" if number[-2:-1] == "1" else suffix)
