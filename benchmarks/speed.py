@@ -35,8 +35,8 @@ CASES = {
     "student": ("mcycle", "accel ~ s(times)", {"family": "student"}),
     "probit": ("pima_tr", "type ~ s(glu)", {"family": "probit"}),
     "logit": ("pima_tr", "type ~ s(glu)", {"family": "logit"}),
-    "poisson": ("london_mortality", "death ~ s(tmean)", {"family": "poisson"}),
-    "negative_binomial": ("london_mortality", "death ~ s(tmean)", {"family": "negative_binomial"}),
+    "poisson": ("airquality", "Ozone ~ s(Temp)", {"family": "poisson"}),
+    "negative_binomial": ("airquality", "Ozone ~ s(Temp)", {"family": "negative_binomial"}),
 }
 
 
@@ -94,7 +94,7 @@ def rates(regression: Regression, sample: Callable[[int], Draws], seed: int) -> 
 
 def measure(case: str) -> dict[str, object]:
     name, formula, options = CASES[case]
-    data = read(name)
+    data = read(name).dropna(subset=formula.split()[0])
     if FAMILIES[options.get("family", "quantile")].has_units:  # nutpie starts near zero
         response = formula.split()[0]
         data[response] = (data[response] - data[response].mean()) / data[response].std()

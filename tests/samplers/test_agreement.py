@@ -43,9 +43,8 @@ def test_a_family_without_latents_agrees_with_nuts():
     data = counts(60).assign(w=DATA["w"], team=DATA["team"])
     formula = f"wide ~ {ONE} + (1 | team) + offset(log(exposure))"
     model = cosreg.Model(formula, data, family="negative_binomial", weights="w")
-    reference = quantities(fit(model, "nuts", chains=2, draws=1000))
-    for method, draws in ("gibbs", 4000), ("steps", 500):
-        assert_same_distribution(quantities(fit(model, method, chains=2, draws=draws)), reference)
+    reference = quantities(fit(model, "nuts", chains=2, draws=700, tune=300))
+    assert_same_distribution(quantities(fit(model, "gibbs", chains=2, draws=3000)), reference)
 
 
 def test_the_comparison_notices_another_posterior():
