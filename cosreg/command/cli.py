@@ -178,7 +178,7 @@ def fit(
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
     used, numbers = mentions(formulas), {options[name] for name in _NUMBER_COLUMNS} - {None}
-    marks = {options.get(name) for name in _LABEL_COLUMNS} - {None}
+    marks = {options[name] for name in _LABEL_COLUMNS if options.get(name) is not None}
     labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers
     names = column_names(formulas) | numbers | marks
     table = read_table(

@@ -20,6 +20,7 @@ from cosreg.models.response import is_transformed, response_transform
 from cosreg.results.predictions import distinct_rows, summarise, summarise_jointly
 from cosreg.samplers.posterior import Posterior
 
+_ROUNDED = 1e-6  # below it, one less the other tail is too rough
 _SMALLEST = 1e-280  # of the tail areas that keep all their digits
 
 
@@ -135,9 +136,12 @@ def _log_tails(noise: Any, y: Array) -> tuple[Array, Array]:
     from scipy.special import logsumexp
 
     discrete = hasattr(noise, "pmf")
-    below = noise.cdf(y - discrete)
     step = noise.pmf(y) / 2 if discrete else 0.0
-    tails = np.array([(below + step).mean(axis=1), (noise.sf(y) + step).mean(axis=1)])
+    below = (noise.cdf(y - discrete) + step).mean(axis=1)
+    above = 1 - below
+    if (above < _ROUNDED).any():
+        above = np.where(above < _ROUNDED, (noise.sf(y) + step).mean(axis=1), above)
+    tails = np.array([below, above])
     far, logs = tails < _SMALLEST, np.log(np.maximum(tails, _SMALLEST))
     if far.any():
         with np.errstate(divide="ignore"):

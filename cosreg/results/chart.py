@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PANELS = 6  # along one predictor
-_MOST_DRAWS = 1000
+_GRID, _MOST_DRAWS = 100, 1000
 _MOST_LABELS = 30
-_LABEL_GAP = 0.035  # of a panel's height
+_LABEL_GAP = 0.16  # inches
 
 
 def plot_centiles(
@@ -33,9 +33,10 @@ def plot_centiles(
     figure, found = new_figure(len(panels), height=5.6 if len(panels) <= 2 else None)
     if len(panels) <= 2:
         figure.set_figwidth(2.6 + 4.4 * len(panels))
+    first: dict[str, Any] = {}
     for axes, (column, cell) in zip(found, panels, strict=True):
-        if axes is not found[0]:
-            axes.sharey(found[0])
+        if (leader := first.setdefault(column.name if column else "", axes)) is not axes:
+            axes.sharey(leader)
         chart.draw_panel(axes, column, cell)
     for axes, ends in zip(found, chart.ends, strict=True):
         _label_curves(axes, levels, ends)
@@ -91,11 +92,11 @@ class _Chart(View):
         x = self.values[column.name] if column else np.zeros(count)
         column, shown = column or Column("", "factor", ("",)), self.shown[member[self.shown]]
         stepped = column.kind == "factor" or len(np.unique(x)) <= 2
-        grid = np.unique(x[member]) if stepped else self._grid(x[member])
+        grid = np.unique(x[member]) if stepped else self._grid(x[member], _GRID)
         if stepped:  # a level is a short stretch of each curve
             place = (np.arange(len(grid))[:, None] + [-0.35, 0.35, np.nan]).ravel()
-            points = np.searchsorted(grid, x[shown])
-            points = points + np.random.default_rng(1).uniform(-0.3, 0.3, len(shown))
+            jitter = np.random.default_rng(1).uniform(-0.3, 0.3, len(shown))
+            points = np.searchsorted(grid, x[shown]) + jitter
             labels = [literal(column.spell(level)) for level in grid if len(grid) <= _MOST_LABELS]
             slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
             axes.set_xticks(range(len(labels)), labels, **slant)
@@ -106,7 +107,7 @@ class _Chart(View):
             self._mark_dates(axes, column, x)
         if len(shown):
             y = self._carried(shown, self._at(column, x[shown], cell), 1 + len(cell))
-            self._draw_points(axes, points, self.centiles.in_own_units(y), shown, "0.55", 0.6)
+            self._draw_points(axes, points, self.centiles.in_own_units(y), shown, "0.45", 0.7)
         rows, colour, ends = self._at(column, grid, cell), colours(1)[0], []
         for level in self.levels:
             scale = np.full(len(grid), self.row_scale)
@@ -161,7 +162,7 @@ def _label_curves(axes: Any, levels: list[float], ends: Array) -> None:
     from scipy.optimize import isotonic_regression
 
     low, high = axes.get_ylim()
-    gaps = _LABEL_GAP * np.arange(len(levels)) * 5.6 / _height(axes)
+    gaps = _LABEL_GAP * np.arange(len(levels)) / _height(axes)
     heights = isotonic_regression((ends - low) / (high - low) - gaps).x + gaps
     for level, height in zip(levels, heights - min(heights[0], 0), strict=True):
         look = {"color": colours(1)[0], "weight": "bold" if level == 0.5 else "normal"}

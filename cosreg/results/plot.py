@@ -280,10 +280,10 @@ class View:
         return float(x[np.abs(x - robust.median(x, weights)).argmin()])
 
     @staticmethod
-    def _grid(x: Array) -> Array:
+    def _grid(x: Array, count: int = _GRID) -> Array:
         """Even in x and in its ranks, so that a crowded corner is drawn in detail too."""
-        shares = np.linspace(0, 1, _GRID // 2)
-        return np.union1d(np.linspace(x.min(), x.max(), _GRID), np.quantile(x, shares))
+        shares = np.linspace(0, 1, count // 2)
+        return np.union1d(np.linspace(x.min(), x.max(), count), np.quantile(x, shares))
 
     def _rows(self, varied: dict[str, Array]) -> NewRows:
         """These values, with the other predictors typical and other group effects left out."""
