@@ -105,11 +105,11 @@ def check_reach(
 def _warn_of_new_groups(
     design: Design, terms: Sequence[Term], frame: pd.DataFrame, inputs: dict[str, Array]
 ) -> None:
-    for term in terms:
-        if isinstance(term, Group) and (unseen := term.unseen(inputs)).any():
-            name = design.columns[term.input].name
+    for term in {term.input: term for term in terms if isinstance(term, Group)}.values():
+        if (unseen := term.unseen(inputs)).any():
+            name, labels = design.grouping(term.input).name, design.group_labels(term.input, frame)
             warn(
                 f"{unseen.sum()} of {len(frame)} rows have a group in {name!r} that was not seen "
-                f"in fitting: {listing(frame[name][unseen].unique())}. They are predicted as new "
+                f"in fitting: {listing(labels[unseen].unique())}. They are predicted as new "
                 'groups from the same population. Check the spelling, or pass extrapolate="allow".'
             )

@@ -14,6 +14,7 @@ from cosreg.models.families.mixture import NormalMixture, WeightedRows
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term
+from cosreg.models.terms.nesting import nested_terms
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,14 @@ class Regression:
         for term in self.terms:
             if not term.conjugate:
                 return f"the shape of {term.label} makes it nonlinear in its coefficients"
+        return None
+
+    def correlation_obstacle(self) -> str | None:
+        """Why the compiled kernels cannot take its correlated group effects, if they cannot."""
+        if correlated := [term for term in self.terms if term.phi_names]:
+            nested = nested_terms(self.terms, self.covariates.inputs)
+            if not all(term in nested for term in correlated):
+                return "crossed groupings both have correlated slopes, as they would not with ||"
         return None
 
     def log_likelihood(self, draws: Draws) -> Array:

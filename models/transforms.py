@@ -42,6 +42,30 @@ class PartlyCentred(Transform):  # type: ignore[misc]
         return pt.broadcast_to(pt.log(self.width(inputs[-1])), value.shape)
 
 
+class PartlyCentredOnMean(Transform):  # type: ignore[misc]
+    """The same for theta ~ N(mean, sd^2), which adds the prior's share of the mean."""
+
+    name = "scaled"
+    ndim_supp = 0
+
+    def __init__(self, information: Array) -> None:
+        self.information = information
+
+    def _centre_and_width(self, mean: Tensor, sd: Tensor) -> tuple[Tensor, Tensor]:
+        return mean / (1 + self.information * sd**2), (sd**-2.0 + self.information) ** -0.5
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, width = self._centre_and_width(*inputs[-2:])
+        return (value - centre) / width
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        centre, width = self._centre_and_width(*inputs[-2:])
+        return centre + value * width
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.broadcast_to(pt.log(self._centre_and_width(*inputs[-2:])[1]), value.shape)
+
+
 class Decorrelated(PartlyCentred):
     """The same for columns that are correlated, with the information matrix (I + U)' D (I + U).
 

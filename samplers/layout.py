@@ -8,9 +8,11 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Draws, Indices
 from cosreg.models.compiled.indirect import address_of
+from cosreg.models.errors import InputError
 from cosreg.models.families.mixture import WeightedRows
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Term
+from cosreg.models.terms.nesting import nested_terms
 from cosreg.samplers.kernels.problem import (
     BLOCK,
     Cells,
@@ -81,6 +83,8 @@ class Layout(Arrays):
             draws[term.tau2_name] = np.exp(state.smoothness[..., index, 0])
             for place, name in enumerate(term.gamma_names, 1):
                 draws[name] = np.exp(state.smoothness[..., index, place])
+            for place, name in enumerate(term.phi_names, 1):
+                draws[name] = state.smoothness[..., index, place]
         draws[regression.family.scale.name] = state.scale[..., 0]
         return {name: draws[name] for name in regression.variables}
 
@@ -97,9 +101,16 @@ def lay_out(
             return 2, len(term.orders)
         return int(isinstance(columns, list)), 0
 
-    terms = sorted(regression.terms, key=place)
+    nested = nested_terms(regression.terms, covariates.inputs)
+    others = (term for term in regression.terms if all(term is not own for own in nested))
+    terms = [*sorted(others, key=place), *nested]
+    if any(term.phi_names for term in terms[: len(terms) - len(nested)]):
+        raise InputError(f"Only NUTS can fit this model: {regression.correlation_obstacle()}.")
     bounds = np.cumsum([len(regression.labels), *(len(term.orders) for term in terms)])
-    cells, cell_of_row = cells or _cells(regression, terms, bounds), covariates.cell_of_row
+    cells, cell_of_row = (
+        cells or _cells(regression, terms, bounds, len(nested)),
+        covariates.cell_of_row,
+    )
 
     # Sorting one key of cell and position is several times faster than a stable argsort.
     count = len(weighted.origin)
@@ -126,7 +137,8 @@ def lay_out(
 def term_priors(terms: Sequence[Term | None], bounds: Indices) -> Hyperparameters:
     """With means of zero and no scale. None stands for standard normals."""
     free = np.array([1 + len(term.gamma_names) if term else 1 for term in terms], dtype=np.intp)
-    order = np.zeros((free.max(initial=2) - 1, bounds[-1]))
+    phis = np.array([len(term.phi_names) if term else 0 for term in terms], dtype=np.intp)
+    order = np.zeros(((free + phis).max(initial=2) - 1, bounds[-1]))
     for index, term in enumerate(terms):
         if term:
             order[: free[index] - 1, bounds[index] : bounds[index + 1]] = term.gamma_orders
@@ -134,7 +146,8 @@ def term_priors(terms: Sequence[Term | None], bounds: Indices) -> Hyperparameter
     return Hyperparameters(
         mean=np.zeros(bounds[-1]),
         order=order,
-        free=free,
+        free=free + phis,
+        phis=phis,
         bounds=bounds,
         smoothness=np.array(constants, dtype=float).reshape(-1, 3),
         scaled=np.zeros(len(terms), dtype=bool),
@@ -144,7 +157,7 @@ def term_priors(terms: Sequence[Term | None], bounds: Indices) -> Hyperparameter
     )
 
 
-def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:
+def _cells(regression: Regression, terms: list[Term], bounds: Indices, nested: int) -> Cells:
     cell_of_row = regression.covariates.cell_of_row
     count = int(cell_of_row.max()) + 1
     example = np.empty(count, dtype=np.intp)
@@ -152,11 +165,12 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:
     covariates = regression.covariates.take(example)
 
     stored: list[Array] = [*(covariates.linear @ regression.beta_prior.root).T]
-    series, levels = [], []
+    series, levels, multipliers = [], [], []
     for term, start in zip(terms, bounds, strict=False):
         own = term.columns(covariates.inputs)
         if isinstance(own, Indicators):
             levels.append(start + own.levels)
+            multipliers.append(own.multiplier * np.ones(count))
         elif isinstance(own, list):
             series += own
         elif np.shape(own) == (count, len(term.orders)):
@@ -166,6 +180,13 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:
                 f"The basis of {term.label} must have one column for each of its orders."
             )
     columns = stored + [v for part in series for v in (part.multiplier, part.zeroth, part.first)]
+    columns += multipliers
+
+    dense, block = int(bounds[-1 - nested]), levels[len(levels) - nested :]
+    ancestors = np.full((bounds[-1] - dense, max(nested - 1, 0)), -1, dtype=np.intp)
+    for index, level in enumerate(block):
+        for back in range(index):
+            ancestors[level - dense, back] = block[index - 1 - back] - dense
 
     blocks = -(-count // BLOCK)
     blocked_columns = np.empty((blocks, len(columns), BLOCK))
@@ -179,6 +200,7 @@ def _cells(regression: Regression, terms: list[Term], bounds: Indices) -> Cells:
         levels=blocked_levels,
         series=np.cumsum([len(stored), *(part.size for part in series)]),
         cosine=np.array([part.cosine for part in series], dtype=bool),
-        dense=int(bounds[-2] if levels else bounds[-1]),
+        dense=dense,
         size=int(bounds[-1]),
+        ancestors=ancestors,
     )

@@ -9,6 +9,7 @@ from typing import Any
 from cosreg.models.errors import InputError, check_choice
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
+from cosreg.models.terms.nesting import nested_terms
 from cosreg.samplers import exact
 from cosreg.samplers.executors import Executor
 from cosreg.samplers.gibbs.method import sample_gibbs, sample_gibbs_on
@@ -34,6 +35,8 @@ def choose_method(regression: Regression, method: str) -> str:
         raise InputError(
             f"cluster and serial cannot be used here: {obstacle}. Leave the shape out."
         )
+    if regression.dependence and any(term.phi_names for term in regression.terms):
+        raise InputError("cluster and serial cannot be used with correlated slopes. Use ||.")
     if method == "auto":
         return "nuts" if _obstacle(regression, "gibbs") else "gibbs"
     if obstacle := _obstacle(regression, method):
@@ -51,15 +54,19 @@ def _obstacle(regression: Regression, method: str) -> str | None:
         return exact.obstacle(regression)
     if method == "nuts":
         return None
+    if method == "textbook" and any(term.phi_names for term in regression.terms):
+        return "it has no step for the correlation of group effects"
+    if method != "steps" and (obstacle := regression.correlation_obstacle()):
+        return obstacle
     latents = regression.latent_obstacle() if method == "textbook" else None
     return regression.term_obstacle() or latents
 
 
 def require_room(regression: Regression, method: str, run: Run) -> None:
     """Refuse a run whose draws or matrices cannot fit in memory."""
-    groups = sorted(len(term.orders) for term in regression.terms if not term.gamma_rate)
+    nested = nested_terms(regression.terms, regression.covariates.inputs)
     size = len(regression.labels) + sum(len(term.orders) for term in regression.terms)
-    dense = size - sum(groups[-1:])
+    dense = size - sum(len(term.orders) for term in nested)
     stored = run.chains * (3 * run.draws * (size + 20) + 3 * run.tune * (size + 20))
     request = f"{run.chains} chains of {run.tune:,} + {run.draws:,} draws of {size:,} coefficients"
     require_memory(stored, request, "Ask for fewer draws or chains.")

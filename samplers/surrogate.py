@@ -6,6 +6,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.samplers.kernels.coefficients import fill_prior_sd
+from cosreg.samplers.kernels.levels import fill_phi, new_level_factor
 from cosreg.samplers.kernels.loss import NearRows, Screen
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import State
@@ -59,19 +60,23 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     weight = rows.weight * (scale if layout.scaled else 1.0)
     curvature = positive_curvature(weight * curvature)
     sum_rows_given(cells, rows, curvature, curvature * mean + weight * slope, sums)
-    sums = no_sums()._replace(gram=sums.gram, diagonal=sums.diagonal, moment=sums.moment)
+    sums = sums._replace(eta=np.zeros(0), precision=np.zeros(0), weighted=np.zeros(0))
 
     reach = family.linear_reach(rows.y, eta)
     if reach is None:
         return Surrogate(sums, no_screen(layout), all_rows(layout))
+    nearest = near_rows(layout, centre, eta, reach < _KICK_REACH * sd)
+    if cells.ancestors.size:  # the screen's bound is for independent levels
+        return Surrogate(sums, no_screen(layout), nearest)
     extremes = np.union1d(draws.smoothness.argmin(axis=0), np.arange(0, len(draws.scale), 20))
     variances = np.mean([prior_sd(layout, draws.at(index)) ** 2 for index in extremes], axis=0)
     # A cosine that these draws have switched off may be less so in later ones.
     information = np.concatenate([np.diag(sums.gram), sums.diagonal]) / scale
     floor = 1e-4 / np.where(information > 0, information, np.inf)
-    gaussian = conditional(layout, sums, np.sqrt(np.maximum(variances, floor)), scale)
+    typical = draws.at(0)._replace(scale=np.full(1, scale))
+    gaussian = conditional(layout, sums, np.sqrt(np.maximum(variances, floor)), typical)
     screen = fit_screen(layout, gaussian, draws.coefficients, eta, reach, sd)
-    return Surrogate(sums, screen, near_rows(layout, centre, eta, reach < _KICK_REACH * sd))
+    return Surrogate(sums, screen, nearest)
 
 
 def _averages(layout: Layout, draws: Array, scale: float, room: Array) -> Array:
@@ -98,7 +103,9 @@ def prior_sd(layout: Arrays, state: State) -> Array:
     return sd
 
 
-def conditional(layout: Layout, sums: Sums, sd: Array, scale: float) -> CoefficientFactor:
-    """The coefficients' posterior under the surrogate, given their prior sds."""
-    factor = 1 / scale if layout.scaled else 1.0
-    return CoefficientFactor(sums, factor, -2 * np.log(sd), layout.prior.mean)
+def conditional(layout: Layout, sums: Sums, sd: Array, state: State) -> CoefficientFactor:
+    """The coefficients' posterior under the surrogate, given their prior sds, phi and the scale."""
+    factor = 1 / state.scale[0] if layout.scaled else 1.0
+    levels = new_level_factor(len(sums.diagonal), sums.ancestors)
+    fill_phi(layout.prior, state, levels)
+    return CoefficientFactor(sums, factor, -2 * np.log(sd), layout.prior.mean, levels.phi)

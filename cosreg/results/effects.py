@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,9 +18,8 @@ from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.smooth import Smooth
-from cosreg.models.terms.surface import Surface
+from cosreg.results.groups import group_effects
 from cosreg.results.predictions import summarise, summarise_jointly
-from cosreg.results.surfaces import surface_draws, surface_points
 from cosreg.samplers.posterior import Posterior
 
 _COLUMNS = ["estimate", "lower", "upper"]
@@ -49,16 +47,12 @@ def effect_table(
             raise InputError(
                 f"{term.label} has one effect for each group; leave out at and derivative."
             )
-        index = pd.Index(design.columns[term.input].levels, name=design.formula.spell(term.input))
-        return pd.DataFrame(band(lambda: [draws[term.coefficient_name].T.copy()]), index, _COLUMNS)
-
-    if isinstance(surface := term, Surface):
-        if derivative:
-            raise InputError(f"There is no derivative of a surface such as {term.label}.")
-        points, grid = surface_points(posterior, surface, at)
-        return pd.DataFrame(
-            band(partial(surface_draws, posterior, surface, points)), grid, _COLUMNS
+        grouping, effects = (
+            design.grouping(term.input),
+            group_effects(term, regression.terms, draws),
         )
+        index = pd.Index(grouping.levels, name=grouping.name)
+        return pd.DataFrame(band(lambda: [effects.copy()]), index, _COLUMNS)
 
     column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
     extent = term.extent(regression.covariates.inputs)

@@ -11,6 +11,7 @@ import pandas as pd
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Indices
+from cosreg.models.data.bars import is_grouping
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.table import Column
 from cosreg.models.new_rows import NewRows
@@ -87,9 +88,10 @@ class View:
         formula, offsets = design.formula, self.central.regression.predictors[0].offsets
         used = [own for own in self.central.regression.covariates.inputs if own not in offsets]
         used += [term.input for term in self.central.regression.terms] + [str(formula.linear)]
+        used = [own for own in used if not (is_grouping(own) and ":" in own)]
         names = {design.columns[alias].name for alias in aliases_in(" ".join(used))}
         self.varied = [column for name, column in self.columns.items() if name in names]
-        """A column that is only in an offset gets no panel."""
+        """A column that is only in an offset, or only an inner grouping, gets no panel."""
         self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
         self.typical = {name: self._typical(name) for name in self.columns}
         count = len(frame)

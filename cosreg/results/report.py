@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cosreg.models.terms.base import PHI_SD
 from cosreg.samplers.specification import Specification
 
 
@@ -26,15 +27,17 @@ def describe_model(specification: Specification) -> str:
     width = max(map(len, regression.labels), default=0)
     times = f" sqrt({name})" if prior.scaled else ""
     means, sds = prior.to_beta(prior.mean), np.linalg.norm(prior.root, axis=1)
-    for label, mean, sd in zip(regression.labels, means, sds, strict=True):
-        lines.append(f"  {label:<{width}}  mean {mean:.4g}, sd {sd:.4g}{times}")
+    for label, centre, sd in zip(regression.labels, means, sds, strict=True):
+        lines.append(f"  {label:<{width}}  mean {centre:.4g}, sd {sd:.4g}{times}")
     spell = specification.design.formula.spell
     lines += [f"offset({spell(own)})" for own in regression.predictors[0].offsets]
     for term in regression.terms:
+        mean = term.describe_mean()
         variance = f"{name} tau2" if term.scaled else "tau2"
         decay = ("", " exp(-j gamma)", " exp(-j gamma1 - k gamma2)")[len(term.gamma_names)]
         lines.append(f"{term.label}: {term.describe()}")
-        lines.append(f"  {term.coefficient_name}[j] ~ Normal(0, variance {variance}{decay})")
+        lines.append(f"  {term.coefficient_name}[j] ~ Normal({mean}, variance {variance}{decay})")
+        lines += [f"  {phi} ~ Normal(0, sd {PHI_SD:g})" for phi in term.phi_names]
         lines.append(f"  {term.tau2_name} ~ InverseGamma({term.tau2[0]:.4g}, {term.tau2[1]:.4g})")
         for gamma in term.gamma_names:
             lines.append(f"  {gamma} ~ Exponential(rate {term.gamma_rate:.4g})")

@@ -4,21 +4,30 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.convergence import convergence_of
+from cosreg.results.groups import group_spreads
 from cosreg.results.predictions import summarise
+from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import scalars
 from cosreg.samplers.posterior import Posterior
 
 
 def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     regression, sample = posterior.regression, posterior.sample
-    values = scalars(regression, sample.draws)
+    spreads = group_spreads(regression.terms, sample.draws)
+    # These say the same as the variables of their terms, in the data's units.
+    replaced = [
+        name for term in regression.terms if f"sd{term.label}" in spreads for name in term.variables
+    ]
+    values = {k: v for k, v in scalars(regression, sample.draws).items() if k not in replaced}
+    values |= spreads
     flat = np.array([value.ravel() for value in values.values()])
     table = pd.DataFrame(summarise(flat, prob), list(values), ["mean", "lower", "upper"])
     table.insert(1, "sd", flat.std(axis=1))
     if "elbo" in sample.notes:
         # Their factors are narrow whatever the data, so only the centres mean anything.
         names = [name for term in regression.terms for name in term.variables]
-        table.loc[table.index.isin(names), ["sd", "lower", "upper"]] = np.nan
+        table.loc[table.index.isin([*names, *spreads]), ["sd", "lower", "upper"]] = np.nan
     if not sample.notes.get("independent"):
-        table = table.join(convergence_of(posterior))
+        known = convergence_of(posterior)
+        table = table.join(pd.concat([known, convergence_table(spreads)]) if spreads else known)
     return table.rename_axis(regression.family.heading())

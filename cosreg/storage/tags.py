@@ -14,7 +14,7 @@ from cosreg.models.families import FAMILIES
 from cosreg.models.families.base import Family
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import NormalGamma, Priors, StandardisedBeta
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.group import Group, Slope
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import Shaped
 from cosreg.models.terms.smooth import By, Smooth
@@ -34,7 +34,8 @@ _TAGS: dict[str, tuple[type, str]] = {
     "periodic": (Periodic, _SMOOTH),
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
     "turning": (Turning, f"{_SMOOTH} shape middle"),
-    "group": (Group, f"{_TERM} groups"),
+    "group": (Group, f"{_TERM} groups slope previous"),
+    "slope": (Slope, "input label level centre spread"),
     "dependence": (Dependence, "cluster serial"),
     "surface": (Surface, f"{_TERM} sides means highest by"),
     "by": (By, "input label constant level square"),

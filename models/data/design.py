@@ -2,6 +2,7 @@
 
 import math
 import warnings
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from cosreg.models.arrays import Array, Indices
+from cosreg.models.data.bars import GROUP, is_grouping
 from cosreg.models.data.expressions import (
     aliases_in,
     context_for,
@@ -22,7 +24,7 @@ from cosreg.models.data.expressions import (
     stateless_parts,
     stateless_value,
 )
-from cosreg.models.data.formula import GROUP, Formula, is_factor_alias
+from cosreg.models.data.formula import Formula, is_factor_alias
 from cosreg.models.data.spellings import check_levels
 from cosreg.models.data.table import Column, as_numbers, select
 from cosreg.models.errors import InputError, listing
@@ -76,7 +78,7 @@ def undefined(
     columns: dict[str, Column] | None = None,
 ) -> pd.DataFrame:
     """True where arithmetic such as log(x) is not finite, with a column for each piece of it."""
-    flags = {}
+    flags, expressions = {}, [whole for whole in expressions if not is_grouping(whole)]
     for part in dict.fromkeys(part for whole in expressions for part in stateless_parts(whole)):
         columns = columns or learn_columns(formula, frame)
         values = np.asarray(stateless_value(part, dict(_encode(part, columns, frame).items())))
@@ -93,6 +95,10 @@ def _encode(expression: str, columns: dict[str, Column], frame: pd.DataFrame) ->
         numbers = column.numbers(select(frame, [column.name])[column.name])
         encoded[alias] = column.restore(numbers) if column.kind == "factor" else numbers
     return pd.DataFrame(encoded, pd.RangeIndex(len(frame)))
+
+
+def _quoted(level: object) -> str:
+    return repr(str(level)) if ":" in str(level) else str(level)
 
 
 def _with_numbered_copies(term: Any) -> Any:
@@ -117,7 +123,9 @@ class Design:
             for value in call.options.values()
             if isinstance(value, str) and value in self.columns
         ]
-        self._groups = {call.argument for call in formula.calls if call.function == GROUP}
+        self._inputs += [slope for call in formula.calls for slope in call.slopes]
+        groupings = [call.argument for call in formula.calls if call.function == GROUP]
+        self._groups = set(aliases_in(" ".join(groupings)))
         in_linear = aliases_in(" ".join(map(str, formula.linear)))
         self._groups -= {*in_linear, *self._inputs[len(formula.calls) :]}
         self._predictor_aliases = list(
@@ -129,6 +137,9 @@ class Design:
         if not columns:
             for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
                 check_levels(frame[name])
+        self._combinations = {
+            own: np.unique(self._positions(own, frame), axis=0) for own in groupings if ":" in own
+        }
         self._specs: dict[str, Any] = {}
         self.linear(frame)
         self.labels = [formula.spell(name) for name in self._specs["linear"].column_names]
@@ -144,6 +155,35 @@ class Design:
         """Whether the column serves only as a grouping."""
         return all(a in self._groups for a, column in self.columns.items() if column.name == name)
 
+    def grouping(self, expression: str) -> Column:
+        """A factor, or for a:b the combinations of levels that were fitted."""
+        if expression in self.columns:
+            return self.columns[expression]
+        columns = [self.columns[alias] for alias in expression.split(":")]
+        levels = [
+            ":".join(_quoted(c.levels[int(k)]) for c, k in zip(columns, row, strict=True))
+            for row in self._combinations[expression]
+        ]
+        return Column(":".join(column.name for column in columns), "factor", tuple(levels))
+
+    def group_labels(self, expression: str, frame: pd.DataFrame) -> pd.Series:
+        """Each row's group, as the table has it."""
+        first, *others = (frame[self.columns[alias].name] for alias in expression.split(":"))
+        if not others:
+            return first
+        rows = zip(first, *others, strict=True)
+        return pd.Series([":".join(map(_quoted, row)) for row in rows], frame.index)
+
+    def _positions(self, grouping: str, frame: pd.DataFrame) -> Array:
+        return np.column_stack([self.evaluate(alias, frame) for alias in grouping.split(":")])
+
+    def _combined(self, grouping: str, frame: pd.DataFrame) -> Array:
+        """As for one factor, a new combination has a position of its own below -1."""
+        known = {row.tobytes(): k for k, row in enumerate(self._combinations[grouping])}
+        rows, index = np.unique(self._positions(grouping, frame), axis=0, return_inverse=True)
+        found = [known.get(row.tobytes(), -2 - zlib.crc32(row.tobytes())) for row in rows]
+        return np.array(found, dtype=float)[index.ravel()]
+
     def linear(self, frame: pd.DataFrame) -> Array:
         """The columns of the formula's linear terms."""
         return self._matrix("linear", self.formula.linear, frame)
@@ -157,6 +197,8 @@ class Design:
             column = self.columns[expression]
             values = select(frame, [column.name])[column.name]
             return column.numbers(values, new_levels=expression in self._groups)
+        if expression in self._combinations:
+            return self._combined(expression, frame)
         if expression not in self._specs:
             self._require_width(spline_width(expression), len(frame), expression)
         matrix = self._matrix(expression, formulaic.Formula(f"0 + I({expression})"), frame)

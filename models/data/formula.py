@@ -7,13 +7,14 @@ name works anywhere; after it, each expression is checked against a list of what
 import ast
 import re
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 
+from cosreg.models.data.bars import GROUP, NAME, expand_bars, is_grouping
 from cosreg.models.data.expansion import check_interactions, limited_parser
 from cosreg.models.data.expressions import (
     CONSTANTS,
@@ -27,20 +28,16 @@ from cosreg.models.data.expressions import (
 )
 from cosreg.models.errors import InputError, suggestion
 
-GROUP = "_group"
-"""The function that (1 | g) is read as a call of."""
-
-_NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')
-    |\(\s*1\s*\|\s*(?P<group>{_NAME})\s*\)
-    |\bC\(\s*(?P<factor>{_NAME})(?=\s*[,)])
+    |\bC\(\s*(?P<factor>{NAME})(?=\s*[,)])
     |(?P<number>\.?\d[\d.]*(?:[eE][-+]?\d+)?)
-    |(?P<syntax>(?:{_NAME})(?=\s*(?:\(|=[^=]))(?<!`))
-    |(?P<name>{_NAME})
+    |(?P<syntax>(?:{NAME})(?=\s*(?:\(|=[^=]))(?<!`))
+    |(?P<name>{NAME})
     |[.~]""",
     re.VERBOSE,
 )
+_BAR_CALL = re.compile(rf"{GROUP}\(.*?\], [01], [01]\)")
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,8 @@ class Call:
     function: str
     argument: str
     options: dict[str, Any]
+    slopes: tuple[str, ...] = field(default=(), kw_only=True)
+    """What stands before a bar."""
     second: str | None = None
     """The z of s(x, z)."""
 
@@ -83,6 +82,7 @@ class Formula:
     @property
     def predictor_expressions(self) -> list[str]:
         factors = [factor.expr for term in self.linear for factor in term.factors]
+        factors += [slope for call in self.calls for slope in call.slopes]
         return list(dict.fromkeys([*factors, *(call.argument for call in self.calls)]))
 
     def spell(self, expression: str) -> str:
@@ -92,22 +92,22 @@ class Formula:
 
 def mentions(text: str) -> Callable[[str], bool]:
     """Tells whether a formula uses a column, before any table is at hand."""
-    matches = list(_TOKEN.finditer(text))
-    names = {(m["name"] or m["group"] or m["factor"] or "").strip("`") for m in matches}
+    matches = list(_TOKEN.finditer(expand_bars(text)))
+    names = {(m["name"] or m["factor"] or "").strip("`") for m in matches}
     everything = any(match[0] == "." for match in matches)
     return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
 
 
 def column_names(text: str) -> set[str]:
     """The names in a formula that can only be columns."""
-    names = {m["name"] or m["group"] or m["factor"] or "" for m in _TOKEN.finditer(text)}
+    names = {m["name"] or m["factor"] or "" for m in _TOKEN.finditer(expand_bars(text))}
     return {name.strip("`") for name in names - {"", *CONSTANTS, *CONTRASTS}}
 
 
 def only_as_factor(text: str) -> set[str]:
     """The columns that a formula uses in C() or as groups, and nowhere as numbers."""
-    matches = list(_TOKEN.finditer(text))
-    factors = {(m["group"] or m["factor"] or "").strip("`") for m in matches}
+    matches = list(_TOKEN.finditer(expand_bars(text)))
+    factors = {(m["factor"] or "").strip("`") for m in matches}
     return factors - {(m["name"] or "").strip("`") for m in matches}
 
 
@@ -132,7 +132,7 @@ def parse_formula(
     """
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}.")
-    aliased, aliases = _alias_columns(text, columns, reserved)
+    aliased, aliases = _alias_columns(expand_bars(text), columns, reserved)
     if not response:
         right = aliased.strip().removeprefix("~")
         if "~" in right or not right.strip():
@@ -140,8 +140,6 @@ def parse_formula(
         aliased = f"1 ~ {right}"
     if aliased.count("~") != 1 or not all(side.strip() for side in aliased.split("~")):
         raise InputError(f"The formula {text!r} must have the form 'response ~ terms'.")
-    if re.search(r"(?<!\w)\([^()|=<>]*\|", aliased):
-        raise InputError(f"In {text!r}, groups must be (1 | column); there are no random slopes.")
     if re.search(r"-\s*offset\(", aliased):
         raise InputError("A minus sign removes a term. To subtract an offset, write offset(-x).")
     # Outside a call, a power of one column would quietly mean the column itself.
@@ -175,23 +173,26 @@ def parse_formula(
                 check_expression(expression, aliases)
             linear.append(term)
         elif len(expressions) == 1:
-            calls.append(_read_call(expressions[0], aliases))
+            read = _read_bar if expressions[0].startswith(f"{GROUP}(") else _read_call
+            calls.append(read(expressions[0], aliases))
         else:
+            spelled = spell(_BAR_CALL.sub("(... | ...)", str(term)), aliases)
             raise InputError(
-                f"{spell(str(term), aliases)} is not possible: smooths, groups and offsets cannot "
-                "be part of an interaction. For curves that differ by a column, write "
-                "s(x, by=column)."
+                f"{spelled} is not possible: smooths, groups and offsets cannot be part of an "
+                "interaction. For curves that differ by a column, write s(x, by=column)."
             )
         if response and responses[0] in [
             *expressions,
-            *(own for call in calls for own in call.arguments),
+            *(own for call in calls for own in (*call.arguments, *call.slopes)),
         ]:
             raise InputError(f"{spell(responses[0], aliases)!r} is on both sides of the formula.")
     if not saved:
         check_interactions(parsed.rhs)
         plain = [factor.expr for term in linear for factor in term.factors]
+        plain += [slope for call in calls for slope in call.slopes]
         for expression in [*responses, *plain, *(own for call in calls for own in call.arguments)]:
-            check_limits(expression, aliases)
+            if not is_grouping(expression):
+                check_limits(expression, aliases)
     used = set(aliases_in(" ".join([responses[0], *map(str, parsed.rhs)])))
     names = set(aliases.values())
     return Formula(
@@ -237,8 +238,6 @@ def _alias_columns(
     def replace(match: re.Match[str]) -> str:
         if match["text"] and re.search(r"[`\\]", match["text"]):
             raise InputError(f"Text in a formula cannot hold a backtick or backslash: {match[0]}")
-        if match["group"]:
-            return f"{GROUP}({alias(match['group'], 'f')})"
         if match["factor"]:
             return f"C({alias(match['factor'], 'f')}"
         if match["name"]:
@@ -252,6 +251,28 @@ def _alias_columns(
         return match[0]
 
     return _TOKEN.sub(replace, text), aliases
+
+
+def _read_bar(expression: str, aliases: dict[str, str]) -> Call:
+    def bare(node: ast.expr) -> str:
+        return re.sub(r"^C\((\w+)\)$", r"\1", ast.unparse(node))
+
+    match syntax_tree(expression, aliases).body:
+        case ast.Call(
+            args=[ast.List(factors), ast.List(slopes), ast.Constant(one), ast.Constant(correlated)]
+        ) if is_grouping(grouping := ":".join(dict.fromkeys(map(bare, factors)))):
+            options = {"intercept": bool(one), "correlated": bool(correlated)}
+            call = Call(GROUP, grouping, options, slopes=tuple(map(bare, slopes)))
+        case _:
+            raise InputError("Write groups as (1 | group).")
+    for slope in call.slopes:
+        if slope.startswith("s(") or not aliases_in(slope):
+            raise InputError(
+                f"{spell(slope, aliases)} cannot stand before a bar: a slope needs a column. "
+                "For a curve in each group, write s(x, by=group)."
+            )
+        check_expression(slope, aliases)
+    return call
 
 
 def _read_call(expression: str, aliases: dict[str, str]) -> Call:
@@ -282,6 +303,4 @@ def _read_call(expression: str, aliases: dict[str, str]) -> Call:
             options[str(keyword.arg)] = value if value in aliases else ast.literal_eval(value)
         except (ValueError, TypeError) as error:
             raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
-    if call.func.id == GROUP and not (argument in aliases and is_factor_alias(argument)):
-        raise InputError("Write groups as (1 | group).")
     return Call(call.func.id, argument, options, *others)

@@ -54,8 +54,8 @@ def set_data(data: Any, model: pm.Model | None = None, *, extrapolate: str = "wa
     for container, filling in containers.items():
         missing = np.nan if container.dtype.startswith("float") else -1
         container.set_value(np.nan_to_num(values[container], nan=missing).astype(container.dtype))
-        if isinstance(filling.term, Group) and container.ndim == 1:
-            labels = table[filling.source.design.columns[filling.term.input].name]
+        if isinstance(filling.term, Group) and container.dtype.startswith("int"):
+            labels = filling.source.design.group_labels(filling.term.input, table)
             set_new_groups(graph.root, filling.prefix, filling.term, container, labels)
 
 

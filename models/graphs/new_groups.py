@@ -30,7 +30,11 @@ def set_new_groups(
         with graph:
             graph.add_coord(dimension, new)
             sd = pt.sqrt(graph[prefix + term.tau2_name])
-            effects = pt.concatenate([effects, pm.Normal(name, sigma=sd, dims=dimension)])
+            mean = sum(
+                graph[prefix + phi] * graph[f"{prefix}{earlier.coefficient_name}_new"]
+                for phi, earlier in zip(term.phi_names, term.earlier, strict=True)
+            )
+            effects = pt.concatenate([effects, pm.Normal(name, mean, sd, dims=dimension)])
     for node in list(applys_between([], list(graph.named_vars.values()))):
         if node.inputs[1:] == [index]:
             node.inputs[0] = effects

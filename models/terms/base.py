@@ -17,6 +17,8 @@ from cosreg.models.priors import DEFAULT_TAU2, Priors
 
 # Far below anything that data could show, and high enough for its powers not to overflow.
 LOWEST_LOG_SD = -150.0
+PHI_SD = 2.0
+"""Of the prior for the regression of one standardised group effect on another."""
 
 
 class Series(NamedTuple):
@@ -41,6 +43,8 @@ class Indicators(NamedTuple):
     """Columns of which each row has just one."""
 
     levels: Indices
+    multiplier: Array | float = 1.0
+    """What the row has there."""
 
 
 Columns: TypeAlias = Array | list[Series] | Indicators
@@ -148,6 +152,11 @@ class Term(ABC):
         return np.tile(self.orders, (len(self.gamma_names), 1))
 
     @property
+    def phi_names(self) -> list[str]:
+        """The coefficients of its prior mean, a regression on the terms just before it."""
+        return []
+
+    @property
     def dimension(self) -> str:
         return f"basis_{self.name}"
 
@@ -155,7 +164,7 @@ class Term(ABC):
     def variables(self) -> dict[str, list[str]]:
         """The term's variables, each with its dimensions."""
         variables = {self.coefficient_name: [self.dimension], self.tau2_name: []}
-        return variables | {name: [] for name in self.gamma_names}
+        return variables | {name: [] for name in self.gamma_names + self.phi_names}
 
     @property
     @abstractmethod
@@ -211,6 +220,10 @@ class Term(ABC):
     def describe(self) -> str:
         """The basis, in a few words."""
         return f"{len(self.orders)} columns"
+
+    def describe_mean(self) -> str:
+        """The j-th coefficient's prior mean."""
+        return "0"
 
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
         """All that a PyMC graph needs of the rows, each array with the rows as its first axis."""

@@ -1,5 +1,10 @@
-"""(1 | group): an intercept for each group, alpha_g ~ N(0, tau2)."""
+"""(1 | g) and (x | g): a term for the groups' intercepts, and one for each of their slopes.
 
+Each is alpha_g ~ N(0, tau2). Correlated ones are a chain of regressions, in which alpha_g has the
+mean sum_k phi_k (the k-th earlier term's alpha_g). That can give any covariance matrix.
+"""
+
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,19 +13,50 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Flags, Indices, Tensor
-from cosreg.models.data.formula import GROUP, Call
+from cosreg.models.data.bars import GROUP
+from cosreg.models.data.formula import Call
 from cosreg.models.errors import InputError
-from cosreg.models.terms.base import Columns, Indicators, Setting, Surroundings, Term, spelled
+from cosreg.models.terms.base import (
+    PHI_SD,
+    Columns,
+    Indicators,
+    Setting,
+    Surroundings,
+    Term,
+    spelled,
+)
 
 # For a standardised response. It allows group differences down to a few hundredths of the spread.
 _DEFAULT_TAU2 = (0.5, 0.002)
+_MOST_CORRELATED = 12
 POPULATION = -1
 """As a row's level: no group's effect at all. Levels not seen in fitting are lower still."""
+
+
+@dataclass(frozen=True)
+class Slope:
+    """What a group's effect multiplies: (x - centre) / spread, which frees the prior of units."""
+
+    input: str
+    label: str
+    level: int | None = None
+    """If the input is a factor, x is the indicator of this level."""
+    centre: float = 0.0
+    spread: float = 1.0
+
+    def values(self, inputs: dict[str, Array]) -> Array:
+        x = inputs[self.input]
+        return np.asarray(
+            ((x if self.level is None else x == self.level) - self.centre) / self.spread
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Group(Term):
     groups: tuple[str, ...]
+    slope: Slope | None = None
+    previous: "Group | None" = None
+    """The last of the earlier terms that this one is correlated with."""
 
     symbol = "alpha"
 
@@ -36,60 +72,164 @@ class Group(Term):
     def coordinates(self) -> list[str]:
         return list(self.groups)
 
+    @property
+    def earlier(self) -> list["Group"]:
+        """The terms that this one is regressed on, the nearest first."""
+        return [self.previous, *self.previous.earlier] if self.previous else []
+
+    @property
+    def phi_names(self) -> list[str]:
+        return [
+            f"phi_{self.name}" + (f"_{_plain(term.slope.label)}" if term.slope else "")
+            for term in self.earlier
+        ]
+
     def levels(self, inputs: dict[str, Array]) -> Indices:
         return inputs[self.input].astype(np.intp)
 
+    def multiplier(self, inputs: dict[str, Array]) -> Array:
+        return self.slope.values(inputs) if self.slope else super().multiplier(inputs)
+
     def columns(self, inputs: dict[str, Array]) -> Columns:
-        return Indicators(self.levels(inputs))
+        return Indicators(self.levels(inputs), self.multiplier(inputs))
 
     def unseen(self, inputs: dict[str, Array]) -> Flags:
         """Whether each row's group is one that was not fitted."""
         return np.asarray(self.levels(inputs) < POPULATION)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
-        return np.asarray(self.levels(inputs)[:, None] == np.arange(len(self.groups)), dtype=float)
+        own = self.levels(inputs)[:, None] == np.arange(len(self.groups))
+        return np.asarray(own * self.multiplier(inputs)[:, None])
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
-        """A new group's effect is drawn from the population, the same in every call."""
-        levels, sd = self.levels(inputs), np.sqrt(draws[self.tau2_name])
+        levels = self.levels(inputs)
         values = draws[self.coefficient_name].T[np.maximum(levels, 0)]
         values[levels == POPULATION] = 0
         for level in np.unique(levels[levels < POPULATION]):
-            effect = sd * np.random.default_rng(-level).standard_normal(len(sd))
-            values[levels == level] = effect - effect.mean()
-        return values
+            values[levels == level] = self._new_effect(level, draws)
+        return values * self.slope.values(inputs)[:, None] if self.slope else values
+
+    def _new_effect(self, level: int, draws: Draws) -> Array:
+        """A draw from the population, which is the same in every call."""
+        effects: list[Array] = []
+        for term in [*self.earlier[::-1], self]:
+            seed = [-level, zlib.crc32(term.name.encode())] if term.slope else -level
+            sd = np.sqrt(draws[term.tau2_name])
+            own = sd * np.random.default_rng(seed).standard_normal(len(sd))
+            own += sum(draws[phi] * c for phi, c in zip(term.phi_names, effects, strict=True))
+            effects.insert(0, own - own.mean())
+        return effects[0]
 
     def for_pilot(self, unit: float) -> Term:
-        return replace(self, tau2=(_DEFAULT_TAU2[0], _DEFAULT_TAU2[1] * unit**2))
+        return replace(self, tau2=_default_tau2(unit), previous=None)
 
     def describe(self) -> str:
-        return f"{len(self.groups):,} groups"
+        text, slope = f"{len(self.groups):,} groups", self.slope
+        if not slope:
+            return text
+        shifted = f"({slope.label} {'-+'[slope.centre < 0]} {abs(slope.centre):.6g})"
+        return f"{text}, times {shifted if slope.centre else slope.label} / {slope.spread:.4g}"
+
+    def describe_mean(self) -> str:
+        pairs = zip(self.phi_names, self.earlier, strict=True)
+        return " + ".join(f"{phi} {term.coefficient_name}[j]" for phi, term in pairs) or "0"
 
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
         """New groups are numbered after the fitted ones."""
         levels, unseen = self.levels(inputs), self.unseen(inputs)
         levels[unseen] = len(self.groups) + pd.factorize(levels[unseen])[0]
-        return {"index": levels}
+        return {"index": levels} | ({"multiplier": self.multiplier(inputs)} if self.slope else {})
 
     def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
-        information = np.bincount(self.levels(around.inputs), around.precision).astype(float)
-        return self.add_coefficients(around, information)[data["index"]]
+        precision = around.precision * self.multiplier(around.inputs) ** 2
+        information = np.bincount(self.levels(around.inputs), precision).astype(float)
+        if self.previous:
+            effects = self._add_regression(information)
+        else:
+            effects = self.add_coefficients(around, information)
+        return effects[data["index"]] * data["multiplier"] if self.slope else effects[data["index"]]
+
+    def _add_regression(self, information: Array) -> Tensor:
+        import pymc as pm
+
+        from cosreg.models.transforms import PartlyCentredOnMean
+
+        graph = pm.modelcontext(None)
+        dimension = graph.name_for(self.dimension)
+        graph.add_coord(dimension, self.coordinates)
+        tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
+        mean = sum(
+            pm.Normal(phi, sigma=np.float64(PHI_SD)) * graph[term.coefficient_name]
+            for phi, term in zip(self.phi_names, self.earlier, strict=True)
+        )
+        transform = PartlyCentredOnMean(information)
+        return pm.Normal(
+            self.coefficient_name, mean, tau2**0.5, dims=dimension, default_transform=transform
+        )
+
+
+def _default_tau2(unit: float) -> tuple[float, float]:
+    return _DEFAULT_TAU2[0], _DEFAULT_TAU2[1] * unit**2
+
+
+def _plain(name: str) -> str:
+    return name.replace("/", "|")
 
 
 @spelled(GROUP)
 def group_terms(call: Call, setting: Setting) -> list[Term]:
-    formula, column = setting.design.formula, setting.design.columns[call.argument]
+    formula, column = setting.design.formula, setting.design.grouping(call.argument)
     if len(column.levels) < 2:
         raise InputError(
             f"Column {column.name!r} has only one group; leave (1 | {column.name}) out."
         )
     smoothed = [formula.spell(other.argument) for other in formula.calls if other.function != GROUP]
-    group = Group(
-        name=column.name.replace("/", "|") + ("_group" if column.name in smoothed else ""),
-        label=f"(1 | {column.name})",
-        input=call.argument,
-        tau2=_DEFAULT_TAU2,
-        gamma_rate=None,
-        groups=tuple(map(str, column.levels)),
-    )
-    return [group.for_pilot(setting.unit)]
+    name = _plain(column.name) + ("_group" if column.name in smoothed else "")
+    slopes = [*([None] if call.options["intercept"] else []), *_slopes(call, setting)]
+    correlated = call.options["correlated"]
+    if correlated and len(slopes) > _MOST_CORRELATED:
+        raise InputError(
+            f"The groups of {column.name!r} have {len(slopes)} correlated effects, and the limit "
+            f"is {_MOST_CORRELATED}. For a factor f, write (1 | {column.name}/f)."
+        )
+    terms: list[Group] = []
+    for slope in slopes:
+        group = Group(
+            name=f"{name}_{_plain(slope.label)}" if slope else name,
+            label=f"({slope.label if slope else 1} | {column.name})",
+            input=call.argument,
+            tau2=_default_tau2(setting.unit),
+            gamma_rate=None,
+            groups=tuple(map(str, column.levels)),
+            slope=slope,
+            previous=terms[-1] if terms and correlated else None,
+        )
+        terms.append(group)
+    return list(terms)
+
+
+def _slopes(call: Call, setting: Setting) -> list[Slope]:
+    """Only where a correlation with the intercept makes up for it may x be centred."""
+    design, intercept = setting.design, call.options["intercept"]
+    slopes: list[Slope] = []
+    spanned = intercept
+    for own in call.slopes:
+        label, column = design.formula.spell(own), design.columns.get(own)
+        if np.ptp(setting.inputs[own]) == 0:
+            raise InputError(f"{label!r} is constant, so groups cannot have a slope in it.")
+        if not column or column.kind != "factor":
+            slopes.append(Slope(own, label))
+            continue
+        if not call.options["correlated"]:
+            raise InputError(f"With ||, slopes must be numbers, but {label!r} is a factor. Use |.")
+        levels = list(enumerate(column.levels))[int(spanned) :]
+        slopes += [Slope(own, f"{label}[{level}]", place) for place, level in levels]
+        spanned = True
+
+    def standardised(slope: Slope) -> Slope:
+        x, centred = slope.values(setting.inputs), intercept and call.options["correlated"]
+        centre = float(np.average(x, weights=setting.weights)) if centred else 0.0
+        spread = float(np.sqrt(np.average((x - centre) ** 2, weights=setting.weights)))
+        return replace(slope, centre=centre, spread=spread)
+
+    return list(map(standardised, slopes))

@@ -19,7 +19,7 @@ def start_near(
     state = State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
     jitter = np.repeat(_JITTER, [1, len(layout.prior.order)])
     state.smoothness[:] += jitter * rng.uniform(-1, 1, state.smoothness.shape)
-    gaussian = conditional(layout, surrogate.sums, prior_sd(layout, state), state.scale[0])
+    gaussian = conditional(layout, surrogate.sums, prior_sd(layout, state), state)
     centre = gaussian.mean
     away = _WIDENING * gaussian.deviations(rng, ())
     room = np.empty(len(layout.cells.columns) * BLOCK)
@@ -54,6 +54,8 @@ def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
 def dispersed_smoothness(rng: np.random.Generator, prior: Hyperparameters) -> Array:
     shape, rate, gamma_rate = prior.smoothness.T
     log_tau2 = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
-    return np.column_stack(
+    drawn = np.column_stack(
         [log_tau2, *(rng.uniform(-1.5, 0.5, (len(prior.order), len(shape))) - np.log(gamma_rate))]
     )
+    drawn[prior.phis > 0, 1:] += 0.5  # about zero
+    return drawn

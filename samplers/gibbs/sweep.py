@@ -48,7 +48,7 @@ def general_sweep(layout: Layout) -> list[Move]:
         moves.append(LossScale() if scale.divides_loss else free)
     if levels:
         moves.append(GroupVariance())
-    if len(layout.terms) > levels:
+    if layout.prior.bounds[0] < layout.cells.dense:
         moves.append(Smoothness())
     return [*moves, Hamiltonian()]
 

@@ -1,17 +1,14 @@
-"""The coefficients' prior, and the block of group levels that is integrated out."""
+"""The coefficients' prior."""
 
 import math
 
-import numpy as np
-
 from cosreg.models.arrays import Array
-from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.models.compiled import kernel
 from cosreg.models.compiled.elementary import exp
 from cosreg.models.compiled.primitives import plus
 from cosreg.models.terms.base import LOWEST_LOG_SD
-from cosreg.samplers.kernels.loss import dot
+from cosreg.samplers.kernels.levels import LevelFactor, innovation
 from cosreg.samplers.kernels.problem import Hyperparameters, State
-from cosreg.samplers.kernels.sums import Sums
 
 
 @kernel
@@ -37,8 +34,9 @@ def fill_prior_sd(prior: Hyperparameters, state: State, sd: Array) -> None:
         start, stop = prior.bounds[term], prior.bounds[term + 1]
         log_variance = state.smoothness[term, 0] + (math.log(scale) if prior.scaled[term] else 0.0)
         order, own = prior.order[0, start:stop], sd[start:stop]
-        fill_term_sd(log_variance, state.smoothness[term, 1], order, own)
-        for place in range(2, prior.free[term]):
+        log_gamma = 0.0 if prior.phis[term] else state.smoothness[term, 1]
+        fill_term_sd(log_variance, log_gamma, order, own)
+        for place in range(2, prior.free[term] - prior.phis[term]):
             gamma = math.exp(state.smoothness[term, place])
             for j in range(start, stop):
                 decay = exp(max(-prior.order[place - 1, j] * gamma / 2, LOWEST_LOG_SD))
@@ -46,38 +44,28 @@ def fill_prior_sd(prior: Hyperparameters, state: State, sd: Array) -> None:
 
 
 @kernel
-def integrate_diagonal(sums: Sums, factor: float, sd: Array, gram: Array, moment: Array) -> None:
-    """The system for the dense coefficients alone: G - C'D^-1 C and m - C'D^-1 m_D.
-
-    D is the diagonal block plus its prior precision, and all sums are multiplied by `factor`.
-    """
-    dense = len(moment)
+def prior_energy(prior: Hyperparameters, f: LevelFactor, sd: Array, coefficients: Array) -> float:
+    """|H^-1 (c - mean)|^2 / 2."""
+    dense, total = len(sd) - len(f.variance), 0.0
     for j in range(dense):
-        moment[j] = factor * sums.moment[j]
-        for k in range(j + 1):
-            gram[j, k] = factor * sums.gram[j, k]
-    for level in range(dense, len(sd)):
-        cross = sums.gram[level]
-        weight = factor * factor / (factor * sums.diagonal[level - dense] + 1 / sd[level] ** 2)
-        for j in range(dense):
-            share = weight * cross[j]
-            if share != 0:
-                moment[j] -= share * sums.moment[level]
-                for k in range(np.uintp(j + 1)):
-                    gram[j, k] -= share * cross[k]
-
-
-@inline_kernel
-def level_residual(sums: Sums, level: int, coefficients: Array) -> float:
-    """m_D - C c: what the dense coefficients leave for one level to explain."""
-    row = sums.gram.shape[1] + level
-    return float(sums.moment[row] - dot(sums.gram[row], coefficients))
+        total = plus(total, ((coefficients[j] - prior.mean[j]) / sd[j]) ** 2)
+    values = coefficients[dense:]
+    for level in range(len(values)):
+        total = plus(total, (innovation(f, level, values) / sd[dense + level]) ** 2)
+    return total / 2
 
 
 @kernel
-def prior_energy(prior: Hyperparameters, sd: Array, coefficients: Array) -> float:
-    """|H^-1 (c - mean)|^2 / 2."""
-    total = 0.0
-    for j in range(len(sd)):
-        total = plus(total, ((coefficients[j] - prior.mean[j]) / sd[j]) ** 2)
-    return total / 2
+def add_prior_gradient(
+    prior: Hyperparameters, f: LevelFactor, sd: Array, coefficients: Array, gradient: Array
+) -> None:
+    """That of `prior_energy`."""
+    dense = len(sd) - len(f.variance)
+    for j in range(dense):
+        gradient[j] += (coefficients[j] - prior.mean[j]) / (sd[j] * sd[j])
+    values = coefficients[dense:]
+    for level in range(len(values)):
+        pull = innovation(f, level, values) / sd[dense + level] ** 2
+        gradient[dense + level] += pull
+        for k in range(f.phi.shape[1]):
+            gradient[dense + f.ancestors[level, k]] -= f.phi[level, k] * pull

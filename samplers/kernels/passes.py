@@ -53,8 +53,9 @@ def predict_cells(cells: Cells, coefficients: Array, eta: Array) -> None:
             for i in range(BLOCK):
                 total[i] += near[i] * columns[block, at + 2, i] - far[i] * columns[block, at + 1, i]
         for term in range(cells.levels.shape[1]):
+            multipliers = columns[block, term - cells.levels.shape[1]]
             for i in range(BLOCK):
-                total[i] += coefficients[np.uintp(cells.levels[block, term, i])]
+                total[i] += multipliers[i] * coefficients[np.uintp(cells.levels[block, term, i])]
         for i in range(BLOCK):
             eta[np.uintp(block * BLOCK + i)] = total[i]
 
@@ -91,5 +92,6 @@ def add_gradient(cells: Cells, slopes: Array, coefficients: Array, gradient: Arr
                 for k in range(min(4, stop - j)):
                     gradient[j + k] += (s0, s1, s2, s3)[k]
         for term in range(cells.levels.shape[1]):
+            multipliers = columns[block, term - cells.levels.shape[1]]
             for i in range(BLOCK):
-                gradient[np.uintp(cells.levels[block, term, i])] += r[i]
+                gradient[np.uintp(cells.levels[block, term, i])] += multipliers[i] * r[i]

@@ -1,8 +1,8 @@
 """A regression and a chain's state, as the plain arrays that kernels take.
 
 The coefficients form one vector: b (beta, standardised), the terms with dense columns, the series,
-then the indicator terms with the largest last. That last term's block of X'WX is diagonal; the
-coefficients before it are called dense.
+then the indicator terms. The last of these are nested in one another, and form the block of levels,
+which is sparse in X'WX. The coefficients before it are called dense.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +20,10 @@ class Cells(NamedTuple):
     """The distinct rows of covariates, in blocks. The last block is padded with zeros."""
 
     columns: Array
-    """Block, column, cell: the stored columns, then each series' multiplier, v_0 and v_1."""
+    """Block, column, cell: the stored columns, then each series' multiplier, v_0 and v_1.
+
+    The multiplier of each indicator term comes last.
+    """
     levels: Indices
     """Block, indicator term, cell: the position of the cell's coefficient."""
     series: Indices
@@ -28,6 +31,8 @@ class Cells(NamedTuple):
     cosine: NDArray[np.bool_]
     dense: int
     size: int
+    ancestors: Indices = np.zeros((0, 0), dtype=np.intp)
+    """For each level, the one that it lies in of each earlier term, nearest first; then -1."""
 
 
 class Rows(NamedTuple):
@@ -62,6 +67,8 @@ class Hyperparameters(NamedTuple):
     """By gamma and coefficient: the frequency that the gamma is multiplied by."""
     free: Indices
     """By term: how many of its smoothness numbers are in use."""
+    phis: Indices
+    """By term: how many of those are phis, which stand where gammas would."""
     bounds: Indices
     """Where each term starts, and where the last one ends."""
     smoothness: Array
@@ -85,7 +92,7 @@ class State(NamedTuple):
 
     coefficients: Array
     smoothness: Array
-    """By term: log tau2, then the log of each gamma, then unused room."""
+    """By term: log tau2, then the log of each gamma or else each phi, then unused room."""
     scale: Array
     """One element, so that kernels can change it."""
 

@@ -11,8 +11,12 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import scratch
+from cosreg.models.terms.base import PHI_SD
+from cosreg.samplers.kernels.coefficients import fill_prior_sd
+from cosreg.samplers.kernels.levels import factor_levels, fill_phi, level_evidence
 from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Hyperparameters, State
+from cosreg.samplers.kernels.sums import Sums
 from cosreg.samplers.kernels.whitening import SLOTS, Whitening, factor_slot
 
 _AFRESH = 0.85  # the share of proposals that are independent of the current point
@@ -53,11 +57,14 @@ def adapt_proposals(smoothness: Array, proposals: Array) -> None:
 
 @kernel
 def _log_prior(prior: Hyperparameters, term: int, value: Array) -> float:
-    """-A t - B e^-t + sum (g - w0 e^g), for t = log tau2 and each g = log gamma."""
+    """-A t - B e^-t + sum (g - w0 e^g) - sum (phi / sd)^2 / 2; t is log tau2, g log gamma."""
     constants = prior.smoothness[term]
     total = -constants[0] * value[0] - constants[1] * math.exp(-value[0])
     for j in range(1, prior.free[term]):
-        total += value[j] - constants[2] * math.exp(value[j])
+        if prior.phis[term]:
+            total -= (value[j] / PHI_SD) ** 2 / 2
+        else:
+            total += value[j] - constants[2] * math.exp(value[j])
     return float(total)
 
 
@@ -124,37 +131,53 @@ def walk_smoothness(
 @kernel
 def dense_terms(prior: Hyperparameters, dense: int) -> int:
     """The number of terms before the block of levels."""
-    return len(prior.scaled) - int(prior.bounds[-1] > dense)
+    count = len(prior.scaled)
+    while count and prior.bounds[count] > dense:
+        count -= 1
+    return count
+
+
+@kernel
+def refactor_levels(
+    prior: Hyperparameters, sums: Sums, factor: float, state: State, w: Whitening
+) -> None:
+    """For the state's prior, whose sds are left in `w.work`. The caller must `outdate` w."""
+    fill_prior_sd(prior, state, w.work)
+    fill_phi(prior, state, w.levels)
+    factor_levels(sums, factor, w.work[len(w.moment) :], w.work[:0], w.levels)
 
 
 @kernel
 def walk_level_variance(
     rng: np.random.Generator,
     prior: Hyperparameters,
-    proposal: Array,
-    precision: Array,
+    proposals: Array,
+    sums: Sums,
+    factor: float,
     residual: Array,
     state: State,
-) -> None:
-    """Two Metropolis steps for the last term's tau2, with its levels integrated out.
+    w: Whitening,
+) -> bool:
+    """Two Metropolis steps for the prior of each term in the block, with the levels integrated out.
 
-    Level l has the loss precision_l c^2 / 2 - residual_l c.
+    Their loss is factor c'X'WXc / 2 - residual'c. Says whether any step was accepted.
     """
-    term = len(prior.scaled) - 1
-    own, current = state.smoothness[term], -math.inf
-    for move in range(3):  # the first "move" only evaluates the current point
-        t = own[0]
-        ratio = propose_smoothness(rng, prior, term, proposal, own) if move else 0.0
-        variance = math.exp(own[0]) * (state.scale[0] if prior.scaled[term] else 1.0)
-        value, product = 0.0, 1.0
-        for level in range(len(residual)):
-            pivot = 1 + variance * precision[level]
-            value, product = value + variance * residual[level] ** 2 / (2 * pivot), product * pivot
-            if product > 1e150:
-                value, product = value - math.log(product) / 2, 1.0
-        value -= math.log(product) / 2
-        accept = move == 0 or math.log(rng.random()) < value - current + ratio
-        if accept and abs(value) < math.inf:
-            current = value
+    first, sd = dense_terms(prior, len(w.moment)), w.work[len(w.moment) :]
+    steps, old, moved = 2 * (len(prior.scaled) - first), scratch(MOST_FREE), False
+    backwards = steps > 2 and rng.random() < 0.5
+    refactor_levels(prior, sums, factor, state, w)
+    current = level_evidence(w.levels, sd, residual)
+    for step in range(steps):
+        term = first + (steps - 1 - step if backwards else step) // 2
+        own = state.smoothness[term]
+        for j in range(prior.free[term]):
+            old[j] = own[j]
+        ratio = propose_smoothness(rng, prior, term, proposals[term], own)
+        refactor_levels(prior, sums, factor, state, w)
+        value = level_evidence(w.levels, sd, residual)
+        if math.log(rng.random()) < value - current + ratio and abs(value) < math.inf:
+            current, moved = value, True
         else:
-            own[0] = t
+            for j in range(prior.free[term]):
+                own[j] = old[j]
+    return moved

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import allocating_kernel, kernel, summing_kernel
 from cosreg.samplers.kernels.problem import BLOCK, Cells, Rows
 
@@ -18,7 +18,7 @@ class Sums(NamedTuple):
     gram: Array
     """X'WX: all rows, the dense columns, and only on or below the diagonal."""
     diagonal: Array
-    """The diagonal block, which follows the dense coefficients."""
+    """The diagonal of the block of levels, which follows the dense coefficients."""
     moment: Array
     """X'Wz."""
     square: Array
@@ -27,12 +27,16 @@ class Sums(NamedTuple):
     precision: Array
     weighted: Array
     """By cell: X c, the sum of W, and the sum of Wz."""
+    coupling: Array = np.zeros((0, 0))
+    ancestors: Indices = np.zeros((0, 0), dtype=np.intp)
+    """The rest of that block: X'WX between each level and these ancestors of it."""
 
 
 def new_sums(cells: Cells) -> Sums:
-    by_cell = (np.zeros(len(cells.columns) * BLOCK) for _ in range(3))
+    eta, precision, weighted = (np.zeros(len(cells.columns) * BLOCK) for _ in range(3))
     gram, diagonal = np.zeros((cells.size, cells.dense)), np.zeros(cells.size - cells.dense)
-    return Sums(gram, diagonal, np.zeros(cells.size), np.full(1, -1.0), *by_cell)
+    sums = Sums(gram, diagonal, np.zeros(cells.size), np.full(1, -1.0), eta, precision, weighted)
+    return sums._replace(coupling=np.zeros(cells.ancestors.shape), ancestors=cells.ancestors)
 
 
 def sum_rows_given(cells: Cells, rows: Rows, precision: Array, weighted: Array, sums: Sums) -> None:
@@ -106,6 +110,8 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
             gram[j, k] = 0.0
         if with_gram and j >= cells.dense:
             sums.diagonal[j - cells.dense] = 0.0
+            for k in range(sums.coupling.shape[1]):
+                sums.coupling[j - cells.dense, k] = 0.0
 
     for block in range(len(cells.columns)):
         precision = sums.precision[block * BLOCK : (block + 1) * BLOCK]
@@ -118,8 +124,9 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
                 pair[1, i] = precision[i] * right[i]
             _add_products(basis, max(k - 1, 0), width, pair, by_column[k : k + 2])
         for term in range(cells.levels.shape[1]):
+            multipliers = cells.columns[block, term - cells.levels.shape[1]]
             for i in range(BLOCK):
-                sums.moment[cells.levels[block, term, i]] += weighted[i]
+                sums.moment[cells.levels[block, term, i]] += multipliers[i] * weighted[i]
         if not with_gram:
             continue
         for s in range(count):
@@ -193,15 +200,18 @@ def _add_between_series(
 
 @kernel
 def _add_indicators(cells: Cells, block: int, basis: Array, precision: Array, sums: Sums) -> None:
-    gram, levels = sums.gram, cells.levels
-    for term in range(levels.shape[1]):
+    gram, levels, dense = sums.gram, cells.levels[block], cells.dense
+    multipliers = cells.columns[block, cells.columns.shape[1] - len(levels) :]
+    for term in range(len(levels)):
         for i in range(BLOCK):
-            level, weight = levels[block, term, i], precision[i]
+            level, weight = levels[term, i], precision[i] * multipliers[term, i]
             for j in range(cells.series[-1]):
                 gram[level, j] += weight * basis[j, i]
-            for other in range(term):
-                gram[level, levels[block, other, i]] += weight
-            if level < cells.dense:
-                gram[level, level] += weight
-            else:
-                sums.diagonal[level - cells.dense] += weight
+            for other in range(term + 1):
+                product = weight * multipliers[other, i]
+                if levels[other, i] < dense:
+                    gram[level, levels[other, i]] += product
+                elif other < term:
+                    sums.coupling[level - dense, term - other - 1] += product
+                else:
+                    sums.diagonal[level - dense] += product

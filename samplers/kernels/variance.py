@@ -6,6 +6,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
+from cosreg.samplers.kernels.levels import level_square
 from cosreg.samplers.kernels.problem import Hyperparameters, Likelihood, State
 from cosreg.samplers.kernels.sums import Sums
 
@@ -14,8 +15,9 @@ from cosreg.samplers.kernels.sums import Sums
 def sum_squares(sums: Sums, coefficients: Array) -> float:
     """(z - Xc)'W(z - Xc) = z'Wz - 2 c'X'Wz + c'X'WXc, at a cost that is free of n."""
     dense, total = sums.gram.shape[1], sums.square[0]
+    total += level_square(sums, coefficients[dense:])
     for j in range(len(coefficients)):
-        row = (sums.gram[j, j] if j < dense else sums.diagonal[j - dense]) * coefficients[j] / 2
+        row = sums.gram[j, j] * coefficients[j] / 2 if j < dense else 0.0
         for k in range(min(j, dense)):
             row += sums.gram[j, k] * coefficients[k]
         total += 2 * coefficients[j] * (row - sums.moment[j])

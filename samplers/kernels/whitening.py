@@ -1,8 +1,8 @@
 """Coordinates in which the posterior under a quadratic loss, c'Gc/2 - m'c, is standard normal.
 
 They are z = L' H^-1 c - r, in the terms of `factor_system`. A cosine that the prior has switched
-off is left out of the quadratic, so its z is c over its prior sd and it costs nothing. Each group
-level is standardised given the dense coefficients.
+off is left out of the quadratic, so its z is c over its prior sd and it costs nothing. The group
+levels are standardised given the dense coefficients.
 """
 
 import math
@@ -11,9 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array, Indices
-from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.cholesky import SPARE, factor_system, reuse_columns
-from cosreg.samplers.kernels.coefficients import fill_prior_sd, integrate_diagonal, level_residual
+from cosreg.samplers.kernels.coefficients import fill_prior_sd
+from cosreg.samplers.kernels.levels import (
+    LevelFactor,
+    colour_levels,
+    eliminate,
+    factor_levels,
+    fill_phi,
+    fill_residual,
+    integrate_levels,
+    new_level_factor,
+    substitute,
+    whiten_levels,
+)
 from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Cells, Hyperparameters, Problem, State
 from cosreg.samplers.kernels.sums import Sums
@@ -29,6 +41,9 @@ class Whitening(NamedTuple):
     """The quadratic of the dense coefficients, with the levels integrated out."""
     basis: Array
     """What multiplies the sums (NaN if they have changed), and the least active sd^2 G."""
+    levels: LevelFactor
+    cross: Array
+    """Room for `integrate_levels`."""
     current: Indices
     """The state's slot, as one element. The fields below are by slot."""
     smoothness: Array
@@ -48,6 +63,8 @@ def new_whitening(cells: Cells, state: State) -> Whitening:
         gram=np.zeros((dense, dense)),
         moment=np.zeros(dense),
         basis=np.full(2, np.nan),
+        levels=new_level_factor(cells.size - dense, cells.ancestors),
+        cross=np.zeros((cells.size - dense if cells.ancestors.size else 0, dense)),
         current=np.zeros(1, dtype=np.intp),
         smoothness=np.zeros((SLOTS, *state.smoothness.shape)),
         sd=np.zeros((SLOTS, cells.size)),
@@ -87,6 +104,10 @@ def prepare(problem: Problem, sums: Sums, least_share: float, state: State, w: W
     """The slot for the state's smoothness and scale, which is factored again only if it must be."""
     factor, slot = 1 / state.scale[0] if problem.likelihood.scaled else 1.0, w.current[0]
     fill_prior_sd(problem.prior, state, w.work)
+    for term in range(len(state.smoothness)):
+        for k in range(1, 1 + problem.prior.phis[term]):
+            if state.smoothness[term, k] != w.smoothness[slot, term, k]:
+                outdate(w)
     _copy(state.smoothness, w.smoothness[slot])
     sd, changed = w.sd[slot], -1
     for j in range(len(sd)):
@@ -94,7 +115,9 @@ def prepare(problem: Problem, sums: Sums, least_share: float, state: State, w: W
             sd[j], changed = w.work[j], j
     if factor != w.basis[_FACTOR] or changed >= len(w.moment):
         w.basis[_FACTOR], w.basis[_LEAST_SHARE], changed = factor, least_share, 0
-        integrate_diagonal(sums, factor, sd, w.gram, w.moment)
+        fill_phi(problem.prior, state, w.levels)
+        factor_levels(sums, factor, sd[len(w.moment) :], sd[:0], w.levels)
+        integrate_levels(sums, factor, w.levels, w.cross, w.gram, w.moment)
     if changed >= 0:
         factor_slot(problem.prior, state, w, slot, slot)
     return int(slot)
@@ -119,12 +142,6 @@ def outdate(w: Whitening) -> None:
     w.basis[_FACTOR] = math.nan
 
 
-@inline_kernel
-def _level_variance(sums: Sums, w: Whitening, slot: int, level: int) -> float:
-    sd = w.sd[slot, len(w.moment) + level]
-    return float(1 / (w.basis[_FACTOR] * sums.diagonal[level] + 1 / (sd * sd)))
-
-
 @kernel
 def whiten(sums: Sums, w: Whitening, slot: int, coefficients: Array, white: Array) -> None:
     sd, order, count, matrix = w.sd[slot], w.order[slot], w.active[slot], w.matrix[slot]
@@ -136,10 +153,9 @@ def whiten(sums: Sums, w: Whitening, slot: int, coefficients: Array, white: Arra
             work[k] += row[k] * value
     for j in range(dense):
         white[order[j]] = work[j] if j < count else coefficients[order[j]] / sd[order[j]]
-    for level in range(len(white) - dense):
-        variance = _level_variance(sums, w, slot, level)
-        mean = variance * w.basis[_FACTOR] * level_residual(sums, level, coefficients)
-        white[dense + level] = (coefficients[dense + level] - mean) / math.sqrt(variance)
+    if len(white) > dense:
+        fill_residual(sums, w.basis[_FACTOR], coefficients, white[dense:])
+        whiten_levels(w.levels, white[dense:], coefficients[dense:], white[dense:])
 
 
 @kernel
@@ -158,10 +174,9 @@ def colour(
             work[k] -= row[k] * value
     for j in range(count, dense):
         coefficients[order[j]] = inactive * sd[order[j]] * white[order[j]]
-    for level in range(len(white) - dense):
-        variance = _level_variance(sums, w, slot, level)
-        mean = variance * w.basis[_FACTOR] * level_residual(sums, level, coefficients)
-        coefficients[dense + level] = mean + math.sqrt(variance) * white[dense + level]
+    if len(white) > dense:
+        fill_residual(sums, w.basis[_FACTOR], coefficients, coefficients[dense:])
+        colour_levels(w.levels, coefficients[dense:], white[dense:], coefficients[dense:])
 
 
 @kernel
@@ -169,10 +184,15 @@ def pull_back(sums: Sums, w: Whitening, slot: int, gradient: Array) -> None:
     """Turn a gradient in c into one in z, in place. The inactive coefficients' is not used."""
     sd, order, count, matrix = w.sd[slot], w.order[slot], w.active[slot], w.matrix[slot]
     dense, work = len(order), w.work
-    for level in range(len(gradient) - dense):
-        variance, cross = _level_variance(sums, w, slot, level), sums.gram[dense + level]
-        share = variance * w.basis[_FACTOR] * gradient[dense + level]
-        gradient[dense + level] *= math.sqrt(variance)
+    f, own = w.levels, gradient[dense:]
+    if len(own):
+        eliminate(f, own)
+        for level in range(len(own)):
+            f.work[level] = f.variance[level] * w.basis[_FACTOR] * own[level]
+            own[level] *= math.sqrt(f.variance[level])
+        substitute(f, f.work)
+    for level in range(len(own)):
+        share, cross = f.work[level], sums.gram[dense + level]
         for j in range(dense):
             gradient[j] -= share * cross[j]
     for j in range(count):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import level_residual
+from cosreg.samplers.kernels.levels import fill_residual
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.smoothness import (
     adapt_proposals,
@@ -63,10 +63,8 @@ class Conjugate(Move):
         dense, levels = len(w.moment), len(sums.diagonal)
         if levels:
             factor = 1 / state.scale[0] if problem.likelihood.scaled else 1.0
-            for level in range(levels):
-                white[level] = factor * sums.diagonal[level]
-                new[level] = factor * level_residual(sums, level, coefficients)
-            walk_level_variance(rng, prior, shared.proposals[-1], white, new[:levels], state)
+            fill_residual(sums, factor, coefficients, new)
+            walk_level_variance(rng, prior, shared.proposals, sums, factor, new, state, w)
         outdate(w)
         here = prepare(problem, sums, _LEAST_SHARE, state, w)
         whiten(sums, w, here, coefficients, white)

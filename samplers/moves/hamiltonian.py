@@ -12,7 +12,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import prior_energy
+from cosreg.samplers.kernels.coefficients import add_prior_gradient, prior_energy
 from cosreg.samplers.kernels.loss import NearRows, dot, loss_gradient
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.whitening import (
@@ -84,7 +84,9 @@ class Hamiltonian(Move):
         for j in range(len(white)):
             momentum[j] = rng.standard_normal()
         sd, dense = w.sd[slot], len(w.moment)
-        energy = current_loss(problem, shared, state) + prior_energy(prior, sd, state.coefficients)
+        energy = current_loss(problem, shared, state) + prior_energy(
+            prior, w.levels, sd, state.coefficients
+        )
         energy += dot(momentum, momentum) / 2
 
         kicks, short = min(int(needed + rng.random()), _MOST_KICKS), rng.random() < _SHORT_SHARE
@@ -106,8 +108,7 @@ class Hamiltonian(Move):
                 shared.by_cell[1],
                 gradient,
             )
-            for j in range(len(new)):
-                gradient[j] += (new[j] - prior.mean[j]) / (sd[j] * sd[j])
+            add_prior_gradient(prior, w.levels, sd, new, gradient)
             pull_back(sums, w, slot, gradient)
             for j in range(w.active[slot]):
                 a = w.order[slot, j]
@@ -116,7 +117,9 @@ class Hamiltonian(Move):
                 momentum[j] -= length * (gradient[j] - white[j])
 
         loss = loss_at(problem, shared, new, scale)
-        change = energy - loss - prior_energy(prior, sd, new) - dot(momentum, momentum) / 2
+        change = (
+            energy - loss - prior_energy(prior, w.levels, sd, new) - dot(momentum, momentum) / 2
+        )
         chance = math.exp(min(change, 0.0)) if change > -math.inf else 0.0
         if tuning and not short:
             settings.kicks[1] += 1

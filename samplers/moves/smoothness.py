@@ -72,7 +72,7 @@ class Smoothness(Move):
         here = prepare(problem, sums, LEAST_SHARE, state, w)
         whiten(sums, w, here, coefficients, white)
         error = current_loss(problem, shared, state) + explained(w, here)
-        error += prior_energy(prior, w.sd[here], coefficients)
+        error += prior_energy(prior, w.levels, w.sd[here], coefficients)
         terms = dense_terms(prior, len(w.moment))
         steps, first = int(settings[_ROUNDS] * terms + rng.random()), int(rng.random() * terms)
         size, done, taken = int(settings[_PER_TEST] + rng.random()), 0, 0
@@ -86,7 +86,7 @@ class Smoothness(Move):
                 continue
             colour(sums, w, there, white, 1.0, new)
             loss = loss_at(problem, shared, new, state.scale[0])
-            new_error = loss + explained(w, there) + prior_energy(prior, w.sd[there], new)
+            new_error = loss + explained(w, there) + prior_energy(prior, w.levels, w.sd[there], new)
             passed = math.log(rng.random()) < error - new_error
             if passed:
                 here, error, shared.loss[0], taken = there, new_error, loss, taken + accepted

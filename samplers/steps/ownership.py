@@ -12,6 +12,7 @@ from pytensor.tensor.random.basic import NormalRV
 from cosreg.models.arrays import Draws, Tensor
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term
+from cosreg.models.transforms import PartlyCentredOnMean
 from cosreg.samplers.steps.linearity import Linearity, operation, uses
 
 _MOST_DENSE = 200  # coefficients in a normal variable, unless it is the largest
@@ -76,8 +77,11 @@ def find_blocks(graph: pm.Model, point: Draws) -> tuple[list[Block], dict[str, s
 
     transforms = {rv: graph.rvs_to_transforms[rv] for rv in graph.free_RVs}
     ours = [rv for rv, own in transforms.items() if hasattr(own, "term") or hasattr(own, "prior")]
-    blocks = []
-    left: dict[str, str] = {}
+    correlated = [rv for rv, own in transforms.items() if isinstance(own, PartlyCentredOnMean)]
+    means = [parameters(rv)[0] for rv in correlated]
+    correlated += [rv for rv in graph.free_RVs if means and uses(means, [rv], graph.basic_RVs)]
+    left = {rv.name: "it belongs to correlated group effects" for rv in correlated}
+    ours, blocks = [rv for rv in ours if rv not in correlated], []
     for variable in ours:
         transform, sd = transforms[variable], parameters(variable)[-1]
         if not hasattr(transform, "term"):
@@ -95,7 +99,11 @@ def find_blocks(graph: pm.Model, point: Draws) -> tuple[list[Block], dict[str, s
         )
 
     sums = set().union(*(linearity([block.variable]).sums() for block in blocks))
-    normals = [rv for rv in graph.free_RVs if rv not in ours and isinstance(rv.owner.op, NormalRV)]
+    normals = [
+        rv
+        for rv in graph.free_RVs
+        if rv not in ours + correlated and isinstance(rv.owner.op, NormalRV)
+    ]
     for variable in sorted(normals, key=lambda rv: -np.prod(shape(rv))):
         own, (mean, sd) = linearity([variable]), parameters(variable)
         taken = [rv for block in blocks for rv in (block.variable, *block.smoothness)]

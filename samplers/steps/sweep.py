@@ -100,6 +100,7 @@ def _is_whole(graph: pm.Model) -> bool:
     return bool(
         record.regression
         and not record.regression.term_obstacle()
+        and not any(term.phi_names for term in record.regression.terms)
         and not users(graph, record.variables, [*record.variables, record.observed])
     )
 

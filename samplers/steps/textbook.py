@@ -59,8 +59,8 @@ class CoefficientStep(_TermStep):
         factor = 1 / state.scale[0] if layout.scaled else 1.0
         target = factor * sd * sums.moment[span] + mean / sd
         noise = self.rng.standard_normal(len(sd))
-        if span.start == dense:
-            precision = 1 + factor * sd**2 * sums.diagonal
+        if span.start >= dense:
+            precision = 1 + factor * sd**2 * sums.diagonal[span.start - dense : span.stop - dense]
             state.coefficients[span] = sd * (target / precision + noise / np.sqrt(precision))
             return
         lower = np.linalg.cholesky(

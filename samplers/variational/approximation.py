@@ -24,8 +24,11 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
         size, tau2 = len(term.orders), InverseGamma(*term.tau2)
         shape = tau2.shape + size / 2
         psis = tuple(FoldedNormal(gamma, 1 / size**2, orders) for orders in term.gamma_orders)
+        phi = np.zeros(len(term.phi_names))
         start = InverseGamma(shape, 10 * shape / tau2.precision)
-        terms.append(Smoothness(start, psis, tau2, term.gamma_rate or 0.0, size))
+        terms.append(
+            Smoothness(start, psis, tau2, term.gamma_rate or 0.0, size, phi, phi + 1 / size)
+        )
     return terms
 
 
@@ -97,8 +100,18 @@ class Approximation:
         return found._replace(weighted=found.weighted - found.precision * rows.offset)
 
     def solve(self, terms: list[Smoothness]) -> CoefficientFactor:
+        phi, dense = (
+            np.zeros((2, len(self.sums.diagonal), self.sums.ancestors.shape[1])),
+            self.layout.cells.dense,
+        )
+        for term, start in zip(terms, self.layout.prior.bounds - dense, strict=False):
+            if len(term.phi):
+                phi[:, start : start + term.size, : len(term.phi)] = [
+                    [term.phi],
+                    [term.phi_variance],
+                ]
         return CoefficientFactor(
-            self.sums, self.factor, self.log_precision(terms), self.layout.prior.mean
+            self.sums, self.factor, self.log_precision(terms), self.layout.prior.mean, *phi
         )
 
     def sum_rows(self, precision: Array, weighted: Array) -> None:

@@ -134,6 +134,8 @@ def draw(
             state.smoothness[..., index, place] = np.log(
                 np.abs(rng.normal(psi.mu, np.sqrt(psi.v), shape))
             )
+        for place, (mean, variance) in enumerate(zip(term.phi, term.phi_variance, strict=True), 1):
+            state.smoothness[..., index, place] = rng.normal(mean, np.sqrt(variance), shape)
     if q.scale and q.scale_prior:
         count, power = q.scale.shape, q.family.scale.power
         if (

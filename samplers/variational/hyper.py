@@ -5,13 +5,14 @@ exp(j gamma) is kept in logs.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import digamma, log_ndtr
 
 from cosreg.models.arrays import Array
+from cosreg.models.terms.base import PHI_SD
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,9 @@ class Smoothness:
     prior: InverseGamma
     gamma_rate: float
     size: int
+    phi: Array = field(default_factory=lambda: np.zeros(0))
+    phi_variance: Array = field(default_factory=lambda: np.zeros(0))
+    """The normal factors of any phis."""
 
     @property
     def log_q(self) -> Array:
@@ -130,6 +134,8 @@ class Smoothness:
         for psi in self.psis:
             total += (psi.orders.sum() / 2 - self.gamma_rate) * psi.mean
             total += math.log(self.gamma_rate / 2) + (1 + math.log(2 * math.pi * psi.v)) / 2
+        for mean, variance in zip(self.phi / PHI_SD, self.phi_variance / PHI_SD**2, strict=True):
+            total -= (mean**2 + variance - 1 - math.log(variance)) / 2
         return total
 
     def updated(self, log_square: Array) -> "Smoothness":
@@ -143,9 +149,11 @@ class Smoothness:
         return replace(self, tau2=tau2, psis=tuple(psis))
 
     def shifted(self, log_rate: float, *shifts: float) -> "Smoothness":
-        """With `shifts` for the means of the psis."""
+        """With `shifts` for the means of the psis, or of the phis."""
         tau2 = InverseGamma(self.tau2.shape, self.tau2.rate * math.exp(log_rate))
         # mu = 0 is a fixed point that is rarely the best, so it is approached but not reached.
         pairs = zip(self.psis, shifts, strict=False)
         psis = tuple(replace(psi, mu=max(psi.mu + shift, psi.mu / 3)) for psi, shift in pairs)
-        return replace(self, tau2=tau2, psis=psis or self.psis)
+        return replace(
+            self, tau2=tau2, psis=psis or self.psis, phi=self.phi + shifts[: len(self.phi)]
+        )

@@ -66,7 +66,12 @@ def test_any_column_name_works_anywhere(name):
         ("y ~ x | g", "1 \\| group"),
         ("y ~ x + x**2", "write I\\(x\\*\\*2"),
         ("y ~ I(x^2)", "write I\\(x\\*\\*2"),
-        ("y ~ (x | g)", "no random slopes"),
+        ("y ~ (x * z | g)", "joined by"),
+        ("y ~ (0 | g)", "neither an intercept"),
+        ("y ~ (1 | g + z)", "groups must be a column"),
+        ("y ~ (s(x) | g)", "before a bar"),
+        ("y ~ (y | g)", "both sides"),
+        ("y ~ (1 | g) + (x | g)", "more than one term"),
         ("y ~ 0", "no terms"),
     ],
 )

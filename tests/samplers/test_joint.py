@@ -44,6 +44,10 @@ CASES = {
         "y ~ s(x, basis=2) + s(z, basis=2) + s(x, z, basis=3)",
         {"scale": 0.4, "priors": Priors(**PRIORS)},
     ),
+    "slopes": (
+        "y ~ (x + z | g) + (x | g:event) + (0 + z | event)",
+        {"family": "student", "rows": 12, "priors": Priors(beta_cov=1.0, sigma=(4, 2))},
+    ),
     "probit": ("event ~ s(x, basis=4)", {"family": "probit", "priors": ESTIMATED}),
 }
 
@@ -54,7 +58,10 @@ CASES = {
     [(gibbs_sweep, 4000), (general_update, 4000), (mixed_sweep, 2000), (textbook_sweep, 500)],
 )
 def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
-    model = small_model(CASES[case][0], **CASES[case][1])
+    formula, options = CASES[case]
+    if sweep is textbook_sweep and case == "slopes":  # it has no step for a correlation
+        formula = "y ~ (x || g/event)"
+    model = small_model(formula, **options)
     assert np.abs(joint_scores(model, sweep(model), replicates)).max() < 4
 
 
@@ -97,6 +104,9 @@ ALONE = {
     "hamiltonian with groups": ("groups", lambda layout: [Hamiltonian()], None),
     "hamiltonian, probit": ("probit", lambda layout: [Hamiltonian()], None),
     "group variance": ("groups", lambda layout: [GroupVariance()], LAST_LEVEL),
+    "group variance, slopes": ("slopes", lambda layout: [GroupVariance()], -2),
+    "hamiltonian, slopes": ("slopes", lambda layout: [Hamiltonian()], None),
+    "groups, slopes": ("slopes", lambda layout: [Groups()], -2),
     "groups": ("groups", lambda layout: [Groups()], LAST_LEVEL),
 }
 

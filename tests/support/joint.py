@@ -12,6 +12,7 @@ import numpy as np
 from cases import wave
 
 import cosreg
+from cosreg.models.terms.base import PHI_SD
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.gibbs.chain import Chain
 from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves, plain_sweep
@@ -45,6 +46,11 @@ def draw_from_prior(rng, layout):
         variance = tau2 * np.exp(-gamma @ term.gamma_orders) * (scale if term.scaled else 1)
         state.coefficients[layout.span(index)] = rng.normal(0, np.sqrt(variance))
         state.smoothness[index, : 1 + len(gamma)] = np.log([tau2, *gamma])
+        for back in range(1, 1 + len(term.phi_names)):
+            state.smoothness[index, back] = phi = rng.normal(0, PHI_SD)
+            state.coefficients[layout.span(index)] += (
+                phi * state.coefficients[layout.span(index - back)]
+            )
     return state
 
 
