@@ -27,7 +27,7 @@ class Model:
         A pandas or polars DataFrame, or a dict of arrays.
     family
         ``"quantile"``, ``"gaussian"``, ``"student"`` ``"probit"``, ``"logit"``, ``"poisson"`` or
-        ``"negative_binomial"``.
+        ``"negative_binomial"``; or ``"shash"``, for skewed noise.
     quantile, scale
         For the quantile family: the level, and the asymmetric Laplace's scale. That is
         ``"calibrated"`` so that bands cover, ``"estimated"``, or a number.
@@ -45,6 +45,11 @@ class Model:
         sigma2 / precision_i, and still counts as one row.
     trials
         For the logit family: a column's name or an array. The response then counts successes.
+    spread, skew
+        Right-hand sides, such as ``"s(age) + sex"``, for the log of the noise's spread (gaussian,
+        student and shash) and for its skew (shash).
+    censored
+        For those families: a column's name or an array of ``"left"``, ``"none"`` and ``"right"``.
     cluster, serial
         A column whose equal values mark rows that depend on each other; a column that puts the
         rows of a series in order. The fit is the population's, and its smoothness and bands allow
@@ -65,6 +70,9 @@ class Model:
         missing: str = "raise",
         precisions: str | ArrayLike | None = None,
         trials: str | ArrayLike | None = None,
+        spread: str | None = None,
+        skew: str | None = None,
+        censored: str | ArrayLike | None = None,
         cluster: str | ArrayLike | None = None,
         serial: str | ArrayLike | None = None,
     ) -> None:
@@ -74,11 +82,14 @@ class Model:
             "scale": scale,
             "df": df,
             "priors": priors,
+            "spread": spread,
+            "skew": skew,
         }
         per_row = {
             "weights": weights,
             "precisions": precisions,
             "trials": trials,
+            "censored": censored,
             "cluster": cluster,
             "serial": serial,
         }

@@ -14,7 +14,11 @@ _LIMIT = 4.5  # standard errors; chance alone passes it in about one fit in a th
 
 def basis_problems(regression: Regression, score: Array) -> Iterator[str]:
     """A score test, at the fitted eta, of each cosine that the basis leaves out."""
-    smooths = [term for term in regression.terms if isinstance(term, Smooth) and term.conjugate]
+    smooths = [
+        term
+        for term in regression.predictors[0].terms
+        if isinstance(term, Smooth) and term.conjugate
+    ]
     if not smooths:
         return
     weights, inputs = regression.weights, regression.covariates.inputs

@@ -28,6 +28,7 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
     regression = posterior.regression
     at = posterior.mean_parameters(NewRows.of(regression.covariates))
     at["scale"] = regression.likelihood_scale(posterior.draws).mean() * regression.row_scale
+    at |= regression.marks
     cells = list(partitions(posterior.design, posterior.specification.frame))
     yield sparse_cells(cells, regression.weights)
     if separated := separation_problem(regression, cells, at["eta"]):
@@ -47,7 +48,7 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
 def _scores(posterior: Posterior, at: dict[str, Array]) -> Array:
     """The slope of each row's log density in eta."""
     regression, family = posterior.regression, posterior.regression.family
-    if family.scale.power:  # the loss may have a kink
+    if family.scale.power or family.stacked:  # the loss may have a kink
         sd = 0.05 * robust.spread(regression.y - at["eta"], regression.weights) + 1e-300
         return family.smoothed_derivatives(regression.y, at, np.full_like(regression.y, sd))[0]
     origin, y, shares = family.loss_rows(regression.y, regression.row_scale)

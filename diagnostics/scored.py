@@ -33,6 +33,7 @@ class ScoredResponse:
             return plain
         transform = response_transform(design, frame)
         if transform and np.isfinite(log_jacobian := transform.log_jacobian()).all():
+            log_jacobian = np.where(regression.marks.get("censored", 0), 0, log_jacobian)
             return cls(transform.values, weights, weights * log_jacobian)
         return replace(plain, expression=regression.response)
 

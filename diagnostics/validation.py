@@ -60,7 +60,7 @@ def cross_validate(
         _check_folds(
             fold, column, frame[column.name], design.takes_new_levels(column.name), bool(dependence)
         )
-    density = np.empty(len(frame))
+    density = np.zeros(len(frame))
     parts = [specification.on_rows(fold != k) for k in range(folds)]
     for k, posterior in enumerate(sample_posteriors(parts, method, run, executor)):
         warn_of_problems(posterior)
@@ -68,12 +68,16 @@ def cross_validate(
         estimate[held] = posterior.estimate(rows)
         if regression.family.scored_by_density:
             density[held] = posterior.log_predictive(
-                rows, regression.y[held], regression.row_scale[held]
+                rows,
+                regression.y[held],
+                regression.row_scale[held],
+                {name: own[held] for name, own in regression.marks.items()},
             )
     y, weights, sign = regression.y, regression.weights, 1
     if is_transformed(design, regression.family):
         if transform := response_transform(design, frame):
             y, estimate = transform.values, transform.inverse(estimate)
+            density += np.where(regression.marks.get("censored", 0), 0, transform.log_jacobian())
             sign = 1 if transform.increasing else -1  # a falling one swaps a quantile's two sides
         else:
             warn_of_scale(regression.response)

@@ -1,6 +1,7 @@
 """Assembling a regression from a design, a table and priors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.families.base import Family
 from cosreg.models.predictor import Predictor
-from cosreg.models.priors import NormalGamma, Priors, beta_prior
+from cosreg.models.priors import NormalGamma, Priors, StandardisedBeta, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
@@ -43,14 +44,15 @@ def assemble(
     inputs = design.inputs(frame)
     offset = sum((inputs[own] for own in _offsets(design)), np.zeros(len(y)))
     centre, unit = family.typical(y, weights, offset, row_scale)
-    if isinstance(priors, Priors) and priors.sigma and not family.scale.prior:
-        raise InputError(
-            f"The {family.name} family has no scale, so leave out the prior for sigma."
-        )
+    if isinstance(priors, Priors) and priors.sigma and not family.default_scale_prior(1, 2):
+        raise InputError("This model has no scale, so leave out the prior for sigma.")
     conjugate = priors if isinstance(priors, NormalGamma) else None
     if isinstance(priors, NormalGamma):
-        if family.scale.power != 2:
-            raise InputError("NormalGamma is a prior for the gaussian and student families only.")
+        if family.scale.power != 2 or family.stacked:
+            raise InputError(
+                "NormalGamma is a prior for the gaussian and student families only, "
+                "without spread or censored."
+            )
         priors = Priors(sigma=(priors.d / 2, priors.eta / 2))
 
     setting = Setting(design, frame, inputs, weights, priors, unit, family.scale.of_theta)
@@ -62,7 +64,7 @@ def assemble(
     spare_rows = weights.sum() - len(labels)
     if spare_rows < 2 and weights.sum() >= 30:
         warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
-    return Regression(
+    regression = Regression(
         family=family,
         response=name,
         y=y,
@@ -80,6 +82,40 @@ def assemble(
         ),
         scale_prior=priors.sigma or family.default_scale_prior(unit, spare_rows),
         row_scale=row_scale,
+    )
+    for parameter, typical in family.further(unit).items():
+        own = Setting(
+            design.further[parameter], frame, inputs, weights, Priors(), typical.unit, False
+        )
+        regression = _with_predictor(regression, parameter, own, typical.centre)
+    return regression
+
+
+def _with_predictor(
+    regression: Regression, parameter: str, setting: Setting, centre: float
+) -> Regression:
+    from scipy.linalg import block_diag
+
+    predictor, covariates = assemble_predictor(setting)
+    terms = tuple(
+        replace(t, name=f"{parameter}_{t.name}", label=f"{parameter}: {t.label}")
+        for t in predictor.terms
+    )
+    predictor = replace(predictor, terms=terms, parameter=parameter, first=len(regression.labels))
+    centre -= float(np.average(predictor.offset(covariates), weights=setting.weights))
+    given = covariates.linear, list(predictor.labels), setting.weights, Priors()
+    old, own = (
+        regression.beta_prior,
+        beta_prior(*given, centre=centre, sd=10 * setting.unit, scaled=False),
+    )
+    root = block_diag(old.root, own.root)
+    return replace(
+        regression,
+        predictors=(*regression.predictors, predictor),
+        covariates=Covariates(
+            np.hstack([regression.covariates.linear, covariates.linear]), setting.inputs
+        ),
+        beta_prior=StandardisedBeta(np.r_[old.shift, own.shift], root, np.r_[old.mean, own.mean]),
     )
 
 
@@ -104,16 +140,23 @@ def covariates_for(
     design: Design, frame: pd.DataFrame, predictors: Sequence[Predictor]
 ) -> Covariates:
     """The predictors of any complete rows, with the linear columns that were fitted."""
-    terms = [term for predictor in predictors for term in predictor.terms]
-    labels = [label for predictor in predictors for label in predictor.labels]
     inputs = design.inputs(frame)
-    lines = _lines(terms, inputs)
-    added = [lines[label] for label in labels[len(design.labels) :]]
+    parts = [
+        _fitted_columns(design.further.get(own.parameter, design), frame, own, inputs)
+        for own in predictors
+    ]
+    return Covariates(np.column_stack([column for part in parts for column in part]), inputs)
+
+
+def _fitted_columns(
+    design: Design, frame: pd.DataFrame, predictor: Predictor, inputs: dict[str, Array]
+) -> list[Array]:
+    lines, labels = _lines(predictor.terms, inputs), predictor.labels
     linear, fitted = design.linear(frame), list(labels[: len(design.labels)])
     # Early files lack the table's order of columns, on which the order of a dot's terms depends.
     if fitted != design.labels and sorted(fitted) == sorted(set(design.labels)):
         linear = linear[:, [design.labels.index(label) for label in fitted]]
-    return Covariates(np.column_stack([linear, *added]), inputs)
+    return [linear, *(lines[label] for label in labels[len(design.labels) :])]
 
 
 def _lines(terms: Sequence[Term], inputs: dict[str, Array]) -> dict[str, Array]:

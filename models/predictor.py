@@ -1,5 +1,6 @@
 """A predictor: linear columns, terms and offsets that add up to one parameter of a family."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,11 @@ class Predictor:
     def span(self) -> slice:
         return slice(self.first, self.first + len(self.labels))
 
+    @property
+    def positions(self) -> dict[str, int]:
+        """Each label's place in beta."""
+        return {label: self.first + index for index, label in enumerate(self.labels)}
+
     def offset(self, covariates: Covariates) -> Array:
         return sum((covariates.inputs[name] for name in self.offsets), np.zeros(len(covariates)))
 
@@ -40,3 +46,8 @@ class Predictor:
         if self.offsets:
             values += self.offset(covariates)[:, None]
         return values
+
+
+def beta_labels(predictors: Sequence[Predictor]) -> tuple[str, ...]:
+    first, *others = predictors
+    return (*first.labels, *(f"{own.parameter}: {name}" for own in others for name in own.labels))

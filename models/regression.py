@@ -11,7 +11,7 @@ from cosreg.models.data.design import Covariates
 from cosreg.models.dependence import Dependence
 from cosreg.models.families.base import Family, Parameters
 from cosreg.models.families.mixture import NormalMixture, WeightedRows
-from cosreg.models.predictor import Predictor
+from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.nesting import nested_terms
@@ -38,10 +38,20 @@ class Regression:
     """If there is any, the log-likelihood gives only the estimating equations."""
     shares: Array | None = None
     """Copies by rows, y first: the weights in that average, if they are not equal."""
+    censored: Array | None = None
+    """1 where the response lies above y, -1 where it lies below, and otherwise 0."""
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(label for predictor in self.predictors for label in predictor.labels)
+        return beta_labels(self.predictors)
+
+    def predictor_of(self, term: Term) -> Predictor:
+        return next(own for own in self.predictors if any(other is term for other in own.terms))
+
+    @property
+    def marks(self) -> dict[str, Array]:
+        """What the fitted rows add to the family's parameters."""
+        return {} if self.censored is None else {"censored": self.censored}
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -123,6 +133,7 @@ class Regression:
     def log_likelihood(self, draws: Draws) -> Array:
         """Each row's term of the log-likelihood, rows by draws."""
         at = self.parameters(self.covariates, draws, self.row_scale)
+        at = {**at, **{name: own[:, None] for name, own in self.marks.items()}}
         copies = (self.y - self.all_shifts)[..., None]
         densities = (self.family.log_density(y, at) for y in copies)
         if self.shares is not None:

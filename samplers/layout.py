@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws, Indices
 from cosreg.models.compiled.indirect import address_of
 from cosreg.models.errors import InputError
+from cosreg.models.families.base import SLOTS
 from cosreg.models.families.mixture import WeightedRows
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Term
@@ -22,6 +24,7 @@ from cosreg.samplers.kernels.problem import (
     Rows,
     State,
 )
+from cosreg.samplers.kernels.stacked import stacked_loss
 
 
 @dataclass(frozen=True)
@@ -64,15 +67,45 @@ class Layout(Arrays):
     @property
     def scaled(self) -> bool:
         """Whether the scale divides each row's precision."""
-        return self.regression.family.scale.power > 0
+        return self.regression.family.scale.power > 0 and not self.regression.family.scale.in_loss
 
     def likelihood(self) -> Likelihood:
         family, row = self.regression.family, np.zeros(0)
         loss = address_of(family.total_loss, row, row, row, 1.0, 1.0)
         slope = address_of(family.loss_slope, row, row, row, 1.0, 1.0, row)
-        return Likelihood(
+        likelihood = Likelihood(
             loss, slope, float(family.constant), float(self.regression.weights.sum()), self.scaled
         )
+        if not family.stacked:
+            return likelihood
+        likelihood = likelihood._replace(slot=self.slot, known=self.known)
+        address = address_of(stacked_loss, self.cells, self.rows, likelihood, row, 1.0, row)
+        return likelihood._replace(stacked=address)
+
+    @cached_property
+    def slot(self) -> Indices:
+        """The predictor that each coefficient belongs to."""
+        predictors = self.regression.predictors
+        owners = [
+            SLOTS.index(own.parameter)
+            for own in (*predictors, *map(self.regression.predictor_of, self.terms))
+        ]
+        return np.repeat(
+            owners, [*(len(own.labels) for own in predictors), *np.diff(self.prior.bounds)]
+        )
+
+    @cached_property
+    def known(self) -> Array:
+        """By slot and row: each predictor's offset and prior centre, then the censoring."""
+        regression, known = self.regression, np.zeros((len(SLOTS), len(self.origin)))
+        covariates, parts = regression.covariates, dict(regression.marks)
+        for own in regression.predictors:
+            parts[own.parameter] = covariates.linear[:, own.span] @ regression.beta_prior.shift[
+                own.span
+            ] + own.offset(covariates)
+        for name, values in parts.items():
+            known[SLOTS.index(name)] = values[self.origin]
+        return known
 
     def name(self, state: State) -> Draws:
         """The model's variables, in the data's units."""

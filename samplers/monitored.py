@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosreg.models.arrays import Draws
+from cosreg.models.predictor import Predictor
 from cosreg.models.regression import Regression
 from cosreg.samplers.sample import flatten
 
@@ -16,11 +17,11 @@ def scalars(regression: Regression, draws: Draws) -> Draws:
     return found
 
 
-def curve_points(regression: Regression, draws: Draws) -> Draws:
-    """The linear predictor at the rows where each term's input has its nine deciles."""
+def curve_points(regression: Regression, predictor: Predictor, draws: Draws) -> Draws:
+    """The predictor at the rows where each term's input has its nine deciles."""
     inputs = regression.covariates.inputs
     rows: dict[str, int] = {}
-    for term in regression.terms:
+    for term in predictor.terms:
         x, applies = inputs[term.input], term.multiplier(inputs) != 0
         ordered = np.sort(x[applies])
         for k in range(1, 10):
@@ -28,10 +29,13 @@ def curve_points(regression: Regression, draws: Draws) -> Draws:
             tied = np.flatnonzero((x == ordered[place]) & applies)
             rows[f"{term.label} at {k}0%"] = tied[place - np.searchsorted(ordered, ordered[place])]
     covariates = regression.covariates.take(list(rows.values()))
-    eta = regression.linear_predictor(covariates, flatten(draws))
+    eta = predictor.evaluate(covariates, flatten(draws))
     return dict(zip(rows, eta.reshape(len(rows), *draws["beta"].shape[:2]), strict=True))
 
 
 def monitored(regression: Regression, draws: Draws) -> Draws:
     """What convergence is judged on."""
-    return scalars(regression, draws) | curve_points(regression, draws)
+    found = scalars(regression, draws)
+    for predictor in regression.predictors:
+        found |= curve_points(regression, predictor, draws)
+    return found

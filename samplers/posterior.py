@@ -67,13 +67,16 @@ class Posterior:
             mean[positions] = regression.family.estimate(at).mean(axis=1)
         return mean
 
-    def log_predictive(self, rows: NewRows, y: Array, row_scale: Array) -> Array:
+    def log_predictive(
+        self, rows: NewRows, y: Array, row_scale: Array, marks: dict[str, Array]
+    ) -> Array:
         """The log of the posterior mean of each row's density."""
         from scipy.special import logsumexp
 
         regression, found = self.regression, np.full(len(rows.index), np.nan)
         for positions, covariates in rows.chunks(self.size):
             at = regression.parameters(covariates, self.draws, row_scale[positions])
+            at = {**at, **{name: own[positions, None] for name, own in marks.items()}}
             found[positions] = logsumexp(
                 regression.family.log_density(y[positions, None], at), axis=1
             )

@@ -10,8 +10,9 @@ import pandas as pd
 from cosreg.models import dependence
 from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
+from cosreg.models.data.censoring import SIDES, read_censored
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula
+from cosreg.models.data.formula import parse_formula, with_further
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.rows import read_precisions, usable_rows
 from cosreg.models.errors import InputError, check_choice, check_positive
@@ -67,6 +68,8 @@ class Specification:
         if self.options.get("counted"):
             per_row["trials"] = np.rint(1 / regression.row_scale[rows])
         per_row |= regression.dependence.given(rows) if regression.dependence else {}
+        if regression.censored is not None:
+            per_row["censored"] = SIDES[1 + regression.censored[rows].astype(int)]
         frame = self.frame[rows].reindex(columns=list(formula.mentioned))
         return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
 
@@ -131,8 +134,21 @@ def specify(
     parsed = parse_formula(
         formula, list(table.columns), BUILDERS, [*reserved, *columns.values(), *kept_out]
     )
+    further = {
+        name: "1" if options.get(name) is None else options[name] for name in family.further(1)
+    }
+    parsed = with_further(parsed, further, list(table.columns), BUILDERS)
+    if marks and family.stacked:
+        raise InputError(
+            "cluster and serial cannot yet go with spread, censored or shash. Use (1 | group)."
+        )
     codes = {option: dependence.read_codes(option, given, table) for option, given in marks.items()}
+    if (censored := per_row.pop("censored", None)) is not None:
+        codes["censored"] = read_censored(censored, table)
     frame, numbers = usable_rows(table, parsed, per_row | codes, missing)
+    sides = numbers["censored"] - 2 if censored is not None else None
+    if sides is not None and sides.all():
+        raise InputError("Every row is censored, so the data cannot tell the noise's spread.")
     design = Design(parsed, frame)
     row_scale = 1 / (numbers["precisions"] * numbers["trials"])
     options = options | ({} if per_row["trials"] is None else {"counted": True})
@@ -140,6 +156,7 @@ def specify(
     regression = replace(
         regression,
         dependence=dependence.Dependence.of(numbers),
+        censored=sides,
     )
     columns |= {option: given for option, given in marks.items() if isinstance(given, str)}
     return Specification(design, frame, options | {"priors": priors}, scale, columns, regression)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array
+from cosreg.models.families.base import Moments
 from cosreg.samplers.kernels.coefficients import fill_prior_sd
 from cosreg.samplers.kernels.levels import fill_phi, new_level_factor
 from cosreg.samplers.kernels.loss import NearRows, Screen
@@ -15,6 +16,12 @@ from cosreg.samplers.layout import Arrays, Layout
 from cosreg.samplers.screening import all_rows, fit_screen, near_rows, no_screen
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.correction import positive_curvature
+from cosreg.samplers.variational.stacked import (
+    cell_predictors,
+    expect_stacked,
+    row_covariance,
+    sum_stacked,
+)
 
 _SPREAD_DRAWS = 40  # from which each eta's spread is judged
 _STEP = 1e-4  # in eta, for a curvature
@@ -36,6 +43,11 @@ def no_sums() -> Sums:
     return Sums(np.zeros((0, 0)), *np.zeros((6, 0)))
 
 
+def _bare(sums: Sums) -> Sums:
+    """Without the values by cell, which take much memory."""
+    return sums._replace(eta=np.zeros(0), precision=np.zeros(0), weighted=np.zeros(0))
+
+
 def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -> Surrogate:
     """The loss's slope and curvature, averaged over a normal for each eta that fits these draws.
 
@@ -45,6 +57,15 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     centre, family = draws.coefficients.mean(axis=0), layout.regression.family
     chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
     skewed = variance is None and not layout.regression.mixture
+    if family.stacked:
+        chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
+        covariance = row_covariance(layout, (chosen - centre) / np.sqrt(len(chosen)))
+        moments = Moments(1 / float(np.median(draws.scale)), 0.0)
+        found = expect_stacked(
+            layout, cell_predictors(layout, centre)[:, rows.cell], covariance, moments
+        )
+        sum_stacked(layout, found.precision, found.weighted, sums)
+        return Surrogate(_bare(sums), no_screen(layout), all_rows(layout))
     if variance is None:
         for draw in chosen:
             predict_cells(cells, draw - centre, sums.eta)
@@ -60,7 +81,7 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     weight = rows.weight * (scale if layout.scaled else 1.0)
     curvature = positive_curvature(weight * curvature)
     sum_rows_given(cells, rows, curvature, curvature * mean + weight * slope, sums)
-    sums = sums._replace(eta=np.zeros(0), precision=np.zeros(0), weighted=np.zeros(0))
+    sums = _bare(sums)
 
     reach = family.linear_reach(rows.y, eta)
     if reach is None:

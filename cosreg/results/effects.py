@@ -63,12 +63,9 @@ def effect_table(
     if beyond := term.outside(term.inputs_at(x), regression.covariates.inputs):
         warn(f"{beyond}. The curve is continued there, which the data cannot vouch for.")
 
-    lines = [t.line for t in regression.terms if isinstance(t, Smooth) and t.input == term.input]
-    if (
-        isinstance(term, Smooth)
-        and term.line
-        and not set(filter(None, lines)) <= set(regression.labels)
-    ):
+    places = (predictor := regression.predictor_of(term)).positions
+    lines = [t.line for t in predictor.terms if isinstance(t, Smooth) and t.input == term.input]
+    if isinstance(term, Smooth) and term.line and not set(filter(None, lines)) <= set(places):
         warn(
             f"The straight line of {term.label} is shared with other terms, and this effect leaves "
             "their part out. Use predict() for the whole curve."
@@ -78,8 +75,8 @@ def effect_table(
         inputs = term.inputs_at(x)
         values = term.evaluate(inputs, draws)
         for label, line in term.lines(inputs).items():
-            if label in regression.labels:
-                values += np.outer(line, draws["beta"][:, regression.labels.index(label)])
+            if label in places:
+                values += np.outer(line, draws["beta"][:, places[label]])
         return values
 
     inputs = regression.covariates.inputs

@@ -87,7 +87,9 @@ class View:
         self.columns = {column.name: column for column in design.predictor_columns}
         formula, offsets = design.formula, self.central.regression.predictors[0].offsets
         used = [own for own in self.central.regression.covariates.inputs if own not in offsets]
-        used += [term.input for term in self.central.regression.terms] + [str(formula.linear)]
+        used += [term.input for term in self.central.regression.terms] + [
+            str(own.linear) for own in (formula, *formula.further.values())
+        ]
         used = [own for own in used if not (is_grouping(own) and ":" in own)]
         names = {design.columns[alias].name for alias in aliases_in(" ".join(used))}
         self.varied = [column for name, column in self.columns.items() if name in names]

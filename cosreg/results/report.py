@@ -8,10 +8,15 @@ from cosreg.samplers.specification import Specification
 
 def headline(specification: Specification) -> str:
     formula, regression = specification.design.formula.text, specification.assembled
+    formula += "".join(
+        f", {name} ~ {own.text}" for name, own in specification.design.formula.further.items()
+    )
     text, dependence = (
         f"{formula}: {regression.family.describe()}, {len(regression.y):,} rows",
         regression.dependence,
     )
+    if regression.censored is not None:
+        text += f", {np.count_nonzero(regression.censored):,} censored"
     if dependence and dependence.cluster is not None:
         text += f" in {dependence.cluster.max() + 1:,} clusters"
     return text + (", serially dependent" if dependence and dependence.serial is not None else "")

@@ -63,9 +63,10 @@ def surface_draws(posterior: Posterior, term: Surface, points: list[Array]) -> I
         posterior.draws,
         [side.input for side in term.sides],
     )
+    places = (predictor := regression.predictor_of(term)).positions
     margins = [
         own
-        for own in regression.terms
+        for own in predictor.terms
         if isinstance(own, Smooth) and own.input in sides and own.by == term.by
     ]
 
@@ -73,8 +74,8 @@ def surface_draws(posterior: Posterior, term: Surface, points: list[Array]) -> I
         inputs = _inputs(term, points)
         values = sum(own.evaluate(inputs, draws) for own in margins) + term.evaluate(inputs, draws)
         lines = {label: line for own in margins for label, line in own.lines(inputs).items()}
-        for label in lines.keys() & set(regression.labels):
-            values += np.outer(lines[label], draws["beta"][:, regression.labels.index(label)])
+        for label in lines.keys() & places.keys():
+            values += np.outer(lines[label], draws["beta"][:, places[label]])
         return np.asarray(values)
 
     fitted, centre = regression.covariates.inputs, np.zeros(1)

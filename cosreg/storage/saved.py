@@ -11,7 +11,7 @@ import pandas as pd
 
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula
+from cosreg.models.data.formula import parse_formula, with_further
 from cosreg.models.errors import InputError, listing
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
@@ -26,11 +26,9 @@ from cosreg.storage.replacing import replacing
 
 _OWN_GROUP = "constant_data"  # a group that ArviZ knows, so that it opens the file in silence
 _REGRESSION = (
-    "family response y weights predictors beta_prior scale_prior row_scale shifts shares dependence"
-)
-
-
-def save(
+    "family response y weights predictors beta_prior scale_prior row_scale "
+    "shifts shares dependence censored"
+)def save(
     posteriors: Sequence[Posterior],
     added: Sequence[Groups],
     path: str | os.PathLike[str],
@@ -130,6 +128,7 @@ def _data(specification: Specification) -> dict[str, Any]:
     columns = {column.name: column for column in ordered}
     return {
         "formula": design.formula.text,
+        "further": {name: own.text for name, own in design.formula.further.items()},
         "mentioned": design.formula.mentioned,
         "reserved": design.formula.reserved,
         "columns": design.columns,
@@ -163,6 +162,9 @@ def _restore(tree: Any, version: int) -> tuple[list[Posterior], bool]:
     frame = pd.DataFrame(values).set_axis(data["index"])
     formula = parse_formula(
         data["formula"], data["mentioned"], BUILDERS, data["reserved"], saved=True
+    )
+    formula = with_further(
+        formula, data.get("further", {}), data["mentioned"], BUILDERS, saved=True
     )
     design = Design(formula, frame, data["columns"])
     covariates = covariates_for(design, frame, description["fits"][0]["regression"]["predictors"])

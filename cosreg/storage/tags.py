@@ -10,8 +10,7 @@ from typing import Any
 from cosreg.models.data.table import Column
 from cosreg.models.dependence import Dependence
 from cosreg.models.errors import InputError
-from cosreg.models.families import FAMILIES
-from cosreg.models.families.base import Family
+from cosreg.models.families.base import BY_TAG, Family
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import NormalGamma, Priors, StandardisedBeta
 from cosreg.models.terms.group import Group, Slope
@@ -47,7 +46,7 @@ _FAMILY = "family:"  # then its public name; the keys are its public options, an
 def _entry(tag: str) -> tuple[type, dict[str, str]]:
     """The class, and its fields by key."""
     if tag.startswith(_FAMILY):
-        family = FAMILIES[tag.removeprefix(_FAMILY)]
+        family = BY_TAG[tag.removeprefix(_FAMILY)]
         return family, {field.name: field.name for field in fields(family)}
     kind, keys = _TAGS[tag]
     return kind, {key.partition(":")[0]: key.rpartition(":")[2] for key in keys.split()}
@@ -55,7 +54,7 @@ def _entry(tag: str) -> tuple[type, dict[str, str]]:
 
 def take_apart(value: Any) -> tuple[str, dict[str, Any]]:
     tags = [tag for tag, (kind, _) in _TAGS.items() if kind is type(value)]
-    tag = _FAMILY + value.name if isinstance(value, Family) else "".join(tags)
+    tag = _FAMILY + value.name + value.variant if isinstance(value, Family) else "".join(tags)
     if not tag or {field.name for field in fields(value)} != set(_entry(tag)[1].values()):
         raise InputError(
             f"This fit cannot be saved, as the file format does not know {type(value).__name__}. "

@@ -117,26 +117,32 @@ class Design:
         self.formula = formula
         learnt = columns or learn_columns(formula, frame)
         self.columns = {alias: learnt[alias] for alias in formula.columns}
-        self._inputs = [call.argument for call in formula.calls] + [
+        self.expressions = [call.argument for call in formula.calls] + [
             value
             for call in formula.calls
             for value in call.options.values()
             if isinstance(value, str) and value in self.columns
         ]
-        self._inputs += [slope for call in formula.calls for slope in call.slopes]
+        self.expressions += [slope for call in formula.calls for slope in call.slopes]
         groupings = [call.argument for call in formula.calls if call.function == GROUP]
-        self._groups = set(aliases_in(" ".join(groupings)))
+        self.groupings = set(aliases_in(" ".join(groupings)))
         in_linear = aliases_in(" ".join(map(str, formula.linear)))
-        self._groups -= {*in_linear, *self._inputs[len(formula.calls) :]}
-        self._predictor_aliases = list(
-            dict.fromkeys(aliases_in(" ".join(self._inputs)) + in_linear)
+        self.groupings -= {*in_linear, *self.expressions[len(formula.calls) :]}
+        self.predictor_aliases = list(
+            dict.fromkeys(aliases_in(" ".join(self.expressions)) + in_linear)
         )
+        self.further = {name: Design(own, frame, learnt) for name, own in formula.further.items()}
+        for other in self.further.values():
+            self._include(other)
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
         self._require_room(frame)
         if not columns:
             for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
                 check_levels(frame[name])
+        groupings += [
+            own for other in self.further.values() for own in other.expressions if is_grouping(own)
+        ]
         self._combinations = {
             own: np.unique(self._positions(own, frame), axis=0) for own in groupings if ":" in own
         }
@@ -144,16 +150,24 @@ class Design:
         self.linear(frame)
         self.labels = [formula.spell(name) for name in self._specs["linear"].column_names]
 
+    def _include(self, other: "Design") -> None:
+        """A further predictor's inputs and columns count as this one's too."""
+        theirs, only = other.predictor_aliases, other.groupings
+        plain = (set(self.predictor_aliases) - self.groupings) | (set(theirs) - only)
+        self.groupings = (self.groupings | only) - plain
+        self.predictor_aliases = list(dict.fromkeys(self.predictor_aliases + theirs))
+        self.expressions = list(dict.fromkeys(self.expressions + other.expressions))
+
     @property
     def predictor_columns(self) -> list[Column]:
         columns: dict[str, Column] = {}
-        for alias in self._predictor_aliases:
+        for alias in self.predictor_aliases:
             columns.setdefault(self.columns[alias].name, self.columns[alias])
         return list(columns.values())
 
     def takes_new_levels(self, name: str) -> bool:
         """Whether the column serves only as a grouping."""
-        return all(a in self._groups for a, column in self.columns.items() if column.name == name)
+        return all(a in self.groupings for a, column in self.columns.items() if column.name == name)
 
     def grouping(self, expression: str) -> Column:
         """A factor, or for a:b the combinations of levels that were fitted."""
@@ -189,14 +203,14 @@ class Design:
         return self._matrix("linear", self.formula.linear, frame)
 
     def inputs(self, frame: pd.DataFrame) -> dict[str, Array]:
-        return {expression: self.evaluate(expression, frame) for expression in self._inputs}
+        return {expression: self.evaluate(expression, frame) for expression in self.expressions}
 
     def evaluate(self, expression: str, frame: pd.DataFrame) -> Array:
         """One expression's values; a factor gives its levels' positions."""
         if expression in self.columns:
             column = self.columns[expression]
             values = select(frame, [column.name])[column.name]
-            return column.numbers(values, new_levels=expression in self._groups)
+            return column.numbers(values, new_levels=expression in self.groupings)
         if expression in self._combinations:
             return self._combined(expression, frame)
         if expression not in self._specs:

@@ -6,8 +6,8 @@ name works anywhere; after it, each expression is checked against a list of what
 
 import ast
 import re
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import formulaic
@@ -78,11 +78,14 @@ class Formula:
     mentioned: tuple[str, ...]
     """Also those that were subtracted, in the table's order. Parsing the text again needs them."""
     reserved: tuple[str, ...]
+    further: dict[str, "Formula"] = field(default_factory=dict)
+    """The right-hand sides of other parameters. All share these columns and aliases."""
 
     @property
     def predictor_expressions(self) -> list[str]:
         factors = [factor.expr for term in self.linear for factor in term.factors]
         factors += [slope for call in self.calls for slope in call.slopes]
+        factors += [own for other in self.further.values() for own in other.predictor_expressions]
         return list(dict.fromkeys([*factors, *(call.argument for call in self.calls)]))
 
     def spell(self, expression: str) -> str:
@@ -124,6 +127,7 @@ def parse_formula(
     *,
     saved: bool = False,
     response: bool = True,
+    known: Mapping[str, str] | None = None,
 ) -> Formula:
     """Parse `text` against a table's columns. A dot stands for all but the `reserved` ones.
 
@@ -132,7 +136,7 @@ def parse_formula(
     """
     if not isinstance(text, str):
         raise InputError(f"The formula must be text such as 'y ~ s(x)', not {type(text).__name__}.")
-    aliased, aliases = _alias_columns(expand_bars(text), columns, reserved)
+    aliased, aliases = _alias_columns(expand_bars(text), columns, reserved, known or {})
     if not response:
         right = aliased.strip().removeprefix("~")
         if "~" in right or not right.strip():
@@ -206,6 +210,30 @@ def parse_formula(
     )
 
 
+def with_further(
+    formula: Formula,
+    texts: Mapping[str, object],
+    columns: Collection[str],
+    functions: Collection[str],
+    saved: bool = False,
+) -> Formula:
+    """The formula with a right-hand side for each of some other parameters."""
+    known, further, mentioned = dict(formula.columns), {}, set(formula.mentioned)
+    responses = [formula.columns[alias] for alias in aliases_in(formula.response)]
+    for name, text in texts.items():
+        if not isinstance(text, str):
+            raise InputError(f"{name} must be a right-hand side such as 's(x) + g'; got {text!r}.")
+        reserved = [*formula.reserved, *responses]
+        own = parse_formula(
+            text, columns, functions, reserved, saved=saved, response=False, known=known
+        )
+        if formula.response in own.predictor_expressions:
+            raise InputError(f"{name} cannot depend on the response.")
+        further[name], known, mentioned = own, known | own.columns, mentioned | set(own.mentioned)
+    ordered = tuple(name for name in dict.fromkeys(columns) if name in mentioned)
+    return replace(formula, columns=known, mentioned=ordered, further=further)
+
+
 def _with_margins(calls: list[Call]) -> tuple[Call, ...]:
     """A surface brings a smooth of each of its predictors, unless the formula has one."""
     whole: list[Call] = []
@@ -219,7 +247,7 @@ def _with_margins(calls: list[Call]) -> tuple[Call, ...]:
 
 
 def _alias_columns(
-    text: str, columns: Collection[str], reserved: Collection[str]
+    text: str, columns: Collection[str], reserved: Collection[str], known: Mapping[str, str]
 ) -> tuple[str, dict[str, str]]:
     aliases: dict[str, str] = {}
     taken = set(reserved)
@@ -230,8 +258,8 @@ def _alias_columns(
             hint = suggestion(name, columns) if columns else "It has no columns at all."
             raise InputError(f"The data has no column {name!r}. {hint}")
         # Numbered by first use, so that columns outside the formula make no difference.
-        seen = list(dict.fromkeys([*aliases.values(), name]))
-        key = f"_{role}{seen.index(name)}_"
+        numbers = {own: int(key[2:-1]) for key, own in {**known, **aliases}.items()}
+        key = f"_{role}{numbers.get(name, max(numbers.values(), default=-1) + 1)}_"
         aliases[key] = name
         return key
 

@@ -29,6 +29,7 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
                 repr(n) for n, other in FAMILIES.items() if option in other.options
             )
             raise InputError(
-                f"family={name!r} has no use for {option}. Leave it out, or use family={takers}."
+                f"family={name!r} has no use for {option}. {kind.refusal(option)}"
+                f"Leave it out, or use family={takers}."
             )
     return kind.of(options)

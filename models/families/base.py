@@ -19,6 +19,9 @@ Parameters: TypeAlias = Mapping[str, Any]
 """Arrays that broadcast, or tensors: "eta", "scale", and the value of any further predictor."""
 
 
+SLOTS = "eta", "spread", "skew", "censored"
+
+
 class Distribution(NamedTuple):
     """A PyMC distribution class and its parameters."""
 
@@ -46,7 +49,7 @@ class Scale:
     divides_loss: bool = False
     """Whether the density is exp(-loss / scale) / scale, for which the prior is conjugate."""
     in_loss: bool = False
-    """Whether it is no width, and yet the loss depends on it. `scale_loss` then has the rest."""
+    """Whether the loss depends on it other than as a divisor. `scale_loss` then has the rest."""
 
     def of_width(self, width: float) -> float:
         return float(width**self.power)
@@ -83,6 +86,8 @@ class Expectation(NamedTuple):
 
 FAMILIES: dict[str, type["Family"]] = {}
 """By name. A class enters by having one."""
+BY_TAG: dict[str, type["Family"]] = {}
+"""Those and their variants."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,10 @@ class Family(ABC):
     """The defaults here are those of noise around eta; a family with a link overrides them."""
 
     _forms: ClassVar[tuple[str, ...]] = ("total_loss", "loss_slope", "simulate", "distribution")
+    _derived: ClassVar[tuple[str, ...]] = ()
     name: ClassVar[str]
+    variant: ClassVar[str] = ""
+    """Tells apart a class that stands in for the named one, given certain options."""
     scale: ClassVar[Scale]
     options: ClassVar[tuple[str, ...]] = ()
     """Those of `Model`'s that it takes. One that is also a field is passed to the class."""
@@ -105,19 +113,34 @@ class Family(ABC):
     def __init_subclass__(cls) -> None:
         # An inherited form of another density would fit the wrong model.
         forms = {name for base in cls.__mro__[1:] for name in vars(base).get("_forms", ())}
-        forms |= {"log_density"}
+        forms = (forms | {"log_density"}) - {name for name in forms if name in cls._derived}
         restated = vars(cls).keys() & {"log_density", "total_loss", "distribution"}
         if restated and (missing := sorted(forms - vars(cls).keys())):
             raise TypeError(f"{cls.__name__} has a log density, so it also needs {missing}.")
         if "name" in vars(cls):
             if not hasattr(cls, "scale"):
                 raise TypeError(f"The family {cls.name!r} must declare its scale.")
-            if FAMILIES.setdefault(cls.name, cls) is not cls:
+            if BY_TAG.setdefault(cls.name + cls.variant, cls) is not cls:
                 raise TypeError(f"There is already a family named {cls.name!r}.")
+            FAMILIES.update({} if cls.variant else {cls.name: cls})
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Family":
         return cls(**{own.name: options[own.name] for own in fields(cls) if own.name in options})
+
+    @classmethod
+    def refusal(cls, option: str) -> str:
+        """Why it has no use for this option, where that is not plain."""
+        return ""
+
+    def further(self, unit: float) -> dict[str, Typical]:
+        """The parameters besides eta that have predictors, for a response of this spread."""
+        return {}
+
+    @property
+    def stacked(self) -> bool:
+        """Whether its kernels take eta with the `SLOTS` end to end, and give slopes likewise."""
+        return False
 
     @property
     def constant(self) -> float:

@@ -7,14 +7,17 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.models.errors import InputError
 from cosreg.models.families.base import (
     Distribution,
     Expectation,
+    Family,
     Moments,
     Parameters,
     Scale,
 )
 from cosreg.models.families.mixture import Conditional, NormalMixture
+from cosreg.models.families.varying_gaussian import VaryingGaussian
 
 
 @dataclass(frozen=True)
@@ -22,9 +25,20 @@ class Gaussian(NormalMixture):
     name = "gaussian"
     # The rate is tiny because the noise may be a small part of the response's spread.
     scale = Scale("sigma2", prior=(0.5, 1e-5), power=2, of_theta=True)
-    options = ("precisions",)
+    options = ("precisions", "spread", "censored")
     latent_name = None
     fixed_precisions = True
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> Family:
+        if options.get("spread") is None and options.get("censored") is None:
+            return super().of(options)
+        if options.get("precisions") is not None:
+            raise InputError(
+                "precisions cannot go with spread or censored. Put offset(-0.5 * log(precision)) "
+                "into spread instead."
+            )
+        return VaryingGaussian.of(options | {"varying": options.get("spread") is not None})
 
     def describe(self) -> str:
         return "mean"

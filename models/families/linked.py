@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,14 +54,18 @@ class Linked(Family):
         s = -math.log(scale.precision)
         here, shape, rate = bound(s), 0.0, 0.0
         if self.scale.in_loss:
-            # The inverse gamma -shape s - rate e^-s with the bound's slope and curvature in s.
-            low, high = bound(s - _STEP), bound(s + _STEP)
-            rise = (high - low) / (2 * _STEP)
-            bend = max((2 * here - low - high) / _STEP**2, 1.2 * rise, -0.2 * rise)
-            shape, rate = bend - rise, bend * math.exp(s)
+            shape, rate = scale_site(bound, s, here)
         at = {"eta": mean, "scale": math.exp(s)}
         slope, curvature = (
             weight * own for own in self.smoothed_derivatives(y, at, np.sqrt(variance))
         )
         curvature = np.maximum(curvature, 0)
         return Expectation(curvature, curvature * mean + slope, curvature, here, shape, rate)
+
+
+def scale_site(bound: Callable[[float], float], s: float, here: float) -> tuple[float, float]:
+    """The inverse gamma -shape s - rate e^-s with the bound's slope and curvature in s."""
+    low, high = bound(s - _STEP), bound(s + _STEP)
+    rise = (high - low) / (2 * _STEP)
+    bend = max((2 * here - low - high) / _STEP**2, 1.2 * rise, -0.2 * rise)
+    return bend - rise, bend * math.exp(s)

@@ -48,6 +48,15 @@ class Quantile(NormalMixture):
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantile", check_probability("quantile", self.quantile))
 
+    @classmethod
+    def refusal(cls, option: str) -> str:
+        if option != "censored":
+            return ""
+        return (
+            "Censoring needs a likelihood that describes the noise, and the asymmetric Laplace is "
+            "only a device for one quantile. Fit another family, and use predict(quantile=...). "
+        )
+
     @property
     def constant(self) -> float:
         return self.quantile

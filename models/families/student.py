@@ -19,11 +19,13 @@ from cosreg.models.errors import check_positive
 from cosreg.models.families.base import (
     Distribution,
     Expectation,
+    Family,
     Moments,
     Parameters,
 )
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.mixture import Conditional, NormalMixture
+from cosreg.models.families.varying_student import VaryingStudent
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Student(NormalMixture):
 
     name = "student"
     scale = Gaussian.scale
-    options = ("df",)
+    options = ("df", "spread", "censored")
     latent_name = "lambda"
     overrelaxation = 0.7
 
@@ -42,6 +44,12 @@ class Student(NormalMixture):
     @property
     def constant(self) -> float:
         return self.df
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> Family:
+        if options.get("spread") is None and options.get("censored") is None:
+            return super().of(options)
+        return VaryingStudent.of(options | {"varying": options.get("spread") is not None})
 
     def describe(self) -> str:
         return f"centre of t({self.df:g}) noise"

@@ -55,6 +55,7 @@ def build_graph(
         else:
             if (regression.row_scale != 1).any() or (outcomes and outcomes.row_columns):
                 scale = scale * per_row("scale", regression.row_scale)
+            at |= {name: pt.as_tensor(per_row(name, own)) for name, own in regression.marks.items()}
             observed = _observe(regression, at | {"scale": scale}, per_row)
 
     record = record_of(graph)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
+from cosreg.models.data.censoring import read_censored
 from cosreg.models.data.design import Design
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.rows import read_per_row, read_precisions
@@ -52,6 +53,16 @@ class Outcomes:
         if counted and "trials" not in self.row_columns:
             raise InputError("For new rows' counts, give trials to Model as a column's name.")
         return self.usual_scale / read_precisions(self.row_columns, rows.table)
+
+    def censored(self, rows: Rows) -> Array:
+        """It does not affect new draws, so the table may lack it."""
+        name = self.row_columns.get("censored")
+        known = name in rows.table.columns
+        return (
+            np.nan_to_num(read_censored(name, rows.table) - 2)
+            if known
+            else np.zeros(len(rows.table))
+        )
 
     def shifts(self, rows: Rows) -> Array:
         """Rows by copies. Calibration shifts only the rows that it has seen."""

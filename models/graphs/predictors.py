@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.data.design import Covariates
 from cosreg.models.graphs.containers import Containers, Rows
-from cosreg.models.predictor import Predictor
+from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Surroundings, Term
 from cosreg.models.transforms import Decorrelated, Standardised
@@ -28,22 +28,23 @@ def add_predictors(
     suffix: str = "",
 ) -> dict[str, Tensor]:
     """Add beta and the terms to the current model, and return the value of each parameter."""
-    labels = [label for own in predictors for label in own.labels]
-    around = replace(around, linear=covariates.linear @ prior.root)
-    addends: list[list[Tensor]] = []
+    linear, addends, arounds = covariates.linear @ prior.root, [], []
     for own in predictors:
-        addends.append([_add_term(term, around, containers) for term in own.terms])
+        # A row tells about as much of a log spread or a skew, whatever the units of y.
+        precision = around.precision if own is predictors[0] else np.ones(len(linear))
+        mask = np.isin(np.arange(linear.shape[1]), list(own.positions.values()))
+        arounds.append(replace(around, precision=precision, linear=linear * mask))
+        addends.append([_add_term(term, arounds[-1], containers) for term in own.terms])
         if own.offsets:
             name, offset = f"offset_{own.parameter}", own.offset(covariates)
             addends[-1].append(containers.add(name, offset, partial(_offset, own)))
-    if labels:
-        terms = [term for own in predictors for term in own.terms]
-        beta = _add_beta(suffix, labels, prior, terms, around)
+    if len(prior.mean):
+        beta = _add_beta(suffix, predictors, prior, arounds)
     for own, parts in zip(predictors, addends, strict=True):
         if own.labels:
-            name, linear = f"linear_{own.parameter}", covariates.linear[:, own.span]
-            linear = containers.add(name, linear, partial(_linear, own))
-            parts.insert(0, pt.dot(linear, beta if len(predictors) == 1 else beta[own.span]))
+            name, columns = f"linear_{own.parameter}", covariates.linear[:, own.span]
+            data = containers.add(name, columns, partial(_linear, own))
+            parts.insert(0, pt.dot(data, beta if len(predictors) == 1 else beta[own.span]))
     return {
         own.parameter: sum(parts[1:], pt.as_tensor(parts[0]))
         for own, parts in zip(predictors, addends, strict=True)
@@ -71,18 +72,24 @@ def _data(term: Term, key: str, rows: Rows) -> NDArray[Any]:
 
 
 def _add_beta(
-    suffix: str, labels: list[str], prior: StandardisedBeta, terms: list[Term], around: Surroundings
+    suffix: str,
+    predictors: Sequence[Predictor],
+    prior: StandardisedBeta,
+    arounds: list[Surroundings],
 ) -> Tensor:
     """beta's normal prior, written with its root.
 
     pm.MvNormal would form the covariance and factor it again, which fails for columns that are
     far from zero. The first parameter serves only the transform, and is no part of the prior.
     """
+    labels, precision = beta_labels(predictors), np.eye(len(prior.mean))
     graph, overlap = pm.modelcontext(None), pt.zeros(len(labels), dtype="float64")
-    for term in terms:
-        coefficients = graph[term.coefficient_name]
-        if isinstance(graph.rvs_to_transforms[coefficients], Decorrelated):
-            overlap += pt.dot(around.overlap(term.basis(around.inputs)), coefficients)
+    for own, around in zip(predictors, arounds, strict=True):
+        precision += around.linear_precision - np.eye(len(labels))
+        for term in own.terms:
+            coefficients = graph[term.coefficient_name]
+            if isinstance(graph.rvs_to_transforms[coefficients], Decorrelated):
+                overlap += pt.dot(around.overlap(term.basis(around.inputs)), coefficients)
     dimension = graph.name_for(f"term{suffix}")
     graph.add_coord(dimension, labels)
     size, inverse_root = len(prior.mean), prior.inverse_root()
@@ -105,5 +112,5 @@ def _add_beta(
         signature="(k),()->(k)",
         class_name="MvNormal",
         dims=dimension,
-        default_transform=Standardised(prior, around.linear_precision),
+        default_transform=Standardised(prior, precision),
     )

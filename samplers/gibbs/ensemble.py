@@ -106,7 +106,9 @@ class Ensemble:
         )
         stuck = max(efforts) > _STUCK
         for chain in self.chains:
-            extras: list[Move] = [Groups()] if grouped else []
+            extras: list[Move] = (
+                [Groups()] if grouped and not layout.regression.family.stacked else []
+            )
             chain.set_extras(
                 extras + (gibbs_moves(layout) if effort > _GIBBS_PAYS or stuck else [])
             )

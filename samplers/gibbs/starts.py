@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.samplers.kernels.passes import predict_cells
+from cosreg.samplers.kernels.loss import sum_loss
 from cosreg.samplers.kernels.problem import BLOCK, Hyperparameters, State
 from cosreg.samplers.layout import Layout
 from cosreg.samplers.surrogate import Surrogate, conditional, prior_sd
@@ -25,11 +25,7 @@ def start_near(
     room = np.empty(len(layout.cells.columns) * BLOCK)
 
     def loss(coefficients: Array) -> float:
-        predict_cells(layout.cells, coefficients, room)
-        rows, family = layout.rows, layout.regression.family
-        return family.total_loss(
-            rows.y, rows.offset + room[rows.cell], rows.weight, state.scale[0], family.constant
-        )
+        return sum_loss(layout.problem(), surrogate.screen, coefficients, state.scale[0], room)
 
     # A loss such as exp(eta) can be a wall on one side, high on which a chain could not move.
     while not layout.regression.mixture and loss(centre + away) > loss(centre) + len(centre) + 10:

@@ -95,6 +95,10 @@ def sum_loss(
     """The exact loss, from the near rows where that is enough. `fitted` is scratch space."""
     if problem.likelihood.outside:
         return float(call_outside(problem.likelihood.outside, coefficients, fitted))
+    if problem.likelihood.stacked:
+        given = problem.cells, problem.rows, problem.likelihood, coefficients, scale, fitted[:0]
+        found: float = call(problem.likelihood.stacked, given)
+        return math.inf if math.isnan(found) else found
     cells, rows, total = problem.cells, problem.rows, 0.0
     if screen.limit and distance(screen, coefficients, fitted) < screen.limit:
         cells, rows, slope, constant = screen.near
@@ -117,6 +121,9 @@ def loss_gradient(
     """X'r, for each row's slope r. `fitted` and `slopes` are scratch space for the cells."""
     if likelihood.outside:
         call_outside(likelihood.outside, coefficients, gradient)
+        return
+    if likelihood.stacked:
+        call(likelihood.stacked, (near.cells, near.rows, likelihood, coefficients, scale, gradient))
         return
     cells, rows = near.cells, near.rows
     predict_cells(cells, coefficients, fitted)

@@ -58,6 +58,11 @@ class Likelihood(NamedTuple):
     """Whether the scale divides each row's precision."""
     outside: int = 0
     """A C function that stands for all of these: it takes c and room for the gradient."""
+    stacked: int = 0
+    """The address of `stacked_loss`, for a family that takes several slots."""
+    slot: Indices = np.zeros(0, dtype=np.intp)
+    known: Array = np.zeros((0, 0))
+    """For it: the slot that each coefficient enters, and by slot and row what is added."""
 
 
 class Hyperparameters(NamedTuple):

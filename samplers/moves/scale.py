@@ -13,7 +13,7 @@ from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.kernels.variance import scale_conditional
 from cosreg.samplers.layout import Arrays, Layout
-from cosreg.samplers.moves.base import Move, Shared, current_loss
+from cosreg.samplers.moves.base import Move, Shared, current_loss, loss_at
 
 _STEPS = 3
 _ACCEPTANCE = 0.35
@@ -36,7 +36,8 @@ class MetropolisScale(Move):
         self.width = np.full(1, 4 / math.sqrt(layout.regression.weights.sum() + 4))
 
     def settings(self, layout: Arrays) -> _Settings:
-        rows = layout.rows.take(slice(None if self.family.scale.in_loss else 0))
+        apart = self.family.scale.in_loss and not self.family.stacked
+        rows = layout.rows.take(slice(None if apart else 0))
         y, index = np.unique(rows.y, return_inverse=True)
         weight = np.bincount(index, rows.weight).astype(float)
         return _Settings(self.width, address_of(self.family.scale_loss, y, y, 1.0), y, weight)
@@ -73,7 +74,10 @@ class MetropolisScale(Move):
                 settings.width[0] * (0.6 + 0.8 * rng.random()), rng.random() - 0.5
             )
             scale = state.scale[0] * math.exp(new)
-            loss = rows_loss(problem.rows, likelihood, fitted, scale)
+            if likelihood.stacked:
+                loss = loss_at(problem, shared, state.coefficients, scale)
+            else:
+                loss = rows_loss(problem.rows, likelihood, fitted, scale)
             value = slope * new - falling * math.exp(-new) - rising * math.exp(new) - loss
             value -= call(settings.scale_loss, (settings.y, settings.weight, scale))
             passed = math.log(rng.random()) < value - current

@@ -35,14 +35,21 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
 def _constant(layout: Layout) -> float:
     """The terms of the log-likelihood that the family's kernels leave out."""
     regression, rows, family = layout.regression, layout.rows, layout.regression.family
-    densities = family.log_density(regression.y, {"eta": 0.0, "scale": regression.row_scale})
-    loss = family.total_loss(rows.y, 0 * rows.y, rows.weight, 1.0, family.constant)
+    at, eta = {"eta": np.zeros(1), "scale": regression.row_scale}, 0 * rows.y
+    if family.stacked:  # at y itself, where no loss is large enough to swamp the constant
+        at |= {"eta": regression.y, "spread": np.zeros(1), "skew": np.zeros(1), **regression.marks}
+        eta = np.concatenate([rows.y, eta, eta, layout.known[-1]])
+    loss = family.total_loss(rows.y, eta, rows.weight, 1.0, family.constant)
+    densities = family.log_density(regression.y, at)
     return float(
         regression.weights @ densities + loss + family.scale_loss(rows.y, rows.weight, 1.0)
     )
 
 
 class Approximation:
+    slack = 0.0
+    """By how much a step may lower the bound."""
+
     def __init__(self, layout: Layout, gamma: float) -> None:
         """Start from the prior's shift, with the data's own variance for that of the fit."""
         self.layout, self.sums = layout, new_sums(layout.cells)
@@ -55,7 +62,9 @@ class Approximation:
         unit, self.count = regression.unit, float(weights.sum())
         self.scale_prior = InverseGamma(*regression.scale_prior) if regression.scale_prior else None
         self.scale = InverseGamma(1.0, (unit / 3) ** power) if self.scale_prior else None
-        self.constant = -float(weights @ np.log(row_scale)) / power if power else _constant(layout)
+        self.constant = (
+            -float(weights @ np.log(row_scale)) / power if layout.scaled else _constant(layout)
+        )
 
         self.mean = np.zeros(layout.cells.size)
         self.eta = np.zeros(len(layout.rows.y))
@@ -64,7 +73,7 @@ class Approximation:
             self.eta, self.variance = first - layout.rows.offset, 0 * self.variance
         self.expectation = self.expect(self.eta)
         self.gaussian: CoefficientFactor
-        self._sites: Array | None = None
+        self._sites: tuple[Array, ...] | None = None
 
     @property
     def scale_moments(self) -> Moments:
@@ -129,10 +138,18 @@ class Approximation:
 
     def _update_gaussian(self, accelerate: bool) -> None:
         """Without latents the step is Newton's and can overshoot, so it is cut until it helps."""
-        sites, old = np.array(self.expectation[:2]), self._sites
-        before, terms = -np.inf if old is None else self.bound() - self.rounding, self.terms
+        sites, old = self.expectation[:2], self._sites
+        before, terms = (
+            -np.inf if old is None else self.bound() - self.rounding - self.slack,
+            self.terms,
+        )
         for step in 0.4 ** np.arange(12):
-            tried, self.terms = sites if old is None else old + step * (sites - old), terms
+            tried, self.terms = (
+                sites
+                if old is None
+                else tuple(a + step * (b - a) for a, b in zip(old, sites, strict=True)),
+                terms,
+            )
             self.sum_rows(*tried)
             self.update_coefficients(accelerate and step > 0.1)
             with np.errstate(all="ignore"):
@@ -150,7 +167,10 @@ class Approximation:
             )
         self.mean = self.gaussian.mean
         self.eta = self.fitted(self.mean)
-        self.variance = self.gaussian.cell_variance(self.layout.cells)[self.layout.rows.cell]
+        self.variance = self.row_variance()
+
+    def row_variance(self) -> Array:
+        return self.gaussian.cell_variance(self.layout.cells)[self.layout.rows.cell]
 
     def update_smoothness(self) -> None:
         log_square = self.log_square() + self.scaled * math.log(self.scale_moments.precision)

@@ -13,6 +13,7 @@ from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.correction import correct
 from cosreg.samplers.variational.refinement import refine
+from cosreg.samplers.variational.stacked import approximate
 from cosreg.samplers.variational.subsample import subsamples
 
 MOST_SWEEPS = 500
@@ -43,7 +44,7 @@ def rough_fit(layout: Layout) -> Approximation:
     """A quick fit with about the posterior's mean and spread, from which chains can start."""
 
     def fit(part: Layout) -> Approximation:
-        q = Ascent(Approximation(part, STARTS[0]), []).run(0.5).q
+        q = Ascent(approximate(part, STARTS[0]), []).run(0.5).q
         correct(q, tolerance=0.3)
         return q
 
@@ -56,10 +57,10 @@ def rough_fit(layout: Layout) -> Approximation:
 def ascend(layout: Layout, gamma: float) -> Ascent:
     """An ascent from one start. With many rows a subsample has taken it nearly to the top."""
     for part in subsamples(layout):
-        coarse = Ascent(Approximation(part, gamma), []).run(3.0).q
+        coarse = Ascent(approximate(part, gamma), []).run(3.0).q
         if q := refine(coarse, layout, gamma, 0.6, corrected=False):
             return Ascent(q, [], refined=True)
-    return Ascent(Approximation(layout, gamma), [])
+    return Ascent(approximate(layout, gamma), [])
 
 
 def find_optima(layout: Layout, tolerance: float = 1e-6) -> tuple[list[Ascent], list[str]]:
@@ -103,7 +104,7 @@ def sample_meanfield(regression: Regression, run: Run) -> Sample:
 def _sample(regression: Regression, run: Run, *, corrected: bool) -> Sample:
     layout = lay_out(regression)
     with threadpool_limits(1, user_api="blas"):
-        Approximation(layout, 1.0).sweep(accelerate=False)  # compiles before the clock starts
+        approximate(layout, 1.0).sweep(accelerate=False)  # compiles before the clock starts
         began = time.process_time()
         optima, problems = find_optima(layout)
         optima = optima if corrected else optima[:1]
