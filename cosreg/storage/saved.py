@@ -28,7 +28,10 @@ _OWN_GROUP = "constant_data"  # a group that ArviZ knows, so that it opens the f
 _REGRESSION = (
     "family response y weights predictors beta_prior scale_prior row_scale "
     "shifts shares dependence censored"
-)def save(
+)
+
+
+def save(
     posteriors: Sequence[Posterior],
     added: Sequence[Groups],
     path: str | os.PathLike[str],

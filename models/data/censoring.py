@@ -30,6 +30,6 @@ def read_censored(given: Any, table: pd.DataFrame) -> Array:
     if (wrong := np.isnan(codes) & values.notna().to_numpy()).any():
         raise InputError(
             f'censored must be "left", "none" or "right", but row {listing(table.index[wrong][:1])} '
-            f'has {listing(values[wrong][:1])}. For flags, use np.where(flag, "right", "none").'
+            f'has {listing(values[wrong][:1])}. Try np.where(x, "right", "none").'
         )
     return np.asarray(codes)
