@@ -8,7 +8,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.families.base import Moments
 from cosreg.samplers.kernels.coefficients import fill_prior_sd
 from cosreg.samplers.kernels.levels import fill_phi, new_level_factor
-from cosreg.samplers.kernels.loss import NearRows, Screen
+from cosreg.samplers.kernels.loss import NearRows, Screen, loss_gradient
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
@@ -32,6 +32,8 @@ class Surrogate(NamedTuple):
     sums: Sums
     screen: Screen
     nearest: NearRows
+    drift: Array = np.zeros(0)
+    """How the best linear coefficients change with the log scale, if they do."""
 
 
 def no_surrogate(layout: Arrays) -> Surrogate:
@@ -58,14 +60,7 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
     skewed = variance is None and not layout.regression.mixture
     if family.stacked:
-        chosen = draws.coefficients[:: max(len(draws.scale) // _SPREAD_DRAWS, 1)]
-        covariance = row_covariance(layout, (chosen - centre) / np.sqrt(len(chosen)))
-        moments = Moments(1 / float(np.median(draws.scale)), 0.0)
-        found = expect_stacked(
-            layout, cell_predictors(layout, centre)[:, rows.cell], covariance, moments
-        )
-        sum_stacked(layout, found.precision, found.weighted, sums)
-        return Surrogate(_bare(sums), no_screen(layout), all_rows(layout))
+        return _stacked_surrogate(layout, centre, chosen, float(np.median(draws.scale)))
     if variance is None:
         for draw in chosen:
             predict_cells(cells, draw - centre, sums.eta)
@@ -98,6 +93,29 @@ def fit_surrogate(layout: Layout, draws: State, variance: Array | None = None) -
     gaussian = conditional(layout, sums, np.sqrt(np.maximum(variances, floor)), typical)
     screen = fit_screen(layout, gaussian, draws.coefficients, eta, reach, sd)
     return Surrogate(sums, screen, nearest)
+
+
+def _stacked_surrogate(layout: Layout, centre: Array, draws: Array, scale: float) -> Surrogate:
+    covariance = row_covariance(layout, (draws - centre) / np.sqrt(len(draws)))
+    eta, sums = cell_predictors(layout, centre)[:, layout.rows.cell], new_sums(layout.cells)
+    found = expect_stacked(layout, eta, covariance, Moments(1 / scale, 0.0))
+    sum_stacked(layout, found.precision, found.weighted, sums)
+
+    problem, linear, (low, high) = layout.problem(), layout.span(-1), np.zeros((2, len(centre)))
+    for step, gradient in (-_STEP, low), (_STEP, high):
+        loss_gradient(
+            all_rows(layout),
+            problem.likelihood,
+            centre,
+            scale * np.exp(step),
+            sums.eta,
+            sums.eta,
+            gradient,
+        )
+    gram = sums.gram[linear, linear]
+    precision = np.eye(len(gram)) + np.tril(gram) + np.tril(gram, -1).T
+    drift = np.linalg.solve(precision, (low - high)[linear] / (2 * _STEP))
+    return Surrogate(_bare(sums), no_screen(layout), all_rows(layout), drift)
 
 
 def _averages(layout: Layout, draws: Array, scale: float, room: Array) -> Array:

@@ -158,15 +158,16 @@ class Shash(Distributional):
     ) -> float:
         n = len(y)
         spread, skew, side = eta[n:], eta[2 * n :], eta[3 * n :]
+        by_spread, by_skew = slope[n:], slope[2 * n :]
         for i in range(n):
             inverse, u, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
             by_w = weight[i] * z * (cosh - 1 / cosh)
             by_u = (by_w * scale + weight[i] * u / root) / root
-            slope[i], slope[n + i], slope[2 * n + i] = -by_u * inverse, weight[i] - by_u * u, -by_w
+            slope[i], by_spread[i], by_skew[i] = -by_u * inverse, weight[i] - by_u * u, -by_w
         for i in range(n):
             if side[i]:
                 inverse, u, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
                 by_w = weight[i] * side[i] * log_normal_cdf_slope(-side[i] * z) * cosh
                 by_u = by_w * scale / root
-                slope[i], slope[n + i], slope[2 * n + i] = -by_u * inverse, -by_u * u, -by_w
+                slope[i], by_spread[i], by_skew[i] = -by_u * inverse, -by_u * u, -by_w
         return 0.0

@@ -82,14 +82,15 @@ class VaryingGaussian(Distributional):
     ) -> float:
         n, base = len(y), math.log(scale) / 2
         spread, side = eta[n:], eta[3 * n :]
+        by_spread = slope[n:]
         for i in range(n):
             inverse = exp(-base - spread[i])
             u = (y[i] - eta[i]) * inverse
-            slope[i], slope[n + i] = -weight[i] * u * inverse, weight[i] * (1 - u * u)
+            slope[i], by_spread[i] = -weight[i] * u * inverse, weight[i] * (1 - u * u)
         for i in range(n):
             if side[i]:
                 inverse = exp(-base - spread[i])
                 u = (y[i] - eta[i]) * inverse
                 pull = weight[i] * side[i] * log_normal_cdf_slope(-side[i] * u)
-                slope[i], slope[n + i] = -pull * inverse, -pull * u
+                slope[i], by_spread[i] = -pull * inverse, -pull * u
         return 0.0

@@ -129,16 +129,17 @@ class VaryingStudent(Distributional):
     ) -> float:
         n, base = len(y), math.log(scale) / 2
         spread, side = eta[n:], eta[3 * n :]
+        by_spread = slope[n:]
         for i in range(n):
             inverse = exp(-base - spread[i])
             u = (y[i] - eta[i]) * inverse
             pull = weight[i] * (constant + 1) * u / (constant + u * u)
-            slope[i], slope[n + i] = -pull * inverse, weight[i] - pull * u
+            slope[i], by_spread[i] = -pull * inverse, weight[i] - pull * u
         for i in range(n):
             if side[i]:
                 inverse = exp(-base - spread[i])
                 u = (y[i] - eta[i]) * inverse
                 hazard = math.exp(_log_density(u, constant) - _log_cdf(-side[i] * u, constant))
                 pull = weight[i] * side[i] * hazard
-                slope[i], slope[n + i] = -pull * inverse, -pull * u
+                slope[i], by_spread[i] = -pull * inverse, -pull * u
         return 0.0

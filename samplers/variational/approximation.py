@@ -140,7 +140,7 @@ class Approximation:
         """Without latents the step is Newton's and can overshoot, so it is cut until it helps."""
         sites, old = self.expectation[:2], self._sites
         before, terms = (
-            -np.inf if old is None else self.bound() - self.rounding - self.slack,
+            -np.inf if old is None else self.bound() - self.rounding / 10 - self.slack,
             self.terms,
         )
         for step in 0.4 ** np.arange(12):
@@ -154,7 +154,9 @@ class Approximation:
             self.update_coefficients(accelerate and step > 0.1)
             with np.errstate(all="ignore"):
                 self.expectation = self.expect(self.eta)
-            if old is None or self.bound() >= before:
+            if old is None or (after := self.bound()) >= before:
+                if old is not None and after < before + self.slack:
+                    self.slack /= 2  # or the steps might swing for ever
                 break
         self._sites = None if self.layout.regression.mixture else tried
 

@@ -49,14 +49,15 @@ def sum_stacked(layout: Layout, precision: Array, weighted: Array, sums: Sums) -
                 slot == other, slot[:dense] == k
             )
             sums.gram[block] = own.gram[block]
+            if sums.ancestors.size:
+                ends = slot[dense:, None], slot[dense + sums.ancestors]
+                pairs = (np.maximum(*ends) == k) & (np.minimum(*ends) == other)
+                sums.coupling[pairs] = own.coupling[pairs]
         sums.moment[slot == k] = own.moment[slot == k]
-        if (slot[dense:] == k).any():
-            sums.diagonal[:] = own.diagonal
+        sums.diagonal[slot[dense:] == k] = own.diagonal[slot[dense:] == k]
 
 
 class StackedApproximation(Approximation):
-    slack = 0.5  # Fisher's information gives nearly the best Gaussian, but not quite
-
     def __init__(self, layout: Layout, gamma: float) -> None:
         """The first sweep fits the location alone, under noise as wide as y. The spread then falls
         by steps, and so cannot collapse onto a few rows.
@@ -64,6 +65,7 @@ class StackedApproximation(Approximation):
         size, rows = len(layout.regression.predictors), len(layout.rows.y)
         self._covariance = np.zeros((rows, size, size))
         super().__init__(layout, gamma)
+        self.slack = 0.5  # Fisher's information gives nearly the best Gaussian, but not quite
         precision, weighted = self.expectation[:2]
         precision *= np.eye(size)[..., None]
         weighted[1:] = 0
@@ -72,6 +74,10 @@ class StackedApproximation(Approximation):
             -10 * layout.regression.unit,
             10 * layout.regression.unit,
         )
+
+    @property
+    def rounding(self) -> float:
+        return super().rounding + 2e-3
 
     def fitted(self, coefficients: Array) -> Array:
         return cell_predictors(self.layout, coefficients)[:, self.layout.rows.cell]
