@@ -8,6 +8,7 @@ from cosreg.diagnostics.basis import basis_problems
 from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
 from cosreg.diagnostics.dispersion import dispersion_problem
 from cosreg.diagnostics.separation import separation_problem
+from cosreg.diagnostics.spread import spread_problem
 from cosreg.diagnostics.streaks import streak_problem
 from cosreg.models import robust
 from cosreg.models.arrays import Array
@@ -42,7 +43,8 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
     yield from too_small
     if not (too_small or separated):
         width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
-        yield streak_problem(regression, score * width)
+        streaks = streak_problem(regression, score * width)
+        yield streaks if streaks or regression.dependence else spread_problem(posterior, at)
 
 
 def _scores(posterior: Posterior, at: dict[str, Array]) -> Array:

@@ -41,7 +41,7 @@ def fit(model, method="auto", **options):
     """A seeded fit, for tests that allow for its Monte Carlo error themselves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cosreg.ConvergenceWarning)
-        warnings.filterwarnings("ignore", "The basis of")
+        warnings.filterwarnings("ignore", "The basis of|The noise varies")
         return model.fit(method, **{"seed": 1, "progressbar": False, "cores": 1, **options})
 
 
