@@ -41,7 +41,7 @@ def sample_nuts(regression: Regression, run: Run) -> Sample:
     # nutpie splits names at commas, so it sees none of the user's.
     names, order = regression.variables, [term.name for term in regression.terms]
     regression = replace(
-        regression.with_terms(lambda term: replace(term, name=str(order.index(term.name)))),
+        regression.with_terms(lambda term: term.renamed(lambda name: str(order.index(name)))),
         response="y",
     )
     shapes = [term for term in regression.terms if isinstance(term, Shaped)]

@@ -67,7 +67,7 @@ def additive_predictor(
     design, weights = Design(parsed, frame), np.ones(len(frame))
     setting = Setting(design, frame, design.inputs(frame), weights, priors, unit, scaled=False)
     predictor, covariates = assemble_predictor(setting)
-    terms = tuple(replace(term, name=f"{name}_{term.name}") for term in predictor.terms)
+    terms = tuple(term.renamed(lambda own: f"{name}_{own}") for term in predictor.terms)
     predictor = replace(predictor, terms=terms, parameter=name)
     labels, sd = list(predictor.labels), _BETA_SD * unit
     prior = beta_prior(covariates.linear, labels, weights, priors, centre=0, sd=sd, scaled=False)

@@ -213,6 +213,9 @@ class Term(ABC):
             return np.sum(list(map(Series.total, series, parts)), axis=0)[:, None]
         return self.basis(inputs) @ coefficients.T
 
+    def renamed(self, rename: Callable[[str], str]) -> "Term":
+        return replace(self, name=rename(self.name))
+
     def for_pilot(self, unit: float) -> "Term":
         """The term under default priors, for a gaussian or student response with this spread."""
         return replace(self, tau2=(DEFAULT_TAU2[0], DEFAULT_TAU2[1] * unit**2), scaled=False)

@@ -5,6 +5,7 @@ mean sum_k phi_k (the k-th earlier term's alpha_g). That can give any covariance
 """
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,10 +80,8 @@ class Group(Term):
 
     @property
     def phi_names(self) -> list[str]:
-        return [
-            f"phi_{self.name}" + (f"_{_plain(term.slope.label)}" if term.slope else "")
-            for term in self.earlier
-        ]
+        earlier = self.earlier
+        return [f"phi_{self.name}" + f"_on_{term.name}" * (len(earlier) > 1) for term in earlier]
 
     def levels(self, inputs: dict[str, Array]) -> Indices:
         return inputs[self.input].astype(np.intp)
@@ -119,6 +118,10 @@ class Group(Term):
             own += sum(draws[phi] * c for phi, c in zip(term.phi_names, effects, strict=True))
             effects.insert(0, own - own.mean())
         return effects[0]
+
+    def renamed(self, rename: Callable[[str], str]) -> "Group":
+        previous = self.previous and self.previous.renamed(rename)
+        return replace(self, name=rename(self.name), previous=previous)
 
     def for_pilot(self, unit: float) -> Term:
         return replace(self, tau2=_default_tau2(unit), previous=None)

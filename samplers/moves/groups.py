@@ -36,10 +36,8 @@ class Groups(Move):
     def settings(self, layout: Arrays) -> _ByLevel:
         cells, rows = layout.cells, layout.rows
         terms = range(-1 - cells.ancestors.shape[1], 0)
-        level, multiplier = (
-            np.concatenate([own[:, term].ravel()[rows.cell] for term in terms])
-            for own in (cells.levels, cells.columns)
-        )
+        level = np.concatenate([cells.levels[:, term].ravel()[rows.cell] for term in terms])
+        multiplier = np.concatenate([cells.columns[:, term].ravel()[rows.cell] for term in terms])
         order = np.argsort(level, kind="stable")
         bounds = np.searchsorted(level[order], np.arange(cells.dense, cells.size + 1))
         eta, room = np.empty(len(rows.y)), np.empty((3, np.diff(bounds).max()))

@@ -7,6 +7,7 @@ from joint import small_model
 
 import cosreg
 from cosreg.models import set_data
+from cosreg.models.graphs.graph import build_graph
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.kernels.sums import new_sums, sum_rows_given
 from cosreg.samplers.layout import lay_out
@@ -116,6 +117,12 @@ def test_no_sweep_lowers_the_bound():
     model = cosreg.Model("y ~ x + (x | a/b)", growth(30)[0], family="student")
     q = Approximation(lay_out(model._specification.regression), 0.5)
     assert np.diff([q.sweep() for _ in range(25)]).min() > -1e-8
+
+
+def test_renaming_the_terms_as_nuts_does_keeps_their_regressions():
+    regression = small_model("y ~ (x + z | g)", 30, family="gaussian")._specification.regression
+    renamed = regression.with_terms(lambda term: term.renamed(str.upper))
+    assert set(build_graph(renamed).named_vars) >= {"phi_G_Z_on_G", "phi_G_Z_on_G_X", "phi_G_X"}
 
 
 def test_crossed_correlations_are_left_to_nuts():
