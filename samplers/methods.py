@@ -10,6 +10,7 @@ from cosreg.models.errors import InputError, check_choice
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.nesting import nested_terms
+from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import exact
 from cosreg.samplers.executors import Executor
 from cosreg.samplers.gibbs.method import sample_gibbs, sample_gibbs_on
@@ -58,6 +59,8 @@ def _obstacle(regression: Regression, method: str) -> str | None:
         return "it has no step for the correlation of group effects"
     if method != "steps" and (obstacle := regression.correlation_obstacle()):
         return obstacle
+    if method == "gibbs" and all(t.conjugate or isinstance(t, Shaped) for t in regression.terms):
+        return None
     latents = regression.latent_obstacle() if method == "textbook" else None
     return regression.term_obstacle() or latents
 

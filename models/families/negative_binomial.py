@@ -60,7 +60,8 @@ class NegativeBinomial(Count):
         """sum_i weight_i ((y_i + alpha) log(1 + e^eta_i / alpha) - y_i eta_i)."""
         total = 0.0
         for i in range(len(y)):
-            own = (y[i] + scale) * log1p(exp(eta[i]) / scale) - y[i] * eta[i]
+            # exp saturates, beyond which the loss would fall without end.
+            own = (y[i] + scale) * log1p(exp(eta[i]) / scale) - y[i] * min(eta[i], 700.0)
             total = plus(total, weight[i] * own)
         return total
 

@@ -14,6 +14,8 @@ from cosreg.samplers.gibbs.threads import Threads
 from cosreg.samplers.layout import Layout, lay_out
 from cosreg.samplers.progress import Bar
 from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.shaped.ensemble import ShapedEnsemble
+from cosreg.samplers.shaped.layout import ShapedLayout, lay_out_shapes
 
 
 def sample_gibbs(regressions: Sequence[Regression], run: Run, bar: Bar) -> list[Sample]:
@@ -43,12 +45,20 @@ def _layouts(regressions: Sequence[Regression]) -> Iterator[Layout]:
     last = None
     for regression in regressions:
         same = last and last.regression.covariates is regression.covariates
+        if regression.term_obstacle():
+            yield lay_out_shapes(regression)
+            continue
         last = lay_out(regression, cells=last.cells if last and same else None)
         yield last
 
 
+def _start(layout: Layout, run: Run) -> Ensemble:
+    kind = ShapedEnsemble if isinstance(layout, ShapedLayout) else Ensemble
+    return kind.start(layout, run.generators())
+
+
 def _drive(layouts: Iterable[Layout], run: Run, runner: Runner) -> list[Sample]:
     with threadpool_limits(1, user_api="blas"):
-        driver = Driver([Ensemble.start(layout, run.generators()) for layout in layouts], runner)
+        driver = Driver([_start(layout, run) for layout in layouts], runner)
         driver.tune(run.tune)
         return driver.sample(run.draws)

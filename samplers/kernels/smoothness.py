@@ -56,7 +56,7 @@ def adapt_proposals(smoothness: Array, proposals: Array) -> None:
 
 
 @kernel
-def _log_prior(prior: Hyperparameters, term: int, value: Array) -> float:
+def log_smoothness_prior(prior: Hyperparameters, term: int, value: Array) -> float:
     """-A t - B e^-t + sum (g - w0 e^g) - sum (phi / sd)^2 / 2; t is log tau2, g log gamma."""
     constants = prior.smoothness[term]
     total = -constants[0] * value[0] - constants[1] * math.exp(-value[0])
@@ -76,7 +76,7 @@ def propose_smoothness(
 
     Gives the log ratio of the priors, over that of the proposal's densities.
     """
-    size, ratio = prior.free[term], -_log_prior(prior, term, value)
+    size, ratio = prior.free[term], -log_smoothness_prior(prior, term, value)
     root, old, new = scratch(_MOST_SQUARED), scratch(MOST_FREE), scratch(MOST_FREE)
     afresh, width = rng.random() < _AFRESH, _WALK_WIDTH
     if afresh:
@@ -96,7 +96,7 @@ def propose_smoothness(
             / 2
             * math.log((base + dot(new[:size], new)) / (base + dot(old[:size], old)))
         )
-    return ratio + _log_prior(prior, term, value)
+    return ratio + log_smoothness_prior(prior, term, value)
 
 
 @kernel

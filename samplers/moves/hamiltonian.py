@@ -39,7 +39,7 @@ class _Settings(NamedTuple):
 
 
 @kernel
-def _rotate(white: Array, momentum: Array, angle: float) -> None:
+def rotate(white: Array, momentum: Array, angle: float) -> None:
     cosine, sine = math.cos(angle), math.sin(angle)
     for j in range(len(white)):
         z, v = white[j], momentum[j]
@@ -95,7 +95,7 @@ class Hamiltonian(Move):
             kicks, angle = (kicks + 1) // 2, angle / 4 * rng.random()
         length = angle / max(kicks, 1)
         for kick in range(kicks + 1):
-            _rotate(white, momentum, length / 2 if kicks and kick % kicks == 0 else length)
+            rotate(white, momentum, length / 2 if kicks and kick % kicks == 0 else length)
             colour(sums, w, slot, white, 1.0 if kick == kicks else 0.0, new)
             if kick == kicks:
                 break

@@ -114,10 +114,10 @@ def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(sha
 
 def test_a_decreasing_smooth_falls_in_every_draw():
     model = Model("GAG ~ s(Age, shape='decreasing')", cosreg.datasets.load("gagurine"))
-    with pytest.raises(InputError, match='nonlinear in its coefficients.*"nuts"'):
+    with pytest.raises(InputError, match='nonlinear in its coefficients.*"gibbs"'):
         model.fit("vb")
     result = model.fit(seed=1, progressbar=False)
-    assert result.method == "nuts"
+    assert result.method == "gibbs"
     assert result.predict_draws({"Age": np.linspace(0, 17.5, 200)}).diff("row").max() <= 0
     assert convergence_of(result._posterior).filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
     assert result.effect("s(Age)", derivative=True)["upper"].max() < 0
