@@ -9,6 +9,7 @@ import pandas as pd
 from cosreg.diagnostics.bins import bins_of, checked_rows
 from cosreg.diagnostics.style import colours, literal
 from cosreg.models.arrays import Array, Flags
+from cosreg.models.data.censoring import read_censored
 from cosreg.models.data.frames import as_frame
 from cosreg.models.errors import InputError, listing
 from cosreg.models.new_rows import read_responses
@@ -82,8 +83,8 @@ def check_residuals(fit: Any, data: Any = None) -> ResidualCheck:
 def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
     """The normal score of each response's place in its predictive distribution.
 
-    A count takes a random place within its step. A fitted row is left out of its own prediction,
-    by truncated importance weights (Ionides 2008).
+    A count takes a random place within its step, and a censored row one beyond its limit. A fitted
+    row is left out of its own prediction, by truncated importance weights (Ionides 2008).
     """
     from scipy.special import ndtri, softmax
 
@@ -96,6 +97,7 @@ def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
         )
     frame = checked_rows(posterior, data)
     y, row_scale = (regression.y, regression.row_scale)
+    sides = _sides(posterior, data)
     if data is not None:
         row_scale = posterior.specification.row_scale(as_frame(data))
         y = read_responses(regression, posterior.design, posterior.specification.frame, frame)
@@ -116,6 +118,11 @@ def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
         if hasattr(noise, "pmf"):
             step, place = noise.pmf(own), places[rows, None]
             below, above = noise.cdf(own - 1) + place * step, above + (1 - place) * step
+        if sides is not None:
+            side, place = sides[rows, None], places[rows, None]
+            at = {**at, "censored": side}
+            moved = np.where(side > 0, place * above, 0) - np.where(side < 0, place * below, 0)
+            below, above = below + moved, above - moved
         shares = np.ones(below.shape)
         if data is None and not regression.dependence:
             power = np.minimum(regression.weights[rows, None], 1)
@@ -126,6 +133,18 @@ def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
     if (undefined := np.isnan(residuals)).any():
         raise InputError(f"The formula is not finite in row {listing(frame.index[undefined][:1])}.")
     return residuals
+
+
+def _sides(posterior: Posterior, data: Any) -> Array | None:
+    """The checked rows' censoring, if the fit has any."""
+    if data is None or posterior.regression.censored is None:
+        return posterior.regression.censored
+    if (name := posterior.specification.row_columns.get("censored")) is None:
+        raise InputError("To check new rows, give censored to Model as a column's name.")
+    sides = read_censored(name, as_frame(data)) - 2
+    if np.isnan(sides).any():
+        raise InputError(f'{name!r} has missing values; each must be "left", "none" or "right".')
+    return sides
 
 
 def _describe(residuals: Array, weights: Array) -> dict[str, float]:

@@ -7,12 +7,14 @@ import numpy as np
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.families.base import Parameters
+from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 
 _CHANCE = 1e-3  # of a false alarm, over all the predictors together
 _LEAST_RATIO = 1.5  # of the widest noise to the narrowest
 _BINS, _LEAST_ROWS = 5, 15
 _MOST_ROWS = 20_000
+_SEED = 19_760_301  # not a usual one, whose uniform draws might be a simulated predictor's too
 _NO_NOISE = 1e-3  # of the response's spread; below it, residuals are the basis's own error
 
 
@@ -28,7 +30,7 @@ def spread_problem(posterior: Posterior, at: Parameters) -> str | None:
     if "spread" in at or not family.has_units or family.noise(at) is None:
         return None
     rows = np.random.default_rng(0).permutation(len(regression.y))[:_MOST_ROWS]
-    residuals, weights = (regression.y - at["eta"])[rows], regression.weights[rows]
+    residuals, weights = (_completed(regression, at) - at["eta"])[rows], regression.weights[rows]
     if np.abs(residuals).mean() < _NO_NOISE * robust.spread(regression.y, regression.weights):
         return None
     residuals = residuals / regression.row_scale[rows] ** (1 / family.scale.power)
@@ -58,6 +60,16 @@ def spread_problem(posterior: Posterior, at: Parameters) -> str | None:
         f"the bands are too narrow there and too wide elsewhere. Model that with {remedy}, or "
         "transform the response."
     )
+
+
+def _completed(regression: Regression, at: Parameters) -> Array:
+    """The responses, with each censored one drawn from the fit beyond its limit."""
+    if (sides := regression.censored) is None:
+        return regression.y
+    noise = regression.family.noise(at)
+    limit, place = noise.cdf(regression.y), np.random.default_rng(_SEED).random(len(sides))
+    level = np.where(sides > 0, limit + place * (1 - limit), place * limit)
+    return np.where(sides == 0, regression.y, noise.ppf(level.clip(1e-12, 1 - 1e-12)))
 
 
 def _candidates(posterior: Posterior, eta: Array) -> Iterator[tuple[str, str, Array, bool]]:

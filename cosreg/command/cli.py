@@ -172,13 +172,10 @@ def fit(
             )
         chart, levels = {"quantiles": check_levels(levels)}, ()
     formulas = " + ".join(filter(None, (formula, options["spread"], options["skew"])))
-    options = {
-        k: v for k, v in options.items() if v is not None or k not in ("spread", "skew", "censored")
-    }
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
     used, numbers = mentions(formulas), {options[name] for name in _NUMBER_COLUMNS} - {None}
-    marks = {options[name] for name in _LABEL_COLUMNS if options.get(name) is not None}
+    marks = {options[name] for name in _LABEL_COLUMNS} - {None}
     labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers
     names = column_names(formulas) | numbers | marks
     table = read_table(

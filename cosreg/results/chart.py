@@ -107,7 +107,8 @@ class _Chart(View):
             self._mark_dates(axes, column, x)
         if len(shown):
             y = self._carried(shown, self._at(column, x[shown], cell), 1 + len(cell))
-            self._draw_points(axes, points, self.centiles.in_own_units(y), shown, "0.45", 0.7)
+            sides = -self.sides[shown] if self.centiles.reversed else self.sides[shown]
+            self._draw_points(axes, points, self.centiles.in_own_units(y), sides, "0.45", 0.7)
         rows, colour, ends = self._at(column, grid, cell), colours(1)[0], []
         for level in self.levels:
             scale = np.full(len(grid), self.row_scale)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models import robust
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.arrays import Array
 from cosreg.models.data.bars import is_grouping
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.table import Column
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _GRID, _MAP = 250, 80
 _MOST_LABELS = 30
 _MOST_POINTS = 20_000
+_CENSORING = (0, "o", ""), (-1, "v", "censored: lies below"), (1, "^", "censored: lies above")
 _STYLES = (("-", "o"), ("--", "s"), (":", "^"), ("-.", "D"), ((0, (7, 2, 1, 2, 1, 2)), "v"))
 
 
@@ -98,6 +100,7 @@ class View:
         self.typical = {name: self._typical(name) for name in self.columns}
         count = len(frame)
         self.shown = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_POINTS])
+        self.sides = self.central.regression.marks.get("censored", np.zeros(count))
         self.split = any(map(self._splitting_factor, self.columns))
         # Where colours stand for a factor's levels, dashes and markers stand for the fits.
         self.colours = ["black"] * len(fits) if self.split else colours(len(fits))
@@ -327,7 +330,7 @@ class View:
         if len(self.columns) > len(names):
             held = self._rows({name: self.values[name][self.shown] for name in names})
             y = regression.family.carry(y, self._curves_at_points, self._curves(held))
-        size = self._draw_points(axes, x, y, self.shown, colour)
+        size = self._draw_points(axes, x, y, self.sides[self.shown], colour)
         if self.outlying.any():
             marked = x[self.outlying], y[self.outlying]
             shade = "black" if self.split else colours(2)[1]
@@ -336,11 +339,22 @@ class View:
             self.keys["outlier"] = ring
 
     def _draw_points(
-        self, axes: Any, x: Any, y: Array, rows: Indices, colour: Any, shrink: float = 1.0
+        self, axes: Any, x: Any, y: Array, sides: Array, colour: Any, shrink: float = 1.0
     ) -> float:
-        """The data, fainter where there is much of it. Returns the points' area."""
+        """The data, fainter where there is much of it. Returns the points' area.
+
+        A censored row is a triangle that points towards its true value.
+        """
         size, alpha = (np.interp(np.log10(len(y)), [2, 4], ends) for ends in ([14, 3], [0.7, 0.2]))
-        axes.scatter(
-            x, y, s=shrink * size, color=colour, alpha=alpha, linewidths=0, rasterized=len(y) > 2000
-        )
+        look = {"alpha": alpha, "linewidths": 0, "rasterized": len(y) > 2000}
+        for side, marker, label in _CENSORING:
+            if not (own := sides == side).any():
+                continue
+            shade = colour if isinstance(colour, str) else list(compress(colour, own))
+            if side:
+                key = "black" if self.split else colours(3)[2]
+                shade = shade if self.split and not isinstance(colour, str) else key
+                self.keys[label] = {"color": key, "linestyle": "none", "marker": marker}
+            area = shrink * size * (1.8 if side else 1)
+            axes.scatter(x[own], y[own], s=area, color=shade, marker=marker, **look)
         return float(shrink * size)
