@@ -29,8 +29,8 @@ def read_censored(given: Any, table: pd.DataFrame) -> Array:
     )
     if (wrong := np.isnan(codes) & values.notna().to_numpy()).any():
         raise InputError(
-            f'censored must be "left", "none" or "right", but row {listing(table.index[wrong][:1])} '
-            f"has {listing(values[wrong][:1])}. "
+            'censored must be "left", "none" or "right", but row '
+            f"{listing(table.index[wrong][:1])} has {listing(values[wrong][:1])}. "
             'Flags convert with np.where(flag, "right", "none").'
         )
     return np.asarray(codes)

@@ -14,7 +14,7 @@ import numpy as np
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.elementary import exp, log, log_normal_cdf, log_normal_cdf_slope
-from cosreg.models.compiled.primitives import plus
+from cosreg.models.compiled.primitives import plus, scratch
 from cosreg.models.families.base import (
     Distribution,
     Parameters,
@@ -24,6 +24,7 @@ from cosreg.models.families.base import (
 from cosreg.models.families.distributional import Censorable, Distributional
 
 _SKEW_UNIT = 0.15
+_BLOCK, _THREE_BLOCKS = 64, 192
 
 
 @inline_kernel
@@ -159,15 +160,24 @@ class Shash(Distributional):
         n = len(y)
         spread, skew, side = eta[n:], eta[2 * n :], eta[3 * n :]
         by_spread, by_skew = slope[n:], slope[2 * n :]
-        for i in range(n):
-            inverse, u, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
-            by_w = weight[i] * z * (cosh - 1 / cosh)
-            by_u = (by_w * scale + weight[i] * u / root) / root
-            slope[i], by_spread[i], by_skew[i] = -by_u * inverse, weight[i] - by_u * u, -by_w
-        for i in range(n):
-            if side[i]:
+        # By way of the stack, since a loop that writes to three arrays would not vectorise.
+        found = scratch(_THREE_BLOCKS)
+        for start in range(0, n, _BLOCK):
+            size = min(_BLOCK, n - start)
+            for k in range(size):
+                i = np.uintp(start + k)
                 inverse, u, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
-                by_w = weight[i] * side[i] * log_normal_cdf_slope(-side[i] * z) * cosh
+                by_w = weight[i] * z * (cosh - 1 / cosh)
+                by_u = (by_w * scale + weight[i] * u / root) / root
+                found[k], found[_BLOCK + k] = -by_u * inverse, weight[i] - by_u * u
+                found[2 * _BLOCK + k] = -by_w
+            for k in range(size):
+                slope[start + k], by_spread[start + k] = found[k], found[_BLOCK + k]
+                by_skew[start + k] = found[2 * _BLOCK + k]
+        for row in range(n):
+            if side[row]:
+                inverse, u, root, z, cosh = _parts(y[row] - eta[row], spread[row], skew[row], scale)
+                by_w = weight[row] * side[row] * log_normal_cdf_slope(-side[row] * z) * cosh
                 by_u = by_w * scale / root
-                slope[i], by_spread[i], by_skew[i] = -by_u * inverse, -by_u * u, -by_w
+                slope[row], by_spread[row], by_skew[row] = -by_u * inverse, -by_u * u, -by_w
         return 0.0
