@@ -97,6 +97,7 @@ def test_a_censored_fit_matches_maximum_likelihood_and_is_saved(method, tmp_path
     pd.testing.assert_frame_equal(loaded.predict(quantile=0.9), found.predict(quantile=0.9))
 
 
+@pytest.mark.slow
 def test_shash_agrees_with_nuts():
     data = table(150).assign(y=lambda d: d["x"] + np.random.default_rng(1).gamma(4, size=150))
     model = cosreg.Model("y ~ x", data, family="shash", spread="x")
