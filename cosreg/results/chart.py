@@ -165,10 +165,21 @@ def _label_curves(axes: Any, levels: list[float], ends: Array) -> None:
     low, high = axes.get_ylim()
     gaps = _LABEL_GAP * np.arange(len(levels)) / _height(axes)
     heights = isotonic_regression((ends - low) / (high - low) - gaps).x + gaps
-    for level, height in zip(levels, heights - min(heights[0], 0), strict=True):
+    for level, height in zip(
+        levels, heights - min(heights[0] - 0.001, 0) - max(heights[-1] - 0.999, 0), strict=True
+    ):
         look = {"color": colours(1)[0], "weight": "bold" if level == 0.5 else "normal"}
-        axes.text(
-            1.01, height, _ordinal(level), transform=axes.transAxes, va="center", size=8, **look
+        # In the data's units, so that a label stays with its curve if the limits are changed.
+        axes.annotate(
+            _ordinal(level),
+            (0.999, low + height * (high - low)),
+            (4, 0),
+            xycoords=("axes fraction", "data"),
+            textcoords="offset points",
+            annotation_clip=True,
+            va="center",
+            size=8,
+            **look,
         )
 
 

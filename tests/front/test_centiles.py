@@ -125,6 +125,8 @@ def test_the_chart_has_labelled_centiles_for_each_sex(table, logged):
         assert axes.get_title() == f"sex = {sex}"
         assert [text.get_text() for text in axes.texts] == ["3rd", "11th", "50th", "97th"]
         x, y = axes.lines[-1].get_data()
+        axes.set_ylim(0, 50)
+        assert axes.texts[-1].xy[1] == pytest.approx(y[-1])
         expected = logged.predict(pd.DataFrame({"x": x, "sex": sex}), quantile=0.97)
         np.testing.assert_allclose(y, expected["estimate"], rtol=0.01)
         points = axes.collections[0].get_offsets()[:, 1]
