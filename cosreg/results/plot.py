@@ -249,7 +249,7 @@ class View:
             marks = np.append(omega.mean(), np.quantile(omega, [tail, 1 - tail]))
             at = np.interp(marks, x[::way], grid[::way])
             height = np.full(3, np.interp(at[0], grid, band["estimate"]))
-            axes.plot(column.restore(at[1:]), height[1:], "|-", color=colour, linewidth=1.2)
+            axes.plot(column.restore(at[1:]), height[1:], "|-", color="black", linewidth=1)
             axes.plot(column.restore(at[:1]), height[:1], color=colour, markersize=5, **look)
             self.keys[term.landmark] = {"color": "black" if self.split else colour, **look}
 
