@@ -98,7 +98,7 @@ def _with_predictor(
 
     predictor, covariates = assemble_predictor(setting)
     terms = tuple(
-        replace(t.renamed(f"{parameter}_{t.name}"), label=f"{parameter}: {t.label}")
+        replace(t.renamed(lambda name: f"{parameter}_{name}"), label=f"{parameter}: {t.label}")
         for t in predictor.terms
     )
     predictor = replace(predictor, terms=terms, parameter=parameter, first=len(regression.labels))
