@@ -22,19 +22,21 @@ class Model:
     Parameters
     ----------
     formula
-        Such as ``"y ~ s(x) + group"``.
+        Such as ``"y ~ s(x) + z + (1 | group)"``: linear terms and factors, smooths ``s(x)``,
+        surfaces ``s(x, z)``, random effects as in lme4, and ``offset(...)``.
     data
         A pandas or polars DataFrame, or a dict of arrays.
     family
-        ``"quantile"``, ``"gaussian"``, ``"student"`` ``"probit"``, ``"logit"``, ``"poisson"`` or
-        ``"negative_binomial"``; or ``"shash"``, for skewed noise.
+        ``"quantile"``; for a mean or centre ``"gaussian"`` or ``"student"``; for skewed noise
+        ``"shash"``; for a probability ``"probit"`` or ``"logit"``; for a count ``"poisson"`` or
+        ``"negative_binomial"``.
     quantile, scale
         For the quantile family: the level, and the asymmetric Laplace's scale. That is
         ``"calibrated"`` so that bands cover, ``"estimated"``, or a number.
     df
         For the student family: the degrees of freedom.
     priors
-        In the data's units. The defaults follow the data's scale.
+        A `Priors` or a `NormalGamma`, in the data's units. The defaults follow the data's scale.
     weights
         A column's name or an array. Each row's log-likelihood is multiplied by its weight.
     missing
@@ -49,7 +51,8 @@ class Model:
         Right-hand sides, such as ``"s(age) + sex"``, for the log of the noise's spread (gaussian,
         student and shash) and for its skew (shash).
     censored
-        For those families: a column's name or an array of ``"left"``, ``"none"`` and ``"right"``.
+        For gaussian, student and shash: a column's name or an array of ``"left"``, ``"none"`` and
+        ``"right"``. In a censored row the response holds the limit.
     cluster, serial
         A column whose equal values mark rows that depend on each other; a column that puts the
         rows of a series in order. The fit is the population's, and its smoothness and bands allow
