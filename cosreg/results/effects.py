@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.smooth import Smooth
+from cosreg.models.terms.surface import Surface
 from cosreg.results.groups import group_effects
 from cosreg.results.predictions import summarise, summarise_jointly
+from cosreg.results.surfaces import surface_draws, surface_points
 from cosreg.samplers.posterior import Posterior
 
 _COLUMNS = ["estimate", "lower", "upper"]
@@ -53,6 +56,12 @@ def effect_table(
         )
         index = pd.Index(grouping.levels, name=grouping.name)
         return pd.DataFrame(band(lambda: [effects.copy()]), index, _COLUMNS)
+
+    if isinstance(term, Surface):
+        if derivative:
+            raise InputError(f"There is no derivative of a surface such as {term.label}.")
+        points, grid = surface_points(posterior, term, at)
+        return pd.DataFrame(band(partial(surface_draws, posterior, term, points)), grid, _COLUMNS)
 
     column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
     extent = term.extent(regression.covariates.inputs)

@@ -12,6 +12,7 @@ def outlier_table(posterior: Posterior) -> pd.DataFrame | None:
     pull, residual = np.empty((2, len(regression.y)))
     for positions, covariates in rows.chunks(posterior.size):
         y, at = regression.y[positions, None], regression.parameters(covariates, posterior.draws)
+        at = {**at, **{name: own[positions, None] for name, own in regression.marks.items()}}
         if (pulls := regression.family.pull(y, at)) is None:
             return None
         pull[positions], residual[positions] = pulls.mean(axis=1), (y - at["eta"]).mean(axis=1)

@@ -95,7 +95,11 @@ class VaryingStudent(Distributional):
         return np.asarray(at["eta"] + self.width(at) * rng.standard_t(self.df, size))
 
     def pull(self, y: Array, at: Parameters) -> Array:
-        return np.asarray((self.df + 1) / (self.df + ((y - at["eta"]) / self.width(at)) ** 2))
+        """A censored row is outlying only if its limit is, on the side that it points to."""
+        u = (y - at["eta"]) / self.width(at)
+        return np.asarray(
+            (self.df + 1) / (self.df + np.where(at.get("censored", 0) * u < 0, 0, u**2))
+        )
 
     def noise(self, at: Parameters) -> Any:
         from scipy import stats

@@ -50,6 +50,7 @@ def test_sds_match_the_cluster_sandwich(y, serial, method):
     np.testing.assert_allclose(sds(model, method), expected, rtol=0.2)
 
 
+@pytest.mark.filterwarnings("error:The residuals run in streaks")
 def test_sds_match_the_known_autoregression_and_without_serial_it_warns():
     covariance = 0.7 ** np.abs(np.subtract.outer(np.arange(ROWS), np.arange(ROWS))) / (1 - 0.7**2)
     weights = np.linalg.pinv(DESIGN)

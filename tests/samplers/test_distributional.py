@@ -25,7 +25,7 @@ def table(rows, seed=0):
 CASES = {
     "gaussian, censored": {"family": "gaussian"},
     "gaussian": {"family": "gaussian", "spread": "s(x, basis=3) + offset(0.1 * w)"},
-    "student": {"family": "student", "df": 2.5, "spread": "x + (1 | g)"},
+    "student": {"family": "student", "df": 2.5, "spread": "x + (x | g)"},
     "shash": {"family": "shash", "spread": "x", "skew": "s(x, basis=2)"},
 }
 
