@@ -193,15 +193,22 @@ class Fit:
         prob: float = 0.9,
         simultaneous: bool = False,
         quantiles: Sequence[float] | None = None,
+        terms: str | Sequence[str] | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """The data with the curve and its band; one panel for each predictor.
+
+        `terms` chooses panels by column or term, such as "x", "s(x, z)" or "spread: x". `ax` is
+        matplotlib Axes to draw in, one for each panel.
 
         With `quantiles`, a centile chart of those levels, with a panel for each level of a factor.
         """
         prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
         if quantiles is not None:
+            if terms is not None or ax is not None:
+                raise InputError("A centile chart lays out its own panels; leave out terms and ax.")
             return plot_centiles(self._posterior, check_levels(quantiles), prob, joint)
-        return plot_fits([self._posterior], prob, joint)
+        return plot_fits([self._posterior], prob, joint, terms, ax)
 
     def loo(self) -> Any:
         """ArviZ's leave-one-out estimate, on the likelihood without latents.

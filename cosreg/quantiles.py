@@ -3,7 +3,7 @@
 import inspect
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from cosreg.diagnostics.problems import warn_of_problems
 from cosreg.fit import Fit
 from cosreg.model import Model, as_fit
 from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
+from cosreg.results.coefficients import plot_coefficients
 from cosreg.results.plot import plot_fits
 from cosreg.samplers.posterior import posterior_of, sample_posteriors
 from cosreg.samplers.sample import Run
@@ -69,10 +70,31 @@ class QuantileFits(Mapping[float, Fit]):
         """
         save(self._posteriors, [fit.__additions__() for fit in self.values()], path, several=True)
 
-    def plot(self, *, prob: float = 0.9, simultaneous: bool = False) -> "Figure":
-        """The data with every level's curve and band; one panel for each predictor."""
+    def plot(
+        self,
+        *,
+        prob: float = 0.9,
+        simultaneous: bool = False,
+        terms: str | Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """The data with every level's curve and band; one panel for each predictor.
+
+        `terms` and `ax` are as in `Fit.plot`.
+        """
         prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
-        return plot_fits(self._posteriors, prob, joint)
+        return plot_fits(self._posteriors, prob, joint, terms, ax)
+
+    def plot_coefficients(
+        self, *, prob: float = 0.9, terms: str | Sequence[str] | None = None, ax: Any = None
+    ) -> "Figure":
+        """Each linear coefficient, with its interval, against the level.
+
+        The straight lines of smooths, and then the intercept, are left out. `terms` chooses
+        coefficients by their names in `summary`, and `ax` is Axes to draw in, one for each.
+        """
+        prob = check_probability("prob", prob)
+        return plot_coefficients(list(self), self._posteriors, prob, terms, ax)
 
 
 def fit_quantiles(

@@ -8,6 +8,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _METHODS = ("gibbs", "nuts", "vb", "textbook", "meanfield", "steps", "exact")
+LETTER = 0.088
+"""The width of a digit, in inches."""
 
 
 def new_figure(panels: int, *, height: float | None = None) -> tuple["Figure", list[Any]]:
@@ -24,12 +26,41 @@ def new_figure(panels: int, *, height: float | None = None) -> tuple["Figure", l
     return figure, found
 
 
+def width_of(axes: Any) -> float:
+    """In inches, roughly, before the figure is laid out."""
+    return float(axes.bbox.width / axes.figure.dpi)
+
+
+def space_ticks(axes: Any, *, whole: bool = False, share: float = 1.0) -> None:
+    """As many numbers, written in full, as fit side by side in this share of the x axis."""
+    from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+    if axes.get_xscale() != "linear":
+        return
+    axes.xaxis.set_major_formatter(formatter := ScalarFormatter(useOffset=False))
+    low, high = sorted(axes.get_xlim())
+    for bins in range(8, 1, -1):
+        axes.xaxis.set_major_locator(locator := MaxNLocator(bins, steps=[1, 2, 5], integer=whole))
+        ticks = locator()
+        longest = max(
+            map(len, formatter.format_ticks([t for t in ticks if low <= t <= high])), default=0
+        )
+        if share * width_of(axes) * (ticks[1] - ticks[0]) / (high - low) > LETTER * (longest + 2):
+            return
+
+
 def colours(count: int) -> list[Any]:
     if count <= len(_COLOURS):
         return list(_COLOURS[:count])
     import matplotlib
 
     return [matplotlib.colormaps["viridis"](0.9 * index / (count - 1)) for index in range(count)]
+
+
+def paler(colour: Any) -> tuple[float, ...]:
+    from matplotlib.colors import to_rgb
+
+    return tuple(0.55 + 0.45 * part for part in to_rgb(colour))
 
 
 def method_colour(method: str) -> str:

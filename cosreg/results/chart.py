@@ -13,7 +13,9 @@ from cosreg.models.families.base import Parameters
 from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.group import Group
 from cosreg.results.centiles import Centiles
-from cosreg.results.plot import View, add_legend
+from cosreg.results.layout import Keys, add_heading, axis_label, tick_levels, tick_values
+from cosreg.results.points import draw_points
+from cosreg.results.view import View, grid_over
 from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -21,7 +23,6 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 6  # along one predictor
 _GRID, _MOST_DRAWS = 100, 1000
-_MOST_LABELS = 30
 _LABEL_GAP = 0.16  # inches
 
 
@@ -45,10 +46,7 @@ def plot_centiles(
     figure.supylabel(literal(name + (" (others held typical)" if held else "")), fontsize="medium")
     bands = "simultaneous bands" if simultaneous else "bands"
     title = f"Centiles of {name}, with {100 * prob:g}% {bands}"
-    if chart.keys:
-        add_legend(figure, chart.keys, title)
-    else:
-        figure.suptitle(literal(title), fontsize="medium")
+    add_heading(figure, title, chart.keys)
     return figure
 
 
@@ -57,7 +55,8 @@ class _Chart(View):
         self, posterior: Posterior, levels: list[float], prob: float, simultaneous: bool
     ) -> None:
         super().__init__([posterior], prob, simultaneous)
-        self.levels, self.simultaneous = levels, simultaneous
+        self.levels = levels
+        self.keys: Keys = {}
         self.centiles = Centiles(_thinned(posterior), "quantiles=")
         self.row_scale = np.quantile(posterior.regression.row_scale, 0.5, method="lower")
         self.ends: list[Array] = []
@@ -66,8 +65,9 @@ class _Chart(View):
             for term in posterior.regression.terms
             if isinstance(term, Group)
         }
-        fixed = [column for column in self.varied if column.name not in groups]
-        curved = [column for column in fixed if not self._has_levels(column)]
+        varied = self.varied(*posterior.regression.predictors)
+        fixed = [column for column in varied if column.name not in groups]
+        curved = [column for column in fixed if not self.has_levels(column.name)]
         self.along: list[Column | None] = [*(curved or fixed[:1])] or [None]
         self.factors: list[Column] = []
         for column in fixed:
@@ -92,23 +92,22 @@ class _Chart(View):
         x = self.values[column.name] if column else np.zeros(count)
         column, shown = column or Column("", "factor", ("",)), self.shown[member[self.shown]]
         stepped = column.kind == "factor" or len(np.unique(x)) <= 2
-        grid = np.unique(x[member]) if stepped else self._grid(x[member], _GRID)
+        grid = np.unique(x[member]) if stepped else grid_over(x[member], _GRID)
         if stepped:  # a level is a short stretch of each curve
             place = (np.arange(len(grid))[:, None] + [-0.35, 0.35, np.nan]).ravel()
             jitter = np.random.default_rng(1).uniform(-0.3, 0.3, len(shown))
             points = np.searchsorted(grid, x[shown]) + jitter
-            labels = [literal(column.spell(level)) for level in grid if len(grid) <= _MOST_LABELS]
-            slant = {"rotation": 35, "ha": "right"} if sum(map(len, labels)) > 36 else {}
-            axes.set_xticks(range(len(labels)), labels, **slant)
+            tick_levels(axes, column, grid)
             grid = np.repeat(grid, 3)
         else:
             place, points = column.restore(grid), column.restore(x[shown])
             axes.margins(x=0)
-            self._mark_dates(axes, column, x)
         if len(shown):
             y = self._carried(shown, self._at(column, x[shown], cell), 1 + len(cell))
             sides = -self.sides[shown] if self.centiles.reversed else self.sides[shown]
-            self._draw_points(axes, points, self.centiles.in_own_units(y), sides, "0.45", 0.7)
+            self.keys |= draw_points(
+                axes, points, self.centiles.in_own_units(y), sides, "0.45", 0.7
+            )
         rows, colour, ends = self._at(column, grid, cell), colours(1)[0], []
         for level in self.levels:
             scale = np.full(len(grid), self.row_scale)
@@ -119,20 +118,19 @@ class _Chart(View):
             axes.plot(place, band["estimate"], color=colour, linewidth=2 if level == 0.5 else 1.1)
             ends.append(band["estimate"].iloc[-1])
         self.ends.append(np.array(ends))
+        if not stepped:
+            tick_values(axes, column, x)
         axes.minorticks_on()
         axes.tick_params("x", which="minor", bottom=not stepped)
         axes.set_axisbelow(True)
         for which, shade in ("major", "0.8"), ("minor", "0.93"):
             axes.grid(which=which, axis="y" if stepped else "both", color=shade, linewidth=0.5)
-        axes.set_xlabel(literal(column.name + (f" ({column.zone})" if column.zone else "")))
+        axes.set_xlabel(axis_label(column))
         title = (f"{name} = {self.columns[name].spell(level)}" for name, level in cell.items())
         axes.set_title(literal(", ".join(title)), fontsize="medium")
 
-    def _has_levels(self, column: Column) -> bool:
-        return column.kind == "factor" or len(np.unique(self.values[column.name])) <= 2
-
     def _at(self, column: Column, x: Array, cell: dict[str, float]) -> NewRows:
-        return self._rows({column.name: x} | {k: np.full(len(x), v) for k, v in cell.items()})
+        return self.rows({column.name: x} | {k: np.full(len(x), v) for k, v in cell.items()})
 
     def _carried(self, shown: Indices, held: NewRows, drawn_columns: int) -> Array:
         """Each response, moved to the same centile of the row that the panel describes."""

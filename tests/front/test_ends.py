@@ -95,7 +95,7 @@ def test_effects_and_plots_take_simultaneous(fit):
     joint, each = (fit.effect("s(x)", derivative=True, simultaneous=own) for own in (True, False))
     assert (joint["lower"] < each["lower"]).all()
     assert (joint["upper"] > each["upper"]).all()
-    assert "simultaneous" in fit.plot(simultaneous=True).legends[0].get_title().get_text()
+    assert "simultaneous" in fit.plot(simultaneous=True).get_suptitle()
     with pytest.raises(cosreg.InputError, match="for the curve"):
         fit.predict(kind="observation", simultaneous=True)
     with pytest.raises(cosreg.InputError, match="True or False"):

@@ -1,0 +1,95 @@
+"""What surrounds the panels of a plot: the axes, their ticks, the heading and the legend."""
+
+import textwrap
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from cosreg.diagnostics.style import LETTER, literal, new_figure, space_ticks, width_of
+from cosreg.models.arrays import Array
+from cosreg.models.data.table import Column
+from cosreg.models.errors import InputError, listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Keys: TypeAlias = dict[str, dict[str, Any]]
+"""A legend's entries, each with the look of its line."""
+
+MOST_LABELS = 30
+
+
+def axes_for(names: list[str], ax: Any) -> tuple["Figure", list[Any]]:
+    """Axes for the panels of these names: the user's, or else those of a new figure."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        return new_figure(len(names))
+    given = list(np.ravel(np.array(ax, dtype=object)))
+    if not all(isinstance(axes, Axes) for axes in given):
+        raise InputError(f"ax must be matplotlib Axes, or a list of them; got {ax!r}.")
+    if len(given) != len(names):
+        raise InputError(
+            f"ax holds {len(given)} Axes, but the plot needs {len(names)}, for "
+            f"{listing(names, 20)}. Give one for each panel, or choose panels with terms=."
+        )
+    return given[0].figure.figure, given
+
+
+def add_heading(figure: "Figure", title: str, keys: Keys) -> None:
+    """Above the panels, with any entries in as many columns as fit. The figure grows by it."""
+    width, height = figure.get_size_inches()
+    lines = [own for line in title.split("\n") for own in textwrap.wrap(line, int(width / LETTER))]
+    title, rows = literal("\n".join(lines)), len(lines) - 1
+    if keys:
+        entry = 0.65 + 0.075 * max(map(len, keys))  # inches
+        columns = int(np.clip(width // entry, 1, len(keys)))
+        rows += (len(keys) - 1) // columns
+        legend = _legend(figure, keys, loc="outside upper center", ncols=columns, frameon=False)
+        legend.set_title(title, {"size": "medium"})
+        legend.get_title().set_multialignment("center")
+    else:
+        figure.suptitle(title, fontsize="medium")
+    figure.set_size_inches(width, height + 0.18 * rows)
+
+
+def add_panel_legend(axes: Any, keys: Keys) -> None:
+    if keys:
+        _legend(axes, keys, loc="best", ncols=1 + len(keys) // 7, framealpha=0.7, edgecolor="none")
+
+
+def _legend(owner: Any, keys: Keys, **options: Any) -> Any:
+    from matplotlib.lines import Line2D
+
+    lines = [Line2D([], [], **{"linewidth": 1.7, "markersize": 5} | own) for own in keys.values()]
+    labels = list(map(literal, keys))
+    return owner.legend(lines, labels, fontsize="small", handlelength=2.6, **options)
+
+
+def axis_label(column: Column) -> str:
+    return literal(column.name + (f" ({column.zone})" if column.zone else ""))
+
+
+def tick_values(axes: Any, column: Column, x: Array, share: float = 1.0) -> None:
+    """Along this share of the x axis, once all is drawn."""
+    if column.kind == "date":
+        dates: Any = import_module("matplotlib.dates")
+        zone = column.restore(x[:1]).tz
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    else:
+        space_ticks(axes, whole=not (x % 1).any(), share=share)
+
+
+def tick_levels(axes: Any, column: Column, levels: Array) -> None:
+    """At 0, 1, 2 and so on, turned as far as they need in order to stay apart."""
+    labels = [literal(column.spell(level)) for level in levels if len(levels) <= MOST_LABELS]
+    room = width_of(axes) / len(levels)
+    look: dict[str, Any] = {}
+    if room < 0.27:
+        look = {"rotation": 90, "fontsize": min(9, 66 * room)}
+    elif room < LETTER * (1 + max(map(len, labels), default=0)):
+        look = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(len(labels)), labels, **look)
