@@ -59,12 +59,21 @@ def add_panel_legend(axes: Any, keys: Keys) -> None:
         _legend(axes, keys, loc="best", ncols=1 + len(keys) // 7, framealpha=0.7, edgecolor="none")
 
 
+def add_legend_above(axes: Any, keys: Keys) -> None:
+    """Where it hides no curve."""
+    if keys:
+        columns = max(int(width_of(axes) / (0.45 + 0.07 * max(map(len, keys)))), 1)
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08 if axes.get_title() else 1)}
+        tight = {"handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1}
+        _legend(axes, keys, ncols=columns, frameon=False, borderaxespad=0, **place, **tight)
+
+
 def _legend(owner: Any, keys: Keys, **options: Any) -> Any:
     from matplotlib.lines import Line2D
 
     lines = [Line2D([], [], **{"linewidth": 1.7, "markersize": 5} | own) for own in keys.values()]
     labels = list(map(literal, keys))
-    return owner.legend(lines, labels, fontsize="small", handlelength=2.6, **options)
+    return owner.legend(lines, labels, fontsize="small", **{"handlelength": 2.6} | options)
 
 
 def axis_label(column: Column) -> str:

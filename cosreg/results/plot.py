@@ -9,7 +9,7 @@ from cosreg.diagnostics.style import literal
 from cosreg.models.errors import InputError, suggestion
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.surface import Surface
-from cosreg.results.layout import Keys, add_heading, add_panel_legend, axes_for
+from cosreg.results.layout import Keys, add_heading, add_legend_above, add_panel_legend, axes_for
 from cosreg.results.maps import Map
 from cosreg.results.panels import Panel, fit_looks
 from cosreg.results.view import View
@@ -32,16 +32,15 @@ def plot_fits(
     figure, found = axes_for([own.name for own in chosen], ax)
     panels = {axes: own for axes, own in zip(found, chosen, strict=True) if isinstance(own, Panel)}
     looks = fit_looks(len(fits), any(panel.by for panel in panels.values()))
-    previous = None
+    alike = ax is None and len({own.predictor.parameter for own in chosen}) == 1
+    alike &= len(panels) == len(chosen)
     for axes, own in zip(found, chosen, strict=True):
         if isinstance(own, Map):
             own.draw(axes)
             continue
         own.draw(axes, looks)
-        label = view.label(own.predictor)
-        if ax is not None or label != previous or axes.get_subplotspec().is_first_col():
-            axes.set_ylabel(literal(label))
-        previous = label
+        if not alike or axes.get_subplotspec().is_first_col():
+            axes.set_ylabel(literal(view.label(own.predictor)))
     keys = _fit_keys(view, looks, list(panels.values()))
     marks = {label: look for panel in panels.values() for label, look in panel.marks.items()}
     if ax is not None:  # the rest of the figure is the user's
@@ -51,7 +50,7 @@ def plot_fits(
     # One legend serves unless a colour means different things in different panels.
     if len({tuple(panel.keys) for panel in panels.values() if panel.by}) > 1:
         for axes, panel in panels.items():
-            add_panel_legend(axes, panel.keys)
+            add_legend_above(axes, panel.keys)
     else:
         keys |= {label: look for panel in panels.values() for label, look in panel.keys.items()}
     add_heading(figure, _title(view, chosen) + _held(view, chosen), keys | marks)
@@ -125,7 +124,8 @@ def _fit_keys(view: View, looks: list[dict[str, Any]], panels: list[Panel]) -> K
 def _title(view: View, chosen: list[Panel | Map]) -> str:
     estimate = view.regression.family.describe()
     parameters = dict.fromkeys(own.predictor.parameter for own in chosen)
-    subject = "Fitted " + " and ".join(estimate if own == "eta" else own for own in parameters)
+    *first, last = (estimate if own == "eta" else own for own in parameters)
+    subject = f"Fitted {', '.join(first)} and {last}" if first else f"Fitted {last}"
     panels = [own for own in chosen if isinstance(own, Panel)]
     if not panels:
         return subject

@@ -96,7 +96,7 @@ def test_groups_with_slopes_have_their_own_lines():
 
 
 def test_tick_labels_stay_apart():
-    data = DATA.assign(lon=DATA["x"] / 6 - 93.7, big=1e5 + 2e4 * DATA["z"])
+    data = DATA.assign(y=NOISE, lon=DATA["x"] / 6 - 93.7, big=1e5 + 2e4 * DATA["z"])
     figure = fitted("y ~ lon + big + g", data).plot()
     figure.draw_without_rendering()
     for axes in figure.axes:
