@@ -71,7 +71,8 @@ def add_legend_above(axes: Any, keys: Keys) -> None:
 def _legend(owner: Any, keys: Keys, **options: Any) -> Any:
     from matplotlib.lines import Line2D
 
-    lines = [Line2D([], [], **{"linewidth": 1.7, "markersize": 5} | own) for own in keys.values()]
+    usual: dict[str, Any] = {"linewidth": 1.7, "markersize": 5}
+    lines = [Line2D([], [], **usual | own) for own in keys.values()]
     labels = list(map(literal, keys))
     return owner.legend(lines, labels, fontsize="small", **{"handlelength": 2.6} | options)
 

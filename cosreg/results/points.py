@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.diagnostics.style import colours
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Flags
 from cosreg.results.layout import Keys
 
 _CENSORING = (0, "o", ""), (-1, "v", "censored: lies below"), (1, "^", "censored: lies above")
@@ -31,7 +31,7 @@ def draw_points(
     return keys
 
 
-def ring_outliers(axes: Any, x: Any, y: Array, outlying: Array, colour: Any) -> Keys:
+def ring_outliers(axes: Any, x: Any, y: Array, outlying: Flags, colour: Any) -> Keys:
     if not outlying.any():
         return {}
     ring = {"color": colour, "linestyle": "none", "marker": "o", "fillstyle": "none"}

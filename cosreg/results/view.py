@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Flags
 from cosreg.models.data.bars import is_grouping
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.table import Column
@@ -132,7 +132,7 @@ class View:
         return regression.family.carry(y, self._curves_at_points, self._curves(self.rows(kept)))
 
     @cached_property
-    def outlying(self) -> Array:
+    def outlying(self) -> Flags:
         """Flags the shown rows."""
         table = outlier_table(self.central)
         flags = np.zeros(len(self.sides), bool) if table is None else table["outlier"].to_numpy()
