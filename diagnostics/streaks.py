@@ -18,10 +18,13 @@ def streak_problem(regression: Regression, score: Array) -> str | None:
     if dependence and dependence.serial is not None:
         return None
     score, worst = score - score.mean(), (_LEAST_CORRELATION, "")
+    cell = regression.covariates.cell_of_row
     for along, order in _orders(regression):
         products = score[order[1:]] * score[order[:-1]]
+        apart = np.diff(cell[order]).astype(bool) | np.diff(regression.y[order]).astype(bool)
         if dependence and dependence.cluster is not None:
-            products = products[np.diff(dependence.cluster[order]) != 0]
+            apart &= np.diff(dependence.cluster[order]) != 0
+        products = products[apart]  # copies of one row make no streak
         # Scaled by the products' own sizes, so that uneven noise does not pass for a streak.
         if score.var() and products.sum() > _LIMIT * np.sqrt(products @ products):
             worst = max(worst, (products.mean() / score.var(), along))

@@ -7,6 +7,7 @@ from cosreg.diagnostics import compare_samplers
 from cosreg.models import cosine_smooth
 
 
+@pytest.mark.slow
 def test_the_tuned_sweep_agrees_with_nuts_and_outmixes_the_textbook(mcycle):
     model = cosreg.Model("accel ~ s(times, basis=15)", mcycle, quantile=0.9)
     comparison = compare_samplers(model, chains=2, draws=600, seed=1)

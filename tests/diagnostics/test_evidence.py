@@ -42,6 +42,7 @@ def test_every_estimator_gives_the_beta_binomial(method):
     assert_close(log_evidence(coin(), as_idata(p=COIN_DRAWS), method, seed=1), -np.log(11))
 
 
+@pytest.mark.slow
 def test_every_transform_keeps_a_prior_integrating_to_its_mass():
     with pm.Model() as model:
         top = pm.Gamma("top", 5, 1)
@@ -147,6 +148,7 @@ def gambling_log_likelihood(data, w, a, c):
     return model.compile_logp(model.observed_RVs, mode="FAST_COMPILE")(point)
 
 
+@pytest.mark.slow
 def test_gambling_likelihood_and_one_persons_evidence_match_the_reference(shared):
     data = shared("igt")
     assert gambling_log_likelihood(data, 0.4, 0.2, 0.5) == pytest.approx(-3948.247685, abs=1e-5)

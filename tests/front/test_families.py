@@ -41,11 +41,11 @@ def test_union_membership_converges_on_the_defaults(shared):
     assert model.fit(seed=1).summary()["r_hat"].max() < 1.01
 
 
-def test_fractional_probit_weights_go_to_nuts():
+def test_fractional_probit_weights_need_no_latents():
     model = Model("event ~ x", wave(), family="probit", weights="z")
-    assert choose_method(model._specification.regression, "auto") == "nuts"
+    assert choose_method(model._specification.regression, "auto") == "gibbs"
     with pytest.raises(cosreg.InputError, match="fractional weights"):
-        model.fit("gibbs")
+        model.fit("textbook")
 
 
 @pytest.mark.parametrize("family", ["gaussian", "student"])

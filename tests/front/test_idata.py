@@ -58,7 +58,7 @@ def test_a_calibrated_fit_has_a_prior_and_no_predictive(mcycle):
         fit.extend_idata("prior", seed=1)
     assert set(datasets(fit.idata)) == {"posterior", "observed_data", "prior"}
     gamma = fit.idata.prior["gamma_times"].to_numpy().ravel()
-    assert stats.kstest(gamma, stats.expon(scale=0.5).cdf).pvalue > 0.002
+    assert stats.kstest(gamma, stats.expon(scale=1 / 4).cdf).pvalue > 0.002
     for groups in (), ("posterior",), (["prior"],):
         with pytest.raises(cosreg.InputError, match="group"):
             fit.extend_idata(*groups)

@@ -52,7 +52,7 @@ def test_any_column_name_works_anywhere(name):
         ("y ~ s(x", "cannot be read"),
         ("y + z ~ x", "one response"),
         ("y ~ s(y)", "both sides"),
-        ("y ~ s(x, z)", "one predictor"),
+        ("y ~ s(x, z, x)", "one predictor"),
         ("y ~ s(x, bases=3)", "Did you mean 'basis'"),
         ("y ~ s(x, basis=0)", "basis in s\\(x\\)"),
         ("y ~ s(x, bounds=(0.5, 1))", "must hold the data"),

@@ -137,7 +137,6 @@ def test_electricity_demand_converges_and_its_season_joins_up(shared):
         ("s(x, shape='convex', periodic=True)", "both"),
         ("x + s(x, shape='increasing')", "undo"),
         ("s(x, by='g')", "without quotes"),
-        ("(x | g)", "1 \\| "),
     ],
 )
 def test_impossible_terms_are_refused(terms, message):

@@ -72,6 +72,7 @@ def draws_of(model, draws, **options):
     return {name: found.posterior[name].to_numpy().reshape(2, draws, -1)[..., 0] for name in names}
 
 
+@pytest.mark.slow
 def test_the_general_update_agrees_with_nuts_and_a_planted_error_does_not(monkeypatch, caplog):
     model = every_kind()
     with caplog.at_level("INFO", "pymc"):
