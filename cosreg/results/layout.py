@@ -54,6 +54,18 @@ def add_heading(figure: "Figure", title: str, keys: Keys) -> None:
     figure.set_size_inches(width, height + 0.18 * rows)
 
 
+def make_room(figure: "Figure", panels: list[Any]) -> None:
+    """Grow the figure by what legends and turned labels would take from the panels' height."""
+    taken: dict[tuple[int, str], float] = {}
+    for axes in panels:
+        turned = [label for label in axes.get_xticklabels() if label.get_rotation()]
+        for side, parts in ("below", turned), ("above", [axes.get_legend()]):
+            place = axes.get_subplotspec().rowspan.start, side
+            heights = [own.get_window_extent().height for own in parts if own]
+            taken[place] = max([taken.get(place, 0.0), *heights])
+    figure.set_figheight(figure.get_figheight() + sum(taken.values()) / figure.dpi)
+
+
 def add_panel_legend(axes: Any, keys: Keys) -> None:
     if keys:
         _legend(axes, keys, loc="best", ncols=1 + len(keys) // 7, framealpha=0.7, edgecolor="none")

@@ -9,7 +9,14 @@ from cosreg.diagnostics.style import literal
 from cosreg.models.errors import InputError, suggestion
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.surface import Surface
-from cosreg.results.layout import Keys, add_heading, add_legend_above, add_panel_legend, axes_for
+from cosreg.results.layout import (
+    Keys,
+    add_heading,
+    add_legend_above,
+    add_panel_legend,
+    axes_for,
+    make_room,
+)
 from cosreg.results.maps import Map
 from cosreg.results.panels import Panel, fit_looks
 from cosreg.results.view import View
@@ -53,6 +60,7 @@ def plot_fits(
             add_legend_above(axes, panel.keys)
     else:
         keys |= {label: look for panel in panels.values() for label, look in panel.keys.items()}
+    make_room(figure, list(panels))
     add_heading(figure, _title(view, chosen) + _held(view, chosen), keys | marks)
     return figure
 

@@ -81,10 +81,12 @@ class View:
     def rounded(self, name: str, x: Array) -> Array:
         """Values of a column, to about a hundredth of its central range, for a reader."""
         values = self.values[name]
-        if self.columns[name].kind != "number" or self.has_levels(name):
+        if self.has_levels(name):
             return x
         span = np.ptp(np.quantile(values, [0.1, 0.9])) or np.ptp(values)
         near = x.round(max(1 - int(np.floor(np.log10(span))), 0)) + 0.0
+        if self.columns[name].kind == "date" and span < 10:  # to the minute, not the day
+            near = np.round(x * 1440) / 1440
         return np.where((values.min() < near) & (near < values.max()), near, x)
 
     def rows(self, varied: dict[str, Array]) -> NewRows:
