@@ -24,11 +24,12 @@ from cosreg.results.chart import plot_centiles
 from cosreg.results.effects import effect_table
 from cosreg.results.idata import arviz_groups, log_likelihood_group
 from cosreg.results.outliers import outlier_table
+from cosreg.results.overview import Overview, overview
 from cosreg.results.plot import plot_fits
 from cosreg.results.predictions import bands, predictive_draws, simultaneous_bands
 from cosreg.results.replicates import predictive_group, prior_groups
-from cosreg.results.report import headline
 from cosreg.results.summary import summary_table
+from cosreg.results.terms import terms_table
 from cosreg.samplers import compatibility
 from cosreg.samplers.posterior import Posterior
 from cosreg.storage.additions import Groups, additions, with_additions
@@ -53,11 +54,14 @@ class Fit:
         return self._posterior
 
     def __repr__(self) -> str:
-        title, (chains, draws) = (
-            headline(self._posterior.specification),
-            self._posterior.sample.shape,
-        )
-        return f"<Fit of {title}; {self.method}, {chains} x {draws} draws>"
+        return self._overview.text()
+
+    def _repr_html_(self) -> str:
+        return self._overview.html()
+
+    @cached_property
+    def _overview(self) -> Overview:
+        return overview([self._posterior], [self.summary()])
 
     @cached_property
     def idata(self) -> Any:
@@ -99,6 +103,17 @@ class Fit:
         """For variational Bayes, the lower bound on the log evidence after each sweep."""
         bounds = self._posterior.sample.notes.get("elbo")
         return None if bounds is None else np.array(bounds) + self._scored.log_jacobian.sum()
+
+    def terms(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """A row for each smooth, surface and group term: size, lower, upper, edf and curved.
+
+        `size` is the posterior mean of the effect's sd over the data, on the predictor's scale.
+        A smooth includes its line, and a level's curve counts that level's rows. As an sd is never
+        negative, an interval above zero is no evidence of an effect. `edf` is the effective degrees
+        of freedom, 1 for a straight line. `curved` says whether a Wald test at 5% tells the curve
+        from a straight line, or a periodic curve or an interaction from zero.
+        """
+        return terms_table(self._posterior, check_probability("prob", prob))
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
         """The linear coefficients, the smoothness and the scale, with central intervals.

@@ -4,6 +4,7 @@ import inspect
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from cosreg.fit import Fit
 from cosreg.model import Model, as_fit
 from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
 from cosreg.results.coefficients import plot_coefficients
+from cosreg.results.overview import Overview, overview
 from cosreg.results.plot import plot_fits
 from cosreg.samplers.posterior import posterior_of, sample_posteriors
 from cosreg.samplers.sample import Run
@@ -45,8 +47,19 @@ class QuantileFits(Mapping[float, Fit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        formula = self._posteriors[0].design.formula.text
-        return f"<QuantileFits of {formula} at {listing(self, 20)}>"
+        return self._overview.text()
+
+    def _repr_html_(self) -> str:
+        return self._overview.html()
+
+    @cached_property
+    def _overview(self) -> Overview:
+        return overview(self._posteriors, [fit.summary() for fit in self.values()])
+
+    def terms(self, *, prob: float = 0.9) -> pd.DataFrame:
+        """Each fit's terms, by level."""
+        tables = {level: fit.terms(prob=prob) for level, fit in self.items()}
+        return pd.concat(tables, names=["quantile", "term"])
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
         """Each fit's summary, by level."""

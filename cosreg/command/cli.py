@@ -17,8 +17,7 @@ import cosreg
 from cosreg.command.output import (
     as_csv,
     prepare_output,
-    print_summary,
-    printable,
+    print_fit,
     whole_as_integers,
 )
 from cosreg.command.tables import Dialect, read_table
@@ -28,6 +27,7 @@ from cosreg.models.data.formula import column_names, mentions, only_as_factor
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
 from cosreg.results.centiles import Centiles, check_levels
+from cosreg.results.overview import printable
 from cosreg.samplers.methods import METHODS
 from cosreg.samplers.posterior import posterior_of
 
@@ -91,6 +91,9 @@ _NUMBER_COLUMNS, _LABEL_COLUMNS = (
     ("cluster", "censored"),
 )  # options that name a column
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
+_PARAMETERS = click.option(
+    "--parameters", is_flag=True, help="Also print every parameter, with its R-hat."
+)
 
 
 @_cosreg.command(cls=_LevelsCommand, context_settings={"show_default": True})
@@ -138,6 +141,7 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "--out", type=_OUTPUT, metavar="NC", help="Save the fit here, for predict and summary."
 )
+@_PARAMETERS
 @_file_options
 def fit(
     data: str,
@@ -147,6 +151,7 @@ def fit(
     plot: Path | None,
     simultaneous: bool,
     out: Path | None,
+    parameters: bool,
     **options: Any,
 ) -> None:
     """Fit FORMULA to DATA and print a summary.
@@ -191,8 +196,7 @@ def fit(
         result = cosreg.Model(formula, table, quantile=(*levels, 0.5)[0], **options).fit(**run)
     if out:
         result.save(out)
-    for one in _fits(result):
-        print_summary(one)
+    print_fit(result, parameters)
     if plot:
         import matplotlib
 
@@ -272,11 +276,13 @@ def predict(
 
 @_cosreg.command()
 @click.argument("saved", metavar="NC")
-def summary(saved: str) -> None:
+@_PARAMETERS
+def summary(saved: str, parameters: bool) -> None:
     """Print a saved fit's summary."""
-    for one in _fits(cosreg.load(saved)):
+    result = cosreg.load(saved)
+    for one in _fits(result):
         warn_of_problems(posterior_of(one))
-        print_summary(one)
+    print_fit(result, parameters)
 
 
 def _predictions(

@@ -1,7 +1,6 @@
 """What the command prints. Users' text stays text: never markup, a control code or a formula."""
 
 import io
-import re
 import sys
 
 import pandas as pd
@@ -11,6 +10,8 @@ from rich.table import Table
 from rich.text import Text
 
 from cosreg.fit import Fit
+from cosreg.quantiles import QuantileFits
+from cosreg.results.overview import printable
 from cosreg.results.report import headline
 from cosreg.samplers.posterior import posterior_of
 
@@ -25,11 +26,15 @@ def prepare_output() -> None:
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
-def printable(text: object) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+def print_fit(result: Fit | QuantileFits, parameters: bool) -> None:
+    print(result, flush=True)
+    if parameters:
+        for fit in [result] if isinstance(result, Fit) else result.values():
+            print()
+            _print_summary(fit)
 
 
-def print_summary(fit: Fit) -> None:
+def _print_summary(fit: Fit) -> None:
     console, summary = Console(highlight=False), fit.summary()
     if not console.is_terminal:
         console.width = 500

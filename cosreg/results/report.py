@@ -6,13 +6,13 @@ from cosreg.models.terms.base import PHI_SD
 from cosreg.samplers.specification import Specification
 
 
-def headline(specification: Specification) -> str:
+def headline(specification: Specification, subject: str | None = None) -> str:
     formula, regression = specification.design.formula.text, specification.assembled
     formula += "".join(
         f", {name} ~ {own.text}" for name, own in specification.design.formula.further.items()
     )
     text, dependence = (
-        f"{formula}: {regression.family.describe()}, {len(regression.y):,} rows",
+        f"{formula}: {subject or regression.family.describe()}, {len(regression.y):,} rows",
         regression.dependence,
     )
     if regression.censored is not None:

@@ -100,6 +100,10 @@ class Family(ABC):
     variant: ClassVar[str] = ""
     """Tells apart a class that stands in for the named one, given certain options."""
     scale: ClassVar[Scale]
+    scale_label: ClassVar[str] = ""
+    """What a reader would call the scale, taken as a width; empty if it describes no noise."""
+    link: ClassVar[str] = ""
+    """What eta is, unless it is in the response's units."""
     options: ClassVar[tuple[str, ...]] = ()
     """Those of `Model`'s that it takes. One that is also a field is passed to the class."""
     beta_sd: ClassVar[float] = 10.0

@@ -16,6 +16,8 @@ _WIDEST_OFFSET = 40  # exposures that differ by a factor of 1e17
 
 @dataclass(frozen=True)
 class Count(Linked):
+    link = "log of the mean count"
+
     def describe(self) -> str:
         return "mean count"
 

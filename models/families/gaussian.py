@@ -25,6 +25,7 @@ class Gaussian(NormalMixture):
     name = "gaussian"
     # The rate is tiny because the noise may be a small part of the response's spread.
     scale = Scale("sigma2", prior=(0.5, 1e-5), power=2, of_theta=True)
+    scale_label = "Noise sd"
     options = ("precisions", "spread", "censored")
     latent_name = None
     fixed_precisions = True

@@ -24,6 +24,7 @@ class Logit(Linked, Binary):
 
     name = "logit"
     scale = Scale("scale", prior=None, power=0)
+    link = "log odds"
     beta_sd = 3.0
     options = ("trials",)
 

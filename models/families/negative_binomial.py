@@ -20,6 +20,7 @@ class NegativeBinomial(Count):
     # Poisson data bounds alpha only from below. With a shape of 2 its posterior still has a mean,
     # which lies near the largest alpha that the data could tell from infinity.
     scale = Scale("alpha", prior=(2.0, 0.2), power=0, in_loss=True)
+    scale_label = "Dispersion alpha (large: Poisson)"
 
     def log_density(self, y: Array, at: Parameters) -> Array:
         from scipy.special import betaln

@@ -44,6 +44,7 @@ class _Bernoulli:
 class Probit(Binary, NormalMixture):
     name = "probit"
     scale = Scale("sigma2", prior=(3.0, 2.0), power=0, of_theta=True, of_beta=True)
+    link = "normal quantile of the probability"
     latent_name = "y_star"
     fixed_precisions = True
     overrelaxation = 0.8

@@ -106,6 +106,8 @@ class Shash(Distributional):
     name = "shash"
     # Few rows say little of the tails, so the prior keeps delta between about 0.6 and 1.8.
     scale = Scale("delta", prior=(10.0, 9.5), power=0, in_loss=True)
+    scale_label = "Tail weight (below 1: heavy tails)"
+    link = "location, which skew moves away from the median"
     options = ("spread", "skew", "censored")
 
     def describe(self) -> str:

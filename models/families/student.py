@@ -34,6 +34,7 @@ class Student(NormalMixture):
 
     name = "student"
     scale = Gaussian.scale
+    scale_label = "Scale of the t noise"
     options = ("df", "spread", "censored")
     latent_name = "lambda"
     overrelaxation = 0.7

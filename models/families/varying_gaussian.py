@@ -37,6 +37,7 @@ class _Normal(Censorable):
 class VaryingGaussian(Distributional):
     name, variant = "gaussian", "-varying"
     scale = Scale("sigma2", prior=(0.5, 1e-5), power=2, in_loss=True)
+    scale_label = "Noise sd"
 
     def describe(self) -> str:
         return "mean"

@@ -72,6 +72,7 @@ class VaryingStudent(Distributional):
 
     name, variant = "student", "-varying"
     scale = Scale("sigma2", prior=(0.5, 1e-5), power=2, in_loss=True)
+    scale_label = "Scale of the t noise"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "df", check_positive("df", self.df))

@@ -33,7 +33,10 @@ def test_the_first_example_runs_cleanly_without_pymc(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "warning" not in done.stderr.lower()
-    assert done.stdout.count("gamma_times") == 3
+    assert ["Terms", "0.1", "quantile", "0.5", "quantile", "0.9", "quantile"] in map(
+        str.split, done.stdout.splitlines()
+    )
+    assert "gamma_times" not in done.stdout
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -92,6 +95,11 @@ def test_a_saved_fit_summarises_and_predicts_and_text_stays_text(options, tmp_pa
     assert "\x1b" not in printed
     main(["summary", saved])
     assert capsys.readouterr().out == printed
+    main(["summary", saved, "--parameters"])
+    longer = capsys.readouterr().out
+    assert longer.startswith(printed)
+    assert "95%" in longer
+    assert "\x1b" not in longer
     main(["predict", saved, table])
     predicted, expected = (
         pd.read_csv(io.StringIO(capsys.readouterr().out)),

@@ -1,0 +1,185 @@
+"""A fit as it is printed, or several levels side by side: in plain text and in HTML."""
+
+import html
+import math
+import re
+import shutil
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
+from cosreg.models.terms.surface import Surface
+from cosreg.results.estimates import PROB, Estimate, coefficients, landmarks, variation
+from cosreg.results.report import headline
+from cosreg.results.terms import terms_table
+from cosreg.samplers.posterior import Posterior
+
+_MOST_COEFFICIENTS = 40
+
+
+class Row(NamedTuple):
+    label: str
+    cells: list[str]
+    heading: bool = False
+
+
+@dataclass(frozen=True)
+class Overview:
+    title: str
+    rows: list[Row]
+    notes: list[str]
+
+    def text(self) -> str:
+        room = shutil.get_terminal_size((120, 24)).columns
+        lines = _aligned(self.rows)
+        if max(map(len, lines), default=0) > room:
+            lines = _aligned([part for row in self.rows for part in _stacked(row)])
+        notes = [textwrap.fill(printable(note), min(room, 100)) for note in self.notes]
+        return "\n".join([printable(self.title), *lines, "", *notes])
+
+    def html(self) -> str:
+        def line(row: Row) -> str:
+            tag, sides = "th" if row.heading else "td", ["left", *["right"] * len(row.cells)]
+            return "".join(
+                f'<{tag} style="text-align: {side}">{html.escape(printable(cell))}</{tag}>'
+                for side, cell in zip(sides, [row.label, *row.cells], strict=True)
+            )
+
+        table = "".join(f"<tr>{line(row)}</tr>" for row in self.rows)
+        notes = "<br>".join(map(html.escape, self.notes))
+        return (  # the classes keep a dollar sign in a name from starting a formula
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><b>{html.escape(self.title)}</b></p><table>{table}</table><p>{notes}</p></div>"
+        )
+
+
+def printable(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
+def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame]) -> Overview:
+    """For one posterior, or for several levels of one model, each with its summary."""
+    first, several = posteriors[0], len(posteriors) > 1
+    names = [own.regression.family.describe() for own in posteriors]
+    title = headline(first.specification, "quantiles" if several else None)
+    rows, notes = _term_rows(posteriors, names), list(_notes(first))
+    linear = [list(coefficients(*pair)) for pair in zip(posteriors, summaries, strict=True)]
+    if any(":" in own.label.rpartition(": ")[2] for own in linear[0]):
+        notes.append("A main effect holds where what it interacts with is 0 or at its first level.")
+    if (more := len(linear[0]) - _MOST_COEFFICIENTS) > 0:
+        notes.append(f"{more:,} more coefficients are in summary(), or the command's --parameters.")
+    sections = {
+        "Coefficients": [own[:_MOST_COEFFICIENTS] for own in linear],
+        "Shape": [list(landmarks(own)) for own in posteriors],
+        "Variation": [list(variation(own)) for own in posteriors],
+    }
+    for heading, columns in sections.items():
+        if columns[0]:
+            rows.append(Row(heading, names if several else ["estimate"], heading=True))
+            rows += [Row(own[0].label, list(map(_cell, own))) for own in zip(*columns, strict=True)]
+    return Overview(f"{title}, by {first.method}", rows, [*notes, _convergence(posteriors)])
+
+
+def _term_rows(posteriors: Sequence[Posterior], names: list[str]) -> list[Row]:
+    tables, several = [terms_table(own, PROB) for own in posteriors], len(posteriors) > 1
+    if tables[0].empty:
+        return []
+    rows = [Row("Terms", names if several else ["size", "edf", "curved"], heading=True)]
+    for label in tables[0].index:
+        found = [table.loc[label] for table in tables]
+        sizes = [_cell(Estimate(label, own.iloc[:3].to_numpy(float))) for own in found]
+        edfs = [f"{own['edf']:.1f}" for own in found]
+        curved = [
+            "" if pd.isna(own["curved"]) else "yes" if own["curved"] else "no sign" for own in found
+        ]
+        if several:
+            rows += [Row(f"{label} size", sizes), Row("  edf", edfs)]
+            rows += [Row("  curved", curved)] if any(curved) else []
+        else:
+            rows.append(Row(label, sizes + edfs + curved))
+    return rows
+
+
+def _notes(posterior: Posterior) -> Iterator[str]:
+    regression = posterior.regression
+    first = [f"Posterior means, with {PROB:.0%} intervals."]
+    if regression.terms:
+        first.append("A term's size is the sd of its effect over the data, and edf its effective")
+        first.append("degrees of freedom: a straight line has 1.")
+    yield " ".join(first)
+    if regression.family.link:
+        yield f"Effects act on the {regression.family.link}."
+    if any(own.parameter == "spread" for own in regression.predictors):
+        yield 'Rows marked "spread:" are for the log of the noise\'s width.'
+    if any(own.offsets for own in regression.predictors):
+        yield "An intercept or average leaves out the offset."
+    for term in regression.terms:
+        if isinstance(term, Surface):
+            yield f'{term.label} is the interaction alone; "curved" says whether there is one.'
+
+
+def _convergence(posteriors: Sequence[Posterior]) -> str:
+    tables, troubles = [], []
+    for own in posteriors:
+        sample, causes = own.sample, list(own.sample.notes.get("problems", []))
+        if not sample.notes.get("settled", True):
+            causes.append("the rows' dependence was not pinned down")
+        if not sample.notes.get("independent"):
+            tables.append(convergence_of(own).drop(unidentified(own.regression), errors="ignore"))
+            divergent = float(np.mean(sample.statistics.get("diverging", 0)))
+            causes += filter(None, [convergence_problem(tables[-1], sample.shape[0], divergent)])
+        where = f"for the {own.regression.family.describe()}, " * (len(posteriors) > 1)
+        troubles += [where + cause for cause in causes]
+    if troubles:
+        return f"NOT RELIABLE: {'; '.join(troubles)}."
+    if posteriors[0].method == "exact":
+        return "The posterior is exact, so there is no convergence to check."
+    if not tables:
+        return "A variational approximation, whose checks found no problem."
+    table, (chains, draws) = pd.concat(tables), posteriors[0].sample.shape
+    least = table[["ess_bulk", "ess_tail"]].min(axis=None)
+    return (
+        f"Converged: R-hat at most {table['r_hat'].max():.3f}, effective sample size at least "
+        f"{least:,.0f}, from {chains} x {draws:,} draws."
+    )
+
+
+def _cell(estimate: Estimate) -> str:
+    """To the digit that gives the interval's width two."""
+    values = estimate.values[np.isfinite(estimate.values)]
+    width = float(np.ptp(values)) if len(values) else 0.0
+    if estimate.dates:
+        texts = list(map(estimate.dates.spell, values.round() if width > 10 else values))
+    elif width > 0:
+        places, largest = 1 - math.floor(math.log10(width)), np.abs(values).max()
+        digits = min(max(places + math.floor(math.log10(largest)), 1), 15)
+        form = f".{max(places, 0)}f" if places <= 6 and largest < 1e9 else f".{digits}e"
+        texts = [format(value, f"z{form}") for value in values]
+    else:
+        texts = [f"{value:.3g}" for value in values]
+    return "{} ({}, {})".format(*texts) if len(texts) == 3 else "".join(texts[:1])
+
+
+def _stacked(row: Row) -> Iterator[Row]:
+    """With each interval under its estimate, for a narrow terminal."""
+    parts = [cell.partition(" (") for cell in row.cells]
+    yield row._replace(cells=[part[0] for part in parts])
+    if any(part[2] for part in parts):
+        yield Row("", [part[2] and f"({part[2]}" for part in parts])
+
+
+def _aligned(rows: list[Row]) -> list[str]:
+    table = [[printable(cell) for cell in (row.label, *row.cells)] for row in rows]
+    count = max(map(len, table), default=0)
+    widths = [max(len(own[k]) for own in table if k < len(own)) for k in range(count)]
+    lines = []
+    for row, (label, *cells) in zip(rows, table, strict=True):
+        start = ("  " * (not row.heading) + label).ljust(widths[0] + 2)
+        lines += [""] * row.heading
+        lines.append("  ".join([start, *map(str.rjust, cells, widths[1:])]).rstrip())
+    return lines
