@@ -62,7 +62,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`sample_weight` multiplies each row's log-likelihood, so 2 counts a row twice."""
-        options = {"seed": 0, "progressbar": False} | _checked(self._options)
+        options: dict[str, Any] = {"seed": 0, "progressbar": False} | _checked(self._options)
         if y is None:
             raise InputError("Regressor requires y to be passed, but the target y is None.")
         table = self._table(X, reset=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.table import Column
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.group import Group
@@ -66,7 +66,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
 
 
 def _contrasts(
-    posterior: Posterior, predictor: Predictor, factor: str, first: Array, prefix: str
+    posterior: Posterior, predictor: Predictor, factor: str, first: Indices, prefix: str
 ) -> Iterator[Estimate]:
     """Each level less the first, with the same rows put in both."""
     regression, frame = posterior.regression, posterior.specification.frame

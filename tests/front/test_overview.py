@@ -108,3 +108,13 @@ def test_names_are_not_markup_and_a_short_run_says_so():
     result = cosreg.Model("y ~ g", data, family="gaussian").fit(draws=10, tune=5, cores=1, seed=1)
     assert "g[T.z&lt;script&gt;]" in result._repr_html_()
     assert "NOT RELIABLE" in repr(result)
+
+
+def test_a_turning_point_in_time_is_printed_as_a_date():
+    days = np.arange(100)
+    y = -(((days - 45) / 20) ** 2) + np.random.default_rng(1).normal(0, 0.2, 100)
+    data = {"day": pd.date_range("2024-01-01", periods=100), "y": y}
+    model = cosreg.Model("y ~ s(day, shape='peak')", data, family="gaussian")
+    result = model.fit(draws=50, tune=100, chains=1, seed=1, progressbar=False)
+    (line,) = (own for own in repr(result).splitlines() if "Turning point of s(day)" in own)
+    assert "2024-02-1" in line

@@ -17,10 +17,14 @@ from cosreg.sklearn import Regressor
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
 
 QUICK = {"family": "gaussian", "method": "vb", "draws": 50, "chains": 1}
-EXCUSED = {}
+EXCUSED = {
+    "check_sample_weight_equivalence_on_dense_data": "It asks for seven equal digits, which means "
+    "of random draws do not have; and it has more columns than rows."
+}
 
 
-@parametrize_with_checks([Regressor(**QUICK)], expected_failed_checks=lambda _: EXCUSED)
+# The checks' tables have ten columns, and lines in them are five times as quick as smooths.
+@parametrize_with_checks([Regressor(".", **QUICK)], expected_failed_checks=lambda _: EXCUSED)
 def test_the_estimator_checks(estimator, check):
     check(estimator)
 
@@ -39,6 +43,14 @@ def test_a_frame_gives_the_models_own_fit_and_survives_cloning_and_pickling():
     model = cosreg.Model(fitted.formula_, X.assign(y_=y), family="gaussian")
     expected = model.fit("vb", draws=50, chains=1, seed=0).predict(X)["estimate"]
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fitted)).predict(X), expected)
+
+
+def test_a_weight_counts_as_so_many_rows():
+    (X, y), counts = table(), np.arange(150) % 3
+    X, y, regressor = X[["g"]], y + counts, Regressor(**QUICK | {"draws": 2000})
+    weighted = regressor.fit(X, y, sample_weight=counts).predict(X)
+    repeated = regressor.fit(X.loc[X.index.repeat(counts)], y.repeat(counts)).predict(X)
+    np.testing.assert_allclose(weighted, repeated, atol=0.01)
 
 
 def test_pipelines_and_searches_take_arrays():
