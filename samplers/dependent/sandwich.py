@@ -22,6 +22,7 @@ from cosreg.samplers.variational.moves import newton_moves
 
 _MOST_STEPS = 60
 _TOLERANCE = 0.02  # of a posterior sd, a step
+_MOST_ABSORBED = 0.25  # of the scores' squares; without a limit, doubt could feed on itself
 _FIRST_GAMMA = 1.0
 _FIRST_ROWS = 20  # independent ones, as which all the rows count at the start
 # A rough smooth and dependence can look alike. While the dependence is estimated, the smoothness is
@@ -61,8 +62,13 @@ class Sandwich:
 
     def _settle(self) -> bool:
         q, step, previous = self.q, 1.0, np.inf
-        # A fit that follows the streaks hides them, so start from one that is too smooth.
-        self._temper(_FIRST_ROWS / len(self.design))
+        # A fit that follows the streaks hides them, so start from one that is too smooth. A smooth
+        # can hide a cluster's effect whole, but leaves some of a series' autocorrelation.
+        share = _FIRST_ROWS / len(self.design)
+        if self.covariance.cluster is None:
+            self._information()
+            share = max(share, self.design_effect**-2)
+        self._temper(share)
         gram, moment = self.information
         for index in range(_MOST_STEPS):
             new_gram, new_moment = self._information()
@@ -79,7 +85,8 @@ class Sandwich:
         slope, curvature = self._derivatives(np.sqrt(self.q.variance))
         gram = self.design.T @ (self._expected_curvature(curvature)[:, None] * self.design)
         moment = gram @ self.q.mean + slope @ self.design
-        self.q.terms = Approximation(self.layout, _FIRST_GAMMA).terms
+        if share < 0.5:
+            self.q.terms = Approximation(self.layout, _FIRST_GAMMA).terms
         self._update(min(share, 1) * gram, min(share, 1) * moment, rounds=0)
 
     def _update(self, gram: Array, moment: Array, rounds: int = 3, trust: float = _TRUST) -> None:
@@ -129,7 +136,7 @@ class Sandwich:
         level = positive_curvature(self._derivatives(bandwidth * own)[1]) @ width**2
         return np.asarray(level / regression.weights.sum() * regression.weights / width**2)
 
-    def _allowance(self, scores: Array) -> float:
+    def _widened(self, meat: Array, scores: Array) -> Array:
         """For the error in M, about as Student's t allows for the error in a variance.
 
         Scores with heavy tails, as those of an outer quantile are, leave fewer degrees of freedom.
@@ -138,7 +145,9 @@ class Sandwich:
         units = units if cluster is None else min(units, effective_count(cluster))
         kurtosis = np.mean(scores**4) / np.mean(scores**2) ** 2
         freedom = max(2 * units / max(kurtosis - 1, 2), 4)
-        return float(1 + (4 - 3 / self.design_effect) / freedom)
+        values, vectors = np.linalg.eigh(meat)
+        values += (values + 3 * np.maximum(values - np.mean(scores**2), 0)) / freedom
+        return np.asarray((vectors * values) @ vectors.T)
 
     def _information(self) -> tuple[Array, Array]:
         sd = np.sqrt(self.q.variance)
@@ -148,11 +157,13 @@ class Sandwich:
         basis, triangle = np.linalg.qr(weighted[:, self.by_frequency])
         triangle = triangle[:, np.argsort(self.by_frequency)]
         # The fit has absorbed some of the dependence. Its uncertainty puts that back, as in REML.
-        scores = np.column_stack(
-            [self._derivatives(0.1 * sd)[0] / root_weight, weighted @ self.root.T]
+        scores, absorbed = self._derivatives(0.1 * sd)[0] / root_weight, weighted @ self.root.T
+        absorbed *= np.sqrt(
+            min(_MOST_ABSORBED * (scores @ scores) / (np.sum(absorbed**2) + 1e-300), 1)
         )
+        scores = np.column_stack([scores, absorbed])
         meat = self.covariance.project(scores, basis, self.leading)
         self.design_effect = max(meat[0, 0] * len(scores) / np.sum(scores**2), 1.0)
-        solved = np.linalg.solve(self._allowance(scores[:, 0]) * meat, triangle).T
+        solved = np.linalg.solve(self._widened(meat, scores[:, 0]), triangle).T
         gram = solved @ triangle
         return (gram + gram.T) / 2, gram @ self.q.mean + solved @ (basis.T @ (slope / root_weight))
