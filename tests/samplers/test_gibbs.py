@@ -58,7 +58,7 @@ def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
 
 
 def test_a_chain_whose_surrogate_is_poor_gains_the_gibbs_moves():
-    model = cosreg.Model("y ~ s(x)", wave(60), scale=1e-4)
+    model = cosreg.Model("y ~ s(x)", wave(200), scale=1e-5)
     assert "conjugate_acceptance" in fit(model, chains=1, draws=10, tune=250).idata.sample_stats
 
 

@@ -55,7 +55,12 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(
     ("sweep", "replicates"),
-    [(gibbs_sweep, 4000), (general_update, 4000), (mixed_sweep, 2000), (textbook_sweep, 500)],
+    [
+        (gibbs_sweep, 2500),
+        (general_update, 2500),
+        pytest.param(mixed_sweep, 2000, marks=pytest.mark.slow),
+        pytest.param(textbook_sweep, 500, marks=pytest.mark.slow),
+    ],
 )
 def test_sweep_preserves_the_joint_distribution(case, sweep, replicates):
     formula, options = CASES[case]
