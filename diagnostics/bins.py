@@ -50,11 +50,13 @@ def _bins(
     place = np.searchsorted(robust.quantiles(values, weights, np.arange(1, count) / count), values)
 
     def end(value: float) -> str:
-        return (
-            f"{value:.4g}"
-            if column.kind == "number"
-            else column.spell(max(value, 0) if column.kind == "factor" else value)
-        )
+        if column.kind == "number":
+            return f"{value:.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+        return column.spell(max(value, 0) if column.kind == "factor" else value)
+
+    def label(rows: Flags) -> str:
+        first, last = end(values[rows].min()), end(values[rows].max())
+        return first if first == last else f"{first} to {last}"
 
     members = (place == index for index in np.unique(place))
-    return [(f"{end(values[rows].min())} to {end(values[rows].max())}", rows) for rows in members]
+    return [(label(rows), rows) for rows in members]

@@ -91,3 +91,15 @@ def test_few_or_sparse_poisson_counts_raise_few_false_alarms(rows, mean):
         at = {"eta": np.full(rows, np.log(y.mean() + 1e-3)), "scale": np.ones(rows)}
         alarms += dispersion_problem(replace(regression, y=y), at) is not None
     assert alarms <= 2
+
+
+def test_bins_are_named_by_plain_numbers_and_by_a_lone_level():
+    data = {
+        "x": 44_001.0 + np.arange(40),
+        "g": np.repeat(list("ABCDE"), 8),
+        "y": np.random.default_rng(1).normal(size=40),
+    }
+    fitted = cosreg.Model("y ~ x + g", data, family="gaussian").fit(seed=1)
+    table = check_residuals(fitted).table
+    assert table.loc["x"].index[0] == "44001 to 44010"
+    assert list(table.loc["g"].index) == ["A to B", "C", "D", "E"]
