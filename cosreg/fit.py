@@ -110,8 +110,8 @@ class Fit:
         `size` is the posterior mean of the effect's sd over the data, on the predictor's scale.
         A smooth includes its line, and a level's curve counts that level's rows. As an sd is never
         negative, an interval above zero is no evidence of an effect. `edf` is the effective degrees
-        of freedom, 1 for a straight line. `curved` says whether a Wald test at 5% tells the curve
-        from a straight line, or a periodic curve or an interaction from zero.
+        of freedom, about 4 or 5 even for a straight effect. `curved` says whether a Wald test at 5%
+        tells the curve from a straight line, or a periodic curve or an interaction from zero.
         """
         return terms_table(self._posterior, check_probability("prob", prob))
 

@@ -110,7 +110,7 @@ def _notes(posterior: Posterior) -> Iterator[str]:
     first = [f"Posterior means, with {PROB:.0%} intervals."]
     if regression.terms:
         first.append("A term's size is the sd of its effect over the data, and edf its effective")
-        first.append("degrees of freedom: a straight line has 1.")
+        first.append("degrees of freedom, which can be 4 or 5 even for a straight effect.")
     yield " ".join(first)
     if regression.family.link:
         yield f"Effects act on the {regression.family.link}."
