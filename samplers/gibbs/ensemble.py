@@ -44,18 +44,24 @@ class Ensemble:
 
         `scale_varies` says that something other than these chains will set the scale.
         """
-        if layout.regression.mixture and not layout.regression.latent_name:
+
+        def plain() -> "Ensemble":
             return cls(
                 [
                     Chain(layout, rng, dispersed_start(rng, layout), plain_sweep(layout))
                     for rng in rngs
                 ]
             )
+
+        if layout.regression.mixture and not layout.regression.latent_name:
+            return plain()
         regression = layout.regression
         vague = replace(
             regression, scale_prior=regression.family.default_scale_prior(regression.unit, 2)
         )
         q = rough_fit(replace(layout, regression=vague) if scale_varies else layout)
+        if not q.settled and gibbs_moves(layout):  # no quadratic is near this loss
+            return plain()
         draws = draw(q, np.random.default_rng(0), (_ROUGH_DRAWS,), corrected=True)
         surrogate = fit_surrogate(layout, draws, q.variance)
         chains = [

@@ -47,6 +47,8 @@ def _constant(layout: Layout) -> float:
 
 
 class Approximation:
+    settled = True
+    """False if the correction of a rough fit ran away or swung."""
     slack = 0.0
     """By how much a step may lower the bound."""
 

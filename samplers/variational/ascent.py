@@ -45,7 +45,7 @@ def rough_fit(layout: Layout) -> Approximation:
 
     def fit(part: Layout) -> Approximation:
         q = Ascent(approximate(part, STARTS[0]), []).run(0.5).q
-        correct(q, tolerance=0.3)
+        q.settled = correct(q, tolerance=0.3)
         return q
 
     for part in subsamples(layout):

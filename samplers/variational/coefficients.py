@@ -1,5 +1,6 @@
 """The factor of the coefficients: one Gaussian for all of them, from the samplers' own sums."""
 
+import contextlib
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,16 @@ from cosreg.models.terms.base import LOWEST_LOG_SD
 from cosreg.samplers.kernels.levels import factor_levels, integrate_levels, new_level_factor
 from cosreg.samplers.kernels.problem import BLOCK, Cells
 from cosreg.samplers.kernels.sums import SPARE_ROWS, Sums, fill_basis
+
+
+def _factor(matrix: Array) -> Array:
+    """Where the data outweighs the prior beyond rounding, a slight ridge keeps it positive."""
+    for ridge in 0, 1e-14, 1e-12:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(
+                matrix + np.diag(ridge * np.diag(matrix)) if ridge else matrix
+            ).astype(float)
+    return np.linalg.cholesky(matrix + np.diag(1e-9 * np.diag(matrix))).astype(float)
 
 
 class CoefficientFactor:
@@ -46,7 +57,7 @@ class CoefficientFactor:
         gram, moment = np.zeros((dense, dense)), np.empty(dense)
         cross = np.empty((count if depth else 0, dense))
         integrate_levels(sums, float(factor), f, cross, gram, moment)
-        lower = np.linalg.cholesky(np.eye(dense) + sd[:, None] * gram * sd)
+        lower = _factor(np.eye(dense) + sd[:, None] * gram * sd)
         self.inverse: Array = dtrtri(lower, lower=1)[0] if dense else lower
         """L^-1, where L L' is the dense coefficients' precision in units of their prior sds."""
         centre = prior_mean[:dense] / sd

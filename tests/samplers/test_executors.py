@@ -65,7 +65,6 @@ def test_a_broken_process_pool_loses_no_result():
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context) as pool:
         pool.submit(os._exit, 1)
-        # Four chains, each in five stretches of tuning and one of drawing.
         with pytest.warns(cosreg.CosregWarning, match=r"lost (\d+) of \1 tasks"):
             found = draws(pool)
     np.testing.assert_array_equal(found, draws())

@@ -57,9 +57,11 @@ def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
     )
 
 
-def test_a_chain_whose_surrogate_is_poor_gains_the_gibbs_moves():
-    model = cosreg.Model("y ~ s(x)", wave(200), scale=1e-5)
-    assert "conjugate_acceptance" in fit(model, chains=1, draws=10, tune=250).idata.sample_stats
+@pytest.mark.parametrize("scale", [1e-4, 1e-5])
+def test_a_chain_whose_surrogate_is_poor_gains_the_gibbs_moves(scale):
+    found = fit(cosreg.Model("y ~ s(x)", wave(), scale=scale), chains=1, draws=10, tune=250)
+    assert "conjugate_acceptance" in found.idata.sample_stats
+    assert np.std(found.predict()["estimate"] - np.sin(6 * wave()["x"])) < 0.3
 
 
 def test_thinning_follows_what_the_user_sees_and_ignores_a_stray_coefficient():
