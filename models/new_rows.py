@@ -46,7 +46,12 @@ class NewRows:
 
 def new_rows(design: Design, regression: Regression, data: object, extrapolate: str) -> NewRows:
     check_choice("extrapolate", extrapolate, ("warn", "raise", "allow"))
-    frame = select(as_frame(data), [column.name for column in design.predictor_columns])
+    table, names = as_frame(data), [column.name for column in design.predictor_columns]
+    if (lacking := [name for name in names if name not in table]) and set(table) < set(names):
+        raise InputError(
+            f"The data has no column {listing(lacking)}, which the model uses. Add it."
+        )
+    frame = select(table, names)
     flags = unusable(frame)
     complete = np.flatnonzero(~flags.any(axis=1).to_numpy(dtype=bool))
     if len(complete) < len(frame):

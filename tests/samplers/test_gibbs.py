@@ -8,6 +8,8 @@ from cases import fit, wave
 from scipy.signal import lfilter
 
 import cosreg
+from cosreg.samplers.gibbs.driver import Driver
+from cosreg.samplers.gibbs.ensemble import Ensemble
 from cosreg.samplers.gibbs.thinning import choose_thinning, shortfall
 from cosreg.samplers.layout import lay_out
 from cosreg.samplers.mixing import convergence_table
@@ -57,10 +59,19 @@ def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
     )
 
 
-@pytest.mark.parametrize("scale", [1e-4, 1e-5])
-def test_a_chain_whose_surrogate_is_poor_gains_the_gibbs_moves(scale):
-    found = fit(cosreg.Model("y ~ s(x)", wave(), scale=scale), chains=1, draws=10, tune=250)
-    assert "conjugate_acceptance" in found.idata.sample_stats
+def test_chains_gain_the_gibbs_moves_only_while_they_work_hard():
+    layout = lay_out(cosreg.Model("y ~ s(x)", wave())._specification.regression)
+    ensemble = Ensemble.start(layout, [np.random.default_rng(0)])
+    Driver([ensemble]).tune(70)
+    (chain,) = ensemble.chains
+    for kicks, wanted in (150, True), (2, False):
+        chain.moves[1].kicks[0] = kicks
+        ensemble.review()
+        assert ("conjugate_acceptance" in chain.advance(1).statistics) == wanted
+
+
+def test_a_scale_far_too_small_for_any_surrogate_still_gives_the_curve():
+    found = fit(cosreg.Model("y ~ s(x)", wave(), scale=1e-5), chains=1, draws=10, tune=250)
     assert np.std(found.predict()["estimate"] - np.sin(6 * wave()["x"])) < 0.3
 
 
