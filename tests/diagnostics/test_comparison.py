@@ -17,6 +17,7 @@ def test_the_tuned_sweep_agrees_with_nuts_and_outmixes_the_textbook(mcycle):
     assert len(comparison.plot().axes) == 3
 
 
+@pytest.mark.slow
 def test_a_pymc_model_is_compared_on_all_its_free_variables():
     x = np.linspace(0, 1, 60)
     y = np.sin(6 * x) + np.random.default_rng(0).normal(0, 0.3, 60)

@@ -82,7 +82,8 @@ def test_a_smooth_of_time_no_longer_follows_the_streaks_and_the_fit_is_saved(tmp
     data = DATA[:600]
     found = fit(cosreg.Model("streaks ~ s(t)", data, family="gaussian", serial="t"), draws=300)
     band = found.predict()
-    assert np.mean((band["lower"] < 0) & (band["upper"] > 0)) > 0.85
+    plain = fit(cosreg.Model("streaks ~ s(t)", data, family="gaussian"), "vb").predict()
+    assert band["estimate"].diff().std() < 0.5 * plain["estimate"].diff().std()  # the truth is flat
     found.save(tmp_path / "fit.nc")
     loaded = cosreg.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict(), band)

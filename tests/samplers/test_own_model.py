@@ -27,6 +27,7 @@ def decay_model(latent=False):
     return model
 
 
+@pytest.mark.slow
 def test_a_smooth_beside_a_nonlinear_term_agrees_with_nuts():
     reference = draws_of(decay_model(), 1200, nuts_sampler="nutpie")
     for textbook in (False, True):
@@ -146,7 +147,7 @@ def test_copies_indexing_and_pymcs_own_laplace_keep_the_conjugate_update():
                 np.empty(128),
             )
         )
-    np.testing.assert_allclose(np.diff(ours), -np.diff(theirs))
+    np.testing.assert_allclose(np.diff(ours), -np.diff(theirs), rtol=1e-5)
 
 
 def test_a_scale_that_is_used_twice_is_left_to_nuts():

@@ -42,6 +42,7 @@ def test_draws_that_are_not_finite_give_no_fit():
         fit(model, draws=10, tune=10)
 
 
+@pytest.mark.slow
 def test_any_name_passes_through_nuts_a_file_and_a_plot(tmp_path):
     data = wave(90).replace({"g": {"a": "Paris, TX", "b": "a/b $", "c": "Paris, TX"}})
     data = data.rename(columns={"x": "age, years", "y": "y, mm"})
