@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
@@ -34,7 +35,7 @@ class Bar:
 @contextmanager
 def progress_bar(wanted: bool) -> Iterator[Bar]:
     console = Console(stderr=True)
-    shown = wanted and (console.is_terminal or console.is_jupyter)
+    shown = wanted and bool(find_spec("ipywidgets") if console.is_jupyter else console.is_terminal)
     columns = TextColumn("{task.description:<11}"), BarColumn(), TimeRemainingColumn()
     with Progress(
         *columns, console=console, transient=True, disable=not shown, refresh_per_second=4
