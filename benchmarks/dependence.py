@@ -75,7 +75,7 @@ def independent(family: str, curve: int, noise: int, seed: int) -> list[float]:
     ]
 
 
-def main(count: int = 3, first: int = 16_000) -> None:
+def main(count: int = 3, first: int = 26_000) -> None:
     """`count` data sets for each curve and noise."""
     warnings.simplefilter("ignore", cosreg.CosregWarning)
     sets = [

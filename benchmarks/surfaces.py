@@ -108,7 +108,7 @@ def real() -> None:
     show(pd.DataFrame(results, columns=["data", "loss_ratio", "r_hat", "seconds", "time_ratio"]))
 
 
-def simulated(count: int = 10, first: int = 1800) -> None:
+def simulated(count: int = 6, first: int = 1800) -> None:
     truths = {
         "additive": lambda x, z: np.sin(5 * x) + np.exp(-3 * z),
         "gentle": lambda x, z: np.sin(5 * x) * (0.5 + z),
