@@ -9,8 +9,8 @@ import pandas as pd
 from cosreg.diagnostics.bins import bins_of, checked_rows
 from cosreg.diagnostics.style import colours, literal
 from cosreg.models.arrays import Array, Flags
-from cosreg.models.data.censoring import read_censored
 from cosreg.models.data.frames import as_frame
+from cosreg.models.data.per_row import read_per_row
 from cosreg.models.errors import InputError, listing
 from cosreg.models.new_rows import read_responses
 from cosreg.samplers.posterior import Posterior, posterior_of
@@ -141,7 +141,7 @@ def _sides(posterior: Posterior, data: Any) -> Array | None:
         return posterior.regression.censored
     if (name := posterior.specification.row_columns.get("censored")) is None:
         raise InputError("To check new rows, give censored to Model as a column's name.")
-    sides = read_censored(name, as_frame(data)) - 2
+    sides = read_per_row("censored", name, as_frame(data))
     if np.isnan(sides).any():
         raise InputError(f'{name!r} has missing values; each must be "left", "none" or "right".')
     return sides

@@ -4,11 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
-from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import Column, select, unusable
 from cosreg.models.errors import InputError, warn
 
 _FEW_CLUSTERS, _FEW_TIMES = 20, 50
@@ -60,25 +57,3 @@ OPTIONS = "cluster", "serial"
 def effective_count(cluster: Indices) -> float:
     sizes = np.bincount(cluster)
     return float(sizes.sum() ** 2 / (sizes @ sizes))
-
-
-def read_codes(option: str, given: Any, table: pd.DataFrame) -> Array:
-    """Ranks from 1, and NaN where a value is missing."""
-    if not isinstance(given, str) and np.shape(given) != (len(table),):
-        raise InputError(
-            f"{option} must be a column's name or {len(table)} values; got shape {np.shape(given)}."
-        )
-    values = select(table, [given])[given] if isinstance(given, str) else as_series(given, option)
-    known = ~unusable(values.to_frame()).to_numpy()[:, 0]
-    column, codes = Column.learn(values[known], as_factor=False), np.full(len(table), np.nan)
-    if (
-        option == "serial"
-        and column.kind == "factor"
-        and not getattr(values.dtype, "ordered", False)
-    ):
-        raise InputError(
-            f"serial needs numbers or dates, but {values.name!r} holds text, which has no order. "
-            "Convert it with pandas.to_datetime or pandas.to_numeric."
-        )
-    codes[known] = 1 + np.unique(column.numbers(values[known]), return_inverse=True)[1]
-    return codes

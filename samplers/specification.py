@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models import dependence
 from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
-from cosreg.models.data.censoring import SIDES, read_censored
 from cosreg.models.data.design import Design
 from cosreg.models.data.formula import parse_formula, with_further
 from cosreg.models.data.frames import as_frame
-from cosreg.models.data.rows import read_precisions, usable_rows
+from cosreg.models.data.per_row import SIDES, read_precisions
+from cosreg.models.data.rows import usable_rows
+from cosreg.models.dependence import Dependence
 from cosreg.models.errors import InputError, check_choice, check_positive
 from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
@@ -69,7 +69,7 @@ class Specification:
             per_row["trials"] = np.rint(1 / regression.row_scale[rows])
         per_row |= regression.dependence.given(rows) if regression.dependence else {}
         if regression.censored is not None:
-            per_row["censored"] = SIDES[1 + regression.censored[rows].astype(int)]
+            per_row["censored"] = np.array(list(SIDES))[1 + regression.censored[rows].astype(int)]
         frame = self.frame[rows].reindex(columns=list(formula.mentioned))
         return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
 
@@ -113,53 +113,41 @@ def specify(
     """`per_row` holds the options that are a column's name or an array."""
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and then the data.")
-    per_row = {"weights": None, "precisions": None, "trials": None} | per_row
-    marks = {k: given for k in dependence.OPTIONS if (given := per_row.pop(k, None)) is not None}
-    own = {
-        k: v
-        for k, v in (options | per_row).items()
-        if k not in ("family", "priors", "weights", "counted")
-    }
-    family = choose_family(options["family"], own)
+    given = {option: values for option, values in per_row.items() if values is not None}
+    columns = {option: name for option, name in given.items() if isinstance(name, str)}
+    dependent = given.keys() & {"cluster", "serial"}
+    of_any_family = "family", "priors", "weights", "counted", *dependent
+    family = choose_family(
+        options["family"], {k: v for k, v in (options | given).items() if k not in of_any_family}
+    )
     scale = _check_scale(options["scale"]) if "scale" in family.options else "estimated"
-    priors = Priors() if options["priors"] is None else options["priors"]
-    if not isinstance(priors, Priors | NormalGamma):
-        raise InputError(f"priors must be a Priors or a NormalGamma, not {type(priors).__name__}.")
-    if isinstance(priors, Priors) and priors.sigma and scale != "estimated":
-        raise InputError('A prior for sigma needs scale="estimated".')
+    priors = _check_priors(options["priors"], scale)
 
     table = as_frame(data)
-    columns = {option: name for option, name in per_row.items() if isinstance(name, str)}
-    kept_out = [name] if isinstance(name := marks.get("cluster"), str) else []
-    parsed = parse_formula(
-        formula, list(table.columns), BUILDERS, [*reserved, *columns.values(), *kept_out]
-    )
+    # A dot leaves out the columns that options name, except time, which is often a predictor.
+    reserved += tuple(name for option, name in columns.items() if option != "serial")
+    parsed = parse_formula(formula, list(table.columns), BUILDERS, reserved)
     further = {
         name: "1" if options.get(name) is None else options[name] for name in family.further(1)
     }
     parsed = with_further(parsed, further, list(table.columns), BUILDERS)
-    if marks and family.stacked:
+    if dependent and family.stacked:
         raise InputError(
             "cluster and serial cannot yet go with spread, censored or shash. Use (1 | group)."
         )
-    codes = {option: dependence.read_codes(option, given, table) for option, given in marks.items()}
-    if (censored := per_row.pop("censored", None)) is not None:
-        codes["censored"] = read_censored(censored, table)
-    frame, numbers = usable_rows(table, parsed, per_row | codes, missing)
-    sides = numbers["censored"] - 2 if censored is not None else None
-    if sides is not None and sides.all():
+    ones = dict.fromkeys(["weights", "precisions", "trials"])
+    frame, numbers = usable_rows(table, parsed, ones | given, missing)
+    if "censored" in given and numbers["censored"].all():
         raise InputError("Every row is censored, so the data cannot tell the noise's spread.")
     design = Design(parsed, frame)
     row_scale = 1 / (numbers["precisions"] * numbers["trials"])
-    options = options | ({} if per_row["trials"] is None else {"counted": True})
-    regression = assemble(design, frame, numbers["weights"], family, priors, row_scale)
     regression = replace(
-        regression,
-        dependence=dependence.Dependence.of(numbers),
-        censored=sides,
+        assemble(design, frame, numbers["weights"], family, priors, row_scale),
+        dependence=Dependence.of(numbers),
+        censored=numbers.get("censored"),
     )
-    columns |= {option: given for option, given in marks.items() if isinstance(given, str)}
-    return Specification(design, frame, options | {"priors": priors}, scale, columns, regression)
+    options = options | {"priors": priors} | ({"counted": True} if "trials" in given else {})
+    return Specification(design, frame, options, scale, columns, regression)
 
 
 def specification_of(model: Any, refusal: str) -> Specification:
@@ -174,3 +162,12 @@ def _check_scale(scale: str | float) -> str | float:
     if isinstance(scale, str):
         return check_choice("scale", scale, ("calibrated", "estimated"))
     return check_positive("scale", scale)
+
+
+def _check_priors(given: object, scale: str | float) -> Priors | NormalGamma:
+    priors = Priors() if given is None else given
+    if not isinstance(priors, Priors | NormalGamma):
+        raise InputError(f"priors must be a Priors or a NormalGamma, not {type(priors).__name__}.")
+    if isinstance(priors, Priors) and priors.sigma and scale != "estimated":
+        raise InputError('A prior for sigma needs scale="estimated".')
+    return priors

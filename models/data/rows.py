@@ -8,18 +8,15 @@ from cosreg.models.arrays import Array
 from cosreg.models.data.design import undefined
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.formula import Formula
-from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import Column, as_numbers, describe_unusable, select, unusable
+from cosreg.models.data.per_row import read_per_row
+from cosreg.models.data.table import Column, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_choice, listing, warn
 
 
 def usable_rows(
     table: pd.DataFrame, formula: Formula, per_row: dict[str, str | ArrayLike | None], missing: str
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
-    """The formula's columns, and options such as weights, on the rows that count.
-
-    An option that was not given is 1 in every row.
-    """
+    """The formula's columns, and options such as weights, on the rows that count."""
     check_choice("missing", missing, ("raise", "drop"))
     names = list(formula.columns.values())
     frame = select(table, names)
@@ -90,46 +87,3 @@ def _check_weights(weights: Array) -> None:
             f"are {np.sqrt(overstated):.1f} times too narrow: divide the weights by "
             f"{overstated:.4g}, which is sum(w**2) / sum(w)."
         )
-
-
-def read_per_row(option: str, given: str | ArrayLike | None, table: pd.DataFrame) -> Array:
-    if given is None:
-        return np.ones(len(table))
-    if isinstance(given, str):
-        values = select(table, [given])[given]
-    elif np.shape(given) != (len(table),):
-        raise InputError(
-            f"{option} must be a column's name or {len(table)} numbers; "
-            f"got shape {np.shape(given)}."
-        )
-    elif isinstance(given, pd.Series) and _reordered(given.index, table.index):
-        raise InputError(f"{option} has the data's index in another order; align the two.")
-    else:
-        values = as_series(given, option).set_axis(table.index)
-    numbers = as_numbers(values)
-    wrong = numbers < 0 if option == "weights" else numbers <= 0
-    need = "not be negative" if option == "weights" else "be positive"
-    if option == "trials":
-        wrong, need = wrong | (numbers % 1 > 0), "be whole and positive"
-    if wrong.any():
-        raise InputError(
-            f"{option} must {need}, but row {listing(table.index[wrong][:1])} "
-            f"has {numbers[wrong][0]:g}."
-        )
-    return numbers
-
-
-def read_precisions(columns: dict[str, str], table: pd.DataFrame) -> Array:
-    """What divides the scale in each new row, from the `columns` that the options name."""
-    values = np.ones(len(table))
-    for option in {"precisions", "trials"} & columns.keys():
-        values = read_per_row(option, columns[option], table)
-        if not np.isfinite(values).all():
-            raise InputError(
-                f"The {option} in {columns[option]!r} have missing or infinite values."
-            )
-    return values
-
-
-def _reordered(one: pd.Index, other: pd.Index) -> bool:
-    return not one.equals(other) and bool(one.isin(other).all())

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.censoring import read_censored
 from cosreg.models.data.design import Design
 from cosreg.models.data.expressions import aliases_in
-from cosreg.models.data.rows import read_per_row, read_precisions
+from cosreg.models.data.per_row import read_per_row, read_precisions
 from cosreg.models.data.table import select, unusable
 from cosreg.models.errors import InputError
 from cosreg.models.graphs.containers import Rows
@@ -57,12 +56,9 @@ class Outcomes:
     def censored(self, rows: Rows) -> Array:
         """It does not affect new draws, so the table may lack it."""
         name = self.row_columns.get("censored")
-        known = name in rows.table.columns
-        return (
-            np.nan_to_num(read_censored(name, rows.table) - 2)
-            if known
-            else np.zeros(len(rows.table))
-        )
+        if name not in rows.table.columns:
+            return np.zeros(len(rows.table))
+        return np.nan_to_num(read_per_row("censored", name, rows.table))
 
     def shifts(self, rows: Rows) -> Array:
         """Rows by copies. Calibration shifts only the rows that it has seen."""

@@ -1,0 +1,92 @@
+"""Options that give a value for each row, as a column's name or as an array."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array
+from cosreg.models.data.frames import as_series
+from cosreg.models.data.table import Column, as_numbers, select, unusable
+from cosreg.models.errors import InputError, listing
+
+SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
+
+
+def read_per_row(option: str, given: Any, table: pd.DataFrame) -> Array:
+    """Numbers, with NaN where a value is missing. An option that was not given is 1 in every row.
+
+    `censored` becomes the `SIDES`, and `cluster` and `serial` become ranks.
+    """
+    if given is None:
+        return np.ones(len(table))
+    if isinstance(given, str):
+        values = select(table, [given])[given]
+    elif np.shape(given) != (len(table),):
+        raise InputError(
+            f"{option} must be a column's name or {len(table)} values; got shape {np.shape(given)}."
+        )
+    elif isinstance(given, pd.Series) and _reordered(given.index, table.index):
+        raise InputError(f"{option} has the data's index in another order; align the two.")
+    else:
+        values = as_series(given, option).set_axis(table.index)
+    if option == "censored":
+        return _sides(values)
+    return _ranks(option, values) if option in ("cluster", "serial") else _amounts(option, values)
+
+
+def read_precisions(columns: dict[str, str], table: pd.DataFrame) -> Array:
+    """What divides the scale in each new row, from the `columns` that the options name."""
+    values = np.ones(len(table))
+    for option in {"precisions", "trials"} & columns.keys():
+        values = read_per_row(option, columns[option], table)
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"The {option} in {columns[option]!r} have missing or infinite values."
+            )
+    return values
+
+
+def _reordered(one: pd.Index, other: pd.Index) -> bool:
+    return not one.equals(other) and bool(one.isin(other).all())
+
+
+def _amounts(option: str, values: pd.Series) -> Array:
+    numbers = as_numbers(values)
+    if option == "weights":
+        wrong, need = numbers < 0, "not be negative"
+    elif option == "trials":
+        wrong, need = (numbers <= 0) | (numbers % 1 > 0), "be whole and positive"
+    else:
+        wrong, need = numbers <= 0, "be positive"
+    if wrong.any():
+        raise InputError(
+            f"{option} must {need}, but row {listing(values.index[wrong][:1])} "
+            f"has {numbers[wrong][0]:g}."
+        )
+    return numbers
+
+
+def _sides(values: pd.Series) -> Array:
+    sides: Array = values.astype(object).map(SIDES).to_numpy(float)
+    if (wrong := np.isnan(sides) & values.notna().to_numpy()).any():
+        raise InputError(
+            'censored must be "left", "none" or "right", but row '
+            f"{listing(values.index[wrong][:1])} has {listing(values[wrong][:1])}. "
+            'Flags convert with np.where(flag, "right", "none").'
+        )
+    return sides
+
+
+def _ranks(option: str, values: pd.Series) -> Array:
+    known = ~unusable(values.to_frame()).to_numpy()[:, 0]
+    column = Column.learn(values[known], as_factor=False)
+    unordered = column.kind == "factor" and not getattr(values.dtype, "ordered", False)
+    if option == "serial" and unordered:
+        raise InputError(
+            f"serial needs numbers or dates, but {values.name!r} holds text, which has no order. "
+            "Convert it with pandas.to_datetime or pandas.to_numeric."
+        )
+    ranks = np.full(len(values), np.nan)
+    ranks[known] = np.unique(column.numbers(values[known]), return_inverse=True)[1]
+    return ranks
