@@ -1,5 +1,6 @@
 """`Model`: checked input, and the one posterior that it fixes."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -149,6 +150,18 @@ class Model:
         (posterior,) = sample_posteriors([self._specification], method, run)
         warn_of_problems(posterior)
         return as_fit(posterior, self)
+
+
+MODEL_OPTIONS = set(inspect.signature(Model).parameters) - {"formula", "data"}
+FIT_OPTIONS = set(inspect.signature(Model.fit).parameters) - {"self"}
+
+
+def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of `Model`, and those of `Model.fit`."""
+    return (
+        {name: value for name, value in options.items() if name in MODEL_OPTIONS},
+        {name: value for name, value in options.items() if name in FIT_OPTIONS},
+    )
 
 
 class _Specified(Model):

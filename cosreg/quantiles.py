@@ -1,6 +1,5 @@
 """Several quantiles of one response."""
 
-import inspect
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -12,7 +11,7 @@ import pandas as pd
 
 from cosreg.diagnostics.problems import warn_of_problems
 from cosreg.fit import Fit
-from cosreg.model import Model, as_fit
+from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
 from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
 from cosreg.results.coefficients import plot_coefficients
 from cosreg.results.overview import Overview, overview
@@ -128,18 +127,16 @@ def fit_quantiles(
         raise InputError(f"quantiles must hold at least one level, and none twice; got {levels}.")
     if options.get("family", "quantile") != "quantile":
         raise InputError("fit_quantiles fits the quantile family only; use Model for the others.")
-    of_fit = set(inspect.signature(Model.fit).parameters) - {"self"}
-    of_model = set(inspect.signature(Model).parameters) - {"formula", "data", "quantile"}
-    for option in options.keys() - of_fit - of_model:
-        hint = suggestion(option, sorted(of_fit | of_model))
+    known = (MODEL_OPTIONS | FIT_OPTIONS) - {"quantile"}
+    for option in options.keys() - known:
+        hint = suggestion(option, sorted(known))
         raise InputError(f"fit_quantiles has no option {option!r}. {hint}")
 
-    model_options = {key: value for key, value in options.items() if key in of_model}
-    first = Model(formula, data, quantile=levels[0], **model_options).__specification__()
+    of_model, of_fit = split_options(options)
+    first = Model(formula, data, quantile=levels[0], **of_model).__specification__()
     specifications = [first, *map(first.at_level, levels[1:])]
-    method = options.pop("method", "auto")
-    run = Run.of({key: value for key, value in options.items() if key in of_fit})
-    posteriors = sample_posteriors(specifications, method, run, executor)
+    method = of_fit.pop("method", "auto")
+    posteriors = sample_posteriors(specifications, method, Run.of(of_fit), executor)
     for posterior in posteriors:
         warn_of_problems(posterior)
     return QuantileFits(dict(zip(levels, map(as_fit, posteriors), strict=True)))

@@ -1,13 +1,12 @@
 """A regressor for scikit-learn, which the extra `cosreg[sklearn]` installs."""
 
-import inspect
 import re
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from cosreg.model import Model
+from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, split_options
 from cosreg.models.arrays import Array
 from cosreg.models.data.frames import as_frame
 from cosreg.models.errors import InputError, suggestion
@@ -21,8 +20,6 @@ except ImportError as error:
 
 __all__ = ["Regressor"]
 
-_OF_MODEL = set(inspect.signature(Model).parameters) - {"formula", "data"}
-_OF_FIT = set(inspect.signature(Model.fit).parameters) - {"self"}
 _LEAST_DISTINCT = 5  # with fewer values, the prior would decide a smooth's shape
 
 
@@ -75,9 +72,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             options["weights"] = np.asarray(sample_weight)
         response, right = self._sides(table, options)
         formula = f"{_quoted(response)} ~ {right}"
-        of_model, of_fit = (
-            {name: options[name] for name in options.keys() & own} for own in (_OF_MODEL, _OF_FIT)
-        )
+        of_model, of_fit = split_options(options)
         table[response] = y
         self.fit_ = Model(formula, table, **of_model).fit(**of_fit)
         self.formula_ = formula
@@ -123,7 +118,7 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:
-    known = sorted(_OF_MODEL | _OF_FIT | {"extrapolate"})
+    known = sorted(MODEL_OPTIONS | FIT_OPTIONS | {"extrapolate"})
     for name in options.keys() - known:
         raise InputError(f"Regressor has no option {name!r}. {suggestion(name, known)}")
     return options

@@ -10,7 +10,7 @@ import pandas as pd
 from cosreg.diagnostics.style import literal, method_colour, new_figure
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError
-from cosreg.samplers.methods import choose_method, run_method
+from cosreg.samplers.methods import can_fit, choose_method, run_method
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.sample import Run, Sample
@@ -100,8 +100,9 @@ def compare_samplers(
 ) -> SamplerComparison:
     """Fit a `Model` or a `pm.Model` by each method, on one core, and compare the results.
 
-    For a `Model` the methods are by default "textbook", "gibbs", "nuts" and "vb". The quantities
-    are beta, the smoothness, the scale, and the curve at each term's deciles.
+    For a `Model` the methods are by default those of "textbook", "gibbs", "nuts" and "vb" that can
+    fit it. The quantities are beta, the smoothness, the scale, and the curve at each term's
+    deciles.
 
     For a `pm.Model` they are by default "steps", which is `gibbs_steps`, and "nuts", with its
     default settings and by nutpie if that is installed; "textbook" may be asked for too. The
@@ -154,6 +155,8 @@ def _runs_of_formula(
     model: Any, methods: Sequence[str], run: Run
 ) -> Iterator[tuple[str, Sample, Draws]]:
     regression = specification_of(model, _REFUSAL).regression
+    if methods is _USUAL:
+        methods = [method for method in methods if can_fit(regression, method)] or ["auto"]
     for method in dict.fromkeys(choose_method(regression, method) for method in methods):
         sample = run_method(regression, method, run)
         yield method, sample, monitored(regression, sample.draws)

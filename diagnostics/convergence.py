@@ -2,6 +2,7 @@
 
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pandas as pd
 
 from cosreg.models.regression import Regression
@@ -30,6 +31,19 @@ def convergence_of(posterior: Posterior) -> pd.DataFrame:
             monitored(posterior.regression, posterior.sample.draws)
         )
     return _TABLES[posterior]
+
+
+def judged(posterior: Posterior) -> pd.DataFrame:
+    """The rows of that table that must converge."""
+    return convergence_of(posterior).drop(unidentified(posterior.regression), errors="ignore")
+
+
+def problem_with_chains(posterior: Posterior) -> str | None:
+    sample = posterior.sample
+    if sample.notes.get("independent"):
+        return None
+    divergent = float(np.mean(sample.statistics.get("diverging", 0)))
+    return convergence_problem(judged(posterior), sample.shape[0], divergent)
 
 
 def convergence_problem(table: pd.DataFrame, chains: int, divergent: float = 0) -> str | None:

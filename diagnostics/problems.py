@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosreg.diagnostics.basis import basis_problems
-from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
+from cosreg.diagnostics.convergence import (
+    problem_with_chains,
+)
 from cosreg.diagnostics.dispersion import dispersion_problem
 from cosreg.diagnostics.separation import separation_problem
 from cosreg.diagnostics.spread import spread_problem
@@ -66,15 +68,8 @@ def _with_the_computation(posterior: Posterior) -> Iterator[str]:
         yield f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".'
     if not sample.notes.get("settled", True):
         yield "The rows' dependence was not pinned down, so the bands are rough. Try fewer terms."
-    if sample.notes.get("independent"):
-        return
-    (chains, length), divergent = (
-        sample.shape,
-        float(np.mean(sample.statistics.get("diverging", 0))),
-    )
-    judged = convergence_of(posterior).drop(unidentified(regression), errors="ignore")
-    if problem := convergence_problem(judged, chains, divergent):
-        advice = f"Fit again with draws={max(4 * length, 1000)} and a larger tune"
+    if problem := problem_with_chains(posterior):
+        advice = f"Fit again with draws={max(4 * sample.shape[1], 1000)} and a larger tune"
         if posterior.method == "textbook":
             advice = 'The textbook sampler mixes slowly; use method="gibbs"'
         subject = regression.family.describe()

@@ -89,24 +89,18 @@ def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
     from scipy.special import ndtri, softmax
 
     regression, family = posterior.regression, posterior.regression.family
-    one = {name: values[:1] for name, values in posterior.draws.items()}
-    if family.noise(regression.parameters(regression.covariates.take(slice(1)), one)) is None:
+    if posterior.example_noise() is None:
         raise InputError(
             f"A fit of the {family.describe()} does not describe the noise, so it has no quantile "
             "residuals. Use check_quantile."
         )
     frame = checked_rows(posterior, data)
-    y, row_scale = (regression.y, regression.row_scale)
+    y, row_scale = regression.y, regression.row_scale
     sides = _sides(posterior, data)
     if data is not None:
         row_scale = posterior.specification.row_scale(as_frame(data))
         y = read_responses(regression, posterior.design, posterior.specification.frame, frame)
-        for need, wrong in family.impossible(y, row_scale).items():
-            if wrong.any():
-                raise InputError(
-                    f"{regression.response!r} {need}, but row {listing(frame.index[wrong][:1])} "
-                    f"has {y[wrong][0]:g}."
-                )
+        family.refuse_impossible(regression.response, y, row_scale, frame.index)
     count = min(int(np.clip(_MOST_VALUES // len(y), 20, 400)), posterior.size)
     kept = np.linspace(0, posterior.size - 1, count).astype(int)
     draws = {name: values[kept] for name, values in posterior.draws.items()}

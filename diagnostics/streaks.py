@@ -30,10 +30,11 @@ def streak_problem(regression: Regression, score: Array) -> str | None:
             worst = max(worst, (products.mean() / score.var(), along))
     if not worst[1]:
         return None
+    lacking = f"s({worst[1]})" if worst[1].isidentifier() else "a term"
     return (
         f"The residuals run in streaks along {worst[1]} (autocorrelation {min(worst[0], 1):.2f}), "
         "so the bands are too narrow. For a time series, give the column that orders it as "
-        "serial=; for groups of related rows, use cluster=. Or the formula may lack a term."
+        f"serial=; for groups of related rows, use cluster=. Or the formula may lack {lacking}."
     )
 
 

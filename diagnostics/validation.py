@@ -24,9 +24,11 @@ class CrossValidation:
     loss: float
     se: float
     rows: pd.DataFrame
+    _loss_name: str = "loss"
 
     def __repr__(self) -> str:
-        return f"<CrossValidation: loss {self.loss:.5g} ± {self.se:.2g} over {len(self.rows)} rows>"
+        value = f"{self._loss_name} {self.loss:.5g} ± {self.se:.2g}"
+        return f"<CrossValidation: {value} over {len(self.rows)} rows>"
 
 
 def cross_validate(
@@ -38,9 +40,10 @@ def cross_validate(
     dealt out; with `serial` alone, each fold is one stretch of the series.
 
     The loss is the pinball loss for a quantile, the squared error for a mean, and the log loss
-    for a probability or a count. `options` are those of `Model.fit`, and `executor` is as in
-    `fit_quantiles`.
-    For a response such as log(y), the estimates are transformed back, and the loss is that of y.
+    for a probability, a count, or a fit with `spread`, `censored` or shash. For a response such as
+    log(y), the estimates are transformed back, and the loss is that of y.
+
+    `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
     """
     specification = specification_of(
         model, "cross_validate takes a cosreg.Model; for a Fit, pass fit.model."
@@ -93,7 +96,8 @@ def cross_validate(
         totals = np.bincount(units, weights * (loss - mean))
         se = np.sqrt(totals @ totals * len(totals) / (len(totals) - 1)) / weights.sum()
     rows = pd.DataFrame({"fold": fold, "estimate": estimate, "loss": loss}, frame.index)
-    return CrossValidation(float(mean), float(se), rows)
+    name = "log loss" if regression.family.scored_by_density else regression.family.loss_name
+    return CrossValidation(float(mean), float(se), rows, name)
 
 
 def _check_folds(

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.design import Covariates, Design
-from cosreg.models.data.table import Column
+from cosreg.models.data.covariates import Covariates
+from cosreg.models.data.design import Design
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.families.base import Family
 from cosreg.models.predictor import Predictor
@@ -31,16 +31,11 @@ def assemble(
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
     family.check_column(design, frame)
-    column = design.columns.get(design.formula.response, Column(name, "number"))
+    column = design.column_of(design.formula.response)
     family, y = family.read_response(
         column, design.evaluate(design.formula.response, frame), weights
     )
-    for need, wrong in family.impossible(y, row_scale).items():
-        if wrong.any():
-            raise InputError(
-                f"For the {family.name} family, {name!r} {need}, but row "
-                f"{listing(frame.index[wrong][:1])} has {y[wrong][0]:g}."
-            )
+    family.refuse_impossible(name, y, row_scale, frame.index)
     inputs = design.inputs(frame)
     offset = sum((inputs[own] for own in _offsets(design)), np.zeros(len(y)))
     centre, unit = family.typical(y, weights, offset, row_scale)

@@ -9,9 +9,11 @@ import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.assembly import covariates_for
-from cosreg.models.data.design import Covariates, Design, undefined
+from cosreg.models.data.covariates import Covariates
+from cosreg.models.data.design import Design
+from cosreg.models.data.encoding import undefined
 from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import Column, describe_unusable, select, unusable
+from cosreg.models.data.table import describe_unusable, select, unusable
 from cosreg.models.errors import CosregWarning, InputError, check_choice, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
@@ -77,7 +79,7 @@ def read_responses(
 ) -> Array:
     """The new rows' y. It is read beside the fitted values, so that the family reads both alike."""
     response = design.formula.response
-    column = design.columns.get(response, Column(regression.response, "number"))
+    column = design.column_of(response)
     values = np.concatenate([design.evaluate(response, own) for own in (fitted, new)])
     with warnings.catch_warnings(action="ignore", category=CosregWarning):
         _, both = regression.family.read_response(column, values, np.ones(len(values)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws
-from cosreg.models.data.design import Covariates
+from cosreg.models.data.covariates import Covariates
 from cosreg.models.terms.base import Term
 
 
@@ -19,6 +19,11 @@ class Predictor:
     """Where its linear columns start in beta, which a regression's predictors share."""
     offsets: tuple[str, ...] = ()
     """The inputs that are added as they are."""
+
+    @property
+    def prefix(self) -> str:
+        """What its coefficients' and panels' names start with."""
+        return "" if self.parameter == "eta" else f"{self.parameter}: "
 
     @property
     def span(self) -> slice:
@@ -49,5 +54,4 @@ class Predictor:
 
 
 def beta_labels(predictors: Sequence[Predictor]) -> tuple[str, ...]:
-    first, *others = predictors
-    return (*first.labels, *(f"{own.parameter}: {name}" for own in others for name in own.labels))
+    return tuple(own.prefix + label for own in predictors for label in own.labels)

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws
-from cosreg.models.data.design import Covariates
+from cosreg.models.data.covariates import Covariates
 from cosreg.models.dependence import Dependence
 from cosreg.models.families.base import Family, Parameters
 from cosreg.models.families.mixture import NormalMixture, WeightedRows
+from cosreg.models.names import variable_name
 from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term
@@ -175,7 +176,7 @@ class Regression:
     @property
     def observed_name(self) -> str:
         """The response's name in the graph: its own, unless something else has that."""
-        name = self.response.replace("/", "|")
+        name = variable_name(self.response)
         taken = {
             *self.variables,
             *self.coordinates,

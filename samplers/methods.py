@@ -48,6 +48,10 @@ def choose_method(regression: Regression, method: str) -> str:
     return method
 
 
+def can_fit(regression: Regression, method: str) -> bool:
+    return not _obstacle(regression, method)
+
+
 def _obstacle(regression: Regression, method: str) -> str | None:
     if regression.dependence and method not in ("gibbs", "vb"):
         return "it cannot allow for cluster or serial"

@@ -41,7 +41,7 @@ def check_method(model: pm.Model, method: str) -> None:
 
 def sample_own(model: pm.Model, method: str, run: Run) -> Sample:
     """The draws are those of each element of the free variables, labelled as ArviZ would."""
-    seed = int(np.random.default_rng(run.seed).integers(1, 2**31))
+    seed = run.pymc_seed()
     with threadpool_limits(1, user_api="blas"), interruptible():
         if method == "nuts" and importlib.util.find_spec("nutpie"):
             idata, seconds = _nutpie(model, run, seed)

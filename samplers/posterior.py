@@ -45,6 +45,12 @@ class Posterior:
         frame = self.specification.frame if data is None else data
         return new_rows(self.design, self.regression, frame, extrapolate)
 
+    def example_noise(self) -> Any:
+        """One draw's `noise` in the row with the most trials; None if the family describes none."""
+        regression, one = self.regression, {name: own[:1] for name, own in self.draws.items()}
+        first, least = regression.covariates.take(slice(1)), regression.row_scale.min(keepdims=True)
+        return regression.family.noise(regression.parameters(first, one, least))
+
     def mean_parameters(self, rows: NewRows) -> dict[str, Array]:
         """The posterior mean of each predictor; NaN for incomplete rows."""
         draws, predictors = self.draws, self.regression.predictors

@@ -52,6 +52,10 @@ class Run:
     def workers(self) -> int:
         return min(self.chains, self.usable_cores)
 
+    def pymc_seed(self) -> int:
+        """In the range that PyMC and nutpie both take."""
+        return int(np.random.default_rng(self.seed).integers(1, 2**31))
+
     def generators(self) -> list[np.random.Generator]:
         """One for each chain, whatever thread or process will run it."""
         return np.random.default_rng(self.seed).spawn(self.chains)

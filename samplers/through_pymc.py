@@ -77,7 +77,7 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             tune=max(run.tune, 1),
             chains=run.chains,
             cores=run.workers,
-            seed=_seed(run),
+            seed=run.pymc_seed(),
             progress_bar=run.progressbar,
             save_warmup=False,
             target_accept=run.target_accept,
@@ -94,7 +94,7 @@ def _pymc_sample(regression: Regression, graph: pm.Model, run: Run, **options: A
             tune=run.tune,
             chains=run.chains,
             cores=run.workers,
-            random_seed=_seed(run),
+            random_seed=run.pymc_seed(),
             progressbar=run.progressbar,
             quiet=not run.progressbar,
             var_names=[name for name in regression.variables if name in graph.named_vars],
@@ -103,10 +103,6 @@ def _pymc_sample(regression: Regression, graph: pm.Model, run: Run, **options: A
             **options,
         )
     return _collect(regression, run, idata, idata.posterior.attrs["sampling_time"] * run.workers)
-
-
-def _seed(run: Run) -> int:
-    return int(np.random.default_rng(run.seed).integers(1, 2**31))
 
 
 def _collect(regression: Regression, run: Run, idata: Any, seconds: float) -> Sample:

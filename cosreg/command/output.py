@@ -1,8 +1,10 @@
 """What the command prints. Users' text stays text: never markup, a control code or a formula."""
 
 import io
+import re
 import sys
 
+import click
 import pandas as pd
 from rich import box
 from rich.console import Console
@@ -29,7 +31,7 @@ def prepare_output() -> None:
 def print_fit(result: Fit | QuantileFits, parameters: bool) -> None:
     print(result, flush=True)
     if parameters:
-        for fit in [result] if isinstance(result, Fit) else result.values():
+        for fit in fits_in(result):
             print()
             _print_summary(fit)
 
@@ -78,3 +80,17 @@ def as_csv(table: pd.DataFrame) -> str:
     for name in table.select_dtypes(exclude=["number", "datetime"]):
         table[name] = table[name].astype(object).map(inert)
     return str(table.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
+
+
+def fits_in(result: Fit | QuantileFits) -> list[Fit]:
+    return [result] if isinstance(result, Fit) else list(result.values())
+
+
+def report(kind: str, message: object) -> None:
+    """One line on standard error, with Python's options spelt as flags."""
+    text = " ".join(str(message).split())
+    text = re.sub(r'\b(missing|method|extrapolate|draws|family)="?(\w+)"?', r"--\1 \2", text)
+    of_columns = r"\b(spread|skew|censored|cluster|serial|trials|weights)="
+    text = re.sub(rf"{of_columns}(?=[\s,.;:]|$)", r"--\1", text)
+    text = re.sub(of_columns, r"--\1 ", text)
+    click.echo(f"{kind}: {printable(text)}", err=True)

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.design import undefined
+from cosreg.models.data.encoding import undefined
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.table import describe_unusable, select, unusable
-from cosreg.models.errors import InputError, check_probability, listing, warn
+from cosreg.models.errors import InputError, check_probability, warn
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.response import is_transformed, response_transform
-from cosreg.results.predictions import distinct_rows, summarise, summarise_jointly
+from cosreg.results.predictions import distinct_rows, summarise_pieces
 from cosreg.samplers.posterior import Posterior
 
 _ROUNDED = 1e-6  # below it, one less the other tail is too rough
@@ -30,12 +30,7 @@ class Centiles:
     def __init__(self, posterior: Posterior, request: str) -> None:
         self.posterior, regression = posterior, posterior.regression
         family, design = regression.family, posterior.design
-        one = {name: values[:1] for name, values in posterior.draws.items()}
-        widest = regression.row_scale.min(keepdims=True)  # the row with the most trials
-        noise = family.noise(
-            regression.parameters(regression.covariates.take(slice(1)), one, widest)
-        )
-        if noise is None:
+        if (noise := posterior.example_noise()) is None:
             raise InputError(
                 f"{request} needs the whole distribution, but this fit describes only the "
                 f'{family.describe()}. Fit with family="shash" and spread=, or use fit_quantiles '
@@ -69,10 +64,7 @@ class Centiles:
                 at = regression.parameters(covariates, posterior.draws, row_scale[positions])
                 yield regression.family.noise(at).ppf(1 - level if self.reversed else level)
 
-        if simultaneous:
-            found = summarise_jointly(pieces, prob)
-        else:
-            found = np.vstack([np.empty((0, 3)), *(summarise(own, prob) for own in pieces())])
+        found = summarise_pieces(pieces, prob, simultaneous)
         if not regression.family.has_units:  # a count's quantile is a count
             found = np.rint(found)
         found = self.in_own_units(found[:, [0, 2, 1]] if self.reversed else found)
@@ -114,12 +106,9 @@ class Centiles:
         if len(usable):
             fitted = self.posterior.specification.frame
             y[usable] = read_responses(regression, design, fitted, frame.iloc[usable])
-        for need, wrong in regression.family.impossible(y[usable], row_scale[usable]).items():
-            if len(first := usable[wrong][:1]):
-                raise InputError(
-                    f"{regression.response!r} {need}, but row {listing(frame.index[first])} "
-                    f"has {y[first[0]]:g}."
-                )
+        regression.family.refuse_impossible(
+            regression.response, y[usable], row_scale[usable], frame.index[usable]
+        )
         return y
 
 

@@ -1,7 +1,7 @@
 """One term by itself, and its derivative."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,6 @@ from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
 from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
@@ -21,7 +20,7 @@ from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
 from cosreg.results.groups import group_effects
-from cosreg.results.predictions import summarise, summarise_jointly
+from cosreg.results.predictions import summarise_pieces
 from cosreg.results.surfaces import surface_draws, surface_points
 from cosreg.samplers.posterior import Posterior
 
@@ -40,10 +39,7 @@ def effect_table(
     design, regression, draws = posterior.design, posterior.regression, posterior.draws
     term = _find(design, regression, name)
 
-    def band(pieces: Callable[[], Iterable[Array]]) -> Array:
-        if simultaneous:
-            return summarise_jointly(pieces, prob)
-        return np.vstack([summarise(values, prob) for values in pieces()])
+    band = partial(summarise_pieces, prob=prob, simultaneous=simultaneous)
 
     if isinstance(term, Group):
         if derivative or at is not None:
@@ -63,7 +59,7 @@ def effect_table(
         points, grid = surface_points(posterior, term, at)
         return pd.DataFrame(band(partial(surface_draws, posterior, term, points)), grid, _COLUMNS)
 
-    column = design.columns.get(term.input, Column(design.formula.spell(term.input), "number"))
+    column = design.column_of(term.input)
     extent = term.extent(regression.covariates.inputs)
     x = np.linspace(*extent, 200) if at is None else column.numbers(as_series(at, "at"))
     if not len(x) or not np.isfinite(x).all():

@@ -38,7 +38,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
     regression, measures = posterior.regression, measures_of(posterior)
     covariates, table = regression.covariates, summary[["mean", "lower", "upper"]].to_numpy()
     for predictor in regression.predictors:
-        prefix = "" if predictor is regression.predictors[0] else f"{predictor.parameter}: "
+        prefix = predictor.prefix
         curves = [term for term in predictor.terms if not isinstance(term, Group)]
         lines = {place for term in curves for place in measures[term.label].columns}
         shown = [place for place in predictor.positions.values() if place not in lines]

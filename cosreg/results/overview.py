@@ -12,7 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.convergence import convergence_of, convergence_problem, unidentified
+from cosreg.diagnostics.convergence import (
+    judged,
+    problem_with_chains,
+)
 from cosreg.models.terms.surface import Surface
 from cosreg.results.estimates import PROB, Estimate, coefficients, landmarks, variation
 from cosreg.results.report import headline
@@ -124,21 +127,19 @@ def _notes(posterior: Posterior) -> Iterator[str]:
 
 
 def _convergence(posteriors: Sequence[Posterior]) -> str:
-    tables, troubles = [], []
+    troubles = []
     for own in posteriors:
         sample, causes = own.sample, list(own.sample.notes.get("problems", []))
         if not sample.notes.get("settled", True):
             causes.append("the rows' dependence was not pinned down")
-        if not sample.notes.get("independent"):
-            tables.append(convergence_of(own).drop(unidentified(own.regression), errors="ignore"))
-            divergent = float(np.mean(sample.statistics.get("diverging", 0)))
-            causes += filter(None, [convergence_problem(tables[-1], sample.shape[0], divergent)])
+        causes += filter(None, [problem_with_chains(own)])
         where = f"for the {own.regression.family.describe()}, " * (len(posteriors) > 1)
         troubles += [where + cause for cause in causes]
     if troubles:
         return f"NOT RELIABLE: {'; '.join(troubles)}."
     if posteriors[0].method == "exact":
         return "The posterior is exact, so there is no convergence to check."
+    tables = [judged(own) for own in posteriors if not own.sample.notes.get("independent")]
     if not tables:
         return "A variational approximation, whose checks found no problem."
     table, (chains, draws) = pd.concat(tables), posteriors[0].sample.shape

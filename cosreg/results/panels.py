@@ -38,7 +38,7 @@ class Panel:
         self.view, self.predictor = view, predictor
         self.column = column or Column("", "factor", ("",))
         own, self.of_response = self.column.name, predictor.parameter == "eta"
-        self.name = own if self.of_response else f"{predictor.parameter}: {own}"
+        self.name = predictor.prefix + own
         self.x = view.values[own] if column else np.zeros(len(view.regression.y))
         self.stepped = not column or view.has_levels(own)
         self.by = self._splitting_values()

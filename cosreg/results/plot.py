@@ -97,7 +97,7 @@ def _by_name(view: View, panels: list[Panel | Map]) -> dict[str, list[Panel | Ma
     known: dict[str, list[Panel | Map]] = {own.name: [own] for own in panels if own.name}
     spell = view.design.formula.spell
     for own in panels:
-        prefix = "" if own.predictor.parameter == "eta" else f"{own.predictor.parameter}: "
+        prefix = own.predictor.prefix
         if isinstance(own, Map):
             whole = f"{prefix}s({', '.join(spell(side.input) for side in own.term.sides)})"
             known.setdefault(whole, []).append(own)

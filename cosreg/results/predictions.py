@@ -57,6 +57,14 @@ def summarise_jointly(pieces: Callable[[], Iterable[Array]], prob: float) -> Arr
     return np.vstack(found)
 
 
+def summarise_pieces(
+    pieces: Callable[[], Iterable[Array]], prob: float, simultaneous: bool
+) -> Array:
+    if simultaneous:
+        return summarise_jointly(pieces, prob)
+    return np.vstack([np.empty((0, 3)), *(summarise(values, prob) for values in pieces())])
+
+
 def simultaneous_bands(posterior: Posterior, rows: NewRows, prob: float) -> pd.DataFrame:
     """Of the curve at all the rows at once."""
     regression = posterior.regression

@@ -19,11 +19,7 @@ _GRID, _CHUNK = 30, 500
 
 
 def side_columns(posterior: Posterior, term: Surface) -> list[Column]:
-    design = posterior.design
-    return [
-        design.columns.get(side.input, Column(design.formula.spell(side.input), "number"))
-        for side in term.sides
-    ]
+    return [posterior.design.column_of(side.input) for side in term.sides]
 
 
 def surface_points(posterior: Posterior, term: Surface, at: Any) -> tuple[list[Array], pd.Index]:

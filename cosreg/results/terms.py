@@ -9,7 +9,7 @@ import pandas as pd
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Draws, Indices
-from cosreg.models.data.design import Covariates
+from cosreg.models.data.covariates import Covariates
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group

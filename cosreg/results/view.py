@@ -17,7 +17,11 @@ from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
 from cosreg.results.outliers import outlier_table
-from cosreg.results.predictions import bands, simultaneous_bands, summarise, summarise_jointly
+from cosreg.results.predictions import (
+    bands,
+    simultaneous_bands,
+    summarise_pieces,
+)
 from cosreg.samplers.posterior import Posterior
 
 _MOST_POINTS = 20_000
@@ -150,9 +154,7 @@ class View:
             for _, covariates in rows.chunks(self.central.size):
                 yield _unlinked(predictor, predictor.evaluate(covariates, self.central.draws))
 
-        if self.simultaneous:
-            return rows.table(summarise_jointly(pieces, self.prob))
-        return rows.table(np.vstack([summarise(values, self.prob) for values in pieces()]))
+        return rows.table(summarise_pieces(pieces, self.prob, self.simultaneous))
 
     def _typical(self, name: str) -> float:
         """A factor's most common level; otherwise a median that occurs in the data."""

@@ -1,10 +1,7 @@
 """From a table to the numbers that a model works on, in the same way for old rows and new."""
 
-import math
 import warnings
 import zlib
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -14,87 +11,21 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.arrays import Array
+from cosreg.models.data.aliases import is_factor_alias
 from cosreg.models.data.bars import GROUP, is_grouping
+from cosreg.models.data.encoding import encode, learn_columns
 from cosreg.models.data.expressions import (
     aliases_in,
     context_for,
     number_copies,
     spline_width,
-    stateless_parts,
-    stateless_value,
 )
-from cosreg.models.data.formula import Formula, is_factor_alias
-from cosreg.models.data.spellings import check_levels
+from cosreg.models.data.formula import Formula
+from cosreg.models.data.spellings import check_spellings
 from cosreg.models.data.table import Column, as_numbers, select
+from cosreg.models.data.widths import check_width, check_widths
 from cosreg.models.errors import InputError, listing
-from cosreg.models.memory import require_memory
-
-
-@dataclass(frozen=True)
-class Covariates:
-    """The columns that beta multiplies, and the inputs of the other terms by expression."""
-
-    linear: Array
-    inputs: dict[str, Array]
-
-    def __len__(self) -> int:
-        return len(self.linear)
-
-    def take(self, rows: Any) -> "Covariates":
-        return Covariates(self.linear[rows], {key: x[rows] for key, x in self.inputs.items()})
-
-    @cached_property
-    def cell_of_row(self) -> Indices:
-        """Each row's rank among the distinct rows.
-
-        Sorting by the columns with fewest values first puts the rows of a level together.
-        """
-        keys = [*self.linear.T, *self.inputs.values()]
-        counts = [len(np.unique(key)) for key in keys]
-        cell, bound = np.zeros(len(self), dtype=np.intp), 1
-        for index in np.argsort(counts, kind="stable"):
-            key, count = keys[index], counts[index]
-            rank = key > key.min() if count == 2 else np.unique(key, return_inverse=True)[1]
-            cell, bound = cell * count + rank, bound * count
-            if bound >= len(self):
-                distinct, cell = np.unique(cell, return_inverse=True)
-                if (bound := len(distinct)) == len(self):
-                    return cell
-        return np.asarray(np.cumsum(np.bincount(cell) > 0)[cell] - 1)
-
-
-def learn_columns(formula: Formula, frame: pd.DataFrame) -> dict[str, Column]:
-    return {
-        alias: Column.learn(frame[name], as_factor=is_factor_alias(alias))
-        for alias, name in formula.columns.items()
-    }
-
-
-def undefined(
-    formula: Formula,
-    expressions: list[str],
-    frame: pd.DataFrame,
-    columns: dict[str, Column] | None = None,
-) -> pd.DataFrame:
-    """True where arithmetic such as log(x) is not finite, with a column for each piece of it."""
-    flags, expressions = {}, [whole for whole in expressions if not is_grouping(whole)]
-    for part in dict.fromkeys(part for whole in expressions for part in stateless_parts(whole)):
-        columns = columns or learn_columns(formula, frame)
-        values = np.asarray(stateless_value(part, dict(_encode(part, columns, frame).items())))
-        if values.dtype.kind == "f" and values.shape == (len(frame),):
-            flags[formula.spell(part)] = ~np.isfinite(values)
-    return pd.DataFrame(flags, frame.index, dtype=bool)
-
-
-def _encode(expression: str, columns: dict[str, Column], frame: pd.DataFrame) -> pd.DataFrame:
-    """The expression's columns by alias, as numbers or as categoricals with the fitted levels."""
-    encoded = {}
-    for alias in dict.fromkeys(aliases_in(expression)):
-        column = columns[alias]
-        numbers = column.numbers(select(frame, [column.name])[column.name])
-        encoded[alias] = column.restore(numbers) if column.kind == "factor" else numbers
-    return pd.DataFrame(encoded, pd.RangeIndex(len(frame)))
 
 
 def _quoted(level: object) -> str:
@@ -136,10 +67,10 @@ class Design:
             self._include(other)
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
-        self._require_room(frame)
+        check_widths(formula, self.columns, frame)
         if not columns:
             for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
-                check_levels(frame[name])
+                check_spellings(frame[name])
         groupings += [
             own for other in self.further.values() for own in other.expressions if is_grouping(own)
         ]
@@ -164,6 +95,10 @@ class Design:
         for alias in self.predictor_aliases:
             columns.setdefault(self.columns[alias].name, self.columns[alias])
         return list(columns.values())
+
+    def column_of(self, expression: str) -> Column:
+        """Arithmetic counts as a column of numbers."""
+        return self.columns.get(expression) or Column(self.formula.spell(expression), "number")
 
     def takes_new_levels(self, name: str) -> bool:
         """Whether the column serves only as a grouping."""
@@ -214,7 +149,7 @@ class Design:
         if expression in self._combinations:
             return self._combined(expression, frame)
         if expression not in self._specs:
-            self._require_width(spline_width(expression), len(frame), expression)
+            check_width(spline_width(expression), len(frame), self.formula.spell(expression))
         matrix = self._matrix(expression, formulaic.Formula(f"0 + I({expression})"), frame)
         if matrix.shape[1] != 1:
             raise InputError(f"{self.formula.spell(expression)} must give one column of numbers.")
@@ -244,40 +179,6 @@ class Design:
             except InputError as error:
                 raise InputError(f"{error} If it is a factor, write C({column.name}).") from None
 
-    def _require_room(self, frame: pd.DataFrame) -> None:
-        """Count the columns of factors and splines before formulaic builds them."""
-        width, rows = 0, len(frame)
-        for term in self.formula.linear:
-            columns = [self.columns[alias] for alias in set(aliases_in(str(term)))]
-            factors = [column for column in columns if column.kind == "factor"]
-            size = math.prod(len(column.levels) for column in factors)
-            size *= math.prod(self._computed_levels(factor.expr, frame) for factor in term.factors)
-            label = self.formula.spell(str(term))
-            width += size * math.prod(spline_width(factor.expr) for factor in term.factors)
-            way_out = "Leave it out, convert it to numbers or dates, or write (1 | column)."
-            if len(factors) == 1 and size >= rows > 10:
-                raise InputError(
-                    f"{label!r} has a level for each of the {rows:,} rows; the limit is "
-                    f"fewer levels than rows. {way_out}"
-                )
-            if size > 1:
-                request = f"{label!r}, with {size:,} levels,"
-                require_memory(8 * width * max(rows, width), request, way_out)
-            self._require_width(width, rows, str(term))
-
-    def _computed_levels(self, expression: str, frame: pd.DataFrame) -> int:
-        """How many levels arithmetic gives in a factor such as C(x // 10)."""
-        parts = stateless_parts(expression) if expression.startswith("C(") else []
-        if not parts or any(self.columns[a].kind == "factor" for a in aliases_in(expression)):
-            return 1
-        encoded = dict(_encode(parts[0], self.columns, frame).items())
-        return int(pd.Series(stateless_value(parts[0], encoded)).nunique()) or 1
-
-    def _require_width(self, width: int, rows: int, expression: str) -> None:
-        if width > 1:
-            request = f"{self.formula.spell(expression)!r}, which makes {width:,} columns in all,"
-            require_memory(8 * width * max(rows, width), request, "Use fewer or smaller terms.")
-
     def _matrix(self, key: str, terms: Any, frame: pd.DataFrame) -> Array:
         spec = self._specs.get(key) or formulaic.ModelSpec(
             formula=SimpleFormula(list(map(_with_numbered_copies, terms))),
@@ -285,7 +186,7 @@ class Design:
             na_action="ignore",
         )
         text = " ".join(map(str, spec.formula))
-        encoded = _encode(text, self.columns, frame)
+        encoded = encode(text, self.columns, frame)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)

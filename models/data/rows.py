@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.design import undefined
+from cosreg.models.data.encoding import undefined
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.formula import Formula
 from cosreg.models.data.per_row import read_per_row

@@ -12,7 +12,7 @@ from cosreg.models.errors import warn
 _MOST_SHOWN = 5
 
 
-def check_levels(values: pd.Series) -> None:
+def check_spellings(values: pd.Series) -> None:
     """Warn of levels that were split by their spelling, or merged by rounding."""
     if pd.api.types.is_float_dtype(values) and (values.abs() > LARGEST_EXACT).any():
         warn(

@@ -13,7 +13,7 @@ from cosreg.models.arrays import Array, Flags, Indices, Tensor
 from cosreg.models.compiled import kernel
 from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError
+from cosreg.models.errors import InputError, listing
 
 Parameters: TypeAlias = Mapping[str, Any]
 """Arrays that broadcast, or tensors: "eta", "scale", and the value of any further predictor."""
@@ -109,6 +109,7 @@ class Family(ABC):
     beta_sd: ClassVar[float] = 10.0
     """The default prior's, for a standardised response and standardised columns."""
 
+    loss_name: ClassVar[str] = "squared error"
     scored_by_density: ClassVar[bool] = False
     """Whether cross-validation averages minus the log density, and not `loss`."""
     has_units: ClassVar[bool] = True
@@ -282,6 +283,14 @@ class Family(ABC):
     def impossible(self, y: Array, row_scale: Array) -> dict[str, Flags]:
         """The rows that it cannot describe, by what they would have to be."""
         return {}
+
+    def refuse_impossible(self, response: str, y: Array, row_scale: Array, index: pd.Index) -> None:
+        for need, wrong in self.impossible(y, row_scale).items():
+            if wrong.any():
+                raise InputError(
+                    f"For the {self.name} family, {response!r} {need}, but row "
+                    f"{listing(index[wrong][:1])} has {y[wrong][0]:g}."
+                )
 
     def check_column(self, design: Design, frame: pd.DataFrame) -> None:
         """Refuse a response column of the wrong kind."""

@@ -21,6 +21,7 @@ class Binary(Family):
 
     beta_sd = 2.5
     has_units = False
+    loss_name = "log loss"
 
     def describe(self) -> str:
         return f"probability that {self.event}"

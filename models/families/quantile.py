@@ -42,6 +42,7 @@ class Quantile(NormalMixture):
     name = "quantile"
     scale = Scale("sigma", prior=(1.0, 0.01), power=1, divides_loss=True)
     scale_label = "Mean pinball loss (sigma)"
+    loss_name = "pinball loss"
     options = ("quantile", "scale")
     latent_name = "u"
     overrelaxation = 0.9

@@ -9,7 +9,8 @@ import pymc as pm
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Tensor
-from cosreg.models.data.design import Covariates, Design
+from cosreg.models.data.covariates import Covariates
+from cosreg.models.data.design import Design
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.base import Term
 

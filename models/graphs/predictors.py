@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Tensor
-from cosreg.models.data.design import Covariates
+from cosreg.models.data.covariates import Covariates
 from cosreg.models.graphs.containers import Containers, Rows
 from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.data.calls import Call
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import Call
 from cosreg.models.priors import DEFAULT_TAU2, Priors
 
 # Far below anything that data could show, and high enough for its powers not to overflow.

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Flags, Indices, Tensor
 from cosreg.models.data.bars import GROUP
-from cosreg.models.data.formula import Call
+from cosreg.models.data.calls import Call
 from cosreg.models.errors import InputError
+from cosreg.models.names import variable_name
 from cosreg.models.terms.base import (
     PHI_SD,
     Columns,
@@ -175,10 +176,6 @@ def _default_tau2(unit: float) -> tuple[float, float]:
     return _DEFAULT_TAU2[0], _DEFAULT_TAU2[1] * unit**2
 
 
-def _plain(name: str) -> str:
-    return name.replace("/", "|")
-
-
 @spelled(GROUP)
 def group_terms(call: Call, setting: Setting) -> list[Term]:
     formula, column = setting.design.formula, setting.design.grouping(call.argument)
@@ -187,7 +184,7 @@ def group_terms(call: Call, setting: Setting) -> list[Term]:
             f"Column {column.name!r} has only one group; leave (1 | {column.name}) out."
         )
     smoothed = [formula.spell(other.argument) for other in formula.calls if other.function != GROUP]
-    name = _plain(column.name) + ("_group" if column.name in smoothed else "")
+    name = variable_name(column.name) + ("_group" if column.name in smoothed else "")
     slopes = [*([None] if call.options["intercept"] else []), *_slopes(call, setting)]
     correlated = call.options["correlated"]
     if correlated and len(slopes) > _MOST_CORRELATED:
@@ -198,7 +195,7 @@ def group_terms(call: Call, setting: Setting) -> list[Term]:
     terms: list[Group] = []
     for slope in slopes:
         group = Group(
-            name=f"{name}_{_plain(slope.label)}" if slope else name,
+            name=f"{name}_{variable_name(slope.label)}" if slope else name,
             label=f"({slope.label if slope else 1} | {column.name})",
             input=call.argument,
             tau2=_default_tau2(setting.unit),

@@ -1,6 +1,6 @@
 """offset(x): a known part of the predictor, with no coefficient."""
 
-from cosreg.models.data.formula import Call
+from cosreg.models.data.calls import Call
 from cosreg.models.errors import InputError
 from cosreg.models.terms.base import Setting, Term, spelled
 

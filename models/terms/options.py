@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models import robust
+from cosreg.models.data.calls import Call
 from cosreg.models.data.dates import to_days
-from cosreg.models.data.formula import Call
 from cosreg.models.data.table import Column
 from cosreg.models.errors import (
     CosregWarning,
@@ -21,6 +21,7 @@ from cosreg.models.errors import (
     warn,
 )
 from cosreg.models.memory import require_memory
+from cosreg.models.names import variable_name
 from cosreg.models.terms.base import Setting, Term, spelled
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
@@ -64,7 +65,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     if lineless and (linear or (shape and name in design.labels)):
         raise InputError(f"A free straight line in {name} would undo the constraint on {label}.")
 
-    column = design.columns.get(call.argument, Column(name, "number"))
+    column = design.column_of(call.argument)
     given = _numeric_bounds(options.get("bounds"), column, periodic)
     bounds = check_bounds(label, x, given, must_hold=not periodic, column=column)
     distinct = np.unique(x)
@@ -116,7 +117,7 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
         own = {"shape": options["shape"], "middle": robust.median(x, setting.weights)}
     return [
         kind(
-            name=(stem + suffix).replace("/", "|"),  # netCDF reads a slash as a path
+            name=variable_name(stem + suffix),
             label=f"{label}:{by.label}" if by else label,
             input=call.argument,
             tau2=priors.tau2 or (tau2[0], tau2[1] * variance / (by.square if by else 1)),

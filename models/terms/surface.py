@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosreg.models.arrays import Array, Flags, Indices
-from cosreg.models.data.formula import Call
+from cosreg.models.data.calls import Call
 from cosreg.models.errors import InputError, check_count
 from cosreg.models.memory import require_memory
+from cosreg.models.names import variable_name
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.smooth import By, Smooth
@@ -141,7 +142,7 @@ def surface_term(
         if given is None:
             size = min(size, max(len(np.unique(inputs[margin.input])), 2))
         side = (Periodic if periodic else Smooth)(
-            name=name.replace("/", "|"),
+            name=variable_name(name),
             label=margin.label,
             input=margin.input,
             tau2=_TAU2,
@@ -155,7 +156,7 @@ def surface_term(
     first, second = (np.average(side.basis(inputs), axis=0, weights=weights) for side in sides)
     variance = (1.0 if setting.scaled else setting.unit**2) / (by.square if by else 1)
     return Surface(
-        name=("_".join(names) + suffix).replace("/", "|"),
+        name=variable_name("_".join(names) + suffix),
         label=f"{label}:{by.label}" if by else label,
         input=margins[0].input,
         tau2=setting.priors.tau2 or (_TAU2[0], _TAU2[1] * variance),

@@ -168,7 +168,7 @@ def _follow_path(
     for j in range(len(white)):
         momentum[j] = rng.standard_normal()
     change = _energy(problem, shared, s, slot, work[_P]) + dot(momentum, momentum) / 2
-    stand_in = _quadratic(s.gram, moment, c, factor, slopes)
+    by_surrogate = _quadratic(s.gram, moment, c, factor, slopes)
 
     length, short = s.length[0] * 1.5 * 0.15 ** rng.random(), rng.random() < _SHORT_SHARE
     kicks = min(1 + int(_ANGLE * (0.5 + rng.random()) / length), _MOST_KICKS)
@@ -202,7 +202,7 @@ def _follow_path(
     loss = loss_at(problem, shared, c, scale)
     exact = change + shared.loss[0] - loss
     if tuning and not short:
-        own = exact if from_rows else change + stand_in
+        own = exact if from_rows else change + by_surrogate
         own -= _quadratic(s.gram, moment, c, factor, slopes)
         chance = math.exp(min(own, 0.0)) if own > -math.inf else 0.0
         s.length[1] += 1

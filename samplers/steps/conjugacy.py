@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
 from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.models.data.design import Covariates
+from cosreg.models.data.covariates import Covariates
 from cosreg.models.families.base import Family
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.quantile import Quantile

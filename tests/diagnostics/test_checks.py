@@ -65,3 +65,14 @@ def test_rows_in_step_with_the_folds_are_noticed_and_can_be_shuffled():
     one, again = (cross_validate(model, shuffle=True, **options).rows for _ in range(2))
     assert one.equals(again)
     assert one["fold"].value_counts().tolist() == [40] * 5
+
+
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [("quantile", "pinball loss"), ("gaussian", "squared error"), ("probit", "log loss")],
+)
+def test_cross_validation_names_its_loss(family, name):
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    data = {"x": x, "y": x + noise > 0 if family == "probit" else x + noise}
+    found = cross_validate(cosreg.Model("y ~ x", data, family=family), 2, method="vb", seed=1)
+    assert f": {name} {found.loss:.5g} ± " in repr(found)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cosreg
-from cosreg.command.cli import main
+from cosreg.command import main
 from cosreg.diagnostics import check_residuals
 
 

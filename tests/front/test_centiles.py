@@ -9,7 +9,7 @@ from scipy import stats
 
 import cosreg
 from cosreg import CosregWarning, InputError
-from cosreg.command.cli import main
+from cosreg.command import main
 
 NEW = pd.DataFrame({"x": [0.2, 0.5, 0.8], "sex": ["f", "m", "m"]}, index=["a", "b", "c"])
 

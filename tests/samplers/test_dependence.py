@@ -107,5 +107,5 @@ def test_what_cannot_be_done_is_refused_and_few_clusters_warn():
         model.fit("nuts")
     with pytest.raises(cosreg.InputError, match="numbers or dates"):
         cosreg.Model("plain ~ x", DATA.assign(t="day" + DATA["t"].astype(str)), serial="t")
-    with pytest.raises(cosreg.InputError, match="cluster"):
+    with pytest.raises(cosreg.InputError, match="Missing.*1 in .g."):
         cosreg.Model("plain ~ x", DATA.assign(g=DATA["g"].where(DATA["t"] > 0)), cluster="g")

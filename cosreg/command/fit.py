@@ -1,0 +1,145 @@
+"""`cosreg fit`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+import cosreg
+from cosreg.command.options import (
+    LevelsCommand,
+    file_options,
+    levels_option,
+    parameters_option,
+    take_dialect,
+)
+from cosreg.command.output import (
+    print_fit,
+)
+from cosreg.command.tables import read_table
+from cosreg.model import split_options
+from cosreg.models.data.aliases import column_names, mentions, only_as_factor
+from cosreg.models.errors import InputError
+from cosreg.models.families import FAMILIES
+from cosreg.results.centiles import check_levels
+from cosreg.samplers.methods import METHODS
+
+_OUTPUT = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command(cls=LevelsCommand, context_settings={"show_default": True})
+@click.argument("data")
+@click.argument("formula")
+@click.option("--family", type=click.Choice(list(FAMILIES)), default="quantile")
+@levels_option("One or more levels; for other families, the centiles to --plot.  [default: 0.5]")
+@click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
+@click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
+@click.option(
+    "--trials", metavar="COLUMN", help="For logit: the response counts successes in these."
+)
+@click.option("--spread", metavar="TERMS", help='For the log of the noise\'s width, as "s(age)".')
+@click.option("--skew", metavar="TERMS", help="For the shash family's skew.")
+@click.option("--censored", metavar="COLUMN", help="Says left, none or right in each row.")
+@click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
+@click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
+@click.option(
+    "--missing",
+    type=click.Choice(["raise", "drop"]),
+    default="raise",
+    help="What to do with incomplete rows.",
+)
+@click.option(
+    "--normal-gamma",
+    type=float,
+    nargs=4,
+    metavar="MEAN PRECISION D ETA",
+    help="The conjugate prior, which --method exact needs.",
+)
+@click.option("--method", type=click.Choice(["auto", *METHODS]), default="auto")
+@click.option("--draws", type=int, default=1000, help="Draws to keep in each of four chains.")
+@click.option("--tune", type=int, default=500, help="Tuning draws in each chain.")
+@click.option("--target-accept", type=float, help="For --method nuts.  [default: 0.95]")
+@click.option("--seed", type=int, help="Makes the result repeatable.")
+@click.option("--plot", type=_OUTPUT, metavar="PNG", help="Write the plot here; also PDF or SVG.")
+@click.option("--simultaneous", is_flag=True, help="Plot bands that hold each whole curve.")
+@click.option(
+    "--out", type=_OUTPUT, metavar="NC", help="Save the fit here, for predict and summary."
+)
+@parameters_option
+@file_options
+def fit(
+    data: str,
+    formula: str,
+    levels: tuple[float, ...],
+    normal_gamma: tuple[float, float, float, float] | None,
+    plot: Path | None,
+    simultaneous: bool,
+    out: Path | None,
+    parameters: bool,
+    **options: Any,
+) -> None:
+    """Fit FORMULA to DATA and print a summary.
+
+    DATA is a CSV, TSV, xlsx or Parquet file, or an example: airquality, engel, gagurine, mcycle or
+    pima. In FORMULA, s(x) is a smooth, (1 | g) an intercept for each group, and anything else a
+    linear term. Put backticks around a name with spaces.
+
+    \b
+    cosreg fit mcycle "accel ~ s(times)" --quantile 0.1 0.5 0.9 --plot fit.png
+    cosreg fit pima "type ~ s(glu) + bmi" --family probit --out fit.nc
+    cosreg fit gagurine "log(GAG) ~ s(Age)" --family shash --spread "s(Age)" --out gag.nc
+    """
+    _check_outputs(Path(data), plot, out)
+    if simultaneous and not plot:
+        raise InputError("--simultaneous has no use without --plot.")
+    chart: dict[str, Any] = {}
+    if levels and options["family"] != "quantile":
+        if not plot:
+            raise InputError(
+                f"--quantile has no use with --family {options['family']}, unless to --plot "
+                "centiles. For a table of them, save the fit and give the levels to predict."
+            )
+        chart, levels = {"quantiles": check_levels(levels)}, ()
+    if options["method"] == "exact" and not normal_gamma:
+        raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
+    table = _read(data, formula, options)
+    options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
+    result: cosreg.Fit | cosreg.QuantileFits
+    if len(levels) > 1:
+        result = cosreg.fit_quantiles(formula, table, levels, **options)
+    else:
+        of_model, of_fit = split_options(options)
+        result = cosreg.Model(formula, table, quantile=(*levels, 0.5)[0], **of_model).fit(**of_fit)
+    if out:
+        result.save(out)
+    print_fit(result, parameters)
+    if plot:
+        import matplotlib
+
+        matplotlib.use("agg")
+        result.plot(simultaneous=simultaneous, **chart).savefig(plot, dpi=200)
+
+
+def _read(data: str, formula: str, options: dict[str, Any]) -> pd.DataFrame:
+    """The columns that the formulas and the options name. Those of labels stay text."""
+    formulas = " + ".join(filter(None, (formula, options["spread"], options["skew"])))
+    numbers = {options[name] for name in ("weights", "trials", "serial")} - {None}
+    marks = {options[name] for name in ("cluster", "censored")} - {None}
+    used, names = mentions(formulas), column_names(formulas) | numbers | marks
+    labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers
+    dialect = take_dialect(options)
+    return read_table(data, lambda name: used(name) or name in names, dialect, (), labels, names)
+
+
+def _check_outputs(data: Path, plot: Path | None, out: Path | None) -> None:
+    """Before the fit, so that a slip costs no waiting."""
+    taken = {data.resolve()}
+    for path in filter(None, (plot, out)):
+        if not path.parent.is_dir():
+            raise InputError(f"Cannot write {path}: there is no folder {path.parent}.")
+        if path.resolve() in taken:
+            raise InputError(f"Cannot write {path}: that is the data, or the other output.")
+        taken.add(path.resolve())
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise InputError(f"Cannot write {plot}: a plot's name must end in .png, .pdf or .svg.")

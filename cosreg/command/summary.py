@@ -1,0 +1,23 @@
+"""`cosreg summary`."""
+
+import click
+
+import cosreg
+from cosreg.command.options import parameters_option
+from cosreg.command.output import (
+    fits_in,
+    print_fit,
+)
+from cosreg.diagnostics.problems import warn_of_problems
+from cosreg.samplers.posterior import posterior_of
+
+
+@click.command()
+@click.argument("saved", metavar="NC")
+@parameters_option
+def summary(saved: str, parameters: bool) -> None:
+    """Print a saved fit's summary."""
+    result = cosreg.load(saved)
+    for one in fits_in(result):
+        warn_of_problems(posterior_of(one))
+    print_fit(result, parameters)

@@ -1,0 +1,42 @@
+"""The numbers that a model works on, for some rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The columns that beta multiplies, and the inputs of the other terms by expression."""
+
+    linear: Array
+    inputs: dict[str, Array]
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def take(self, rows: Any) -> "Covariates":
+        return Covariates(self.linear[rows], {key: x[rows] for key, x in self.inputs.items()})
+
+    @cached_property
+    def cell_of_row(self) -> Indices:
+        """Each row's rank among the distinct rows.
+
+        Sorting by the columns with fewest values first puts the rows of a level together.
+        """
+        keys = [*self.linear.T, *self.inputs.values()]
+        counts = [len(np.unique(key)) for key in keys]
+        cell, bound = np.zeros(len(self), dtype=np.intp), 1
+        for index in np.argsort(counts, kind="stable"):
+            key, count = keys[index], counts[index]
+            rank = key > key.min() if count == 2 else np.unique(key, return_inverse=True)[1]
+            cell, bound = cell * count + rank, bound * count
+            if bound >= len(self):
+                distinct, cell = np.unique(cell, return_inverse=True)
+                if (bound := len(distinct)) == len(self):
+                    return cell
+        return np.asarray(np.cumsum(np.bincount(cell) > 0)[cell] - 1)
