@@ -62,10 +62,8 @@ def curve(name: str, seed: int) -> np.ndarray:
     data["y"] = location(data) + spread(data) * e
     results = []
     for level, fit in fit_levels(f"y ~ {terms}", data, seed).items():
-        band, truth = (
-            fit.predict(GRID, extrapolate="allow"),
-            location(GRID) + spread(GRID) * noise.ppf(level),
-        )
+        band = fit.predict(GRID, extrapolate="allow")
+        truth = location(GRID) + spread(GRID) * noise.ppf(level)
         results.append([truth.between(band["lower"], band["upper"]), band["estimate"] - truth])
     return np.array(results, dtype=float)
 
@@ -81,10 +79,8 @@ def coefficients(terms: str, seed: int) -> np.ndarray:
     data["y"] += bump(data) if "s(x)" in terms else 0
     covered = []
     for level, fit in fit_levels(f"y ~ {terms}", data, seed).items():
-        table, truth = (
-            fit.summary().loc[["z", "g[T.b]"]],
-            1 + np.array([1, 0.8]) * stats.norm.ppf(level),
-        )
+        table = fit.summary().loc[["z", "g[T.b]"]]
+        truth = 1 + np.array([1, 0.8]) * stats.norm.ppf(level)
         covered.append((table["lower"] < truth) & (truth < table["upper"]))
     return np.array(covered)
 

@@ -60,10 +60,8 @@ def known() -> Cases:
     for column, exact in ("x", -310.128286), ("z", -301.704602):
         with pm.Model() as model:
             tau = pm.Gamma("tau", 3, 180000)
-            alpha, beta = (
-                pm.Normal("alpha", 3000, tau=0.06 * tau),
-                pm.Normal("beta", 185, tau=6 * tau),
-            )
+            alpha = pm.Normal("alpha", 3000, tau=0.06 * tau)
+            beta = pm.Normal("beta", 185, tau=6 * tau)
             centred = (pines[column] - pines[column].mean()).to_numpy()
             pm.Normal("y", alpha + beta * centred, tau=tau, observed=pines["y"])
         yield f"radiata {column}", model, exact

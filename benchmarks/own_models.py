@@ -49,10 +49,8 @@ def build(kind: str, rows: int, basis: int) -> pm.Model:
                 "w", logit_p=2 * eta + pm.Normal("c"), observed=2 * f > rng.logistic(size=rows)
             )
         if kind == "nonlinear":
-            eta, y = (
-                eta + 2 * pm.math.exp(-pm.LogNormal("rate", 1, 0.5) * z),
-                y + 2 * np.exp(-4 * z),
-            )
+            eta = eta + 2 * pm.math.exp(-pm.LogNormal("rate", 1, 0.5) * z)
+            y = y + 2 * np.exp(-4 * z)
         if kind == "hierarchical":
             eta += pm.Normal("site", 0, pm.HalfNormal("between"), shape=20)[g]
             y += 0.7 * rng.normal(size=20)[g]

@@ -32,10 +32,8 @@ def least(run: Callable[[], object], repeat: int = 7) -> float:
 def groups() -> None:
     times = []
     for count in (500, 5000):
-        model, began = (
-            cosreg.Model("y ~ s(x) + (1 | g)", table(20 * count, count)),
-            time.process_time(),
-        )
+        model = cosreg.Model("y ~ s(x) + (1 | g)", table(20 * count, count))
+        began = time.process_time()
         model.fit(seed=1, progressbar=False)
         times.append(time.process_time() - began)
     show([{"500 groups": times[0], "5,000 groups": times[1], "ratio": times[1] / times[0]}])

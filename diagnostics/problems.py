@@ -5,9 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosreg.diagnostics.basis import basis_problems
-from cosreg.diagnostics.convergence import (
-    problem_with_chains,
-)
+from cosreg.diagnostics.convergence import problem_with_chains
 from cosreg.diagnostics.dispersion import dispersion_problem
 from cosreg.diagnostics.separation import separation_problem
 from cosreg.diagnostics.spread import spread_problem

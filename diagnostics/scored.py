@@ -22,11 +22,9 @@ class ScoredResponse:
 
     @classmethod
     def of(cls, specification: Specification) -> "ScoredResponse":
-        design, frame, regression = (
-            specification.design,
-            specification.frame,
-            specification.assembled,
-        )
+        design = specification.design
+        frame = specification.frame
+        regression = specification.assembled
         weights = regression.weights
         plain = cls(regression.y, weights, np.zeros(len(weights)))
         if not is_transformed(design, regression.family):

@@ -36,10 +36,8 @@ class QuantileCheck:
         parts = list(self.table.groupby(level="predictor", sort=False))
         figure, panels = new_figure(max(len(parts) - 1, 1))
         for axes, (name, part) in zip(panels, parts[1:] or parts, strict=True):
-            place, outside = (
-                np.arange(len(part)),
-                ~part["share"].between(part["lower"], part["upper"]),
-            )
+            place = np.arange(len(part))
+            outside = ~part["share"].between(part["lower"], part["upper"])
             axes.bar(place, part["upper"] - part["lower"], 0.9, part["lower"], color="0.9")
             axes.axhline(self.quantile, color="0.4", linewidth=0.8)
             axes.scatter(

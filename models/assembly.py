@@ -99,10 +99,8 @@ def _with_predictor(
     predictor = replace(predictor, terms=terms, parameter=parameter, first=len(regression.labels))
     centre -= float(np.average(predictor.offset(covariates), weights=setting.weights))
     given = covariates.linear, list(predictor.labels), setting.weights, Priors()
-    old, own = (
-        regression.beta_prior,
-        beta_prior(*given, centre=centre, sd=10 * setting.unit, scaled=False),
-    )
+    old = regression.beta_prior
+    own = beta_prior(*given, centre=centre, sd=10 * setting.unit, scaled=False)
     root = block_diag(old.root, own.root)
     return replace(
         regression,

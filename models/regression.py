@@ -177,12 +177,5 @@ class Regression:
     def observed_name(self) -> str:
         """The response's name in the graph: its own, unless something else has that."""
         name = variable_name(self.response)
-        taken = {
-            *self.variables,
-            *self.coordinates,
-            self.latent_name,
-            "row",
-            "chain",
-            "draw",
-        }
+        taken = {*self.variables, *self.coordinates, self.latent_name, "row", "chain", "draw"}
         return f"{name}_observed" if name in taken else name

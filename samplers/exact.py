@@ -68,11 +68,9 @@ def solve(regression: Regression) -> ClosedForm:
 
 
 def sample_exact(regression: Regression, run: Run) -> Sample:
-    began, rng, shape = (
-        time.process_time(),
-        np.random.default_rng(run.seed),
-        (run.chains, run.draws),
-    )
+    began = time.process_time()
+    rng = np.random.default_rng(run.seed)
+    shape = (run.chains, run.draws)
     form = solve(regression)
     sigma2 = form.parameters.eta / rng.chisquare(form.parameters.d, shape)
     noise = rng.standard_normal((*shape, len(form.mean))) @ form.root.T

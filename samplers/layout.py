@@ -140,10 +140,8 @@ def lay_out(
     if any(term.phi_names for term in terms[: len(terms) - len(nested)]):
         raise InputError(f"Only NUTS can fit this model: {regression.correlation_obstacle()}.")
     bounds = np.cumsum([len(regression.labels), *(len(term.orders) for term in terms)])
-    cells, cell_of_row = (
-        cells or _cells(regression, terms, bounds, len(nested)),
-        covariates.cell_of_row,
-    )
+    cells = cells or _cells(regression, terms, bounds, len(nested))
+    cell_of_row = covariates.cell_of_row
 
     # Sorting one key of cell and position is several times faster than a stable argsort.
     count = len(weighted.origin)

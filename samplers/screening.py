@@ -65,10 +65,8 @@ def fit_screen(
     stretched = copy.copy(gaussian)
     root = vectors.T @ gaussian.root / stretch
     stretched.root = np.linalg.qr(root[:, ::-1], mode="r")[::-1, ::-1]  # lower triangular
-    level_slope, level_precision = (
-        np.ascontiguousarray(gaussian.level_slope),
-        1 / gaussian.level_variance,
-    )
+    level_slope = np.ascontiguousarray(gaussian.level_slope)
+    level_precision = 1 / gaussian.level_variance
     screen = Screen(
         all_rows(layout), centre, np.ascontiguousarray(metric), level_slope, level_precision, 0.0
     )

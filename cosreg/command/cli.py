@@ -9,10 +9,7 @@ import click
 
 import cosreg
 from cosreg.command.fit import fit
-from cosreg.command.output import (
-    prepare_output,
-    report,
-)
+from cosreg.command.output import prepare_output, report
 from cosreg.command.predict import predict
 from cosreg.command.summary import summary
 from cosreg.models.errors import InputError

@@ -14,9 +14,7 @@ from cosreg.command.options import (
     parameters_option,
     take_dialect,
 )
-from cosreg.command.output import (
-    print_fit,
-)
+from cosreg.command.output import print_fit
 from cosreg.command.tables import read_table
 from cosreg.model import split_options
 from cosreg.models.data.aliases import column_names, mentions, only_as_factor

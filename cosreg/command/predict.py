@@ -9,12 +9,7 @@ import pandas as pd
 
 import cosreg
 from cosreg.command.options import LevelsCommand, file_options, levels_option, take_dialect
-from cosreg.command.output import (
-    as_csv,
-    fits_in,
-    report,
-    whole_as_integers,
-)
+from cosreg.command.output import as_csv, fits_in, report, whole_as_integers
 from cosreg.command.tables import read_table
 from cosreg.models.data.expressions import aliases_in
 from cosreg.models.errors import InputError

@@ -46,10 +46,8 @@ def effect_table(
             raise InputError(
                 f"{term.label} has one effect for each group; leave out at and derivative."
             )
-        grouping, effects = (
-            design.grouping(term.input),
-            group_effects(term, regression.terms, draws),
-        )
+        grouping = design.grouping(term.input)
+        effects = group_effects(term, regression.terms, draws)
         index = pd.Index(grouping.levels, name=grouping.name)
         return pd.DataFrame(band(lambda: [effects.copy()]), index, _COLUMNS)
 

@@ -42,10 +42,8 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
         curves = [term for term in predictor.terms if not isinstance(term, Group)]
         lines = {place for term in curves for place in measures[term.label].columns}
         shown = [place for place in predictor.positions.values() if place not in lines]
-        linear, intercept = (
-            covariates.linear[:, predictor.span],
-            predictor.positions.get("Intercept"),
-        )
+        linear = covariates.linear[:, predictor.span]
+        intercept = predictor.positions.get("Intercept")
         low, high = linear.min(axis=0), linear.max(axis=0)
         far = (np.maximum(low, -high) > (high - low) / 2) & (high > low)
         if curves or (intercept is not None and far.any()):

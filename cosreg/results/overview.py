@@ -12,10 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.convergence import (
-    judged,
-    problem_with_chains,
-)
+from cosreg.diagnostics.convergence import judged, problem_with_chains
 from cosreg.models.terms.surface import Surface
 from cosreg.results.estimates import PROB, Estimate, coefficients, landmarks, variation
 from cosreg.results.report import headline

@@ -114,11 +114,9 @@ def predictive_draws(
 ) -> "xr.DataArray":
     import xarray as xr
 
-    regression, shape, rng = (
-        posterior.regression,
-        posterior.sample.shape,
-        np.random.default_rng(seed),
-    )
+    regression = posterior.regression
+    shape = posterior.sample.shape
+    rng = np.random.default_rng(seed)
     request = f"{posterior.size:,} draws at {len(rows.index):,} rows"
     require_memory(
         posterior.size * len(rows.index), request, "Use predict(), or fewer rows at a time."

@@ -11,10 +11,8 @@ def headline(specification: Specification, subject: str | None = None) -> str:
     formula += "".join(
         f", {name} ~ {own.text}" for name, own in specification.design.formula.further.items()
     )
-    text, dependence = (
-        f"{formula}: {subject or regression.family.describe()}, {len(regression.y):,} rows",
-        regression.dependence,
-    )
+    text = f"{formula}: {subject or regression.family.describe()}, {len(regression.y):,} rows"
+    dependence = regression.dependence
     if regression.censored is not None:
         text += f", {np.count_nonzero(regression.censored):,} censored"
     if dependence and dependence.cluster is not None:

@@ -54,11 +54,9 @@ def _inputs(term: Surface, points: list[Array]) -> dict[str, Array]:
 
 def surface_draws(posterior: Posterior, term: Surface, points: list[Array]) -> Iterator[Array]:
     """Points by draws, some points at a time. It averages zero over the data."""
-    regression, draws, sides = (
-        posterior.regression,
-        posterior.draws,
-        [side.input for side in term.sides],
-    )
+    regression = posterior.regression
+    draws = posterior.draws
+    sides = [side.input for side in term.sides]
     places = (predictor := regression.predictor_of(term)).positions
     margins = [
         own

@@ -17,11 +17,7 @@ from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
 from cosreg.results.outliers import outlier_table
-from cosreg.results.predictions import (
-    bands,
-    simultaneous_bands,
-    summarise_pieces,
-)
+from cosreg.results.predictions import bands, simultaneous_bands, summarise_pieces
 from cosreg.samplers.posterior import Posterior
 
 _MOST_POINTS = 20_000

@@ -4,11 +4,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 
 from cosreg.models.data.bars import NAME, expand_bars
-from cosreg.models.data.expressions import (
-    CONSTANTS,
-    CONTRASTS,
-    FUNCTIONS,
-)
+from cosreg.models.data.expressions import CONSTANTS, CONTRASTS, FUNCTIONS
 from cosreg.models.errors import InputError, suggestion
 
 _TOKEN = re.compile(

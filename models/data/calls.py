@@ -7,12 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosreg.models.data.bars import GROUP, is_grouping
-from cosreg.models.data.expressions import (
-    aliases_in,
-    check_expression,
-    spell,
-    syntax_tree,
-)
+from cosreg.models.data.expressions import aliases_in, check_expression, spell, syntax_tree
 from cosreg.models.errors import InputError
 
 

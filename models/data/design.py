@@ -15,12 +15,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.data.aliases import is_factor_alias
 from cosreg.models.data.bars import GROUP, is_grouping
 from cosreg.models.data.encoding import encode, learn_columns
-from cosreg.models.data.expressions import (
-    aliases_in,
-    context_for,
-    number_copies,
-    spline_width,
-)
+from cosreg.models.data.expressions import aliases_in, context_for, number_copies, spline_width
 from cosreg.models.data.formula import Formula
 from cosreg.models.data.spellings import check_spellings
 from cosreg.models.data.table import Column, as_numbers, select

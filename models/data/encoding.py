@@ -5,11 +5,7 @@ import pandas as pd
 
 from cosreg.models.data.aliases import is_factor_alias
 from cosreg.models.data.bars import is_grouping
-from cosreg.models.data.expressions import (
-    aliases_in,
-    stateless_parts,
-    stateless_value,
-)
+from cosreg.models.data.expressions import aliases_in, stateless_parts, stateless_value
 from cosreg.models.data.formula import Formula
 from cosreg.models.data.table import Column, select
 

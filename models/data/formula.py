@@ -17,12 +17,7 @@ from cosreg.models.data.aliases import alias_columns
 from cosreg.models.data.bars import GROUP, expand_bars, is_grouping
 from cosreg.models.data.calls import Call, read_call, with_margins
 from cosreg.models.data.expansion import check_interactions, limited_parser
-from cosreg.models.data.expressions import (
-    aliases_in,
-    check_expression,
-    check_limits,
-    spell,
-)
+from cosreg.models.data.expressions import aliases_in, check_expression, check_limits, spell
 from cosreg.models.errors import InputError
 
 _BAR_CALL = re.compile(rf"{GROUP}\(.*?\], [01], [01]\)")

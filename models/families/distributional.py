@@ -105,10 +105,8 @@ class Distributional(Family):
             slope = self.slopes(self.from_normal(z, at), seen, ones, scale)[:size]
             total += mass * slope * slope[:, None]
         if rows.any():
-            unit, own = (
-                np.einsum("kki->ki", total)[:, rows] ** -0.5,
-                np.empty((size, size, rows.sum())),
-            )
+            unit = np.einsum("kki->ki", total)[:, rows] ** -0.5
+            own = np.empty((size, size, rows.sum()))
             for k in range(size):
                 step = 1e-3 * unit[k] * (np.arange(len(slots)) == k)[:, None]
                 high, low = (

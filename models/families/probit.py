@@ -13,13 +13,7 @@ from cosreg.models.compiled import kernel
 from cosreg.models.compiled.elementary import log_normal_cdf, log_normal_cdf_slope
 from cosreg.models.compiled.primitives import plus
 from cosreg.models.errors import InputError
-from cosreg.models.families.base import (
-    Distribution,
-    Expectation,
-    Moments,
-    Parameters,
-    Scale,
-)
+from cosreg.models.families.base import Distribution, Expectation, Moments, Parameters, Scale
 from cosreg.models.families.binary import Binary
 from cosreg.models.families.mixture import Conditional, NormalMixture, WeightedRows
 

@@ -15,12 +15,7 @@ from cosreg.models.arrays import Array, Tensor
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.elementary import exp, log, log_normal_cdf, log_normal_cdf_slope
 from cosreg.models.compiled.primitives import plus, scratch
-from cosreg.models.families.base import (
-    Distribution,
-    Parameters,
-    Scale,
-    Typical,
-)
+from cosreg.models.families.base import Distribution, Parameters, Scale, Typical
 from cosreg.models.families.distributional import Censorable, Distributional
 
 _SKEW_UNIT = 0.15

@@ -16,13 +16,7 @@ from cosreg.models.compiled import kernel
 from cosreg.models.compiled.elementary import log
 from cosreg.models.compiled.primitives import plus
 from cosreg.models.errors import check_positive
-from cosreg.models.families.base import (
-    Distribution,
-    Expectation,
-    Family,
-    Moments,
-    Parameters,
-)
+from cosreg.models.families.base import Distribution, Expectation, Family, Moments, Parameters
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.mixture import Conditional, NormalMixture
 from cosreg.models.families.varying_student import VaryingStudent

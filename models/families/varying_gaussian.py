@@ -10,11 +10,7 @@ from cosreg.models.arrays import Array, Tensor
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.elementary import exp, log_normal_cdf, log_normal_cdf_slope
 from cosreg.models.compiled.primitives import plus
-from cosreg.models.families.base import (
-    Distribution,
-    Parameters,
-    Scale,
-)
+from cosreg.models.families.base import Distribution, Parameters, Scale
 from cosreg.models.families.distributional import Censorable, Distributional
 
 

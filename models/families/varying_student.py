@@ -11,11 +11,7 @@ from cosreg.models.compiled import kernel
 from cosreg.models.compiled.elementary import exp, log
 from cosreg.models.compiled.primitives import plus
 from cosreg.models.errors import check_positive
-from cosreg.models.families.base import (
-    Distribution,
-    Parameters,
-    Scale,
-)
+from cosreg.models.families.base import Distribution, Parameters, Scale
 from cosreg.models.families.distributional import Censorable, Distributional
 
 

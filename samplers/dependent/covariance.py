@@ -83,10 +83,8 @@ class ScoreCovariance:
         for lag in range(near):
             weighted = self._lagged(units * np.sqrt(self.sizes)[:, None], lag)[0]
             counted = self._lagged(self.sizes[:, None].astype(float), lag)[0]
-            products, pairs = (
-                products - (2 if lag else 1) * weighted,
-                pairs - (2 if lag else 1) * counted,
-            )
+            products = products - (2 if lag else 1) * weighted
+            pairs = pairs - (2 if lag else 1) * counted
         return max(products / pairs, 0.0) if pairs > 0 else 0.0
 
     def _serial_part(

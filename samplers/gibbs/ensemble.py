@@ -106,10 +106,8 @@ class Ensemble:
                 chain.adopt(surrogate)
         # The first effort is that of the rough fit's surrogate, which has just been replaced.
         effort = np.median(efforts) * share if self._reviewed else 0
-        grouped, self._reviewed = (
-            layout.cells.size > layout.cells.dense and effort > _GROUPS_PAY,
-            True,
-        )
+        grouped = layout.cells.size > layout.cells.dense and effort > _GROUPS_PAY
+        self._reviewed = True
         stuck = max(efforts) > _STUCK
         for chain in self.chains:
             extras: list[Move] = (

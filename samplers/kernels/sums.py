@@ -131,11 +131,9 @@ def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
             continue
         for s in range(count):
             start, stop = series[s], series[s + 1]
-            zeroth, first, last = (
-                cells.columns[block, linear + 3 * s + 1],
-                basis[start],
-                basis[stop - 1],
-            )
+            zeroth = cells.columns[block, linear + 3 * s + 1]
+            first = basis[start]
+            last = basis[stop - 1]
             square, nonzero = 0.0, False
             for i in range(BLOCK):
                 pair[0, i], pair[1, i] = precision[i] * zeroth[i], precision[i] * last[i]

@@ -13,14 +13,7 @@ from cosreg.samplers.kernels.smoothness import (
     walk_level_variance,
     walk_smoothness,
 )
-from cosreg.samplers.kernels.whitening import (
-    colour,
-    left_out,
-    outdate,
-    prepare,
-    settle,
-    whiten,
-)
+from cosreg.samplers.kernels.whitening import colour, left_out, outdate, prepare, settle, whiten
 from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import Move, Shared, assign
 
@@ -53,12 +46,10 @@ class Conjugate(Move):
         of its pivot. Cosines that are switched off come from their prior, and a Metropolis test
         on their part of the likelihood keeps the whole exact.
         """
-        prior, sums, w, coefficients = (
-            problem.prior,
-            shared.sums,
-            shared.whitening,
-            state.coefficients,
-        )
+        prior = problem.prior
+        sums = shared.sums
+        w = shared.whitening
+        coefficients = state.coefficients
         white, new = shared.by_coefficient[0], shared.by_coefficient[1]
         dense, levels = len(w.moment), len(sums.diagonal)
         if levels:

@@ -15,12 +15,7 @@ from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.coefficients import add_prior_gradient, prior_energy
 from cosreg.samplers.kernels.loss import NearRows, dot, loss_gradient
 from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.whitening import (
-    colour,
-    prepare,
-    pull_back,
-    whiten,
-)
+from cosreg.samplers.kernels.whitening import colour, prepare, pull_back, whiten
 from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
 from cosreg.samplers.surrogate import Surrogate

@@ -11,18 +11,8 @@ from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.coefficients import prior_energy
 from cosreg.samplers.kernels.problem import BLOCK, Problem, State
-from cosreg.samplers.kernels.smoothness import (
-    adapt_proposals,
-    dense_terms,
-    walk_smoothness,
-)
-from cosreg.samplers.kernels.whitening import (
-    colour,
-    explained,
-    prepare,
-    settle,
-    whiten,
-)
+from cosreg.samplers.kernels.smoothness import adapt_proposals, dense_terms, walk_smoothness
+from cosreg.samplers.kernels.whitening import colour, explained, prepare, settle, whiten
 from cosreg.samplers.layout import Arrays
 from cosreg.samplers.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
 from cosreg.samplers.surrogate import Surrogate
@@ -62,12 +52,10 @@ class Smoothness(Move):
 
         With z held, the error is the loss plus |H^-1 (c - mean)|^2 / 2 plus |r|^2 / 2.
         """
-        prior, sums, w, coefficients = (
-            problem.prior,
-            shared.surrogate,
-            shared.whitening,
-            state.coefficients,
-        )
+        prior = problem.prior
+        sums = shared.surrogate
+        w = shared.whitening
+        coefficients = state.coefficients
         white, new = shared.by_coefficient[0], shared.by_coefficient[1]
         here = prepare(problem, sums, LEAST_SHARE, state, w)
         whiten(sums, w, here, coefficients, white)

@@ -133,10 +133,8 @@ def contract(curves: Curves, p: Array, slopes: Array, work: Array, gradient: Arr
             root = math.sqrt(fall * fall + 4 * slope * slope)
             by_fall = own[size[1]] * (1 + fall / root) / 2
             w, power = p[place[1]], 1.0 if place[2] < 0 else 0.5
-            by_log, rise = (
-                slope**2 * (2 * own[size[1]] / root + prior[2] ** -2),
-                1 / (1 + math.exp(-w)),
-            )
+            by_log = slope**2 * (2 * own[size[1]] / root + prior[2] ** -2)
+            rise = 1 / (1 + math.exp(-w))
             gradient[place[1]] = (power * by_log + 1 - power) * rise / _softplus(w) + rise - 1
         for k in range(len(pull)):
             by_value = (own[k] - by_fall * areas[k]) * z[k]

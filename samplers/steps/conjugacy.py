@@ -179,10 +179,8 @@ class Embedded:
     def regression(self, point: Draws) -> tuple[Regression, Array]:
         """With what each of its coefficients must be multiplied by to give b."""
         y, mean, sd = self._constants(point)
-        rows, linear = (
-            np.arange(len(y)),
-            min([span.start for _, span in self._terms], default=self.size),
-        )
+        rows = np.arange(len(y))
+        linear = min([span.start for _, span in self._terms], default=self.size)
 
         def mu(b: Array) -> Array:
             return self._mu(point, b)[0]

@@ -148,12 +148,10 @@ class GeneralStep(Step):
 
         NUTS moves it too, but given the coefficients, which can pin it.
         """
-        density, c, sd, point = (
-            self.adapter,
-            self._chain.state.coefficients,
-            self._sd(),
-            self._given.point,
-        )
+        density = self.adapter
+        c = self._chain.state.coefficients
+        sd = self._sd()
+        point = self._given.point
         step = self._widths[name] * self.rng.choice([-1, 1]) * self.rng.uniform(0.5, 1.5)
         given = density.read({**point, name: np.asarray(point[name] + step)})[0]
         sums: Sums = self._quadratic.sums(density, given)

@@ -31,10 +31,8 @@ class Adapter:
         else:
             assert record.regression
             named = {variable.name: variable for variable in record.variables}
-            scale, latent = (
-                named.get(record.regression.family.scale.name),
-                named.get(record.regression.latent_name),
-            )
+            scale = named.get(record.regression.family.scale.name)
+            latent = named.get(record.regression.latent_name)
             order = [term.name for term in record.regression.terms]
             blocks.sort(key=lambda block: order.index(block.term.name) if block.term else -1)
         positives = [rv for block in blocks for rv in block.smoothness]
@@ -44,11 +42,9 @@ class Adapter:
         self._sizes = [(block.size, len(block.smoothness)) for block in blocks if block.term]
 
         value = graph.rvs_to_values.get
-        self.variables, self.scale, self.latent = (
-            self._values.variables,
-            value(scale),
-            value(latent),
-        )
+        self.variables = self._values.variables
+        self.scale = value(scale)
+        self.latent = value(latent)
         self.linear = [value(block.variable) for block in blocks if not block.term]
         self._by_term = [[*map(value, (b.variable, *b.smoothness))] for b in blocks if b.term]
         self._positive_latent = latent is not None and graph.rvs_to_transforms[latent] is not None

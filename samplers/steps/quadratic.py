@@ -39,11 +39,9 @@ class Quadratic:
         then, dense = self.given, density.dense
         ratio = given.stretch * given.sd / (then.stretch * then.sd)
         seen = then.stretch * (then.mean + then.sd * self.centre)
-        centre, gradient, factor = (
-            (seen / given.stretch - given.mean) / given.sd,
-            self.gradient * ratio,
-            1.0,
-        )
+        centre = (seen / given.stretch - given.mean) / given.sd
+        gradient = self.gradient * ratio
+        factor = 1.0
         if density.varies:
             plain, probe = density.loss(given, centre)[1], self.probe / ratio
             bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)

@@ -90,10 +90,8 @@ class GammaStep(_TermStep):
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         index, white = self.term_index(), self.whitened(layout, state)
         place = [own.name for own in self.adapter.terms[index]].index(self.var_names[0]) - 1
-        order, rate = (
-            layout.prior.order[place - 1, layout.span(index)],
-            layout.prior.smoothness[index, 2],
-        )
+        order = layout.prior.order[place - 1, layout.span(index)]
+        rate = layout.prior.smoothness[index, 2]
         candidate = self.rng.standard_exponential()
         change = candidate - np.exp(state.smoothness[index, place])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -120,12 +118,7 @@ class ScaleStep(GibbsStep):
         else:
             squares = _residual_sums(self, layout, state, point).square[0]
             draw_variance(
-                self.rng,
-                layout.likelihood(),
-                prior,
-                squares,
-                self.adapter.prior_sd(state),
-                state,
+                self.rng, layout.likelihood(), prior, squares, self.adapter.prior_sd(state), state
             )
 
 

@@ -111,10 +111,8 @@ class Approximation:
         return found._replace(weighted=found.weighted - found.precision * rows.offset)
 
     def solve(self, terms: list[Smoothness]) -> CoefficientFactor:
-        phi, dense = (
-            np.zeros((2, len(self.sums.diagonal), self.sums.ancestors.shape[1])),
-            self.layout.cells.dense,
-        )
+        phi = np.zeros((2, len(self.sums.diagonal), self.sums.ancestors.shape[1]))
+        dense = self.layout.cells.dense
         for term, start in zip(terms, self.layout.prior.bounds - dense, strict=False):
             if len(term.phi):
                 phi[:, start : start + term.size, : len(term.phi)] = [
@@ -141,17 +139,15 @@ class Approximation:
     def _update_gaussian(self, accelerate: bool) -> None:
         """Without latents the step is Newton's and can overshoot, so it is cut until it helps."""
         sites, old = self.expectation[:2], self._sites
-        before, terms = (
-            -np.inf if old is None else self.bound() - self.rounding / 10 - self.slack,
-            self.terms,
-        )
+        before = -np.inf if old is None else self.bound() - self.rounding / 10 - self.slack
+        terms = self.terms
         for step in 0.4 ** np.arange(12):
-            tried, self.terms = (
+            tried = (
                 sites
                 if old is None
-                else tuple(a + step * (b - a) for a, b in zip(old, sites, strict=True)),
-                terms,
+                else tuple(a + step * (b - a) for a, b in zip(old, sites, strict=True))
             )
+            self.terms = terms
             self.sum_rows(*tried)
             self.update_coefficients(accelerate and step > 0.1)
             with np.errstate(all="ignore"):

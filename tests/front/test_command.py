@@ -70,11 +70,9 @@ def test_an_error_is_one_line_and_a_failing_status(arguments, message, capsys):
 )
 def test_a_saved_fit_summarises_and_predicts_and_text_stays_text(options, tmp_path, capsys):
     names = {"a": "=1+1", "b": "[bold]$x^$", "c": "\x1b[2J"}
-    data, table, saved = (
-        wave().replace({"g": names}),
-        str(tmp_path / "t.csv"),
-        str(tmp_path / "f.nc"),
-    )
+    data = wave().replace({"g": names})
+    table = str(tmp_path / "t.csv")
+    saved = str(tmp_path / "f.nc")
     data.to_csv(table, index=False)
     main(
         [
@@ -101,10 +99,8 @@ def test_a_saved_fit_summarises_and_predicts_and_text_stays_text(options, tmp_pa
     assert "95%" in longer
     assert "\x1b" not in longer
     main(["predict", saved, table])
-    predicted, expected = (
-        pd.read_csv(io.StringIO(capsys.readouterr().out)),
-        cosreg.load(saved).predict(data),
-    )
+    predicted = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = cosreg.load(saved).predict(data)
     np.testing.assert_allclose(predicted.iloc[:, 2:], expected)
     assert "'=1+1" in set(predicted["g"])
 

@@ -31,10 +31,8 @@ DATA = wave(120).assign(
 def shaped_fit():
     """Made-up draws, since only their trip through the file is at issue."""
     model = cosreg.Model("y ~ s(x, shape='increasing-concave', basis=3, by=flag)", DATA, scale=1)
-    sizes, rng = (
-        {k: len(v) for k, v in model._specification.regression.coordinates.items()},
-        np.random.default_rng(0),
-    )
+    sizes = {k: len(v) for k, v in model._specification.regression.coordinates.items()}
+    rng = np.random.default_rng(0)
     draws = {
         name: rng.random((2, 20, *map(sizes.get, dims)))
         for name, dims in model._specification.regression.variables.items()

@@ -93,10 +93,8 @@ def test_the_sparse_factor_is_the_dense_normal():
     design = np.column_stack([linear, *(t.basis(inputs) for t in layout.terms)])[layout.origin]
     weight, target, sd = rng.random(40), rng.normal(size=40), rng.uniform(0.5, 2, cells.size)
     sum_rows_given(cells, layout.rows, weight, weight * target, sums)
-    phi, change = (
-        rng.normal(size=cells.ancestors.shape) * (cells.ancestors >= 0),
-        np.eye(cells.size),
-    )
+    phi = rng.normal(size=cells.ancestors.shape) * (cells.ancestors >= 0)
+    change = np.eye(cells.size)
     for (level, k), ancestor in np.ndenumerate(cells.ancestors):
         change[cells.dense + level, cells.dense + ancestor] -= phi[level, k]
     change /= sd[:, None]

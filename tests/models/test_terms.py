@@ -77,10 +77,8 @@ def test_an_effect_is_centred_and_its_derivative_is_the_slope():
 @given(size=st.integers(1, 12), seed=st.integers(0, 999))
 def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(shape, size, seed):
     formula = f"y ~ s(x, shape='{shape}', basis={size}, bounds=(0, 1))"
-    term, rng = (
-        Model(formula, wave(), scale=1)._specification.regression.terms[0],
-        np.random.default_rng(seed),
-    )
+    term = Model(formula, wave(), scale=1)._specification.regression.terms[0]
+    rng = np.random.default_rng(seed)
     draws = {
         "theta_x": rng.normal(size=(1, size)),
         "theta0_x": rng.random(1),

@@ -115,10 +115,8 @@ def test_acceptance_rates_reach_sample_stats_and_the_file(family, names, tmp_pat
     model = cosreg.Model("y ~ s(x, basis=8)", wave(), family=family)
     found = fit(model, chains=2, draws=100, tune=200)
     found.save(tmp_path / "fit.nc")
-    statistics, saved = (
-        found.idata.sample_stats,
-        cosreg.load(tmp_path / "fit.nc").idata.sample_stats,
-    )
+    statistics = found.idata.sample_stats
+    saved = cosreg.load(tmp_path / "fit.nc").idata.sample_stats
     assert set(statistics.data_vars) == names
     for name in names:
         rate = statistics[name]

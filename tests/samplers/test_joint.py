@@ -146,10 +146,8 @@ def test_drawing_beta_before_the_collapsed_precision_is_caught(valid):
     formula, options = CASES["student, conjugate"]
     model = small_model(formula, **options)
     regression, layout = model._specification.regression, lay_out(model._specification.regression)
-    x, prior_mean = (
-        (regression.covariates.linear @ regression.beta_prior.root)[layout.origin],
-        regression.beta_prior.mean,
-    )
+    x = (regression.covariates.linear @ regression.beta_prior.root)[layout.origin]
+    prior_mean = regression.beta_prior.mean
 
     def move(rng, state, rows):
         y = rows.y - rows.offset

@@ -33,11 +33,9 @@ def test_sums_match_the_dense_basis(formula, size, rows):
     design = np.column_stack([covariates.linear @ regression.beta_prior.root, *bases])[
         layout.origin
     ]
-    coefficients, weight, target = (
-        rng.normal(size=cells.size),
-        rng.random(rows),
-        rng.normal(size=rows),
-    )
+    coefficients = rng.normal(size=cells.size)
+    weight = rng.random(rows)
+    target = rng.normal(size=rows)
 
     sums = new_sums(cells)
     predict_cells(cells, coefficients, sums.eta)
@@ -98,10 +96,8 @@ def test_skipping_far_rows_leaves_the_loss_exact_even_in_the_worst_direction(for
     design = np.column_stack([covariates.linear @ layout.regression.beta_prior.root, *bases])[
         layout.origin
     ]
-    residual, dense = (
-        layout.rows.y - layout.rows.offset - design @ screen.centre,
-        layout.cells.dense,
-    )
+    residual = layout.rows.y - layout.rows.offset - design @ screen.centre
+    dense = layout.cells.dense
     far = np.flatnonzero(~np.isin(layout.rows.y, screen.near.rows.y))
 
     def gap(screen, row, share):

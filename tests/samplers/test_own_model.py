@@ -79,10 +79,8 @@ def test_the_general_update_agrees_with_nuts_and_a_planted_error_does_not(monkey
     with caplog.at_level("INFO", "pymc"):
         (step,) = gibbs_steps(model)
     assert "leaves 'sd_u', 'rate', 'sd_v' to PyMC's own steps: it is not a normal" in caplog.text
-    reference, both = (
-        draws_of(model, 700, nuts_sampler="nutpie"),
-        [step, pm.NUTS([model[name] for name in ("sd_u", "rate", "sd_v")], model=model)],
-    )
+    reference = draws_of(model, 700, nuts_sampler="nutpie")
+    both = [step, pm.NUTS([model[name] for name in ("sd_u", "rate", "sd_v")], model=model)]
     assert_same_distribution(draws_of(model, 500, step=both), reference)
     loss = Density.loss
     monkeypatch.setattr(Density, "loss", lambda *given: [0.5 * part for part in loss(*given)])
@@ -127,14 +125,9 @@ def test_copies_indexing_and_pymcs_own_laplace_keep_the_conjugate_update():
         step.rng = np.random.default_rng(seed)
         starts.append(step.start(point, disperse=True))
     assert len({float(start["a"]) for start in starts}) == 3
-    ours, theirs = (
-        [],
-        list(
-            map(
-                copy.compile_fn(copy.observedlogp, mode="FAST_COMPILE", inputs=copy.value_vars),
-                starts,
-            )
-        ),
+    ours = []
+    theirs = list(
+        map(copy.compile_fn(copy.observedlogp, mode="FAST_COMPILE", inputs=copy.value_vars), starts)
     )
     for start in starts:
         layout, state = step.adapter.at(start)
