@@ -11,7 +11,6 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from importlib import import_module
-from importlib.util import find_spec
 from itertools import product
 
 import numpy as np
@@ -118,7 +117,7 @@ def main(count: int = 20, workers: int | None = None) -> None:
 
 
 if __name__ == "__main__":
-    parts = ["levels", *filter(find_spec, ("ends", "simultaneous", "groups", "dependence"))]
+    parts = ["levels", "ends", "simultaneous", "groups", "dependence"]
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
     chosen = [word for word in sys.argv[1:] if not word.isdigit()] or parts
     if unknown := set(chosen) - set(parts):

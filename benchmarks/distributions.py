@@ -6,8 +6,6 @@ simulated: coverage of the outer centiles' bands, and a 0.9 quantile with half t
 ranks: simulation-based calibration of linear models for the location, the spread and the skew.
 """
 
-import shutil
-import subprocess
 import sys
 import time
 import warnings
@@ -15,8 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from peers import seconds_in_r
 from scipy import stats
-from shared import FOLDER, read, show
+from shared import read, show
 from threadpoolctl import threadpool_limits
 
 import cosreg
@@ -74,29 +73,13 @@ def real() -> None:
 def timed() -> None:
     data = read("dbbmi")
     model("dbbmi", data[::20]).fit(**RUN)
-    began, theirs = time.process_time(), np.nan
+    began = time.process_time()
     fit = model("dbbmi", data).fit(seed=1, progressbar=False)
     ours = time.process_time() - began
-    script = (
-        f'suppressMessages(library(gamlss)); d <- read.csv("{FOLDER / "data" / "dbbmi.csv"}"); '
-        "d$x <- d$age^(1/3); cat(sum(system.time(gamlss(bmi ~ pb(x), ~ pb(x), ~ pb(x), "
-        "family = BCTo, data = d, trace = FALSE))[1:2]))"
-    )
-    if shutil.which("Rscript"):
-        found = subprocess.run(
-            ["env", "OMP_NUM_THREADS=1", "Rscript", "-e", script], capture_output=True
-        )
-        theirs = float(found.stdout or "nan")
-    show(
-        [
-            {
-                "ours": ours,
-                "gamlss": theirs,
-                "ratio": ours / theirs,
-                "r_hat": fit.summary()["r_hat"].max(),
-            }
-        ]
-    )
+    call = "gamlss(bmi ~ pb(x), ~ pb(x), ~ pb(x), family = BCTo, data = data, trace = FALSE)"
+    theirs = seconds_in_r("library(gamlss)", call, data.assign(x=data["age"] ** (1 / 3)))
+    r_hat = fit.summary()["r_hat"].max()
+    show([{"ours": ours, "gamlss": theirs, "ratio": ours / theirs, "r_hat": r_hat}])
 
 
 def simulated(count: int = 20, first: int = 1900) -> None:

@@ -1,6 +1,6 @@
 """Bands and the variance between groups, where each group has only a few rows.
 
-python benchmarks/bands.py groups [data sets for each line] [method] [first seed]
+python benchmarks/groups.py [data sets for each line] [method] [first seed]
 
 The data sets take the three curves in turn. Each has 600 rows, and tau2 is 1.
 """

@@ -6,7 +6,9 @@ Arguments, if any, are the number of replicates and then the families.
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -66,12 +68,13 @@ def ranks(name: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
     return dict(zip(pairs, np.transpose(found), strict=True))
 
 
+def p_values(family: str, replicates: int) -> dict[str, object]:
+    found = ranks(family, replicates, np.random.default_rng(1))
+    counts = {name: np.bincount(rank // 5, minlength=10) for name, rank in found.items()}
+    return {"family": family} | {name: stats.chisquare(own).pvalue for name, own in counts.items()}
+
+
 if __name__ == "__main__":
-    rows = []
-    for family in sys.argv[2:] or FAMILIES:
-        found = ranks(
-            family, int(sys.argv[1]) if sys.argv[1:] else REPLICATES, np.random.default_rng(1)
-        )
-        counts = {name: np.bincount(rank // 5, minlength=10) for name, rank in found.items()}
-        rows.append({"family": family} | {k: stats.chisquare(v).pvalue for k, v in counts.items()})
-    show(rows)
+    replicates = int(sys.argv[1]) if sys.argv[1:] else REPLICATES
+    with ProcessPoolExecutor() as pool:
+        show(list(pool.map(partial(p_values, replicates=replicates), sys.argv[2:] or FAMILIES)))

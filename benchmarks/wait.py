@@ -7,17 +7,16 @@ package loaded and one fit made, and with 20 basis functions a smooth and with i
 
 import os
 import resource
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from peers import QGAM, seconds_in_r, with_basis
 from shared import read, show
 from threadpoolctl import threadpool_limits
 
@@ -66,28 +65,8 @@ def ours(formula: str, data: pd.DataFrame, seed: int) -> float:
 
 def theirs(formula: str, data: pd.DataFrame, size: int, repeats: int, limit: float) -> float:
     """The median time; infinite if a fit passes the limit, and NaN without qgam."""
-    script = f"""
-        suppressMessages(library(qgam)); data <- read.csv("data.csv", stringsAsFactors = TRUE)
-        invisible(capture.output(qgam(dist ~ s(speed), data = cars, qu = 0.9)))
-        formula <- as.formula(gsub("s\\\\((\\\\w+)\\\\)", "s(\\\\1, k = {size})", "{formula}"))
-        fit <- function() capture.output(qgam(formula, data = data, qu = 0.9))
-        cat("ready\\n"); flush(stdout())
-        cat(median(replicate({repeats}, sum(system.time(fit())[1:2]))))
-    """
-    if not shutil.which("Rscript"):
-        return np.nan
-    with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(Path(folder, "data.csv"))
-        Path(folder, "fit.R").write_text(script)
-        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-        with subprocess.Popen(["Rscript", "fit.R"], cwd=folder, env=environment, **pipes) as r:
-            r.stdout.readline()
-            try:
-                return float(r.communicate(timeout=1.1 * repeats * limit)[0] or "nan")
-            except subprocess.TimeoutExpired:
-                r.kill()
-                return np.inf
+    call = f"qgam({with_basis(formula, size)}, data = data, qu = 0.9)"
+    return seconds_in_r(QGAM, call, data, repeats, limit)
 
 
 def qgam() -> None:
