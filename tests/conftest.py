@@ -1,3 +1,4 @@
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
@@ -12,6 +13,11 @@ settings.register_profile("quick", max_examples=30, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 SHARED = Path(__file__).parents[2] / "shared"
+
+
+def pytest_configure():
+    # ArviZ 0.x writes a file at its first import of the day, and parallel workers race for it.
+    import_module("arviz")
 
 
 @pytest.fixture(scope="session")
