@@ -54,4 +54,6 @@ class Predictor:
 
 
 def beta_labels(predictors: Sequence[Predictor]) -> tuple[str, ...]:
-    return tuple(own.prefix + label for own in predictors for label in own.labels)
+    """The first predictor's labels have no prefix, whatever its parameter is called."""
+    first, *others = predictors
+    return (*first.labels, *(own.prefix + label for own in others for label in own.labels))

@@ -59,6 +59,13 @@ def test_the_asymmetric_laplace_follows_its_containers(latent):
     assert below.mean() == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / 4000))
 
 
+@pytest.mark.parametrize("name", ["eta", "mu"])
+def test_a_predictor_labels_its_coefficients_by_column(name):
+    with pm.Model() as graph:
+        additive_predictor(name, "x", {"x": np.arange(9.0)})
+    assert graph.coords[f"term_{name}"] == ("Intercept", "x")
+
+
 def test_a_predictor_is_the_sum_of_its_terms_under_the_stated_priors():
     priors = cosreg.Priors(beta_mean=1, beta_cov=4, tau2=(2, 3))
     with pm.Model() as graph:
