@@ -2,17 +2,20 @@
 
 from cosreg import datasets, diagnostics, models, samplers
 from cosreg.fit import Fit
+from cosreg.inspection import inspect_predictor
 from cosreg.loading import load
 from cosreg.model import Model
 from cosreg.models.errors import ConvergenceWarning, CosregWarning, InputError
 from cosreg.models.priors import NormalGamma, Priors
 from cosreg.quantiles import QuantileFits, fit_quantiles
+from cosreg.questions.estimates import Estimates
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
     "CosregWarning",
+    "Estimates",
     "Fit",
     "InputError",
     "Model",
@@ -22,6 +25,7 @@ __all__ = [
     "datasets",
     "diagnostics",
     "fit_quantiles",
+    "inspect_predictor",
     "load",
     "models",
     "samplers",

@@ -1,5 +1,6 @@
 """A fit whose summaries come from the closed form, and not from its draws."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from cosreg.models.errors import check_probability
 from cosreg.models.new_rows import NewRows
 from cosreg.models.priors import NormalGamma
 from cosreg.samplers.exact import ClosedForm, solve
+from cosreg.samplers.posterior import Posterior
 
 
 class ExactFit(Fit):
@@ -21,7 +23,7 @@ class ExactFit(Fit):
     @property
     def parameters(self) -> NormalGamma:
         """The posterior, which can serve as the prior for further data."""
-        return self._form.parameters
+        return copy.deepcopy(self._form.parameters)
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
         from scipy import stats
@@ -41,10 +43,12 @@ class ExactFit(Fit):
             return super().log_evidence(method, seed)
         return self._scored.evidence(Evidence(self._form.log_evidence, 0.0, True, method))
 
-    def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
+    def _bands(
+        self, posterior: Posterior, rows: NewRows, prob: float, noise: Array | None
+    ) -> pd.DataFrame:
         linear = rows.covariates.linear
         centre, square = linear @ self._form.mean, np.sum((linear @ self._form.root) ** 2, axis=1)
-        centre += self._posterior.regression.predictors[0].offset(rows.covariates)
+        centre += posterior.regression.predictors[0].offset(rows.covariates)
         if noise is not None:
             square += noise[rows.complete]
         return rows.table(np.column_stack([centre, *self._student(centre, square).interval(prob)]))

@@ -1,9 +1,9 @@
 """`Fit`: a model's posterior, and what can be asked of it."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from cosreg.diagnostics.evidence.estimate import Evidence, log_evidence
 from cosreg.diagnostics.scored import ScoredResponse
 from cosreg.models.arrays import Array
+from cosreg.models.data.repeats import are_counts
 from cosreg.models.errors import (
     InputError,
     check_choice,
@@ -19,19 +20,26 @@ from cosreg.models.errors import (
     check_switch,
 )
 from cosreg.models.new_rows import NewRows
+from cosreg.models.streams import stream_for
+from cosreg.plots.chart import plot_centiles
+from cosreg.plots.figure import plot_fits
+from cosreg.printing.overview import Overview, overview
+from cosreg.questions.asking import Questions
+from cosreg.questions.averaging import each_warning_once
+from cosreg.questions.lazy import lazily, table_in
+from cosreg.questions.population import for_groups
 from cosreg.results.centiles import Centiles, check_levels
-from cosreg.results.chart import plot_centiles
 from cosreg.results.effects import effect_table
-from cosreg.results.idata import arviz_groups, log_likelihood_group
+from cosreg.results.idata import arviz_groups
+from cosreg.results.loo import log_likelihood_group, loo_in_pieces, require_draws
 from cosreg.results.outliers import outlier_table
-from cosreg.results.overview import Overview, overview
-from cosreg.results.plot import plot_fits
-from cosreg.results.predictions import bands, predictive_draws, simultaneous_bands
+from cosreg.results.predictions import curve_bands, observation_bands, predictive_draws
+from cosreg.results.probabilities import exceedance_bands, level_bands
 from cosreg.results.replicates import predictive_group, prior_groups
 from cosreg.results.summary import summary_table
 from cosreg.results.terms import terms_table
-from cosreg.samplers import compatibility
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.pymc import compatibility
 from cosreg.storage.additions import Groups, additions, with_additions
 from cosreg.storage.saved import save
 
@@ -39,16 +47,27 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_LEAST_LOO_DRAWS = 50  # a Pareto tail is fitted to a fifth of them
+Drawn: TypeAlias = Callable[[Posterior], "xr.DataArray"]
+_MOST_KEPT = 20_000_000  # values of the log-likelihood; ArviZ needs four times their room
+_KINDS = ("curve", "observation")
 _GROUPS = ("posterior_predictive", "prior", "log_likelihood")
 
 
-class Fit:
+class Fit(Questions):
     """The result of `Model.fit`. It keeps its `model` and the name of its `method`."""
 
     def __init__(self, model: Any, posterior: Posterior, added: Groups | None = None) -> None:
         self.model, self.method, self._posterior = model, posterior.method, posterior
         self._loaded = added or {}  # from a file; they wait until `idata` is asked for
+        self._coupling: Callable[[Fit, Drawn], xr.DataArray] | None = None
+
+    def __couple__(self, coupling: Callable[["Fit", Drawn], "xr.DataArray"]) -> None:
+        """Make this one of several levels, whose draws depend on one another."""
+        self._coupling = coupling
+
+    @property
+    def _asked(self) -> list[Posterior]:
+        return [self._posterior]
 
     def __posterior__(self) -> Posterior:
         return self._posterior
@@ -65,9 +84,10 @@ class Fit:
 
     @cached_property
     def idata(self) -> Any:
-        """The draws as pm.sample would return them, for ArviZ and PyMC."""
+        """The draws as pm.sample would return them, for ArviZ and PyMC. They are copies."""
         groups = with_additions(arviz_groups(self._posterior), self._loaded)
-        return compatibility.inference_data(groups)
+        copies = {name: group.copy(deep=True) for name, group in groups.items()}
+        return compatibility.inference_data(copies)
 
     def extend_idata(self, *groups: str, seed: int | None = None) -> Any:
         """Add these groups to `idata`, in place of any of the same name, and return it.
@@ -81,7 +101,7 @@ class Fit:
         for group in groups:
             check_choice("group", group, _GROUPS)
         seed = None if seed is None else check_count("seed", seed, 0)
-        of_predictive, of_prior = np.random.default_rng(seed).spawn(2)
+        of_predictive, of_prior = stream_for("idata", seed).spawn(2)
         posterior, new = self._posterior, {}
         if "posterior_predictive" in groups:
             if posterior.specification.scale == "calibrated":
@@ -93,6 +113,7 @@ class Fit:
         if "prior" in groups:
             new |= prior_groups(posterior, of_prior)
         if "log_likelihood" in groups:
+            posterior.specification.require_rows("The log-likelihood")
             new["log_likelihood"] = log_likelihood_group(posterior, self._scored.log_jacobian)
         for name, values in new.items():
             compatibility.add_group(self.idata, name, values)
@@ -104,16 +125,17 @@ class Fit:
         bounds = self._posterior.sample.notes.get("elbo")
         return None if bounds is None else np.array(bounds) + self._scored.log_jacobian.sum()
 
-    def terms(self, *, prob: float = 0.9) -> pd.DataFrame:
-        """A row for each smooth, surface and group term: size, lower, upper, edf and curved.
+    def terms(self, *, prob: float = 0.9, linear: bool | None = None) -> pd.DataFrame:
+        """A row for each smooth, surface and group term; with `select` or `linear`, for all terms.
 
         `size` is the posterior mean of the effect's sd over the data, on the predictor's scale.
         A smooth includes its line, and a level's curve counts that level's rows. As an sd is never
         negative, an interval above zero is no evidence of an effect. `edf` is the effective degrees
-        of freedom, about 4 or 5 even for a straight effect. `curved` says whether a Wald test at 5%
-        tells the curve from a straight line, or a periodic curve or an interaction from zero.
+        of freedom. `effect_z` and `curve_z` say how many standard errors the term is from nothing
+        and from a straight line, by Wald tests; `matters` and `curved` whether that is 1.96 or
+        more; and `verdict` says it in words. No sign of an effect is no proof that there is none.
         """
-        return terms_table(self._posterior, check_probability("prob", prob))
+        return terms_table(self._posterior, check_probability("prob", prob), linear)
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
         """The linear coefficients, the smoothness and the scale, with central intervals.
@@ -131,6 +153,7 @@ class Fit:
         kind: str = "curve",
         simultaneous: bool = False,
         quantile: float | None = None,
+        groups: str = "fitted",
     ) -> pd.DataFrame:
         """The fitted quantile, mean or probability at each row: estimate, lower and upper.
 
@@ -138,28 +161,43 @@ class Fit:
         curve or, with `kind="observation"`, of a new response. Without `data`, the fitted rows
         are used. Beyond a smooth's range the curve is continued, and `extrapolate` says whether
         to "warn", "raise" or "allow". With `simultaneous`, the band holds `prob` of the curves in
-        all the rows at once.
+        all the rows at once. For the ordinal family, `kind="probabilities"` gives a row for each
+        row and level. A Dask table gives a lazy Dask table.
 
         With `quantile`, the curve is that quantile of the response, for a family that describes
         the noise. If the response is log(y) or another monotone function, it is in y's own units.
+
+        `groups="typical"` sets the group effects to zero, and `"population"` integrates them out,
+        as for a row from a group not yet seen. By default an unseen group is one particular group
+        whose effect is unknown: the band includes that effect, but a centile is within the group.
         """
+        prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
+        if table := table_in(self._posterior, data):
+            options = {"extrapolate": extrapolate, "quantile": quantile, "groups": groups}
+            if joint:
+                raise InputError("A simultaneous band needs its rows in one place; pass a grid.")
+            return lazily(self, self._posterior, "predict", table, prob=prob, kind=kind, **options)
+        posterior = for_groups(self._posterior, groups)
+        if check_choice("kind", kind, (*_KINDS, "probabilities")) == "probabilities":
+            if quantile is not None:
+                raise InputError('A quantile is a curve; leave out kind="probabilities".')
+            return level_bands(posterior, posterior.rows(data, extrapolate), prob, joint)
         if quantile is not None:
             if np.ndim(quantile):
                 raise InputError("quantile takes one level; call predict once for each.")
-            level, prob = check_probability("quantile", quantile), check_probability("prob", prob)
-            centiles = Centiles(self._posterior, "quantile=")
+            level = check_probability("quantile", quantile)
+            centiles = Centiles(posterior, "quantile=")
             if self._noise(data, kind) is not None:
                 raise InputError('A quantile is a curve; leave out kind="observation".')
-            rows = self._posterior.rows(data, extrapolate)
-            scale = self._posterior.specification.row_scale(data)
-            joint = check_switch("simultaneous", simultaneous)
-            return centiles.bands(rows, scale, level, prob, joint)
-        prob, noise = check_probability("prob", prob), self._noise(data, kind)
-        if not check_switch("simultaneous", simultaneous):
-            return self._bands(self._posterior.rows(data, extrapolate), prob, noise)
-        if noise is not None:
+            rows = posterior.rows(data, extrapolate)
+            return centiles.bands(rows, posterior.specification.row_scale(data), level, prob, joint)
+        noise = self._noise(data, kind)
+        if joint and noise is not None:
             raise InputError('A simultaneous band is for the curve; leave out kind="observation".')
-        return simultaneous_bands(self._posterior, self._posterior.rows(data, extrapolate), prob)
+        rows = posterior.rows(data, extrapolate)
+        if joint:
+            return curve_bands(posterior, rows, prob, True)
+        return self._bands(posterior, rows, prob, noise)
 
     def predict_draws(
         self,
@@ -168,12 +206,36 @@ class Fit:
         extrapolate: str = "warn",
         kind: str = "curve",
         seed: int | None = None,
+        groups: str = "fitted",
     ) -> "xr.DataArray":
-        """What `predict` summarises, by chain, draw and row. `seed` is for new observations."""
+        """What `predict` summarises, by chain, draw and row. `seed` is for new observations.
+
+        For one of several levels, each row's draws are put in an order that gives them their true
+        dependence on the other levels' draws. So they can be subtracted, but do not match `idata`.
+        """
+        if data is None:
+            self._posterior.specification.require_rows("predict_draws() without data")
         noise = self._noise(data, kind)
-        return predictive_draws(
-            self._posterior, self._posterior.rows(data, extrapolate), noise, seed
-        )
+        seed = None if seed is None else check_count("seed", seed, 0)
+
+        def drawn(posterior: Posterior) -> "xr.DataArray":
+            seen = for_groups(posterior, groups)
+            return predictive_draws(seen, seen.rows(data, extrapolate), noise, seed)
+
+        if noise is not None or not self._coupling:
+            return drawn(self._posterior)
+        with each_warning_once():
+            return self._coupling(self, drawn)
+
+    def probability(self, data: Any = None, *, above: Any, prob: float = 0.9) -> pd.DataFrame:
+        """The chance that a response exceeds `above`: estimate, lower and upper.
+
+        Several values give a row for each row and value, and so a survival curve. For a response
+        such as log(y) they are values of y, and for an ordinal one they are levels.
+        """
+        if table := table_in(self._posterior, data):
+            return lazily(self, self._posterior, "probability", table, above=above, prob=prob)
+        return exceedance_bands(self._posterior, data, above, check_probability("prob", prob))
 
     def z_scores(self, data: Any = None, *, extrapolate: str = "warn") -> "pd.Series[float]":
         """Each response's place in its posterior predictive distribution, as a normal quantile.
@@ -181,6 +243,8 @@ class Fit:
         So 0 is the median and 1.88 the 97th centile. Without `data`, the fitted rows are scored.
         A count takes the middle of its step. A censored row gets the score of its limit.
         """
+        if table := table_in(self._posterior, data):
+            return lazily(self, self._posterior, "z_scores", table, extrapolate=extrapolate)
         return Centiles(self._posterior, "z_scores()").z_scores(data, extrapolate)
 
     def effect(
@@ -229,15 +293,21 @@ class Fit:
         """ArviZ's leave-one-out estimate, on the likelihood without latents.
 
         This adds the log-likelihood to `idata`. `az.compare` takes the results, or those `idata`.
+        Beyond 20 million rows times draws it keeps none of that, and works in bounded memory.
         A calibrated quantile fit is scored by its held-out pinball loss, as a log density.
-        The score of a response such as log(y) is that of y.
+        The score of a response such as log(y) is that of y. With whole weights one observation is
+        left out at a time, while `idata` holds each row's total.
         """
         self._posterior.specification.require_independence("loo", "Use cross_validate.")
-        if self._posterior.size < _LEAST_LOO_DRAWS:
-            raise InputError(f"loo needs at least {_LEAST_LOO_DRAWS} draws; fit again with more.")
+        require_draws(self._posterior, "loo")
         self._scored.warn_if_transformed()
-        if not hasattr(self.idata, "log_likelihood"):
+        weights = self._posterior.regression.weights
+        kept = self._posterior.size * len(weights) <= _MOST_KEPT
+        if kept and not hasattr(self.idata, "log_likelihood"):
             self.extend_idata("log_likelihood")
+        if not kept or are_counts(weights):
+            draws = arviz_groups(self._posterior)["posterior"]
+            return loo_in_pieces(self._posterior, self._scored.log_jacobian, draws)
         return compatibility.import_arviz().loo(self.idata, pointwise=True)
 
     def log_evidence(self, method: str = "warp3", seed: int | None = None) -> Evidence:
@@ -253,7 +323,8 @@ class Fit:
                 'The evidence needs exact draws: fit with method="gibbs". '
                 "fit.elbo[-1] is a lower bound on it."
             )
-        return self._scored.evidence(log_evidence(self.model.to_pymc(), self.idata, method, seed))
+        drawn = compatibility.inference_data(arviz_groups(self._posterior))  # idata may be edited
+        return self._scored.evidence(log_evidence(self.model.to_pymc(), drawn, method, seed))
 
     def outliers(self) -> pd.DataFrame:
         """The student family's rows, the most outlying first.
@@ -261,6 +332,7 @@ class Fit:
         `lambda` is the posterior mean of the row's latent precision: the share of a typical row's
         pull that it has. `outlier` marks the rows with less than half, as `plot` does.
         """
+        self._posterior.specification.require_rows("outliers()")
         if (table := outlier_table(self._posterior)) is None:
             family = self._posterior.regression.family.name
             raise InputError(f'outliers() needs family="student", not {family!r}.')
@@ -282,11 +354,15 @@ class Fit:
     def _scored(self) -> ScoredResponse:
         return ScoredResponse.of(self._posterior.specification)
 
+    def _bands(
+        self, posterior: Posterior, rows: NewRows, prob: float, noise: Array | None
+    ) -> pd.DataFrame:
+        if noise is None:
+            return curve_bands(posterior, rows, prob)
+        return observation_bands(posterior, rows, prob, noise)
+
     def _noise(self, data: Any, kind: str) -> Array | None:
         """The rows' scales if new observations are asked for."""
-        if check_choice("kind", kind, ("curve", "observation")) == "curve":
+        if check_choice("kind", kind, _KINDS) == "curve":
             return None
         return self._posterior.specification.row_scale(data)
-
-    def _bands(self, rows: NewRows, prob: float, noise: Array | None) -> pd.DataFrame:
-        return bands(self._posterior, rows, prob, noise)

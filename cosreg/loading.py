@@ -11,7 +11,7 @@ from cosreg.storage.saved import read
 def load(path: str | os.PathLike[str]) -> Fit | QuantileFits:
     """Open what `Fit.save` or `QuantileFits.save` wrote. Nothing in the file is run."""
     posteriors, added, several = read(path)
-    fits = [as_fit(each, added=own) for each, own in zip(posteriors, added, strict=True)]
+    fits = [as_fit(each, added=groups) for each, groups in zip(posteriors, added, strict=True)]
     if not several:
         return fits[0]
     levels = [posterior.regression.family.constant for posterior in posteriors]

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosreg.diagnostics.problems import warn_of_problems
+from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.exact import ExactFit
 from cosreg.fit import Fit
+from cosreg.models.data.frames import is_dask
 from cosreg.models.priors import NormalGamma, Priors
-from cosreg.results.report import describe_model
+from cosreg.printing.report import describe_model
+from cosreg.samplers.partitioned.survey import survey
 from cosreg.samplers.posterior import Posterior, sample_posteriors
+from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run
 from cosreg.samplers.specification import Specification, specify
 from cosreg.storage.additions import Groups
@@ -26,11 +29,13 @@ class Model:
         Such as ``"y ~ s(x) + z + (1 | group)"``: linear terms and factors, smooths ``s(x)``,
         surfaces ``s(x, z)``, random effects as in lme4, and ``offset(...)``.
     data
-        A pandas or polars DataFrame, or a dict of arrays.
+        A pandas or polars DataFrame, or a dict of arrays. A Dask DataFrame is fitted where its
+        partitions are, by the current client or else by Dask's local scheduler.
     family
         ``"quantile"``; for a mean or centre ``"gaussian"`` or ``"student"``; for skewed noise
         ``"shash"``; for a probability ``"probit"`` or ``"logit"``; for a count ``"poisson"`` or
-        ``"negative_binomial"``.
+        ``"negative_binomial"``; for an amount ``"gamma"`` or ``"tweedie"``; for a duration
+        ``"weibull"``; for a share ``"beta"``; for ordered levels ``"ordinal"``.
     quantile, scale
         For the quantile family: the level, and the asymmetric Laplace's scale. That is
         ``"calibrated"`` so that bands cover, ``"estimated"``, or a number.
@@ -44,20 +49,25 @@ class Model:
         ``"raise"``, or ``"drop"`` to leave out, with a warning, the rows that are incomplete or
         in which a function such as ``log(x)`` is not finite.
     precisions
-        For the gaussian family: a column's name or an array. Row i has the variance
+        For gaussian and student: a column's name or an array. Row i has the variance
         sigma2 / precision_i, and still counts as one row.
     trials
-        For the logit family: a column's name or an array. The response then counts successes.
-    spread, skew
-        Right-hand sides, such as ``"s(age) + sex"``, for the log of the noise's spread (gaussian,
-        student and shash) and for its skew (shash).
-    censored
-        For gaussian, student and shash: a column's name or an array of ``"left"``, ``"none"`` and
-        ``"right"``. In a censored row the response holds the limit.
+        For logit, probit and beta: a column's name or an array. The response counts successes.
+    spread, skew, zero
+        Right-hand sides, such as ``"s(age) + sex"``: for the log of the noise's width or of the
+        dispersion; for its skew (shash); and for the log odds of an extra zero among counts, or of
+        any zero among amounts or shares.
+    censored, upper
+        Columns' names or arrays. `censored` holds ``"left"``, ``"none"``, ``"right"`` or
+        ``"interval"``. In a censored row the response holds the limit, or the interval's lower
+        end; `upper` holds its other end.
     cluster, serial
         A column whose equal values mark rows that depend on each other; a column that puts the
         rows of a series in order. The fit is the population's, and its smoothness and bands allow
         for the dependence. Give both for a panel.
+    select
+        Lets each smooth, its line and each linear term shrink to nothing. `Fit.terms` then says
+        which of them matter.
     """
 
     def __init__(
@@ -79,6 +89,9 @@ class Model:
         censored: str | ArrayLike | None = None,
         cluster: str | ArrayLike | None = None,
         serial: str | ArrayLike | None = None,
+        select: bool = False,
+        zero: str | None = None,
+        upper: str | ArrayLike | None = None,
     ) -> None:
         options = {
             "family": family,
@@ -88,16 +101,20 @@ class Model:
             "priors": priors,
             "spread": spread,
             "skew": skew,
+            "zero": zero,
+            "select": select,
         }
         per_row = {
             "weights": weights,
             "precisions": precisions,
             "trials": trials,
             "censored": censored,
+            "upper": upper,
             "cluster": cluster,
             "serial": serial,
         }
-        self._specification = specify(formula, data, options, per_row, missing)
+        read = survey if is_dask(data) else specify
+        self._specification = read(formula, data, options, per_row, missing)
 
     def __specification__(self) -> Specification:
         return self._specification
@@ -114,15 +131,13 @@ class Model:
         from cosreg.models.graphs.graph import build_graph
         from cosreg.models.graphs.outcomes import Outcomes
 
-        own, regression = self._specification, self._specification.regression
+        specification = self._specification
+        specification.require_independence("PyMC graph", "Use (1 | group) instead.")
+        regression = specification.regression
+        design, frame, named = specification.design, specification.frame, specification.row_columns
         # A calibrated scale differs by row, and new rows take a typical one.
-        scale = (
-            1.0
-            if self._specification.scale == "estimated"
-            else float(np.median(regression.row_scale))
-        )
-        outcomes = Outcomes(regression, own.design, own.frame, own.row_columns, scale)
-        self._specification.require_independence("PyMC graph", "Use (1 | group) instead.")
+        scale = 1 if specification.scale == "estimated" else float(np.median(regression.row_scale))
+        outcomes = Outcomes(regression, design, frame, named, scale, specification.censoring_sign)
         return build_graph(
             regression, latent=latent, deterministic=deterministic, outcomes=outcomes
         )
@@ -141,14 +156,16 @@ class Model:
     ) -> Fit:
         """Draw from the posterior, and warn if the result cannot be trusted.
 
-        `method` is "gibbs", "steps", "textbook", "nuts", "vb", "meanfield" or "exact".
-        "auto" takes "gibbs" if it can.
+        `method` is "gibbs", "latent", "steps", "textbook", "nuts", "vb", "meanfield" or "exact".
+        "auto" takes "gibbs" if it can, which chooses its moves; "latent" is the Gibbs sweep alone.
         `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
         `target_accept` is for "nuts" only. Raise it from 0.95 if there are divergences.
         """
         run = Run(draws, tune, chains, cores, seed, progressbar, target_accept)
-        (posterior,) = sample_posteriors([self._specification], method, run)
-        warn_of_problems(posterior)
+        with progress_bar(progressbar, "Starting") as bar:
+            (posterior,) = sample_posteriors([self._specification], method, run)
+            bar.restart("Checking")
+            warn_of_problems(posterior)
         return as_fit(posterior, self)
 
 

@@ -9,33 +9,63 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.problems import warn_of_problems
-from cosreg.fit import Fit
+from cosreg.diagnostics.problems.checks import warn_of_problems
+from cosreg.fit import Drawn, Fit
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
 from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
-from cosreg.results.coefficients import plot_coefficients
-from cosreg.results.overview import Overview, overview
-from cosreg.results.plot import plot_fits
-from cosreg.samplers.posterior import posterior_of, sample_posteriors
+from cosreg.plots.coefficients import plot_coefficients
+from cosreg.plots.figure import plot_fits
+from cosreg.printing.overview import Overview, overview
+from cosreg.questions.asking import Questions
+from cosreg.questions.coupling import couple
+from cosreg.questions.lazy import lazily, table_in
+from cosreg.questions.population import for_groups
+from cosreg.samplers.posterior import Posterior, posterior_of, sample_posteriors
+from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run
 from cosreg.storage.saved import save
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
-class QuantileFits(Mapping[float, Fit]):
+class QuantileFits(Questions, Mapping[float, Fit]):
     """Maps each level, in rising order, to its `Fit`."""
+
+    _by_level = True
 
     def __init__(self, fits: Mapping[float, Fit]) -> None:
         self._fits = dict(sorted(fits.items()))
         self._posteriors = list(map(posterior_of, self._fits.values()))
+        first = self._posteriors[0]
+        if len(self) > 1 and all(
+            other.sample.shape == first.sample.shape
+            and np.array_equal(other.regression.y, first.regression.y)
+            for other in self._posteriors
+        ):
+            for fit in self._fits.values():
+                fit.__couple__(self._coupled_draws)
+
+    @property
+    def _asked(self) -> list[Posterior]:
+        return self._posteriors
+
+    def _coupled_draws(self, fit: Fit, drawn: Drawn) -> "xr.DataArray":
+        found, place = list(map(drawn, self._posteriors)), list(self.values()).index(fit)
+        by_row = [level.to_numpy().reshape(posterior_of(fit).size, -1).T for level in found]
+        complete, correlation = np.flatnonzero(np.isfinite(by_row[0][:, 0])), self._correlation
+        assert correlation is not None
+        for rows in np.array_split(complete, 1 + len(complete) // 200):
+            draws = np.stack([level[rows] for level in by_row], axis=1)
+            by_row[place][rows] = couple(draws, correlation)[:, place]
+        return found[place].copy(data=by_row[place].T.reshape(found[place].shape))
 
     def __getitem__(self, level: float) -> Fit:
         if level in self._fits:
             return self._fits[level]
-        for own, fit in self._fits.items():  # np.arange gives 0.30000000000000004 for 0.3
-            if isinstance(level, float) and math.isclose(own, level, rel_tol=1e-12):
+        for fitted, fit in self._fits.items():  # np.arange gives 0.30000000000000004 for 0.3
+            if isinstance(level, float) and math.isclose(fitted, level, rel_tol=1e-12):
                 return fit
         raise KeyError(f"The level {level!r} was not fitted; the levels are {listing(self, 20)}.")
 
@@ -55,9 +85,9 @@ class QuantileFits(Mapping[float, Fit]):
     def _overview(self) -> Overview:
         return overview(self._posteriors, [fit.summary() for fit in self.values()])
 
-    def terms(self, *, prob: float = 0.9) -> pd.DataFrame:
+    def terms(self, *, prob: float = 0.9, linear: bool | None = None) -> pd.DataFrame:
         """Each fit's terms, by level."""
-        tables = {level: fit.terms(prob=prob) for level, fit in self.items()}
+        tables = {level: fit.terms(prob=prob, linear=linear) for level, fit in self.items()}
         return pd.concat(tables, names=["quantile", "term"])
 
     def summary(self, *, prob: float = 0.9) -> pd.DataFrame:
@@ -65,14 +95,20 @@ class QuantileFits(Mapping[float, Fit]):
         tables = {level: fit.summary(prob=prob) for level, fit in self.items()}
         return pd.concat(tables, names=["quantile", None])
 
-    def predict(self, data: Any = None, *, extrapolate: str = "warn") -> pd.DataFrame:
+    def predict(
+        self, data: Any = None, *, extrapolate: str = "warn", groups: str = "fitted"
+    ) -> pd.DataFrame:
         """The estimated quantiles, one column for each level.
 
         Each row is sorted, so the quantiles never cross. Sorting cannot take them further from
         the truth (Chernozhukov, Fernandez-Val and Galichon 2010).
         """
-        rows = self._posteriors[0].rows(data, extrapolate)
-        estimates = np.column_stack([posterior.mean_eta(rows) for posterior in self._posteriors])
+        if table := table_in(self._posteriors[0], data):
+            options = {"extrapolate": extrapolate, "groups": groups}
+            return lazily(self, self._posteriors[0], "predict", table, **options)
+        posteriors = [for_groups(posterior, groups) for posterior in self._posteriors]
+        rows = posteriors[0].rows(data, extrapolate)
+        estimates = np.column_stack([posterior.mean_eta(rows) for posterior in posteriors])
         return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -133,10 +169,12 @@ def fit_quantiles(
         raise InputError(f"fit_quantiles has no option {option!r}. {hint}")
 
     of_model, of_fit = split_options(options)
-    first = Model(formula, data, quantile=levels[0], **of_model).__specification__()
-    specifications = [first, *map(first.at_level, levels[1:])]
-    method = of_fit.pop("method", "auto")
-    posteriors = sample_posteriors(specifications, method, Run.of(of_fit), executor)
-    for posterior in posteriors:
-        warn_of_problems(posterior)
+    method, run = of_fit.pop("method", "auto"), Run.of(of_fit)
+    with progress_bar(run.progressbar, "Starting") as bar:
+        first = Model(formula, data, quantile=levels[0], **of_model).__specification__()
+        specifications = [first, *map(first.at_level, levels[1:])]
+        posteriors = sample_posteriors(specifications, method, run, executor)
+        bar.restart("Checking")
+        for posterior in posteriors:
+            warn_of_problems(posterior)
     return QuantileFits(dict(zip(levels, map(as_fit, posteriors), strict=True)))

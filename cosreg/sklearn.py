@@ -1,109 +1,120 @@
-"""A regressor for scikit-learn, which the extra `cosreg[sklearn]` installs."""
+"""Estimators for scikit-learn, which the extra `cosreg[sklearn]` installs."""
 
+import inspect
 import re
-from typing import Any, Self
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, split_options
+from cosreg.model import Model, split_options
 from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_frame
+from cosreg.models.data.frames import as_frame, as_series
+from cosreg.models.data.per_row import read_per_row
 from cosreg.models.errors import InputError, suggestion
+from cosreg.models.formula.dots import quoted
+from cosreg.models.likelihood.supports import LOG, Ranks, Successes
+from cosreg.models.new_rows import read_responses
 from cosreg.samplers.posterior import posterior_of
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils import validation
+    from sklearn import metrics
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils import multiclass, validation
 except ImportError as error:
     raise ImportError('cosreg.sklearn needs scikit-learn: install "cosreg[sklearn]".') from error
 
-__all__ = ["Regressor"]
+__all__ = ["Classifier", "Regressor"]
 
-_LEAST_DISTINCT = 5  # with fewer values, the prior would decide a smooth's shape
+_OWN_DEFAULTS: dict[str, Any] = {"seed": 0, "progressbar": False, "extrapolate": "warn"}
+_DEFAULTS = {
+    name: parameter.default
+    for function in (Model, Model.fit)
+    for name, parameter in inspect.signature(function).parameters.items()
+    if parameter.default is not parameter.empty
+} | _OWN_DEFAULTS
 
 
-class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
-    """A `cosreg.Model` with scikit-learn's `fit` and `predict`.
-
-    Parameters
-    ----------
-    formula
-        A right-hand side such as ``"s(age) + sex"``. A name before a ``~`` stands for `y`. An
-        array's columns are ``x0``, ``x1`` and so on. By default, each numeric column with five or
-        more values gets a smooth and any other a linear term; a numeric column that is constant,
-        or that follows linearly from earlier ones, is left out.
-    **options
-        Those of `Model` and `Model.fit`, and `predict`'s `extrapolate`. As there, the default is
-        the median. `seed` is 0 and `progressbar` is off, unless given.
-
-    Attributes
-    ----------
-    fit_
-        The `cosreg.Fit`, for bands, plots and checks.
-    formula_
-        The formula that was fitted.
-    """
+class _Estimator(BaseEstimator):  # type: ignore[misc]
+    _defaults: ClassVar[dict[str, Any]] = _OWN_DEFAULTS
 
     def __init__(self, formula: str | None = None, **options: Any) -> None:
         self.formula = formula
         self._options = options
 
+    # scikit-learn allows an instance no public attribute that its signature does not name.
+    def __getattr__(self, name: str) -> Any:
+        options = _DEFAULTS | self._defaults | vars(self).get("_options", {})
+        return options[name] if name in options else object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _DEFAULTS:
+            self.set_params(**{name: value})
+        else:
+            super().__setattr__(name, value)
+
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {"formula": self.formula, **self._options}
 
     def set_params(self, **params: Any) -> Self:
+        _check_names(params.keys() - self.get_params().keys())
         self.formula = params.pop("formula", self.formula)
         self._options = self._options | params
         return self
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`sample_weight` multiplies each row's log-likelihood, so 2 counts a row twice."""
-        options: dict[str, Any] = {"seed": 0, "progressbar": False} | _checked(self._options)
+        options = self._defaults | self._options
+        _check_names(options)
         if y is None:
-            raise InputError("Regressor requires y to be passed, but the target y is None.")
+            raise InputError("The estimator requires y to be passed, but the target y is None.")
         table = self._table(X, reset=True)
-        y = validation.column_or_1d(y, warn=True)
-        y = pd.Series(y).infer_objects().to_numpy()
-        validation.check_consistent_length(table, y)
+        y, weights = _response(y, table), np.ones(len(table))
         if sample_weight is not None:
             if options.get("weights") is not None:
                 raise InputError("Give the option weights or sample_weight, not both.")
-            options["weights"] = np.asarray(sample_weight)
-        response, right = self._sides(table, options)
-        formula = f"{_quoted(response)} ~ {right}"
+            options["weights"] = _weights(sample_weight, table)
+            weights = read_per_row("weights", options["weights"], table)
+        y = self._as_response(y, weights)
+        response, right = self._sides(table)
+        if self.formula is None:
+            table = table.dropna(axis=1, how="all")
+        formula = f"{quoted(response)} ~ {right}"
         of_model, of_fit = split_options(options)
-        table[response] = y
+        table = table.assign(**{response: y})
         self.fit_ = Model(formula, table, **of_model).fit(**of_fit)
-        self.formula_ = formula
+        self.formula_ = posterior_of(self.fit_).specification.design.formula.text
         return self
 
-    def predict(self, X: Any) -> Array:
-        """The `estimate` of `Fit.predict`: the fitted quantile, mean or probability."""
+    def _estimate(self, X: Any) -> Array:
         validation.check_is_fitted(self, "fit_")
         posterior, table = posterior_of(self.fit_), self._table(X, reset=False)
-        return posterior.estimate(posterior.rows(table, self._options.get("extrapolate", "warn")))
+        return posterior.estimate(posterior.rows(table, self.extrapolate))
+
+    def _as_response(self, y: pd.Series, weights: Array) -> pd.Series:
+        return y
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         """A frame keeps its text and dates; anything else must be numbers."""
-        if hasattr(X, "columns"):
-            table = as_frame(X).copy()
-            validation.validate_data(self, X, reset=reset, skip_check_array=True)
+        if hasattr(X, "columns") or (isinstance(X, Mapping) and not hasattr(X, "shape")):
+            table = as_frame(X)
+            named = X if isinstance(X, pd.DataFrame) else table
+            validation.validate_data(self, named, reset=reset, skip_check_array=True)
         else:
-            finite = self._options.get("missing") != "drop"
+            finite = self.missing != "drop"
             checks = {"ensure_all_finite": finite, "ensure_min_samples": 1 + reset}
             table = pd.DataFrame(validation.validate_data(self, X, reset=reset, **checks))
         numbered = [f"x{k}" for k in range(self.n_features_in_)]
         return table.set_axis(list(getattr(self, "feature_names_in_", numbered)), axis=1)
 
-    def _sides(self, table: pd.DataFrame, options: dict[str, Any]) -> tuple[str, str]:
+    def _sides(self, table: pd.DataFrame) -> tuple[str, str]:
         response = "y"
         while response in table:
             response += "_"
         if self.formula is None:
-            marks = ("weights", "precisions", "trials", "censored", "cluster")
-            taken = [own for name in marks if isinstance(own := options.get(name), str)]
-            return response, _default_terms(table.drop(columns=taken, errors="ignore"))
+            return response, "s(.)"
         if not isinstance(self.formula, str):
             raise InputError(f'formula must be text such as "s(x0) + x1"; got {self.formula!r}.')
         left, _, right = (part.strip() for part in self.formula.rpartition("~"))
@@ -117,29 +128,127 @@ class Regressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return left.strip("`") or response, right
 
 
-def _checked(options: dict[str, Any]) -> dict[str, Any]:
-    known = sorted(MODEL_OPTIONS | FIT_OPTIONS | {"extrapolate"})
-    for name in options.keys() - known:
-        raise InputError(f"Regressor has no option {name!r}. {suggestion(name, known)}")
-    return options
+class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
+    """A `cosreg.Model` with scikit-learn's `fit` and `predict`.
+
+    Parameters
+    ----------
+    formula
+        A right-hand side such as ``"s(age) + sex"``. A name before a ``~`` stands for `y`. An
+        array's columns are ``x0``, ``x1`` and so on. The default is ``"s(.)"``.
+    **options
+        Those of `Model` and `Model.fit`, and `predict`'s `extrapolate`. As there, the default is
+        the median. `seed` is 0 and `progressbar` is off, unless given. Each is also an attribute.
+
+    Attributes
+    ----------
+    fit_
+        The `cosreg.Fit`, for bands, plots and checks.
+    formula_
+        The formula that was fitted, with ``s(.)`` written out.
+    """
+
+    def predict(self, X: Any) -> Array:
+        """The `estimate` of `Fit.predict`: the fitted quantile, mean or probability."""
+        return self._estimate(X)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of a constant's loss that the fit removes, in the loss that suits its family.
+
+        That is the pinball loss for a quantile or a median, the Poisson deviance for a
+        count or an amount, and otherwise the squared error, which gives R squared. With
+        `censored`, the score is the mean log predictive density.
+        """
+        validation.check_is_fitted(self, "fit_")
+        posterior, table = posterior_of(self.fit_), self._table(X, reset=False)
+        fitted, regression = posterior.specification, posterior.regression
+        design, family, named = fitted.design, regression.family, fitted.row_columns
+        table = table.assign(**{design.formula.spell(design.formula.response): _response(y, table)})
+        given: Any = named["weights"] if named.get("weights") in table else None
+        given = given if sample_weight is None else _weights(sample_weight, table)
+        weights = read_per_row("weights", given, table)
+        kept = weights > 0
+        if self.missing == "drop":
+            used = table.columns.isin([*design.formula.columns.values(), *named.values()])
+            kept &= table.loc[:, used].notna().all(axis=1).to_numpy()
+        (table, marks), weights = fitted.marks_of(table[kept]), weights[kept]
+        rows = posterior.rows(table, self.extrapolate)
+        if fitted.options.get("counted"):
+            shares = fitted.row_scale(table)
+            y, weights = design.evaluate(design.formula.response, table) * shares, weights / shares
+        elif isinstance(family.support, Successes | Ranks):
+            y = read_responses(regression, design, fitted.frame, table)
+        else:
+            y = design.evaluate(design.formula.response, table)
+        if marks:
+            density = posterior.log_predictive(rows, y, fitted.row_scale(table), marks)
+            return float(np.average(density, weights=weights))
+        metric = metrics.r2_score
+        if family.name in ("quantile", "student") or family.describe() == "median":
+            metric = partial(metrics.d2_pinball_score, alpha=fitted.options["quantile"])
+        elif family.support.link.forward is LOG.forward:
+            metric = partial(metrics.d2_tweedie_score, power=1)
+        return float(metric(y, posterior.estimate(rows), sample_weight=weights))
 
 
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
+class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
+    """The same as `Regressor`, for two classes. `family` is "logit" or "probit".
+
+    `classes_` holds the two in rising order, and the fit is of the chance of the second.
+    """
+
+    _defaults = _OWN_DEFAULTS | {"family": "logit"}
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def predict_proba(self, X: Any) -> Array:
+        """The posterior mean of each class's probability."""
+        second = self._estimate(X)
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: Any) -> Any:
+        """The more probable class."""
+        second = self._estimate(X)
+        if np.isnan(second).any():
+            raise InputError("A row with a missing predictor has no class. Leave such rows out.")
+        return self.classes_[(second > 0.5).astype(int)]
+
+    def _as_response(self, y: pd.Series, weights: Array) -> pd.Series:
+        if self.family not in ("logit", "probit") or self.trials is not None:
+            raise InputError('Classifier takes family="logit" or "probit", without trials.')
+        known = np.asarray(y.dropna() if self.missing == "drop" else y)
+        validation.assert_all_finite(known, input_name="y")
+        multiclass.check_classification_targets(known)
+        self.classes_ = np.unique(known)
+        if len(self.classes_) != 2:
+            raise InputError(
+                f"Only binary classification is supported, but y has {len(self.classes_)} "
+                f"class{'es' * (len(self.classes_) != 1)}."
+            )
+        if y[weights > 0].nunique() == 1:
+            raise InputError("The weights leave only one class, so there is nothing to fit.")
+        return (y == self.classes_[1]).astype(float).where(y.notna())
 
 
-def _default_terms(table: pd.DataFrame) -> str:
-    terms, spanned = [], np.empty((len(table), 0))
-    for name, values in table.items():
-        if values.nunique() < 2:
-            continue
-        numeric = pd.api.types.is_numeric_dtype(values)
-        if numeric and np.isfinite(x := values.to_numpy(float, na_value=np.nan)).all():
-            x = x - x.mean()
-            rest = x - spanned @ (spanned.T @ x)
-            if np.linalg.norm(rest) < 1e-8 * np.linalg.norm(x):  # as the last one-hot column is
-                continue
-            spanned = np.column_stack([spanned, rest / np.linalg.norm(rest)])
-        smooth = numeric and values.nunique() >= _LEAST_DISTINCT
-        terms.append(f"s({_quoted(name)})" if smooth else _quoted(name))
-    return " + ".join(terms) or "1"
+def _response(y: Any, table: pd.DataFrame) -> pd.Series:
+    """By position, as scikit-learn pairs them. A typed column keeps its order of levels."""
+    typed = hasattr(y, "null_count") or isinstance(y, pd.Series | pd.Categorical)
+    if not typed or hasattr(y, "columns"):
+        y = validation.column_or_1d(y, warn=True)
+    values = as_series(y, "y").infer_objects()
+    validation.check_consistent_length(table, values)
+    return values.set_axis(table.index)
+
+
+def _weights(given: Any, table: pd.DataFrame) -> Array:
+    weights = np.asarray(given)
+    return weights if weights.ndim else np.full(len(table), weights)
+
+
+def _check_names(names: Iterable[str]) -> None:
+    known = sorted(["formula", *_DEFAULTS])
+    for name in set(names).difference(known):
+        raise InputError(f"The estimator has no option {name!r}. {suggestion(name, known)}")

@@ -40,13 +40,8 @@ def _bins(
 ) -> list[tuple[str, Any]]:
     distinct = np.unique(values)
     if len(distinct) <= (levels if column.kind == "factor" else count):
-        return [
-            (
-                column.spell(value) if value >= 0 or column.kind != "factor" else "new",
-                values == value,
-            )
-            for value in distinct
-        ]
+        of_factor = column.kind == "factor"
+        return [("new" if of_factor and x < 0 else column.spell(x), values == x) for x in distinct]
     place = np.searchsorted(robust.quantiles(values, weights, np.arange(1, count) / count), values)
 
     def end(value: float) -> str:

@@ -13,13 +13,16 @@ from cosreg.models.errors import InputError
 from cosreg.samplers.methods import can_fit, choose_method, run_method
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
+from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.selection import as_beta, as_terms
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PLOTTED = 50
+_DOTS = {"marker": "o", "markersize": 3.5, "linestyle": ""}
 _USUAL = ("textbook", "gibbs", "nuts", "vb")
 _REFUSAL = "compare_samplers takes a cosreg.Model or a pm.Model, and a list of methods."
 
@@ -56,20 +59,15 @@ class SamplerComparison:
         sd = self.quantities.loc[self.reference].loc[names, "sd"]
         figure, (agreement, size, speed) = new_figure(3, height=max(3.5, 1.3 + 0.19 * len(names)))
         for index, method in enumerate(self.table.index):
-            own = self.quantities.loc[method].loc[names]
+            found = self.quantities.loc[method].loc[names]
             place = np.arange(len(names)) + 0.6 * ((index + 0.5) / len(self.table) - 0.5)
-            style = {
-                "color": method_colour(method),
-                "marker": "o",
-                "markersize": 3.5,
-                "linestyle": "",
-            }
-            error = 2 * own["mcse"] / sd
+            style = {"color": method_colour(method), **_DOTS}
+            error = 2 * found["mcse"] / sd
             agreement.errorbar(
-                own["gap_sd"], place, xerr=error, elinewidth=1, label=method, **style
+                found["gap_sd"], place, xerr=error, elinewidth=1, label=method, **style
             )
-            size.plot(own["ess_bulk"], place, **style)
-            speed.plot(own["ess_bulk"] / self.table.loc[method, "seconds"], place, **style)
+            size.plot(found["ess_bulk"], place, **style)
+            speed.plot(found["ess_bulk"] / self.table.loc[method, "seconds"], place, **style)
         agreement.axvline(0, color="0.6", linewidth=0.8, zorder=0)
         agreement.set_xlabel(f"mean less that of {self.reference}, in sds (± 2 errors)")
         size.set(xscale="log", xlabel="effective size")
@@ -158,14 +156,15 @@ def _runs_of_formula(
     if methods is _USUAL:
         methods = [method for method in methods if can_fit(regression, method)] or ["auto"]
     for method in dict.fromkeys(choose_method(regression, method) for method in methods):
-        sample = run_method(regression, method, run)
+        with progress_bar(run.progressbar, f"Fitting by {method}"):
+            sample = as_beta(regression, run_method(as_terms(regression), method, run))
         yield method, sample, monitored(regression, sample.draws)
 
 
 def _runs_of_graph(
     model: Any, methods: Sequence[str], run: Run
 ) -> Iterator[tuple[str, Sample, Draws]]:
-    from cosreg.samplers.own_model import check_method, sample_own
+    from cosreg.samplers.pymc.own_model import check_method, sample_own
 
     methods = ("steps", "nuts") if methods is _USUAL else methods
     for method in methods:

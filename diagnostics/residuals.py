@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.bins import bins_of, checked_rows
+from cosreg.diagnostics.observations import by_observation, new_observations, observed_rows
 from cosreg.diagnostics.style import colours, literal
+from cosreg.diagnostics.zeros import excess_of_zeros
 from cosreg.models.arrays import Array, Flags
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.per_row import read_per_row
-from cosreg.models.errors import InputError, listing
-from cosreg.models.new_rows import read_responses
+from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.likelihood.censoring import split_at
 from cosreg.samplers.posterior import Posterior, posterior_of
 
 if TYPE_CHECKING:
@@ -36,9 +36,11 @@ class ResidualCheck:
     _residuals: Array
     _weights: Array
     _bins: dict[tuple[str, str], Flags]
+    _finding: str | None = None
 
     def __repr__(self) -> str:
-        return f"Quantile residuals; standard normal if the model is right\n{self.table.round(3)}"
+        heading = "Quantile residuals; standard normal if the model is right"
+        return "\n".join(filter(None, [heading, str(self.table.round(3)), self._finding]))
 
     def plot(self) -> "Figure":
         """Worm plots (van Buuren and Fredriks 2001): all rows, then a line for each predictor."""
@@ -68,16 +70,25 @@ class ResidualCheck:
 
 
 def check_residuals(fit: Any, data: Any = None) -> ResidualCheck:
-    """Check the noise that a `Fit` describes, on its own rows or on held-out `data`."""
+    """Check the noise that a `Fit` describes, on its own rows or on held-out `data`.
+
+    It warns if there are more zeros than the family can explain.
+    """
     posterior = posterior_of(fit, "check_residuals takes one Fit; for a quantile, check_quantile.")
+    if data is None:
+        posterior = by_observation(posterior)
+        weights = posterior.regression.weights
+    else:
+        data, weights = new_observations(posterior, data)
     residuals, frame = quantile_residuals(posterior, data), checked_rows(posterior, data)
-    weights = posterior.regression.weights if data is None else np.ones(len(frame))
     bins = bins_of(posterior.design, frame, weights, _BINS, _BINS)
     table = pd.DataFrame(
         [_describe(residuals[rows], weights[rows]) for rows in bins.values()],
         pd.MultiIndex.from_tuples(bins, names=["predictor", "bin"]),
     )
-    return ResidualCheck(table, residuals, weights, bins)
+    if finding := excess_of_zeros(posterior, data, weights):
+        warn(finding)
+    return ResidualCheck(table, residuals, weights, bins, finding)
 
 
 def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
@@ -89,56 +100,34 @@ def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
     from scipy.special import ndtri, softmax
 
     regression, family = posterior.regression, posterior.regression.family
-    if posterior.example_noise() is None:
+    if not family.believed:
         raise InputError(
             f"A fit of the {family.describe()} does not describe the noise, so it has no quantile "
             "residuals. Use check_quantile."
         )
-    frame = checked_rows(posterior, data)
-    y, row_scale = regression.y, regression.row_scale
-    sides = _sides(posterior, data)
-    if data is not None:
-        row_scale = posterior.specification.row_scale(as_frame(data))
-        y = read_responses(regression, posterior.design, posterior.specification.frame, frame)
-        family.refuse_impossible(regression.response, y, row_scale, frame.index)
+    frame, y, row_scale, marks = observed_rows(posterior, data)
     count = min(int(np.clip(_MOST_VALUES // len(y), 20, 400)), posterior.size)
     kept = np.linspace(0, posterior.size - 1, count).astype(int)
     draws = {name: values[kept] for name, values in posterior.draws.items()}
     places, residuals = np.random.default_rng(_SEED).random(len(y)), np.full(len(y), np.nan)
     for rows, covariates in posterior.rows(frame).chunks(count):
-        at, own = regression.parameters(covariates, draws, row_scale[rows]), y[rows, None]
-        noise = family.noise(at)
-        below, above = noise.cdf(own), noise.sf(own)
-        if hasattr(noise, "pmf"):
-            step, place = noise.pmf(own), places[rows, None]
-            below, above = noise.cdf(own - 1) + place * step, above + (1 - place) * step
-        if sides is not None:
-            side, place = sides[rows, None], places[rows, None]
-            at = {**at, "censored": side}
-            moved = np.where(side > 0, place * above, 0) - np.where(side < 0, place * below, 0)
-            below, above = below + moved, above - moved
+        at, seen = regression.parameters(covariates, draws, row_scale[rows]), y[rows, None]
+        at = {**at, **{name: mark[rows, None] for name, mark in marks.items()}}
+        below, within, above = split_at(family.noise(at), family.support, seen, at)
+        below, above = (
+            below + places[rows, None] * within,
+            above + (1 - places[rows, None]) * within,
+        )
         shares = np.ones(below.shape)
         if data is None and not regression.dependence:
             power = np.minimum(regression.weights[rows, None], 1)
-            shares = np.minimum(softmax(-power * family.log_density(own, at), axis=1), count**-0.5)
+            shares = np.minimum(softmax(-power * family.log_density(seen, at), axis=1), count**-0.5)
         below, above = (np.average(tail, axis=1, weights=shares) for tail in (below, above))
         # From the nearer tail, where a far value keeps its digits.
         residuals[rows] = np.sign(above - below) * ndtri(np.minimum(below, above).clip(1e-300))
     if (undefined := np.isnan(residuals)).any():
         raise InputError(f"The formula is not finite in row {listing(frame.index[undefined][:1])}.")
     return residuals
-
-
-def _sides(posterior: Posterior, data: Any) -> Array | None:
-    """The checked rows' censoring, if the fit has any."""
-    if data is None or posterior.regression.censored is None:
-        return posterior.regression.censored
-    if (name := posterior.specification.row_columns.get("censored")) is None:
-        raise InputError("To check new rows, give censored to Model as a column's name.")
-    sides = read_per_row("censored", name, as_frame(data))
-    if np.isnan(sides).any():
-        raise InputError(f'{name!r} has missing values; each must be "left", "none" or "right".')
-    return sides
 
 
 def _describe(residuals: Array, weights: Array) -> dict[str, float]:
@@ -150,7 +139,7 @@ def _describe(residuals: Array, weights: Array) -> dict[str, float]:
     )
     orders = np.arange(1, 5)
     totals = eval_legendre(orders[:, None], 2 * ndtr(residuals) - 1) @ weights
-    # Copies of a row share one residual, so they are not independent evidence.
+    # A weight that is left counts no observations, so it adds no evidence.
     statistic = (2 * orders + 1) @ totals**2 / (weights @ weights)
     return {
         "rows": weights.sum(),

@@ -22,14 +22,12 @@ class ScoredResponse:
 
     @classmethod
     def of(cls, specification: Specification) -> "ScoredResponse":
-        design = specification.design
-        frame = specification.frame
-        regression = specification.assembled
+        design, regression = specification.design, specification.assembled
         weights = regression.weights
         plain = cls(regression.y, weights, np.zeros(len(weights)))
         if not is_transformed(design, regression.family):
             return plain
-        transform = response_transform(design, frame)
+        transform = response_transform(design, specification.frame)
         if transform and np.isfinite(log_jacobian := transform.log_jacobian()).all():
             log_jacobian = np.where(regression.marks.get("censored", 0), 0, log_jacobian)
             return cls(transform.values, weights, weights * log_jacobian)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.bins import bins_of, checked_rows
+from cosreg.diagnostics.observations import new_observations
 from cosreg.diagnostics.style import colours, literal, new_figure
 from cosreg.models.errors import InputError, check_count
 from cosreg.models.families.quantile import Quantile
@@ -40,13 +41,8 @@ class QuantileCheck:
             outside = ~part["share"].between(part["lower"], part["upper"])
             axes.bar(place, part["upper"] - part["lower"], 0.9, part["lower"], color="0.9")
             axes.axhline(self.quantile, color="0.4", linewidth=0.8)
-            axes.scatter(
-                place,
-                part["share"],
-                c=[colours(2)[flag] for flag in outside],
-                zorder=3,
-                clip_on=False,
-            )
+            shades = [colours(2)[flag] for flag in outside]
+            axes.scatter(place, part["share"], c=shades, zorder=3, clip_on=False)
             labels = [literal(label) for label in part.index.get_level_values("bin")]
             axes.set_xticks(place, labels, rotation=35, ha="right", fontsize="small")
             axes.set_xlabel(literal(name))
@@ -68,11 +64,12 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     if not isinstance(family := posterior.regression.family, Quantile):
         raise InputError(refusal)
     design, level = posterior.design, family.quantile
+    weights = posterior.regression.weights
+    if data is not None:
+        data, weights = new_observations(posterior, data)
     frame = checked_rows(posterior, data)
-    weights = posterior.regression.weights if data is None else np.ones(len(frame))
-    below = design.evaluate(design.formula.response, frame) <= posterior.mean_eta(
-        posterior.rows(frame)
-    )
+    y = design.evaluate(design.formula.response, frame)
+    below = y <= posterior.mean_eta(posterior.rows(frame))
 
     parts = bins_of(design, frame, weights, check_count("bins", bins, 1), _MOST_LEVELS)
     counts = np.array([weights[rows].sum() for rows in parts.values()])

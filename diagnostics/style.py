@@ -65,7 +65,7 @@ def paler(colour: Any) -> tuple[float, ...]:
 
 def method_colour(method: str) -> str:
     """The same in every figure, whichever other methods are shown."""
-    return dict(zip(_METHODS, _COLOURS, strict=True)).get(method, "0.5")
+    return dict(zip(_METHODS, _COLOURS, strict=True)).get(method, "0.45")  # "latent"
 
 
 def literal(text: object) -> str:

@@ -6,18 +6,30 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models import robust
+from cosreg.models.arrays import Array, Flags
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.errors import InputError, listing, warn
-from cosreg.models.families.base import Family
+from cosreg.models.likelihood.family import Family
+from cosreg.models.likelihood.supports import Typical
 from cosreg.models.predictor import Predictor
-from cosreg.models.priors import NormalGamma, Priors, StandardisedBeta, beta_prior
+from cosreg.models.priors import (
+    SELECTED_TAU2,
+    NormalGamma,
+    Priors,
+    StandardisedBeta,
+    beta_prior,
+    selecting,
+)
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.offset import OFFSET
 from cosreg.models.triangle import unit_triangle
+
+_SPREAD_UNIT = 0.5  # a typical change of a log spread
+_WIDEST_SD = 5.0  # of a further predictor's coefficients, which are logs or log odds
 
 
 def assemble(
@@ -27,6 +39,9 @@ def assemble(
     family: Family,
     priors: Priors | NormalGamma,
     row_scale: Array,
+    censored: Array | None = None,
+    select: bool = False,
+    widths: Array | None = None,
 ) -> Regression:
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
@@ -38,19 +53,34 @@ def assemble(
     family.refuse_impossible(name, y, row_scale, frame.index)
     inputs = design.inputs(frame)
     offset = sum((inputs[own] for own in _offsets(design)), np.zeros(len(y)))
-    centre, unit = family.typical(y, weights, offset, row_scale)
-    if isinstance(priors, Priors) and priors.sigma and not family.default_scale_prior(1, 2):
+    middles, sides = y, np.zeros(len(y)) if censored is None else censored
+    if widths is not None:
+        far = y + sides * widths
+        family.refuse_impossible("upper", far, row_scale, frame.index)
+        widths = widths * (family.support.side(far, row_scale) != sides)  # it reaches the end
+        middles, sides = y + sides * widths / 2, sides * (widths == 0)
+    centre, unit = family.support.typical(middles, weights, offset, row_scale)
+    if sides.any():
+        _refuse_idle_limits(family.support.side(y, row_scale) == -sides, sides, frame.index)
+        rough = family.support.rough_eta(middles, row_scale)  # limits hide how far that varies
+        unit = max(unit, robust.censored_spread(rough - offset, weights, sides))
+    has_scale = bool(family.scale.prior) and not (
+        family.scale.spread and "spread" in design.further
+    )
+    if isinstance(priors, Priors) and priors.sigma and not has_scale:
         raise InputError("This model has no scale, so leave out the prior for sigma.")
     conjugate = priors if isinstance(priors, NormalGamma) else None
     if isinstance(priors, NormalGamma):
-        if family.scale.power != 2 or family.stacked:
+        if family.scale.power != 2 or not has_scale:
             raise InputError(
-                "NormalGamma is a prior for the gaussian and student families only, "
-                "without spread or censored."
+                "NormalGamma is a prior for one noise variance, which only the gaussian and "
+                "student families have, without spread."
             )
         priors = Priors(sigma=(priors.d / 2, priors.eta / 2))
+    # Only where the noise is plain to see can it set the size of the smooths.
+    scaled = family.scale.of_theta and has_scale and censored is None
 
-    setting = Setting(design, frame, inputs, weights, priors, unit, family.scale.of_theta)
+    setting = Setting(design, frame, inputs, weights, priors, unit, scaled, select)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
     if weights.sum() < 5 * (len(labels) + len(predictor.terms)) and weights.sum() < 30:
@@ -72,43 +102,71 @@ def assemble(
             weights,
             conjugate or priors,
             centre=centre,
-            sd=family.beta_sd * unit,
+            sd=family.support.link.beta_sd * unit,
             scaled=family.scale.of_beta or conjugate is not None,
         ),
-        scale_prior=priors.sigma or family.default_scale_prior(unit, spare_rows),
+        scale_prior=priors.sigma
+        or (family.scale.default_prior(unit, spare_rows) if has_scale else None),
         row_scale=row_scale,
+        censored=censored,
+        widths=widths,
     )
-    for parameter, typical in family.further(unit).items():
-        own = Setting(
-            design.further[parameter], frame, inputs, weights, Priors(), typical.unit, False
+    prior = with_selection(regression.beta_prior, setting, predictor, covariates, conjugate)
+    regression = replace(regression, beta_prior=prior)
+    for parameter, its_design in design.further.items():
+        change = family.further.get(parameter, _SPREAD_UNIT)
+        is_width = parameter == "spread" and (family.scale.power or parameter in family.further)
+        setting = Setting(its_design, frame, inputs, weights, Priors(), change, False)
+        one_sided = parameter in family.one_sided
+        own, columns = assemble_predictor(replace(setting, most_basis=6) if one_sided else setting)
+        typical = Typical(np.log(unit) * bool(is_width), change)
+        if one_sided:  # a large or rough term would switch it off in all but a few rows
+            terms = (replace(t, tau2=(3.0, 12 * t.tau2[1] / t.tau2[0])) for t in own.terms)
+            own, typical = replace(own, terms=tuple(terms)), Typical(-1.0, change)
+        regression = _with_predictor(
+            regression, replace(own, parameter=parameter), columns, typical
         )
-        regression = _with_predictor(regression, parameter, own, typical.centre)
+    for parameter, typical in family.uniform.items():
+        own, ones = (
+            Predictor(("Intercept",), (), parameter),
+            Covariates(np.ones((len(y), 1)), inputs),
+        )
+        regression = _with_predictor(regression, own, ones, typical)
     return regression
 
 
+def _refuse_idle_limits(at_end: Flags, censored: Array, index: pd.Index) -> None:
+    if (idle := at_end & (censored != 0)).any():
+        raise InputError(
+            f"Row {listing(index[idle][:1])} is censored at the end of the counts' range, on the "
+            "side that holds every count, so it says nothing. Leave such rows out."
+        )
+
+
 def _with_predictor(
-    regression: Regression, parameter: str, setting: Setting, centre: float
+    regression: Regression, predictor: Predictor, covariates: Covariates, typical: Typical
 ) -> Regression:
     from scipy.linalg import block_diag
 
-    predictor, covariates = assemble_predictor(setting)
+    parameter, weights = predictor.parameter, regression.weights
     terms = tuple(
         replace(t.renamed(lambda name: f"{parameter}_{name}"), label=f"{parameter}: {t.label}")
         for t in predictor.terms
     )
-    predictor = replace(predictor, terms=terms, parameter=parameter, first=len(regression.labels))
-    centre -= float(np.average(predictor.offset(covariates), weights=setting.weights))
-    given = covariates.linear, list(predictor.labels), setting.weights, Priors()
+    predictor = replace(predictor, terms=terms, first=len(regression.labels))
+    centre = typical.centre - float(np.average(predictor.offset(covariates), weights=weights))
+    given = covariates.linear, list(predictor.labels), weights, Priors()
     old = regression.beta_prior
-    own = beta_prior(*given, centre=centre, sd=10 * setting.unit, scaled=False)
+    own = beta_prior(*given, centre=centre, sd=min(10 * typical.unit, _WIDEST_SD), scaled=False)
     root = block_diag(old.root, own.root)
+    shift, mean = np.r_[old.shift, own.shift], np.r_[old.mean, own.mean]
     return replace(
         regression,
         predictors=(*regression.predictors, predictor),
         covariates=Covariates(
-            np.hstack([regression.covariates.linear, covariates.linear]), setting.inputs
+            np.hstack([regression.covariates.linear, covariates.linear]), covariates.inputs
         ),
-        beta_prior=StandardisedBeta(np.r_[old.shift, own.shift], root, np.r_[old.mean, own.mean]),
+        beta_prior=replace(old, shift=shift, root=root, mean=mean, scaled=False),
     )
 
 
@@ -118,11 +176,51 @@ def assemble_predictor(setting: Setting) -> tuple[Predictor, Covariates]:
     terms = [
         term for call in design.formula.calls for term in BUILDERS[call.function](call, setting)
     ]
+    if setting.select and not setting.priors.tau2:
+        terms = [_shrinkable(term, setting) for term in terms]
     _check_terms(terms, setting.priors)
     _check_bases(terms, inputs)
     labels, linear = _linear_columns(design, setting.frame, terms, inputs)
     predictor = Predictor(tuple(labels), tuple(terms), offsets=_offsets(design))
     return predictor, Covariates(linear, inputs)
+
+
+def _shrinkable(term: Term, setting: Setting) -> Term:
+    """A smooth's line is selected by itself, so its cosines need not stand in for it."""
+    if not (term.gamma_rate and term.conjugate):
+        return term
+    by = getattr(term, "by", None)
+    variance = (1.0 if term.scaled else setting.unit**2) / (by.square if by else 1)
+    tau2 = SELECTED_TAU2[0], SELECTED_TAU2[1] * variance
+    gamma_rate = setting.priors.gamma_rate or max(term.gamma_rate, 1.0)
+    return replace(term, tau2=tau2, gamma_rate=gamma_rate)
+
+
+def with_selection(
+    prior: StandardisedBeta,
+    setting: Setting,
+    predictor: Predictor,
+    covariates: Covariates,
+    conjugate: NormalGamma | None = None,
+) -> StandardisedBeta:
+    if not setting.select:
+        return prior
+    if conjugate or setting.priors.beta_cov is not None or setting.priors.beta_mean is not None:
+        raise InputError("select gives the linear terms their prior, so leave out that for beta.")
+    terms = linear_terms(setting.design, predictor)
+    return selecting(prior, covariates.linear, setting.weights, terms, setting.unit)
+
+
+def linear_terms(design: Design, predictor: Predictor) -> dict[str, list[int]]:
+    """The places in beta of the formula's linear terms, and of those that smooths have added."""
+    names = {label: name for name, labels in design.linear_terms.items() for label in labels}
+    for by in filter(None, (getattr(term, "by", None) for term in predictor.terms)):
+        names.setdefault(by.constant, design.columns[by.input].name)
+    terms: dict[str, list[int]] = {}
+    for label, place in predictor.positions.items():
+        if label != "Intercept":
+            terms.setdefault(names.get(label, label), []).append(place)
+    return terms
 
 
 def _offsets(design: Design) -> tuple[str, ...]:
@@ -134,8 +232,11 @@ def covariates_for(
 ) -> Covariates:
     """The predictors of any complete rows, with the linear columns that were fitted."""
     inputs = design.inputs(frame)
+    designs = {predictors[0].parameter: design, **design.further}
     parts = [
-        _fitted_columns(design.further.get(own.parameter, design), frame, own, inputs)
+        _fitted_columns(designs[own.parameter], frame, own, inputs)
+        if own.parameter in designs
+        else [np.ones(len(frame))]
         for own in predictors
     ]
     return Covariates(np.column_stack([column for part in parts for column in part]), inputs)
@@ -180,7 +281,7 @@ def _linear_columns(
     """The formula's columns, then those of the terms' lines that they do not already span."""
     lines = _lines(terms, inputs)
     labels = [*design.labels, *lines]
-    linear = np.column_stack([design.linear(frame), *lines.values()])
+    linear = np.array([*design.linear(frame).T, *lines.values()]).reshape(-1, len(frame)).T
     if not labels and not terms:
         raise InputError("The formula has no terms. For a constant, write 'y ~ 1'.")
     if len(design.labels) > len(frame):
@@ -188,10 +289,8 @@ def _linear_columns(
             f"The formula has {len(design.labels)} linear columns but the data only "
             f"{len(frame)} rows. Use fewer terms, or (1 | group) for a factor with many levels."
         )
-    shifted = linear.copy()
-    if labels[:1] == ["Intercept"]:
-        # Otherwise a column such as epoch seconds looks like a copy of the intercept.
-        shifted[:, 1:] -= linear[0, 1:]
+    # Unshifted, a column such as epoch seconds looks like a copy of the intercept.
+    shifted = linear - np.r_[0, linear[0, 1:]] if labels[:1] == ["Intercept"] else linear
     triangle, sizes = unit_triangle(shifted)
     kept: list[int] = []
     orthogonal = np.empty((len(triangle), 0))
@@ -214,4 +313,4 @@ def _linear_columns(
                 f"The columns are linearly dependent: {labels[index]!r} follows from "
                 f"{listing(others)}. {remedy}"
             )
-    return [labels[index] for index in kept], linear[:, kept]
+    return [labels[index] for index in kept], linear[:, kept] if len(kept) < len(labels) else linear

@@ -26,7 +26,10 @@ class Dependence:
                 raise InputError(
                     f"{option} needs at least three distinct values; it has {own.max() + 1}."
                 )
-        if "cluster" in codes and (count := effective_count(codes["cluster"])) < _FEW_CLUSTERS:
+        count = (
+            effective_count(codes["cluster"], numbers["weights"]) if "cluster" in codes else np.inf
+        )
+        if count < _FEW_CLUSTERS:
             warn(
                 f"There are few clusters: {codes['cluster'].max() + 1}, which count as {count:.0f} "
                 f"of equal size. With fewer than {_FEW_CLUSTERS} the bands are often too narrow."
@@ -54,6 +57,6 @@ class Dependence:
 OPTIONS = "cluster", "serial"
 
 
-def effective_count(cluster: Indices) -> float:
-    sizes = np.bincount(cluster)
+def effective_count(cluster: Indices, weights: Array) -> float:
+    sizes = np.bincount(cluster, weights)
     return float(sizes.sum() ** 2 / (sizes @ sizes))

@@ -5,7 +5,9 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 
@@ -21,8 +23,25 @@ class ConvergenceWarning(CosregWarning):
     """The computation has not settled, so its result cannot be trusted yet."""
 
 
+_HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Gather their messages instead. Unlike `warnings.catch_warnings`, it is safe in threads."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def warn(message: str, category: type[CosregWarning] = CosregWarning) -> None:
     """Warn, pointing at the first line outside cosreg."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     level = 1
     frame: FrameType | None = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cosreg", "functools"):

@@ -11,30 +11,43 @@ from cosreg.models.errors import InputError
 _PROCESS = Path("/proc/self")
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 _TRIFLE = 2**22  # floats; far less than the libraries themselves take
+_WORKING = 2**25  # floats; for the pieces from which a large array is filled
 
 
 def memory_limit() -> int:
     """The machine's memory in bytes, or the least of the limits set on this process."""
-    return min([int(psutil.virtual_memory().total), *_cgroup_limits(), *_resource_limits()])
+    return min(
+        [int(psutil.virtual_memory().total), *_cgroup_limits(), *_resource_limits().values()]
+    )
 
 
 def require_memory(numbers: float, request: str, way_out: str) -> None:
     """Refuse a `request` that needs this many floats at once."""
-    if numbers > _TRIFLE and 8 * numbers > (limit := memory_limit()):
+    if numbers > _TRIFLE and 8 * (numbers + min(4 * numbers, _WORKING)) > (free := _free_memory()):
         raise InputError(
-            f"{request} would need about {8 * numbers / 2**30:,.0f} GiB of memory, and the limit "
-            f"here is {limit / 2**30:,.1f} GiB. {way_out}"
+            f"{request} would need about {8 * numbers / 2**30:,.1f} GiB of memory. "
+            f"The limit here is {memory_limit() / 2**30:,.1f} GiB, of which "
+            f"{max(free, 0) / 2**30:,.1f} are left. {way_out}"
         )
 
 
-def _resource_limits() -> Iterator[int]:
-    """What ulimit -v and ulimit -d set."""
-    if sys.platform != "win32":
-        import resource
+def _free_memory() -> int:
+    """The limits less what this process holds. A ulimit counts addresses, even unused ones."""
+    held = psutil.Process().memory_info()
+    used = {"addresses": held.vms, "data": getattr(held, "data", held.rss)}
+    left = (limit - used[kind] for kind, limit in _resource_limits().items())
+    return int(min([memory_limit() - held.rss, *left]))
 
-        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit
+
+def _resource_limits() -> dict[str, int]:
+    """What ulimit -v and ulimit -d set."""
+    if sys.platform == "win32":
+        return {}
+    import resource
+
+    kinds = {"addresses": resource.RLIMIT_AS, "data": resource.RLIMIT_DATA}
+    limits = {name: resource.getrlimit(kind)[0] for name, kind in kinds.items()}
+    return {name: limit for name, limit in limits.items() if limit != resource.RLIM_INFINITY}
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -1,6 +1,5 @@
 """New rows: checking them, and walking through them in bounded memory."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ from cosreg.models.data.design import Design
 from cosreg.models.data.encoding import undefined
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.table import describe_unusable, select, unusable
-from cosreg.models.errors import CosregWarning, InputError, check_choice, listing, warn
+from cosreg.models.errors import InputError, check_choice, holding_warnings, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
@@ -81,9 +80,10 @@ def read_responses(
     response = design.formula.response
     column = design.column_of(response)
     values = np.concatenate([design.evaluate(response, own) for own in (fitted, new)])
-    with warnings.catch_warnings(action="ignore", category=CosregWarning):
+    with holding_warnings():
         _, both = regression.family.read_response(column, values, np.ones(len(values)))
-    if not np.array_equal(both[: len(fitted)], regression.y):
+    # Another processor may round a saved fit's log(y) differently.
+    if not np.allclose(both[: len(fitted)], regression.y, rtol=1e-12, atol=1e-12):
         raise InputError(f"{column.name!r} has values that were not fitted; leave it out.")
     return both[len(fitted) :]
 
@@ -98,6 +98,7 @@ def check_reach(
 ) -> None:
     """Object, as `extrapolate` says, to rows beyond the fitted ranges and to new groups."""
     outside = dict.fromkeys(filter(None, (term.outside(new, fitted) for term in terms)))
+    outside |= dict.fromkeys(design.outside(frame))
     if outside and extrapolate == "raise":
         raise InputError(f'{"; ".join(outside)}. Pass extrapolate="allow" to continue the curve.')
     if outside and extrapolate == "warn":
@@ -118,5 +119,6 @@ def _warn_of_new_groups(
             warn(
                 f"{unseen.sum()} of {len(frame)} rows have a group in {name!r} that was not seen "
                 f"in fitting: {listing(labels[unseen].unique())}. They are predicted as new "
-                'groups from the same population. Check the spelling, or pass extrapolate="allow".'
+                "groups from the same population, and a centile is then a typical group's. Check "
+                'the spelling, or pass groups="population" or extrapolate="allow".'
             )

@@ -1,6 +1,6 @@
 """Priors as users give them, the defaults, and the one place where both meet the data's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from cosreg.models.triangle import unit_triangle
 # The defaults hold for a response and predictors that have been standardised.
 DEFAULT_TAU2 = (1.0, 0.1)
 DEFAULT_GAMMA_RATE = 2.0
+SELECTED_TAU2 = (0.25, 1e-6)
+"""Of a term that may shrink to nothing: most of its mass is near zero, and its tail is heavy."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +66,18 @@ def check_shape_and_rate(option: str, pair: object) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
+class Selected:
+    """A linear term whose standardised coefficients are N(0, tau2), with a tau2 of its own."""
+
+    name: str
+    columns: tuple[int, ...]
+
+    @property
+    def tau2_name(self) -> str:
+        return f"tau2_{self.name}"
+
+
+@dataclass(frozen=True)
 class StandardisedBeta:
     """beta = shift + root b, with b ~ N(mean, I), or N(mean, scale I) if `scaled`.
 
@@ -75,6 +89,7 @@ class StandardisedBeta:
     root: Array
     mean: Array
     scaled: bool = False
+    selected: tuple[Selected, ...] = ()
 
     def to_beta(self, b: Array) -> Array:
         return self.shift + b @ self.root.T
@@ -118,6 +133,22 @@ def beta_prior(
     if vector.shape not in ((), (len(labels),)):
         raise InputError(f"{option} needs one number, or one for each of {listing(labels, 20)}.")
     return StandardisedBeta(shift, root, prior.inverse_root() @ (vector - shift), scaled)
+
+
+def selecting(
+    prior: StandardisedBeta, linear: Array, weights: Array, terms: dict[str, list[int]], unit: float
+) -> StandardisedBeta:
+    """The default prior, with each of these terms' columns standardised apart from the others."""
+    constant, root, selected = _constant_combination(linear), prior.root.copy(), []
+    anchor = int(np.argmax(np.abs(constant))) if constant.any() else -1
+    for name, columns in terms.items():
+        if own := tuple(j for j in columns if j != anchor):
+            selected.append(Selected(f"linear_{name}".replace("/", "|"), own))
+        for j in own:
+            centre = np.average(linear[:, j], weights=weights) * constant.any()
+            sd = np.sqrt(np.average((linear[:, j] - centre) ** 2, weights=weights))
+            root[:, j] = (np.eye(len(root))[j] - centre * constant) * unit / sd
+    return replace(prior, root=root, selected=tuple(selected))
 
 
 def _cholesky(option: str, value: ArrayLike, labels: list[str]) -> Array:

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.dependence import Dependence
-from cosreg.models.families.base import Family, Parameters
-from cosreg.models.families.mixture import NormalMixture, WeightedRows
-from cosreg.models.names import variable_name
+from cosreg.models.likelihood.family import Family, Parameters
+from cosreg.models.likelihood.mixture import NormalMixture, WeightedRows
 from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta
-from cosreg.models.terms.base import Term
+from cosreg.models.terms.base import Term, variable_name
 from cosreg.models.terms.nesting import nested_terms
 
 
@@ -41,6 +41,8 @@ class Regression:
     """Copies by rows, y first: the weights in that average, if they are not equal."""
     censored: Array | None = None
     """1 where the response lies above y, -1 where it lies below, and otherwise 0."""
+    widths: Array | None = None
+    """Above 0 where a censored response lies in an interval that is this wide."""
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -52,7 +54,24 @@ class Regression:
     @property
     def marks(self) -> dict[str, Array]:
         """What the fitted rows add to the family's parameters."""
-        return {} if self.censored is None else {"censored": self.censored}
+        marks = {"censored": self.censored, "width": self.widths}
+        return {name: values for name, values in marks.items() if values is not None}
+
+    @property
+    def middles(self) -> Array:
+        """y, with the middle of each interval."""
+        return self.y if self.widths is None else self.y + self.marks["censored"] * self.widths / 2
+
+    @property
+    def open_sides(self) -> Array:
+        """1 or -1 where the response may lie any distance above or below y; otherwise 0."""
+        sides = self.marks.get("censored", np.zeros(len(self.y)))
+        return sides if self.widths is None else sides * (self.widths == 0)
+
+    @property
+    def varying(self) -> tuple[Predictor, ...]:
+        """The predictors that have a formula."""
+        return tuple(own for own in self.predictors if own.parameter not in self.family.uniform)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -65,7 +84,8 @@ class Regression:
     @cached_property
     def unit(self) -> float:
         """A typical change of eta."""
-        return self.family.typical(self.y, self.weights, self.offset, self.row_scale).unit
+        given = self.middles, self.weights, self.offset, self.row_scale
+        return self.family.support.typical(*given).unit
 
     @property
     def offset(self) -> Array:
@@ -80,20 +100,33 @@ class Regression:
             self, y=self.y - self.offset, predictors=(replace(first, offsets=()), *others)
         )
 
-    @property
+    @cached_property
     def mixture(self) -> NormalMixture | None:
         """The family, if it is a normal regression given its latents."""
-        return self.family if isinstance(self.family, NormalMixture) else None
+        family = self.family
+        if not isinstance(family, NormalMixture) or len(self.predictors) > 1 or self.marks:
+            return None
+        return family if family.proportional or (self.row_scale == 1).all() else None
 
     @property
     def latent_name(self) -> str | None:
         return self.mixture.latent_name if self.mixture else None
 
+    @property
+    def quadratic(self) -> bool:
+        """Whether it is a normal regression as it stands."""
+        return bool(self.mixture) and not self.latent_name
+
+    def take(self, rows: Any) -> "Regression":
+        """Of some rows, as if they were independent."""
+        by_row = ("y", "weights", "row_scale", "shifts", "shares", "censored", "widths")
+        taken = {k: value[..., rows] for k in by_row if (value := getattr(self, k)) is not None}
+        return replace(self, covariates=self.covariates.take(rows), dependence=None, **taken)
+
     def likelihood_rows(self) -> WeightedRows:
         """The weighted rows whose log densities add up to the log-likelihood."""
         if self.shifts is None:
-            origin, y, shares = self.family.loss_rows(self.y, self.row_scale)
-            return WeightedRows(origin, y, self.weights[origin] * shares)
+            return WeightedRows(np.arange(len(self.y)), self.y, self.weights)
         copies = len(self.all_shifts)
         origin = np.tile(np.arange(len(self.y)), copies)
         weights = self.weights[origin]
@@ -113,7 +146,8 @@ class Regression:
     def latent_obstacle(self) -> str | None:
         """Why the likelihood has no usable latent form, if it has none."""
         if not self.mixture:
-            return f"the {self.family.name} family has no latents"
+            plain = isinstance(self.family, NormalMixture)
+            return f"the {self.family.name} family has no latents{' with these options' * plain}"
         return self.mixture.obstacle(self.weights)
 
     def term_obstacle(self) -> str | None:
@@ -151,9 +185,14 @@ class Regression:
         self, covariates: Covariates, draws: Draws, row_scale: Array | None = None
     ) -> Parameters:
         """All of the family's parameters, rows by draws."""
-        scale = self.likelihood_scale(draws)
         at = {own.parameter: own.evaluate(covariates, draws) for own in self.predictors}
-        return at | {"scale": scale if row_scale is None else np.outer(row_scale, scale)}
+        at["scale"] = self.likelihood_scale(draws)
+        return at if row_scale is None else at | {"row_scale": row_scale[:, None]}
+
+    def given_rows(self, draws: Draws, rows: Any = slice(None)) -> dict[str, Any]:
+        """What completes the predictors of some fitted rows: the mean scale, and what is known."""
+        known = {"row_scale": self.row_scale} | self.marks
+        return {"scale": self.likelihood_scale(draws).mean()} | {k: known[k][rows] for k in known}
 
     def likelihood_scale(self, draws: Draws) -> Array:
         """The scale of each draw, which `row_scale` multiplies."""
@@ -169,6 +208,7 @@ class Regression:
         variables = {"beta": ["term"]}
         for term in self.terms:
             variables |= term.variables
+        variables |= {term.tau2_name: [] for term in self.beta_prior.selected}
         if self.scale_prior:
             variables[self.family.scale.name] = []
         return variables

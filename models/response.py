@@ -11,8 +11,9 @@ import pandas as pd
 
 from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
-from cosreg.models.data.expressions import aliases_in, context_for
-from cosreg.models.families.base import Family
+from cosreg.models.errors import InputError
+from cosreg.models.formula.expressions import aliases_in, context_for
+from cosreg.models.likelihood.family import Family
 
 Function = Callable[[Any], Any]
 
@@ -81,7 +82,26 @@ class ResponseTransform:
 
 def is_transformed(design: Design, family: Family) -> bool:
     """Whether the response is an expression whose units matter, as an event's do not."""
-    return family.has_units and design.formula.response not in design.columns
+    return not family.support.discrete and design.formula.response not in design.columns
+
+
+def censoring_direction(design: Design, frame: pd.DataFrame) -> int:
+    """-1 if the response falls as its column rises, which swaps the sides of a limit; else 1."""
+    response = design.formula.response
+    aliases = set(aliases_in(response))
+    if len(aliases) != 1 or response in design.columns:
+        return 1
+    change = np.diff(
+        design.evaluate(response, frame)[design.evaluate(min(aliases), frame).argsort()]
+    )
+    rounding = 1e-9 * np.abs(change).max(initial=0)
+    rises, falls = (change > rounding).any(), (change < -rounding).any()
+    if rises and falls:
+        raise InputError(
+            f"{design.formula.spell(response)} both rises and falls with its column, so a limit of "
+            "the column is no limit of the response. With censored, use a monotone transform."
+        )
+    return -1 if falls else 1
 
 
 def response_transform(design: Design, frame: pd.DataFrame) -> ResponseTransform | None:

@@ -30,12 +30,22 @@ def median(values: Array, weights: Array) -> float:
 def spread(values: Array, weights: Array) -> float:
     """The distance from the 10% to the 90% point, scaled to be a normal's standard deviation.
 
-    With few rows the points move inwards, past the extremes. Where ties make the distance zero,
-    it is the median size of the departures from the tied value.
+    With few rows the points move inwards, past the extremes. Where most rows share one value,
+    the distance may be next to nothing, so the median departure from that value bounds it.
     """
     tail = np.clip(1.5 / weights.sum(), 0.1, 0.3)
-    low, high = quantiles(values, weights, [tail, 1 - tail])
-    if high > low:
+    low, middle, high = quantiles(values, weights, [tail, 0.5, 1 - tail])
+    untied = values != middle
+    if not 0 < weights @ untied < weights.sum() / 2:
         return float(high - low) / 2.563
-    untied = values != low
-    return median(np.abs(values - low)[untied], weights[untied]) / 2 if untied.any() else 0.0
+    departure = median(np.abs(values - middle)[untied], weights[untied])
+    return max(float(high - low), departure) / 2.563 if high > low else departure / 2
+
+
+def censored_spread(values: Array, weights: Array, sides: Array) -> float:
+    """The slope of the normal quantile plot through the values that are not mere limits."""
+    from scipy.special import ndtri
+
+    ends = quantiles(values[sides == 0], weights[sides == 0], [0.1, 0.9])
+    places = [weights @ (1 + np.sign(end - values)) / (2 * weights.sum()) for end in ends]
+    return float(np.ptp(ends) / np.ptp(ndtri(places))) if np.ptp(ends) else 0.0

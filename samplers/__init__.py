@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cosreg.samplers.steps.sweep import SweepStep, gibbs_steps
-    from cosreg.samplers.steps.textbook import (
+    from cosreg.samplers.pymc.steps.sweep import SweepStep, gibbs_steps
+    from cosreg.samplers.pymc.steps.textbook import (
         CoefficientStep,
         GammaStep,
         LatentStep,
@@ -27,5 +27,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # These need PyMC, which takes seconds to import.
     if name in __all__:
-        return getattr(import_module("cosreg.samplers.steps.sweep"), name)
+        return getattr(import_module("cosreg.samplers.pymc.steps.sweep"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

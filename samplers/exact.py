@@ -18,6 +18,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.priors import NormalGamma
 from cosreg.models.regression import Regression
+from cosreg.models.streams import stream_for
 from cosreg.samplers.sample import Run, Sample
 
 
@@ -33,11 +34,11 @@ class ClosedForm:
 def obstacle(regression: Regression) -> str | None:
     """Why the posterior has no closed form, if it has none."""
     if (
-        not isinstance(regression.family, Gaussian)
+        not isinstance(regression.mixture, Gaussian)
         or not regression.beta_prior.scaled
         or regression.terms
     ):
-        return 'it needs family="gaussian", priors=NormalGamma(...) and only linear terms'
+        return 'it needs family="gaussian", priors=NormalGamma(...), linear terms and no censoring'
     return None
 
 
@@ -69,7 +70,7 @@ def solve(regression: Regression) -> ClosedForm:
 
 def sample_exact(regression: Regression, run: Run) -> Sample:
     began = time.process_time()
-    rng = np.random.default_rng(run.seed)
+    rng = stream_for("draws", run.seed)
     shape = (run.chains, run.draws)
     form = solve(regression)
     sigma2 = form.parameters.eta / rng.chisquare(form.parameters.d, shape)

@@ -6,38 +6,36 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from cosreg.models.compiled.ahead import compiling_ahead
 from cosreg.models.errors import InputError, check_choice
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.nesting import nested_terms
 from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import exact
-from cosreg.samplers.executors import Executor
-from cosreg.samplers.gibbs.method import sample_gibbs, sample_gibbs_on
-from cosreg.samplers.progress import progress_bar
+from cosreg.samplers.mcmc.blocks.partition import partition
+from cosreg.samplers.mcmc.method import sample_gibbs, sample_gibbs_on
+from cosreg.samplers.runtime.executors import Executor
+from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run, Sample
 
 # Modules are named, not imported, so that a method pays only for the libraries that it uses.
 METHODS = {
-    "gibbs": ("gibbs.method", "sample_gibbs"),
-    "steps": ("through_pymc", "sample_steps"),
-    "textbook": ("through_pymc", "sample_textbook"),
-    "nuts": ("through_pymc", "sample_nuts"),
+    "gibbs": ("mcmc.method", "sample_gibbs"),
+    "latent": ("mcmc.method", "sample_gibbs"),
+    "steps": ("pymc.methods", "sample_steps"),
+    "textbook": ("pymc.methods", "sample_textbook"),
+    "nuts": ("pymc.methods", "sample_nuts"),
     "vb": ("variational.ascent", "sample_vb"),
     "meanfield": ("variational.ascent", "sample_meanfield"),
     "exact": ("exact", "sample_exact"),
 }
+_COMPILED = "gibbs", "latent"
 
 
 def choose_method(regression: Regression, method: str) -> str:
     """The method that will run. One that cannot serve this regression is refused."""
     check_choice("method", method, ["auto", *METHODS])
-    if regression.dependence and (obstacle := regression.term_obstacle()):
-        raise InputError(
-            f"cluster and serial cannot be used here: {obstacle}. Leave the shape out."
-        )
-    if regression.dependence and any(term.phi_names for term in regression.terms):
-        raise InputError("cluster and serial cannot be used with correlated slopes. Use ||.")
     if method == "auto":
         return "nuts" if _obstacle(regression, "gibbs") else "gibbs"
     if obstacle := _obstacle(regression, method):
@@ -59,13 +57,16 @@ def _obstacle(regression: Regression, method: str) -> str | None:
         return exact.obstacle(regression)
     if method == "nuts":
         return None
+    if any(term.sparse for term in regression.terms) and method not in (*_COMPILED, "steps"):
+        return "it has no update for the local scales, which switch an adaptive smooth's parts on"
     if method == "textbook" and any(term.phi_names for term in regression.terms):
         return "it has no step for the correlation of group effects"
-    if method != "steps" and (obstacle := regression.correlation_obstacle()):
+    in_blocks = method == "gibbs" and not regression.term_obstacle()
+    if method != "steps" and not in_blocks and (obstacle := regression.correlation_obstacle()):
         return obstacle
     if method == "gibbs" and all(t.conjugate or isinstance(t, Shaped) for t in regression.terms):
         return None
-    latents = regression.latent_obstacle() if method == "textbook" else None
+    latents = regression.latent_obstacle() if method in ("textbook", "latent") else None
     return regression.term_obstacle() or latents
 
 
@@ -77,12 +78,12 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
     stored = run.chains * (3 * run.draws * (size + 20) + 3 * run.tune * (size + 20))
     request = f"{run.chains} chains of {run.tune:,} + {run.draws:,} draws of {size:,} coefficients"
     require_memory(stored, request, "Ask for fewer draws or chains.")
-    if METHODS[method][0] == "through_pymc":
+    if METHODS[method][0] == "pymc.methods":
         request = f"The PyMC graph's {len(regression.y):,} by {dense:,} basis"
         require_memory(
             4 * len(regression.y) * dense, request, 'method="gibbs" and method="vb" store none.'
         )
-    if method != "nuts":
+    if method != "nuts" and not (method == "gibbs" and dense > 1000 and partition(regression)):
         request = f"{run.chains} chains on {dense:,} coupled coefficients"
         require_memory(
             7 * run.chains * size * dense, request, "Use a smaller basis or fewer levels."
@@ -90,12 +91,13 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:
+    if method in _COMPILED and not regression.dependence:
+        return run_all([regression], method, run)[0]
+    run = run.for_level_of(regression)
     if regression.dependence:
         from cosreg.samplers.dependent.method import sample_dependent
 
         return sample_dependent(regression, method, run).require_finite()
-    if method == "gibbs":
-        return run_all([regression], method, run)[0]
     module, function = METHODS[method]
     sample: Sample = getattr(import_module(f"cosreg.samplers.{module}"), function)(regression, run)
     return sample.require_finite()
@@ -108,18 +110,24 @@ def run_all(
 
     `regressions` may calibrate as it is read, which the progress bar then covers.
     """
-    with progress_bar(run.progressbar) as bar:
-        bar.say("Calibrating")
+    spare_core = run.usable_cores > 1 and executor is None
+    with progress_bar(run.progressbar, "Calibrating") as bar, compiling_ahead(spare_core):
         regressions = list(regressions)
-        by_chain = method == "gibbs" and not regressions[0].dependence
+        by_chain = method in _COMPILED and not regressions[0].dependence
         if by_chain and executor is None:
-            return [sample.require_finite() for sample in sample_gibbs(regressions, run, bar)]
-    if executor is None:
-        return [run_method(regression, method, run) for regression in regressions]
-    executor, alone = Executor(executor), replace(run, cores=1, progressbar=False)
-    if by_chain:
-        samples = sample_gibbs_on(executor, regressions, run)
-    else:
-        samples = executor.map(partial(run_method, method=method, run=alone), regressions)
+            samples = sample_gibbs(regressions, run, bar, method == "latent")
+            return [sample.require_finite() for sample in samples]
+        if executor is None:
+            samples = []
+            for count, regression in enumerate(regressions, 1):
+                bar.say(f"Fitting {count} of {len(regressions)}" if regressions[1:] else "Fitting")
+                samples.append(run_method(regression, method, run))
+            return samples
+        bar.say("Fitting")
+        executor, alone = Executor(executor), replace(run, cores=1, progressbar=False)
+        if by_chain:
+            samples = sample_gibbs_on(executor, regressions, run, method == "latent")
+        else:
+            samples = executor.map(partial(run_method, method=method, run=alone), regressions)
     executor.warn_of_losses()
     return [sample.require_finite() for sample in samples]

@@ -10,11 +10,14 @@ import numpy as np
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.data.design import Design
 from cosreg.models.errors import InputError
+from cosreg.models.likelihood.supports import Successes
 from cosreg.models.new_rows import NewRows, new_rows
 from cosreg.models.regression import Regression
 from cosreg.samplers.methods import choose_method, require_room, run_all
+from cosreg.samplers.partitioned.method import METHOD, sample_partitioned
 from cosreg.samplers.sample import Run, Sample, flatten
 from cosreg.samplers.specification import Specification
+from cosreg.samplers.target.selection import as_beta, as_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +48,10 @@ class Posterior:
         frame = self.specification.frame if data is None else data
         return new_rows(self.design, self.regression, frame, extrapolate)
 
-    def example_noise(self) -> Any:
-        """One draw's `noise` in the row with the most trials; None if the family describes none."""
-        regression, one = self.regression, {name: own[:1] for name, own in self.draws.items()}
-        first, least = regression.covariates.take(slice(1)), regression.row_scale.min(keepdims=True)
-        return regression.family.noise(regression.parameters(first, one, least))
+    @property
+    def is_binary(self) -> bool:
+        regression = self.regression
+        return isinstance(regression.family.support, Successes) and regression.row_scale.min() == 1
 
     def mean_parameters(self, rows: NewRows) -> dict[str, Array]:
         """The posterior mean of each predictor; NaN for incomplete rows."""
@@ -93,14 +95,19 @@ def sample_posteriors(
     specifications: Sequence[Specification], method: str, run: Run, executor: Any = None
 ) -> list[Posterior]:
     """For specifications that differ only in their level or their rows."""
+    if specifications[0].table_rows:
+        require_room(specifications[0].assembled, "vb", run)
+        found = sample_partitioned(specifications, method, run, executor)
+        return [Posterior(each, METHOD, sample) for each, sample in found]
     method = choose_method(specifications[0].assembled, method)
     if run.target_accept is not None and method != "nuts":
         raise InputError(
             f'target_accept has no use with method="{method}". Leave it out, or use method="nuts".'
         )
     require_room(specifications[0].assembled, method, run)
-    samples = run_all((each.regression for each in specifications), method, run, executor)
-    return [Posterior(each, method, own) for each, own in zip(specifications, samples, strict=True)]
+    regressions = (as_terms(each.regression) for each in specifications)
+    samples = zip(specifications, run_all(regressions, method, run, executor), strict=True)
+    return [Posterior(each, method, as_beta(each.regression, own)) for each, own in samples]
 
 
 def posterior_of(fit: Any, refusal: str = "This needs a cosreg.Fit.") -> Posterior:

@@ -1,7 +1,7 @@
 """What every method takes and gives."""
 
 import os
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError, check_count, check_probability, listing, suggestion
+from cosreg.models.families.quantile import Quantile
+from cosreg.models.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ class Run:
     @property
     def workers(self) -> int:
         return min(self.chains, self.usable_cores)
+
+    def for_level_of(self, regression: Regression) -> "Run":
+        """Levels that shared their random numbers would have differences far too certain."""
+        if self.seed is None or not isinstance(regression.family, Quantile):
+            return self
+        entropy = [self.seed, round(regression.family.quantile * 1e12)]
+        return replace(self, seed=int(np.random.default_rng(entropy).integers(2**63)))
 
     def pymc_seed(self) -> int:
         """In the range that PyMC and nutpie both take."""

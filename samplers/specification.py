@@ -1,5 +1,6 @@
 """A formula, a table and options, checked and turned into the one regression that they fix."""
 
+import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,19 +11,40 @@ import pandas as pd
 from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula, with_further
 from cosreg.models.data.frames import as_frame
+from cosreg.models.data.limits import read_marks, widths_of
 from cosreg.models.data.per_row import SIDES, read_precisions
-from cosreg.models.data.rows import usable_rows
+from cosreg.models.data.rows import Reader
 from cosreg.models.dependence import Dependence
-from cosreg.models.errors import InputError, check_choice, check_positive
+from cosreg.models.errors import InputError, check_choice, check_positive, check_switch
 from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
+from cosreg.models.formula.parsing import parse_formula, with_further
+from cosreg.models.likelihood.family import Family
 from cosreg.models.priors import NormalGamma, Priors
 from cosreg.models.regression import Regression
+from cosreg.models.response import censoring_direction, response_transform
 from cosreg.models.terms import BUILDERS
+from cosreg.models.terms.base import Term
+from cosreg.models.terms.shaped import Shaped
+from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
 from cosreg.samplers.calibration.scale import calibrate
+from cosreg.samplers.partitioned.table import DaskTable
+
+FURTHER = ("spread", "skew", "zero")
+"""The options that are right-hand sides."""
+
+
+@dataclass(frozen=True, eq=False)
+class Whole:
+    """A Dask table, of which a specification holds a sample."""
+
+    table: DaskTable | None
+    """None in a copy."""
+    reader: Reader
+    expansion: Array
+    """How many of its rows each of the sample's stands for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +62,16 @@ class Specification:
     """The regression before its scale is set."""
     learnt: dict[str, Any] = field(default_factory=dict)
     """What was costly to learn from these rows, and serves every level."""
+    whole: Whole | None = None
+
+    @property
+    def table_rows(self) -> int | None:
+        """If `frame` is only a sample: how many rows the table has."""
+        return self.options.get("table_rows")
+
+    @property
+    def table(self) -> DaskTable | None:
+        return self.whole.table if self.whole else None
 
     @cached_property
     def regression(self) -> Regression:
@@ -59,17 +91,42 @@ class Specification:
         noise: Noise = self.learnt["noise"]
         return noise
 
-    def on_rows(self, rows: Any) -> "Specification":
-        """The same formula and options on some of the rows."""
+    @property
+    def censoring_sign(self) -> int:
+        """What turns a table's sides into the response's. Early saved fits did not turn them."""
+        return -1 if self.options.get("falling") else 1
+
+    def marks_of(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Array]]:
+        """New rows' censoring, and the table with the limits that go with it."""
+        if self.assembled.censored is None:
+            return table, {}
+        support = self.assembled.family.support
+        return read_marks(table, self.design, support, self.row_columns, self.censoring_sign)
+
+    def on_rows(self, rows: Any, weights: Array | None = None) -> "Specification":
+        """The same formula and options on some of the rows, perhaps with other `weights`."""
+        self.require_rows("Fitting a part of the rows")
         regression, formula = self.assembled, self.design.formula
-        per_row: dict[str, Any] = {"weights": regression.weights[rows]}
-        if "precisions" in regression.family.options:
+        per_row: dict[str, Any] = {
+            "weights": regression.weights[rows] if weights is None else weights
+        }
+        if regression.family.scale.power == 2 and (regression.row_scale != 1).any():
             per_row["precisions"] = 1 / regression.row_scale[rows]
         if self.options.get("counted"):
             per_row["trials"] = np.rint(1 / regression.row_scale[rows])
         per_row |= regression.dependence.given(rows) if regression.dependence else {}
         if regression.censored is not None:
-            per_row["censored"] = np.array(list(SIDES))[1 + regression.censored[rows].astype(int)]
+            sides = censoring_direction(self.design, self.frame) * regression.censored[rows]
+            per_row["censored"] = np.array(list(SIDES))[1 + sides.astype(int)]
+        if regression.widths is not None:
+            far = (regression.y + regression.marks["censored"] * regression.widths)[rows]
+            if formula.response not in formula.columns:
+                transform = response_transform(self.design, self.frame)
+                assert transform
+                far = transform.inverse(far)
+            far = np.rint(far) if regression.family.support.discrete else far
+            per_row["censored"] = np.where(regression.widths[rows], "interval", per_row["censored"])
+            per_row["upper"] = far
         frame = self.frame[rows].reindex(columns=list(formula.mentioned))
         return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
 
@@ -78,9 +135,19 @@ class Specification:
         family = Quantile(level)
         family.check_level(self.assembled.weights)
         options = self.options | {"quantile": level}
-        return replace(self, options=options, assembled=replace(self.assembled, family=family))
+        assembled = _with_flexibility(replace(self.assembled, family=family), options)
+        return replace(self, options=options, assembled=assembled)
+
+    def require_rows(self, request: str) -> None:
+        if self.table_rows:
+            raise InputError(
+                f"{request} needs the rows in one place, and this model keeps only a sample of its "
+                "Dask table. Fit table.sample(frac=...).compute() for that; to compare models, "
+                "predict a held-out table."
+            )
 
     def require_independence(self, request: str, way_out: str) -> None:
+        self.require_rows(f"The {request}" if request != "loo" else request)
         if self.assembled.dependence:
             raise InputError(
                 f"With cluster or serial there is no likelihood, so no {request}. {way_out}"
@@ -113,49 +180,107 @@ def specify(
     """`per_row` holds the options that are a column's name or an array."""
     if isinstance(data, str) and not isinstance(formula, str):
         raise InputError("The formula comes first, and then the data.")
-    given = {option: values for option, values in per_row.items() if values is not None}
-    columns = {option: name for option, name in given.items() if isinstance(name, str)}
-    dependent = given.keys() & {"cluster", "serial"}
-    of_any_family = "family", "priors", "weights", "counted", *dependent
-    family = choose_family(
-        options["family"], {k: v for k, v in (options | given).items() if k not in of_any_family}
-    )
-    scale = _check_scale(options["scale"]) if "scale" in family.options else "estimated"
-    priors = _check_priors(options["priors"], scale)
-
+    family, scale, priors, select = check_options(options, per_row)
     table = as_frame(data)
-    # A dot leaves out the columns that options name, except time, which is often a predictor.
-    reserved += tuple(name for option, name in columns.items() if option != "serial")
-    parsed = parse_formula(formula, list(table.columns), BUILDERS, reserved)
-    further = {
-        name: "1" if options.get(name) is None else options[name] for name in family.further(1)
-    }
-    parsed = with_further(parsed, further, list(table.columns), BUILDERS)
-    if dependent and family.stacked:
-        raise InputError(
-            "cluster and serial cannot yet go with spread, censored or shash. Use (1 | group)."
-        )
-    ones = dict.fromkeys(["weights", "precisions", "trials"])
-    frame, numbers = usable_rows(table, parsed, ones | given, missing)
-    if "censored" in given and numbers["censored"].all():
-        raise InputError("Every row is censored, so the data cannot tell the noise's spread.")
-    design = Design(parsed, frame)
+    reader = reader_for(formula, list(table.columns), family, options, per_row, missing, reserved)
+    frame, numbers = reader.read(table)
+    design, weights = Design(reader.formula, frame, weights=numbers["weights"]), numbers["weights"]
     row_scale = 1 / (numbers["precisions"] * numbers["trials"])
+    sides = numbers.get("censored")
+    if sides is not None and censoring_direction(design, frame) < 0:
+        sides, options = 0 - sides, options | {"falling": True}
+    widths = widths_of(design, frame, numbers["upper"]) if "upper" in numbers else None
+    if sides is not None and sides.all() and not np.any(0 if widths is None else widths):
+        raise InputError("Every row is censored, so the data cannot tell the noise's spread.")
     regression = replace(
-        assemble(design, frame, numbers["weights"], family, priors, row_scale),
+        assemble(design, frame, weights, family, priors, row_scale, sides, select, widths),
         dependence=Dependence.of(numbers),
-        censored=numbers.get("censored"),
     )
-    options = options | {"priors": priors} | ({"counted": True} if "trials" in given else {})
-    return Specification(design, frame, options, scale, columns, regression)
+    if reader.given.keys() & {"cluster", "serial"}:
+        _check_sandwich(regression)
+    options = options | {"priors": priors} | ({"counted": True} if "trials" in reader.given else {})
+    regression = _with_flexibility(regression, options)
+    return Specification(design, frame, options, scale, reader.columns, regression)
 
 
-def specification_of(model: Any, refusal: str) -> Specification:
+def _with_flexibility(regression: Regression, options: dict[str, Any]) -> Regression:
+    """At an outer level, or among dependent rows, a smooth shrinks to its line less readily.
+
+    Few rows' worth of data then hide a real bend, and the band around a line would miss it.
+    """
+    if options.get("select") or getattr(options["priors"], "gamma_rate", None):
+        return regression
+    level = regression.family.constant if isinstance(regression.family, Quantile) else 0.5
+    rate = MARGIN_GAMMA_RATE / (4 * level * (1 - level)) ** 1.5
+    rate = FLEXIBLE_GAMMA_RATE if regression.dependence else min(rate, FLEXIBLE_GAMMA_RATE)
+
+    def loosened(term: Term) -> Term:
+        # Shapes then mix more slowly, so they do it only where it is needed most.
+        applies = type(term) is Smooth or (isinstance(term, Shaped) and regression.dependence)
+        free = applies and isinstance(term, Smooth) and term.margin
+        return replace(term, gamma_rate=rate) if free else term
+
+    return regression.with_terms(loosened)
+
+
+def check_options(
+    options: dict[str, Any], per_row: dict[str, Any]
+) -> tuple[Family, str | float, Priors | NormalGamma, bool]:
+    """The family, the scale, the priors and `select`, for which no data is needed."""
+    dependent = "cluster", "serial"
+    of_any_family = "family", "priors", "weights", "counted", "falling", "select", *dependent
+    family = choose_family(
+        options["family"], {k: v for k, v in (options | per_row).items() if k not in of_any_family}
+    )
+    scale = "estimated" if family.believed else _check_scale(options["scale"])
+    if scale != "estimated" and options.get("spread") is not None:
+        raise InputError(
+            "spread is a model of the scale, which cannot also be fixed or calibrated; a "
+            'calibrated one follows the noise already. Leave spread out, or give scale="estimated".'
+        )
+    priors = _check_priors(options["priors"], scale)
+    return family, scale, priors, check_switch("select", options.get("select", False))
+
+
+def reader_for(
+    formula: str,
+    columns: list[str],
+    family: Family,
+    options: dict[str, Any],
+    per_row: dict[str, Any],
+    missing: str,
+    reserved: tuple[str, ...] = (),
+) -> Reader:
+    given = {option: values for option, values in per_row.items() if values is not None}
+    # A dot leaves out the columns that options name, except time, which is often a predictor.
+    reserved += tuple(v for option, v in given.items() if isinstance(v, str) and option != "serial")
+    further = {name: options[name] for name in FURTHER if options.get(name) is not None}
+    further = dict.fromkeys(family.further, "1") | further
+    parsed = with_further(
+        parse_formula(formula, columns, BUILDERS, reserved), further, columns, BUILDERS
+    )
+    return Reader(parsed, family.support, given, missing)
+
+
+def specification_of(model: Any, refusal: str = "This needs a cosreg.Model.") -> Specification:
     """What a `cosreg.Model` stands for. The lower layers take one, and may not import its class."""
     if not hasattr(model, "__specification__"):
         raise InputError(refusal)
     specification: Specification = model.__specification__()
     return specification
+
+
+def _check_sandwich(regression: Regression) -> None:
+    obstacle = regression.correlation_obstacle()
+    if not all(term.conjugate or isinstance(term, Shaped) for term in regression.terms):
+        obstacle = "a term that is not linear in any coefficients has no normal likelihood"
+    if len(regression.predictors) > 1 and not regression.family.believed:
+        obstacle = (
+            "the sandwich needs the noise's own density at the quantile, and spread describes only "
+            "the pinball loss. Leave spread and scale out; a calibrated scale follows the noise"
+        )
+    if obstacle:
+        raise InputError(f"cluster and serial cannot be used here: {obstacle}.")
 
 
 def _check_scale(scale: str | float) -> str | float:
@@ -170,4 +295,4 @@ def _check_priors(given: object, scale: str | float) -> Priors | NormalGamma:
         raise InputError(f"priors must be a Priors or a NormalGamma, not {type(priors).__name__}.")
     if isinstance(priors, Priors) and priors.sigma and scale != "estimated":
         raise InputError('A prior for sigma needs scale="estimated".')
-    return priors
+    return copy.deepcopy(priors)

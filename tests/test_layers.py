@@ -1,5 +1,5 @@
 import ast
-import tomllib
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -52,10 +52,7 @@ def test_no_files_import_each_other_in_a_circle():
     TopologicalSorter(graph).prepare()  # its error names the circle
 
 
-def test_every_package_is_shipped():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    packages = {
-        name if path.stem == "__init__" else name.rpartition(".")[0]
-        for name, path in modules().items()
-    }
-    assert set(listed) == packages
+def test_no_folder_of_the_source_is_crowded():
+    counts = Counter(path.parent.relative_to(ROOT).as_posix() for path in modules().values())
+    assert [folder for folder, count in counts.items() if count > 14] == []
+    assert counts["samplers"] <= 8

@@ -11,12 +11,14 @@ import cosreg
 from cosreg.command.fit import fit
 from cosreg.command.output import prepare_output, report
 from cosreg.command.predict import predict
+from cosreg.command.questions import contrast, slope
 from cosreg.command.summary import summary
 from cosreg.models.errors import InputError
 
 
 @click.group(
-    commands=[fit, predict, summary], context_settings={"help_option_names": ["-h", "--help"]}
+    commands=[fit, predict, summary, contrast, slope],
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(cosreg.__version__, prog_name="cosreg")
 def _cosreg() -> None:
@@ -26,7 +28,7 @@ def _cosreg() -> None:
 def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         # Loading libraries makes millions of objects and no garbage; searching them costs a second.
-        gc.set_threshold(1_000_000)
+        gc.set_threshold(2_000_000)
         atexit.register(gc.freeze)
     prepare_output()
     with warnings.catch_warnings():

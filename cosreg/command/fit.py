@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import click
-import pandas as pd
 
 import cosreg
 from cosreg.command.options import (
@@ -15,13 +14,16 @@ from cosreg.command.options import (
     take_dialect,
 )
 from cosreg.command.output import print_fit
-from cosreg.command.tables import read_table
+from cosreg.command.reading.cluster import connected, is_partitioned, read_partitions
+from cosreg.command.reading.tables import read_table
 from cosreg.model import split_options
-from cosreg.models.data.aliases import column_names, mentions, only_as_factor
 from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
+from cosreg.models.formula.aliases import column_names, mentions, only_as_factor
 from cosreg.results.centiles import check_levels
 from cosreg.samplers.methods import METHODS
+from cosreg.samplers.runtime.progress import progress_bar
+from cosreg.samplers.specification import FURTHER
 
 _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
@@ -33,14 +35,17 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @levels_option("One or more levels; for other families, the centiles to --plot.  [default: 0.5]")
 @click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
 @click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
-@click.option(
-    "--trials", metavar="COLUMN", help="For logit: the response counts successes in these."
-)
+@click.option("--trials", metavar="COLUMN", help="The response counts successes in these.")
 @click.option("--spread", metavar="TERMS", help='For the log of the noise\'s width, as "s(age)".')
 @click.option("--skew", metavar="TERMS", help="For the shash family's skew.")
-@click.option("--censored", metavar="COLUMN", help="Says left, none or right in each row.")
+@click.option("--zero", metavar="TERMS", help='For the log odds of an extra zero, as "1".')
+@click.option(
+    "--censored", metavar="COLUMN", help="Says left, none, right or interval in each row."
+)
+@click.option("--upper", metavar="COLUMN", help="The upper ends of the intervals.")
 @click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
+@click.option("--select", is_flag=True, help="Let each term shrink to nothing.")
 @click.option(
     "--missing",
     type=click.Choice(["raise", "drop"]),
@@ -64,6 +69,7 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "--out", type=_OUTPUT, metavar="NC", help="Save the fit here, for predict and summary."
 )
+@click.option("--scheduler", metavar="ADDRESS", help="Of the Dask cluster that reads Parquet DATA.")
 @parameters_option
 @file_options
 def fit(
@@ -75,12 +81,14 @@ def fit(
     simultaneous: bool,
     out: Path | None,
     parameters: bool,
+    scheduler: str | None,
     **options: Any,
 ) -> None:
     """Fit FORMULA to DATA and print a summary.
 
     DATA is a CSV, TSV, xlsx or Parquet file, or an example: airquality, engel, gagurine, mcycle or
-    pima. In FORMULA, s(x) is a smooth, (1 | g) an intercept for each group, and anything else a
+    pima. A folder or a quoted glob of Parquet files is fitted by Dask, without being gathered.
+    In FORMULA, s(x) is a smooth, (1 | g) an intercept for each group, and anything else a
     linear term. Put backticks around a name with spaces.
 
     \b
@@ -101,32 +109,37 @@ def fit(
         chart, levels = {"quantiles": check_levels(levels)}, ()
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
-    table = _read(data, formula, options)
-    options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
-    result: cosreg.Fit | cosreg.QuantileFits
-    if len(levels) > 1:
-        result = cosreg.fit_quantiles(formula, table, levels, **options)
-    else:
-        of_model, of_fit = split_options(options)
-        result = cosreg.Model(formula, table, quantile=(*levels, 0.5)[0], **of_model).fit(**of_fit)
-    if out:
-        result.save(out)
+    with progress_bar(True, "Reading"), connected(scheduler):
+        table = _read(data, formula, options, scheduler)
+        options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
+        result: cosreg.Fit | cosreg.QuantileFits
+        if len(levels) > 1:
+            result = cosreg.fit_quantiles(formula, table, levels, **options)
+        else:
+            of_model, of_fit = split_options(options)
+            model = cosreg.Model(formula, table, quantile=(*levels, 0.5)[0], **of_model)
+            result = model.fit(**of_fit)
+        if out:
+            result.save(out)
     print_fit(result, parameters)
     if plot:
-        import matplotlib
+        with progress_bar(True, "Plotting"):
+            import matplotlib
 
-        matplotlib.use("agg")
-        result.plot(simultaneous=simultaneous, **chart).savefig(plot, dpi=200)
+            matplotlib.use("agg")
+            result.plot(simultaneous=simultaneous, **chart).savefig(plot, dpi=200)
 
 
-def _read(data: str, formula: str, options: dict[str, Any]) -> pd.DataFrame:
+def _read(data: str, formula: str, options: dict[str, Any], scheduler: str | None) -> Any:
     """The columns that the formulas and the options name. Those of labels stay text."""
-    formulas = " + ".join(filter(None, (formula, options["spread"], options["skew"])))
-    numbers = {options[name] for name in ("weights", "trials", "serial")} - {None}
+    formulas = " + ".join(filter(None, (formula, *map(options.get, FURTHER))))
+    numbers = {options[name] for name in ("weights", "trials", "serial", "upper")} - {None}
     marks = {options[name] for name in ("cluster", "censored")} - {None}
     used, names = mentions(formulas), column_names(formulas) | numbers | marks
     labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers
     dialect = take_dialect(options)
+    if scheduler or is_partitioned(data):
+        return read_partitions(data)
     return read_table(data, lambda name: used(name) or name in names, dialect, (), labels, names)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from cosreg.command.tables import Dialect
+from cosreg.command.reading.tables import Dialect
 
 
 class LevelsCommand(click.Command):
@@ -15,10 +15,8 @@ class LevelsCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spread: list[str] = []
         for argument in args:
-            follows_level = spread[-2:-1] == ["--quantile"] or "".join(spread[-1:]).startswith(
-                "--quantile="
-            )
-            if follows_level and _is_number(argument):
+            joined = "".join(spread[-1:]).startswith("--quantile=")
+            if (joined or spread[-2:-1] == ["--quantile"]) and _is_number(argument):
                 spread.append("--quantile")
             spread.append(argument)
         return super().parse_args(ctx, spread)
@@ -32,22 +30,37 @@ def _is_number(text: str) -> bool:
     return True
 
 
+_FILE_OPTIONS = {
+    "--encoding": (None, "The file's text encoding, if it is not UTF-8 or UTF-16."),
+    "--decimal": (click.Choice([".", ","]), "The decimal mark, if the file leaves it open."),
+    "--dates": (click.Choice(["dmy", "mdy"]), "The order in dates such as 01/02/2024."),
+    "--sheet": (None, "The workbook's sheet, if several fit."),
+}
+
+
 def file_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = [
-        click.option("--encoding", help="The file's text encoding, if it is not UTF-8 or UTF-16."),
+    for flag, (kind, text) in reversed(_FILE_OPTIONS.items()):
+        command = click.option(flag, type=kind, help=text)(command)
+    return command
+
+
+def prediction_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
         click.option(
-            "--decimal",
-            type=click.Choice([".", ","]),
-            help="The decimal mark, if the file leaves it open.",
+            "--groups",
+            type=click.Choice(["fitted", "typical", "population"]),
+            default="fitted",
+            help="Each row's own group, one without effects, or one not yet seen.",
         ),
+        click.option("--simultaneous", is_flag=True, help="A band for all rows at once."),
         click.option(
-            "--dates",
-            type=click.Choice(["dmy", "mdy"]),
-            help="The order in dates such as 01/02/2024.",
+            "--extrapolate",
+            type=click.Choice(["warn", "raise", "allow"]),
+            default="warn",
+            help="What to do beyond a smooth's range.",
         ),
-        click.option("--sheet", help="The workbook's sheet, if several fit."),
-    ]
-    for option in reversed(options):
+        click.option("--prob", type=float, default=0.9, help="The interval's probability."),
+    ):
         command = option(command)
     return command
 

@@ -12,10 +12,11 @@ from rich.table import Table
 from rich.text import Text
 
 from cosreg.fit import Fit
+from cosreg.printing.overview import printable
+from cosreg.printing.report import headline
 from cosreg.quantiles import QuantileFits
-from cosreg.results.overview import printable
-from cosreg.results.report import headline
 from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.runtime.progress import paused
 
 _FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 _HEADINGS = {"lower": "5%", "upper": "95%"}
@@ -89,8 +90,9 @@ def fits_in(result: Fit | QuantileFits) -> list[Fit]:
 def report(kind: str, message: object) -> None:
     """One line on standard error, with Python's options spelt as flags."""
     text = " ".join(str(message).split())
-    text = re.sub(r'\b(missing|method|extrapolate|draws|family)="?(\w+)"?', r"--\1 \2", text)
-    of_columns = r"\b(spread|skew|censored|cluster|serial|trials|weights)="
+    text = re.sub(r'\b(missing|method|extrapolate|draws|family|groups)="?(\w+)"?', r"--\1 \2", text)
+    of_columns = r"\b(spread|skew|zero|censored|upper|cluster|serial|trials|weights)="
     text = re.sub(rf"{of_columns}(?=[\s,.;:]|$)", r"--\1", text)
     text = re.sub(of_columns, r"--\1 ", text)
-    click.echo(f"{kind}: {printable(text)}", err=True)
+    with paused():
+        click.echo(f"{kind}: {printable(text)}", err=True)

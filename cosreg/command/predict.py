@@ -8,10 +8,16 @@ import click
 import pandas as pd
 
 import cosreg
-from cosreg.command.options import LevelsCommand, file_options, levels_option, take_dialect
+from cosreg.command.options import (
+    LevelsCommand,
+    file_options,
+    levels_option,
+    prediction_options,
+    take_dialect,
+)
 from cosreg.command.output import as_csv, fits_in, report, whole_as_integers
-from cosreg.command.tables import read_table
-from cosreg.models.data.expressions import aliases_in
+from cosreg.command.reading.tables import read_table
+from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
 from cosreg.results.centiles import Centiles
 from cosreg.samplers.posterior import posterior_of
@@ -20,18 +26,11 @@ from cosreg.samplers.posterior import posterior_of
 @click.command(cls=LevelsCommand, context_settings={"show_default": True})
 @click.argument("saved", metavar="NC")
 @click.argument("data")
-@click.option(
-    "--prob", type=float, default=0.9, help="The interval's probability, for a single fit."
-)
-@click.option(
-    "--extrapolate",
-    type=click.Choice(["warn", "raise", "allow"]),
-    default="warn",
-    help="What to do beyond a smooth's range.",
-)
-@click.option("--simultaneous", is_flag=True, help="A band for all rows at once, for a single fit.")
+@prediction_options
 @levels_option("Centiles of the response, for a family that describes the noise.")
 @click.option("--z-scores", is_flag=True, help="Score the responses in DATA.")
+@click.option("--above", metavar="VALUE", help="Give the chance that the response exceeds this.")
+@click.option("--probabilities", is_flag=True, help="Of each level of an ordinal response.")
 @file_options
 def predict(
     saved: str,
@@ -39,8 +38,11 @@ def predict(
     prob: float,
     extrapolate: str,
     simultaneous: bool,
+    groups: str,
     levels: tuple[float, ...],
     z_scores: bool,
+    above: str | None,
+    probabilities: bool,
     **options: Any,
 ) -> None:
     """Print a saved fit's predictions for the rows of DATA, as CSV.
@@ -51,33 +53,58 @@ def predict(
     result = cosreg.load(saved)
     posterior = posterior_of(fits_in(result)[0])
     columns = posterior.design.predictor_columns
-    names = [column.name for column in columns]
-    if levels or z_scores:
-        Centiles(posterior, "--z-scores" if z_scores else "--quantile")  # or it says why not
-        own, formula = posterior.specification.row_columns, posterior.design.formula
-        names += [own[option] for option in ("precisions", "trials") if option in own]
-        names += [formula.columns[alias] for alias in aliases_in(formula.response) if z_scores]
+    only_groups = posterior.design.takes_new_levels
+    names = [c.name for c in columns if groups == "fitted" or z_scores or not only_groups(c.name)]
+    if bool(levels or z_scores) + (above is not None) + probabilities > 1:
+        raise InputError("--above and --probabilities each make a table of their own; give one.")
+    if above is not None and (simultaneous or groups != "fitted"):
+        raise InputError("With --above, leave out --simultaneous and --groups.")
+    if levels or z_scores or above is not None:
+        flag = "--z-scores" if z_scores else "--quantile" if levels else "--above"
+        Centiles(posterior, flag)  # or it says why not
+        named, formula = posterior.specification.row_columns, posterior.design.formula
+        names += [named[option] for option in ("precisions", "trials") if option in named]
+        names += formula.names_in(formula.response) if z_scores else []
         names = list(dict.fromkeys(names))
     if simultaneous and (len(levels) > 1 or (z_scores and not levels)):
         raise InputError("Several levels and scores have no bands; leave out --simultaneous.")
-    text = [
+    text = text_columns(columns)
+    table = read_table(data, names.__contains__, take_dialect(options), text, names=names)
+    if isinstance(result, cosreg.Fit):
+        band: dict[str, Any] = {"prob": prob, "extrapolate": extrapolate}
+        band["simultaneous"] = simultaneous
+        if above is not None:
+            response = posterior.design.column_of(posterior.design.formula.response)
+            limit = above if above in response.levels else click.FLOAT(above)
+            predictions = result.probability(table, above=limit, prob=prob)
+        elif probabilities:
+            found = result.predict(table, kind="probabilities", groups=groups, **band)
+            table = table.loc[found.index.droplevel(-1)].reset_index(drop=True)
+            predictions = found.reset_index(-1).reset_index(drop=True)
+        else:
+            predictions = _predictions(result, table, levels, z_scores, band | {"groups": groups})
+    elif probabilities:
+        raise InputError("--probabilities is for the ordinal family.")
+    elif simultaneous:
+        raise InputError("Several levels are predicted without bands; leave out --simultaneous.")
+    else:
+        predictions = result.predict(table, extrapolate=extrapolate, groups=groups).rename(
+            columns=str
+        )
+    predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})
+    predictors = whole_as_integers(predictors)
+    click.echo(as_csv(pd.concat([predictors, predictions], axis=1)), nl=False)
+
+
+def text_columns(columns: list[Column]) -> list[str]:
+    """Those whose cells must stay text, though they may look like numbers."""
+    return [
         c.name
         for c in columns
         if c.levels
         and all(isinstance(level, str) for level in c.levels)
         and not re.match(r"\d{4}-\d\d-\d\d", str(c.levels[0]))
     ]
-    table = read_table(data, names.__contains__, take_dialect(options), text, names=names)
-    if isinstance(result, cosreg.Fit):
-        band = {"prob": prob, "extrapolate": extrapolate, "simultaneous": simultaneous}
-        predictions = _predictions(result, table, levels, z_scores, band)
-    elif simultaneous:
-        raise InputError("Several levels are predicted without bands; leave out --simultaneous.")
-    else:
-        predictions = result.predict(table, extrapolate=extrapolate).rename(columns=str)
-    predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})
-    predictors = whole_as_integers(predictors)
-    click.echo(as_csv(pd.concat([predictors, predictions], axis=1)), nl=False)
 
 
 def _predictions(
@@ -93,7 +120,7 @@ def _predictions(
         return result.predict(table, **band)
     with warnings.catch_warnings(record=True) as caught:
         found = {str(p): result.predict(table, quantile=p, **band) for p in sorted(set(levels))}
-        columns = {name: own["estimate"] for name, own in found.items()}
+        columns = {name: predicted["estimate"] for name, predicted in found.items()}
         if len(found) == 1:
             columns = dict(*found.values())
         if z_scores:

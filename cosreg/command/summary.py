@@ -5,7 +5,7 @@ import click
 import cosreg
 from cosreg.command.options import parameters_option
 from cosreg.command.output import fits_in, print_fit
-from cosreg.diagnostics.problems import warn_of_problems
+from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.samplers.posterior import posterior_of
 
 

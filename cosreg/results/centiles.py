@@ -3,7 +3,7 @@
 Both survive a monotone transform, so for a response such as log(y) they are those of y.
 """
 
-from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,12 @@ import pandas as pd
 
 from cosreg.models.arrays import Array
 from cosreg.models.data.encoding import undefined
-from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.table import describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_probability, warn
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.response import is_transformed, response_transform
-from cosreg.results.predictions import distinct_rows, summarise_pieces
+from cosreg.results.predictions import summarise_rows
 from cosreg.samplers.posterior import Posterior
 
 _ROUNDED = 1e-6  # below it, one less the other tail is too rough
@@ -30,13 +29,13 @@ class Centiles:
     def __init__(self, posterior: Posterior, request: str) -> None:
         self.posterior, regression = posterior, posterior.regression
         family, design = regression.family, posterior.design
-        if (noise := posterior.example_noise()) is None:
+        if not family.believed:
             raise InputError(
                 f"{request} needs the whole distribution, but this fit describes only the "
                 f'{family.describe()}. Fit with family="shash" and spread=, or use fit_quantiles '
                 "for other levels."
             )
-        if not family.has_units and noise.support()[1] == 1:
+        if posterior.is_binary:
             raise InputError(
                 f"{request} has no use for a response with two values. Without it, predict and "
                 f"plot give the {family.describe()}, which is the whole distribution."
@@ -46,7 +45,7 @@ class Centiles:
         if is_transformed(design, family):
             self.transform = response_transform(design, posterior.specification.frame)
         if self.transform:
-            self.name = design.columns[next(iter(aliases_in(design.formula.response)))].name
+            self.name = design.formula.names_in(design.formula.response)[0]
         self.reversed = bool(self.transform and not self.transform.increasing)
 
     def in_own_units(self, values: Array) -> Array:
@@ -56,19 +55,12 @@ class Centiles:
         self, rows: NewRows, row_scale: Array, level: float, prob: float, simultaneous: bool
     ) -> pd.DataFrame:
         """The quantile is summarised on the formula's scale, and then carried back."""
-        posterior, regression = self.posterior, self.posterior.regression
-        distinct, copy_of = distinct_rows(rows, row_scale)
-
-        def pieces() -> Iterable[Array]:
-            for positions, covariates in distinct.chunks(posterior.size):
-                at = regression.parameters(covariates, posterior.draws, row_scale[positions])
-                yield regression.family.noise(at).ppf(1 - level if self.reversed else level)
-
-        found = summarise_pieces(pieces, prob, simultaneous)
-        if not regression.family.has_units:  # a count's quantile is a count
+        family = self.posterior.regression.family
+        quantile = partial(family.ppf, 1 - level if self.reversed else level)
+        found = summarise_rows(self.posterior, rows, quantile, prob, simultaneous, row_scale)
+        if family.support.discrete:  # a count's quantile is a count
             found = np.rint(found)
-        found = self.in_own_units(found[:, [0, 2, 1]] if self.reversed else found)
-        return rows.table(found[copy_of])
+        return rows.table(self.in_own_units(found[:, [0, 2, 1]] if self.reversed else found))
 
     def z_scores(self, data: Any, extrapolate: str) -> "pd.Series[float]":
         """The normal quantile of each response's place in its posterior predictive distribution."""
@@ -81,25 +73,22 @@ class Centiles:
         scores = np.full(len(y), np.nan)
         for positions, covariates in rows.chunks(posterior.size):
             known = np.flatnonzero(np.isfinite(y[positions]))
-            own = positions[known]
-            at = regression.parameters(covariates.take(known), posterior.draws, row_scale[own])
-            below, above = _log_tails(regression.family.noise(at), y[own, None])
+            scored = positions[known]
+            at = regression.parameters(covariates.take(known), posterior.draws, row_scale[scored])
+            seen, noise = y[scored, None], regression.family.noise(at)
+            below, above = _log_tails(noise, regression.family.support.before(seen), seen)
             # From the nearer tail, where a far value keeps its digits.
-            scores[own] = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
+            scores[scored] = np.where(below < above, ndtri_exp(below), -ndtri_exp(above))
         return pd.Series(-scores if self.reversed else scores, rows.index, name="z_score")
 
     def _responses(self, table: pd.DataFrame, row_scale: Array) -> Array:
         """NaN, with a warning, where the response is missing or its transform is not finite."""
         regression, design = self.posterior.regression, self.posterior.design
         formula = design.formula
-        frame = select(
-            table, dict.fromkeys(formula.columns[a] for a in aliases_in(formula.response))
-        )
+        frame = select(table, formula.names_in(formula.response))
         usable, y = np.arange(len(frame)), np.full(len(frame), np.nan)
-        for find in (
-            unusable,
-            lambda own: undefined(formula, [formula.response], own, design.columns),
-        ):
+        not_finite = partial(undefined, formula, [formula.response], columns=design.columns)
+        for find in unusable, not_finite:
             if len(usable) and (flags := find(frame.iloc[usable])).any(axis=None):
                 warn(f"{describe_unusable(flags)} Those rows' scores are NaN.")
                 usable = usable[~flags.any(axis=1).to_numpy()]
@@ -120,22 +109,21 @@ def check_levels(levels: Any) -> list[float]:
     return sorted({check_probability("quantiles", level) for level in given})
 
 
-def _log_tails(noise: Any, y: Array) -> tuple[Array, Array]:
+def _log_tails(noise: Any, before: Array, y: Array) -> tuple[Array, Array]:
     """Logs of the mean areas below and above each y. Half of a count's own step goes to each."""
     from scipy.special import logsumexp
 
-    discrete = hasattr(noise, "pmf")
-    step = noise.pmf(y) / 2 if discrete else 0.0
-    below = (noise.cdf(y - discrete) + step).mean(axis=1)
+    ends = np.array([before, y] if (before < y).any() else [y])
+    below = noise.cdf(ends).mean(axis=(0, 2))
     above = 1 - below
     if (above < _ROUNDED).any():
-        above = np.where(above < _ROUNDED, (noise.sf(y) + step).mean(axis=1), above)
+        above = np.where(above < _ROUNDED, noise.sf(ends).mean(axis=(0, 2)), above)
     tails = np.array([below, above])
     far, logs = tails < _SMALLEST, np.log(np.maximum(tails, _SMALLEST))
     if far.any():
         with np.errstate(divide="ignore"):
-            each = np.array([noise.logcdf(y - discrete), noise.logsf(y)])
-            if discrete:
-                each = np.logaddexp(each, noise.logpmf(y) - np.log(2))
-            logs[far] = logsumexp(each[far], axis=1) - np.log(each.shape[2])
+            each = np.array([noise.logcdf(ends), noise.logsf(ends)])
+            if hasattr(noise, "logpmf"):  # whose tails SciPy lets underflow
+                each[0, 1], each[1, 0] = np.maximum([each[0, 1], each[1, 0]], noise.logpmf(y))
+            logs[far] = logsumexp(each, axis=(1, 3), b=1 / (len(ends) * each.shape[3]))[far]
     return logs[0], logs[1]

@@ -8,14 +8,16 @@ import numpy as np
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
+from cosreg.models.terms.slopes import Wave
 
 
 def group_effects(term: Group, terms: Sequence[Term], draws: Draws) -> Array:
     """Groups by draws."""
-    together = next(own for own in _correlated_sets(terms) if term in own)
+    together = next(members for members in _correlated_sets(terms) if term in members)
     row = _to_data_units(together)[together.index(term)]
     parts = (
-        share * draws[own.coefficient_name].T for share, own in zip(row, together, strict=True)
+        share * draws[member.coefficient_name].T
+        for share, member in zip(row, together, strict=True)
     )
     return np.asarray(sum(parts))
 
@@ -44,7 +46,7 @@ def group_spreads(terms: Sequence[Term], draws: Draws) -> Draws:
 def _correlated_sets(terms: Sequence[Term]) -> list[list[Group]]:
     sets: list[list[Group]] = []
     for term in terms:
-        if isinstance(term, Group):
+        if isinstance(term, Group) and not isinstance(term.slope, Wave):
             sets.append([*(sets.pop() if term.previous else []), term])
     return sets
 

@@ -4,9 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cosreg.diagnostics.held_out import break_ties, comparable_log_likelihood
 from cosreg.models.arrays import Array, Draws
-from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 
@@ -45,25 +43,14 @@ def parameter_group(regression: Regression, draws: Draws) -> "xr.Dataset":
 
 def response_group(regression: Regression, values: Array) -> "xr.Dataset":
     """Responses by row, or by chain, draw and row. ArviZ tells discrete ones by their type."""
-    discrete = not regression.family.has_units and (np.abs(values) < 2**53).all()
+    discrete = regression.family.support.discrete and (np.abs(values) < 2**53).all()
     whole = discrete and (values == np.round(values)).all()
-    return _by_row(regression, values.astype(np.int64) if whole else values)
+    return by_row(regression, values.astype(np.int64) if whole else values)
 
 
-def _by_row(regression: Regression, values: Array) -> "xr.Dataset":
+def by_row(regression: Regression, values: Array) -> "xr.Dataset":
     import xarray as xr
 
     dimensions = ("chain", "draw", "row")[-values.ndim :]
     coordinates = dict(zip(dimensions, map(np.arange, values.shape), strict=True))
     return xr.Dataset({regression.observed_name: (dimensions, values)}, coordinates)
-
-
-def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> "xr.Dataset":
-    regression, calibrated = posterior.regression, posterior.specification.scale == "calibrated"
-    shape = (*posterior.sample.shape, len(regression.y))
-    request = "The log-likelihood of each row and draw"
-    require_memory(6 * posterior.size * shape[-1], request, "Use cross_validate, or fewer draws.")
-    evaluate = comparable_log_likelihood if calibrated else Regression.log_likelihood
-    values = evaluate(regression, posterior.draws)
-    values += log_jacobian[:, None]
-    return _by_row(regression, break_ties(values).T.reshape(shape))

@@ -1,7 +1,7 @@
 """A posterior at some rows: its draws, and their bands."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
+from cosreg.models.likelihood.family import Parameters
+from cosreg.models.likelihood.supports import Successes
 from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
+from cosreg.models.streams import stream_for
 from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -65,37 +68,54 @@ def summarise_pieces(
     return np.vstack([np.empty((0, 3)), *(summarise(values, prob) for values in pieces())])
 
 
-def simultaneous_bands(posterior: Posterior, rows: NewRows, prob: float) -> pd.DataFrame:
-    """Of the curve at all the rows at once."""
-    regression = posterior.regression
-    distinct, copy_of = distinct_rows(rows, None)
+def summarise_rows(
+    posterior: Posterior,
+    rows: NewRows,
+    quantity: Callable[[Parameters], Array],
+    prob: float,
+    simultaneous: bool = False,
+    row_scale: Array | None = None,
+) -> Array:
+    """The mean and the band of a function of the family's parameters, at each complete row."""
+    distinct, copy_of = distinct_rows(rows, row_scale)
 
-    def pieces() -> Iterable[Array]:
-        for _, covariates in distinct.chunks(posterior.size):
-            yield regression.family.estimate(regression.parameters(covariates, posterior.draws))
+    def pieces() -> Iterator[Array]:
+        return (quantity(at) for _, at in parameters_at(posterior, distinct, row_scale))
 
-    return rows.table(summarise_jointly(pieces, prob)[copy_of])
+    return summarise_pieces(pieces, prob, simultaneous)[copy_of]
 
 
-def bands(
-    posterior: Posterior, rows: NewRows, prob: float, noise: Array | None = None
+def parameters_at(
+    posterior: Posterior, rows: NewRows, row_scale: Array | None
+) -> Iterator[tuple[Indices, Parameters]]:
+    """A few rows at a time: their positions, and the family's parameters by row and draw."""
+    for positions, covariates in rows.chunks(posterior.size):
+        scale = None if row_scale is None else row_scale[positions]
+        yield positions, posterior.regression.parameters(covariates, posterior.draws, scale)
+
+
+def curve_bands(
+    posterior: Posterior, rows: NewRows, prob: float, simultaneous: bool = False
 ) -> pd.DataFrame:
-    """Of the curve or, given the rows' scales as `noise`, of a new observation."""
-    regression, pieces = posterior.regression, [np.empty((0, 3))]
+    estimate = posterior.regression.family.estimate
+    return rows.table(summarise_rows(posterior, rows, estimate, prob, simultaneous))
+
+
+def observation_bands(
+    posterior: Posterior, rows: NewRows, prob: float, noise: Array
+) -> pd.DataFrame:
+    """`noise` holds the rows' scales."""
+    family, pieces = posterior.regression.family, [np.empty((0, 3))]
     distinct, copy_of = distinct_rows(rows, noise)
-    for positions, covariates in distinct.chunks(posterior.size):
-        at = regression.parameters(
-            covariates, posterior.draws, None if noise is None else noise[positions]
-        )
-        if noise is None:
-            pieces.append(summarise(regression.family.estimate(at), prob))
-            continue
+    for positions, at in parameters_at(posterior, distinct, noise):
         # All rows share their noise, so that a row's interval does not depend on the others.
-        drawn = regression.family.simulate(np.random.default_rng(0), at, (posterior.size,))
+        drawn = family.simulate(np.random.default_rng(0), at, (posterior.size,))
         with np.errstate(invalid="ignore"):
             pieces.append(summarise(drawn, prob))
-        pieces[-1][:, 0] = regression.family.observed_estimate(at).mean(axis=1)
-        if not regression.family.has_units:  # counts, whose interval ends on counts
+        pieces[-1][:, 0] = family.estimate(at).mean(axis=1)
+        if isinstance(family.support, Successes):
+            pieces[-1][:, 0] *= np.rint(1 / noise[positions])
+        if family.support.discrete:  # counts, whose interval ends on counts
             pieces[-1][:, 1:] = np.rint(pieces[-1][:, 1:])
     return rows.table(np.vstack(pieces)[copy_of])
 
@@ -114,19 +134,15 @@ def predictive_draws(
 ) -> "xr.DataArray":
     import xarray as xr
 
-    regression = posterior.regression
+    regression, family = posterior.regression, posterior.regression.family
     shape = posterior.sample.shape
-    rng = np.random.default_rng(seed)
+    rng = stream_for("new observations", seed)
     request = f"{posterior.size:,} draws at {len(rows.index):,} rows"
     require_memory(
         posterior.size * len(rows.index), request, "Use predict(), or fewer rows at a time."
     )
     values = np.full((*shape, len(rows.index)), np.nan)
-    for positions, covariates in rows.chunks(posterior.size):
-        at = regression.parameters(
-            covariates, posterior.draws, None if noise is None else noise[positions]
-        )
-        family = regression.family
+    for positions, at in parameters_at(posterior, rows, noise):
         drawn = family.estimate(at) if noise is None else family.simulate(rng, at, at["eta"].shape)
         values[..., positions] = drawn.T.reshape(*shape, -1)
     coordinates = [*map(range, shape), rows.index.to_flat_index().rename("row")]

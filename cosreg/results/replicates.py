@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosreg.models.arrays import Array
 from cosreg.models.errors import warn
+from cosreg.models.regression import Regression
 from cosreg.results.idata import parameter_group, response_group
 from cosreg.results.predictions import predictive_draws
 from cosreg.samplers.posterior import Posterior
@@ -20,8 +22,28 @@ _PRIOR_DRAWS = 1000
 def predictive_group(posterior: Posterior, rng: np.random.Generator) -> "xr.Dataset":
     """One new response for each draw and fitted row, whatever the row's weight."""
     noise = posterior.specification.row_scale(None)
-    drawn = predictive_draws(posterior, posterior.rows(), noise, int(rng.integers(2**63)))
-    return response_group(posterior.regression, drawn.to_numpy())
+    drawn = predictive_draws(posterior, posterior.rows(), noise, int(rng.integers(2**63))).values
+    return response_group(posterior.regression, _as_recorded(posterior.regression, drawn, rng))
+
+
+def _as_recorded(regression: Regression, drawn: Array, rng: np.random.Generator) -> Array:
+    """New responses, cut off at limits as the observed ones are.
+
+    A censored row keeps its limit. Any other row's is known only to lie beyond its value, and is
+    drawn, given that, from the Kaplan-Meier estimate of the limits' distribution.
+    """
+    sides = regression.open_sides  # of an interval's other ends, nothing is known
+    for side in np.unique(sides[sides != 0]):
+        y, limited = side * regression.y, sides == side
+        values, place = np.unique(y, return_inverse=True)
+        at_risk = np.bincount(place, regression.weights)[::-1].cumsum()[::-1]
+        share = np.bincount(place, regression.weights * limited) / at_risk
+        hazard = np.append(0, -np.log1p(-share.clip(max=1 - 1e-15)).cumsum())
+        for draw in np.ndindex(drawn.shape[:-1]):
+            reached = np.searchsorted(hazard[1:], hazard[place] + rng.exponential(size=len(y)))
+            limits = np.where(limited, y, np.append(values, np.inf)[reached])
+            drawn[draw] = side * np.minimum(side * drawn[draw], limits)
+    return drawn
 
 
 def prior_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, "xr.Dataset"]:
@@ -36,7 +58,7 @@ def prior_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, "x
         # Compiling would take longer than these few draws do.
         values = pm.draw([graph[name] for name in names], _PRIOR_DRAWS, rng, mode="FAST_COMPILE")
         draws = {"beta": np.zeros((1, _PRIOR_DRAWS, 0))}
-        draws |= {name: own[None] for name, own in zip(names, values, strict=True)}
+        draws |= {name: drawn[None] for name, drawn in zip(names, values, strict=True)}
         groups = {"prior": parameter_group(regression, draws)}
         if posterior.specification.scale == "calibrated":
             warn(

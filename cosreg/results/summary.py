@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.convergence import convergence_of
+from cosreg.diagnostics.problems.convergence import convergence_of
+from cosreg.models.arrays import Array
+from cosreg.models.regression import Regression
 from cosreg.results.groups import group_spreads
 from cosreg.results.predictions import summarise
 from cosreg.samplers.mixing import convergence_table
@@ -19,7 +21,8 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
         name for term in regression.terms if f"sd{term.label}" in spreads for name in term.variables
     ]
     values = {k: v for k, v in scalars(regression, sample.draws).items() if k not in replaced}
-    values |= spreads
+    shown = reported(regression, sample.draws["beta"])
+    values = dict(shown.get(label, (label, value)) for label, value in values.items()) | spreads
     flat = np.array([value.ravel() for value in values.values()])
     table = pd.DataFrame(summarise(flat, prob), list(values), ["mean", "lower", "upper"])
     table.insert(1, "sd", flat.std(axis=1))
@@ -29,5 +32,20 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
         table.loc[table.index.isin([*names, *spreads]), ["sd", "lower", "upper"]] = np.nan
     if not sample.notes.get("independent"):
         known = convergence_of(posterior)
-        table = table.join(pd.concat([known, convergence_table(spreads)]) if spreads else known)
+        if derived := spreads | dict(shown.values()):
+            known = pd.concat(
+                [known.drop(list(derived), errors="ignore"), convergence_table(derived)]
+            )
+        table = table.join(known)
     return table.rename_axis(regression.family.heading())
+
+
+def reported(
+    regression: Regression, beta: Array, intercept: Array | None = None
+) -> dict[str, tuple[str, Array]]:
+    """What the family shows in place of some intercepts, by their labels. Eta's may be given."""
+    having = (own for own in regression.predictors if "Intercept" in own.labels)
+    places = {own.parameter: own.positions["Intercept"] for own in having}
+    draws = {name: beta[..., place] for name, place in places.items()}
+    found = regression.family.reported(draws if intercept is None else draws | {"eta": intercept})
+    return {regression.labels[places[name]]: shown for name, shown in found.items()}

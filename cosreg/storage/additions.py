@@ -9,18 +9,20 @@ if TYPE_CHECKING:
 Groups: TypeAlias = dict[str, "xr.Dataset"]
 
 
-def additions(found: Groups, own: Groups) -> Groups:
-    """The groups that are not among a fit's `own`, and the further variables of those that are."""
+def additions(found: Groups, built: Groups) -> Groups:
+    """The groups that are not among those `built`, and the further variables of those that are."""
     added = {
-        name: group.drop_vars(list(own[name].data_vars), errors="ignore") if name in own else group
+        name: group.drop_vars(list(built[name].data_vars), errors="ignore")
+        if name in built
+        else group
         for name, group in found.items()
     }
-    return {name: group for name, group in added.items() if name not in own or group.data_vars}
+    return {name: group for name, group in added.items() if name not in built or group.data_vars}
 
 
-def with_additions(own: Groups, added: Groups) -> Groups:
-    return own | {
-        name: own[name].assign(group.data_vars) if name in own else group
+def with_additions(built: Groups, added: Groups) -> Groups:
+    return built | {
+        name: built[name].assign(group.data_vars) if name in built else group
         for name, group in added.items()
     }
 

@@ -46,7 +46,18 @@ def _from_format_1(description: Any) -> Any:
     return description
 
 
-_MIGRATIONS: list[Callable[[Any], Any]] = [_from_format_1]
+def _from_format_2(description: Any) -> Any:
+    """A family with spread or censoring had a tag of its own, and comparisons were not numbers."""
+    for column in description["items"]["data"]["items"]["columns"]["items"].values():
+        column["fields"]["items"]["logical"] = True
+    for fit in description["items"]["fits"]:
+        family = fit["items"]["regression"]["items"]["family"]
+        family["tag"] = family["tag"].removesuffix("-varying")
+        family["fields"]["items"].pop("varying", None)
+    return description
+
+
+_MIGRATIONS: list[Callable[[Any], Any]] = [_from_format_1, _from_format_2]
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 

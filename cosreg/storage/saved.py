@@ -11,23 +11,25 @@ import pandas as pd
 
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula, with_further
 from cosreg.models.errors import InputError, listing
+from cosreg.models.formula.parsing import parse_formula, with_further
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.results.idata import arviz_groups
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.runtime.interrupts import interruptible
 from cosreg.samplers.sample import Sample
 from cosreg.samplers.specification import Specification
 from cosreg.storage.additions import Groups, places
 from cosreg.storage.codec import decode, encode
+from cosreg.storage.integrity import digest, try_out
 from cosreg.storage.migrations import FORMAT_VERSION, migrate
 from cosreg.storage.replacing import replacing
 
 _OWN_GROUP = "constant_data"  # a group that ArviZ knows, so that it opens the file in silence
 _REGRESSION = (
     "family response y weights predictors beta_prior scale_prior row_scale "
-    "shifts shares dependence censored"
+    "shifts shares dependence censored widths"
 )
 
 
@@ -48,15 +50,15 @@ def save(
     each = list(map(arviz_groups, posteriors))
     groups, suffixes = dict(each[0]), [""]
     if several:
-        levels = pd.Index([own.regression.family.constant for own in posteriors], name="quantile")
+        levels = pd.Index([fit.regression.family.constant for fit in posteriors], name="quantile")
         suffixes = [f"_at_{level}" for level in levels]
         for name in groups.keys() - {"observed_data"}:
-            joined = xr.concat([own.get(name, xr.Dataset()) for own in each], levels)
+            joined = xr.concat([parts.get(name, xr.Dataset()) for parts in each], levels)
             groups[name] = joined.transpose("chain", "draw", ...)
 
     placed = places(added, suffixes, {*groups, "sample_stats", _OWN_GROUP})
-    for own, names in zip(added, placed, strict=True):
-        groups |= {place: own[name].drop_encoding() for name, place in names.items()}
+    for extra, names in zip(added, placed, strict=True):
+        groups |= {place: extra[name].drop_encoding() for name, place in names.items()}
 
     arrays: dict[str, Any] = {}
     description = {
@@ -73,6 +75,7 @@ def save(
         name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in arrays.items()
     }
     groups[_OWN_GROUP] = xr.Dataset(variables, attrs=attributes)
+    groups[_OWN_GROUP].attrs["cosreg_digest"] = digest(groups, str(attributes["cosreg"]))
     checksums = {
         f"/{name}": {
             key: {"fletcher32": True}
@@ -82,14 +85,15 @@ def save(
         for name, group in groups.items()
     }
 
-    with replacing(path) as temporary:
+    # h5py loses a Ctrl-C in its finalisers, so that waits until just before the old file would go.
+    with replacing(path) as temporary, interruptible(at_once=False):
         try:
             tree = xr.DataTree.from_dict(groups)
             tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
         except (TypeError, ValueError, NotImplementedError, CompatibilityError) as error:
             if not any(added):
                 raise
-            names_added = listing(sorted({name for own in added for name in own}))
+            names_added = listing(sorted({name for extra in added for name in extra}))
             raise InputError(
                 f"netCDF cannot hold something that was added to idata, in {names_added}: {error}"
             ) from error
@@ -102,14 +106,19 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], list[Groups], b
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(Path(path), engine="h5netcdf") as opened:
+        with (
+            interruptible(at_once=False),
+            xr.open_datatree(Path(path), engine="h5netcdf") as opened,
+        ):
             tree = opened.load()
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
+    except (MemoryError, PermissionError, ImportError):
+        raise
+    except Exception as error:
         raise InputError(f"{path} is cut off, damaged, or not a saved fit.") from error
     version = tree[_OWN_GROUP].attrs.get("cosreg_format") if _OWN_GROUP in tree else None
-    if version is None:
+    if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(f"{path} is a netCDF file, but not a fit that cosreg saved.")
-    if version not in range(1, FORMAT_VERSION + 1):
+    if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has the newer format {version}; this cosreg reads up to {FORMAT_VERSION}. "
             "Upgrade cosreg to open it."
@@ -118,10 +127,19 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], list[Groups], b
         posteriors, several = _restore(tree, int(version))
         listed = tree[_OWN_GROUP].attrs.get("cosreg_added")
         placed = json.loads(listed) if listed else [{}] * len(posteriors)
-        added = [{name: tree[at].to_dataset() for name, at in own.items()} for own in placed]
+        added = [{name: tree[at].to_dataset() for name, at in names.items()} for names in placed]
+        attributes = tree[_OWN_GROUP].attrs
+        sealed = attributes.get("cosreg_digest")
+        if sealed is not None and sealed != digest(tree.children, attributes["cosreg"]):
+            raise ValueError("its model or its draws were changed after it was saved")
+        for posterior, groups in zip(posteriors, added, strict=True):
+            try_out(posterior, groups)
         return posteriors, added, several
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path} is damaged: {error}") from error
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:  # an edit can break any of the code that reads the model
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"{path} is damaged: {cause}. Use another copy, or fit again.") from error
 
 
 def _data(specification: Specification) -> dict[str, Any]:
@@ -131,10 +149,11 @@ def _data(specification: Specification) -> dict[str, Any]:
     columns = {column.name: column for column in ordered}
     return {
         "formula": design.formula.text,
-        "further": {name: own.text for name, own in design.formula.further.items()},
+        "further": {name: part.text for name, part in design.formula.further.items()},
         "mentioned": design.formula.mentioned,
         "reserved": design.formula.reserved,
         "columns": design.columns,
+        "weighted": design.weighted,
         "index": frame.index,
         "values": {
             name: (columns[name], columns[name].numbers(frame[name]))
@@ -158,8 +177,8 @@ def _state(posterior: Posterior) -> dict[str, Any]:
 
 
 def _restore(tree: Any, version: int) -> tuple[list[Posterior], bool]:
-    own = tree[_OWN_GROUP].to_dataset()
-    description = decode(migrate(json.loads(own.attrs["cosreg"]), version), own)
+    stored = tree[_OWN_GROUP].to_dataset()
+    description = decode(migrate(json.loads(stored.attrs["cosreg"]), version), stored)
     data, posteriors = description["data"], []
     values = {name: column.restore(numbers) for name, (column, numbers) in data["values"].items()}
     frame = pd.DataFrame(values).set_axis(data["index"])
@@ -169,8 +188,10 @@ def _restore(tree: Any, version: int) -> tuple[list[Posterior], bool]:
     formula = with_further(
         formula, data.get("further", {}), data["mentioned"], BUILDERS, saved=True
     )
-    design = Design(formula, frame, data["columns"])
-    covariates = covariates_for(design, frame, description["fits"][0]["regression"]["predictors"])
+    first = description["fits"][0]["regression"]
+    weights = first["weights"] if data.get("weighted") else None  # early knots ignored them
+    design = Design(formula, frame, data["columns"], weights)
+    covariates = covariates_for(design, frame, first["predictors"])
     for index, state in enumerate(description["fits"]):
         regression = Regression(covariates=covariates, **state["regression"])
         specification = Specification(

@@ -10,12 +10,15 @@ from typing import Any
 from cosreg.models.data.table import Column
 from cosreg.models.dependence import Dependence
 from cosreg.models.errors import InputError
-from cosreg.models.families.base import BY_TAG, Family
+from cosreg.models.likelihood.family import FAMILIES, Family
+from cosreg.models.likelihood.zeros import WithZeros
 from cosreg.models.predictor import Predictor
-from cosreg.models.priors import NormalGamma, Priors, StandardisedBeta
-from cosreg.models.terms.group import Group, Slope
+from cosreg.models.priors import NormalGamma, Priors, Selected, StandardisedBeta
+from cosreg.models.terms.group import Group
+from cosreg.models.terms.local import Local
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import Shaped
+from cosreg.models.terms.slopes import Slope, Wave
 from cosreg.models.terms.smooth import By, Smooth
 from cosreg.models.terms.surface import Surface
 from cosreg.models.terms.turning import Turning
@@ -24,29 +27,33 @@ from cosreg.models.terms.warp import Warp
 _TERM = "name label input tau2 gamma_rate scaled"
 _SMOOTH = f"{_TERM} size bounds line warp by dated zone margin"
 _TAGS: dict[str, tuple[type, str]] = {
-    "column": (Column, "name kind levels zone"),
+    "column": (Column, "name kind levels zone ordered logical"),
     "priors": (Priors, "beta_mean beta_cov tau2 gamma_rate sigma"),
     "normal-gamma": (NormalGamma, "mean precision d eta"),
-    "beta": (StandardisedBeta, "shift root mean scaled"),
+    "beta": (StandardisedBeta, "shift root mean scaled selected"),
+    "selected": (Selected, "name columns"),
     "predictor": (Predictor, "labels terms parameter first offsets"),
     "smooth": (Smooth, _SMOOTH),
     "periodic": (Periodic, _SMOOTH),
+    "local": (Local, f"{_TERM} smooth cuts grids"),
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
-    "turning": (Turning, f"{_SMOOTH} shape middle"),
-    "group": (Group, f"{_TERM} groups slope previous"),
+    "turning": (Turning, f"{_SMOOTH} shape middle lean_sd psi_range"),
+    "group": (Group, f"{_TERM} groups slope previous curve"),
     "slope": (Slope, "input label level centre spread"),
+    "wave": (Wave, "input label level centre spread smooth weights"),
     "dependence": (Dependence, "cluster serial"),
     "surface": (Surface, f"{_TERM} sides means highest by"),
     "by": (By, "input label constant level square"),
+    "with-zeros": (WithZeros, "rest"),
     "warp": (Warp, "share knots widths"),
 }
-_FAMILY = "family:"  # then its public name; the keys are its public options, and a binary's event
+_FAMILY = "family:"  # then its public name; the keys are its options, and what it learnt from y
 
 
 def _entry(tag: str) -> tuple[type, dict[str, str]]:
     """The class, and its fields by key."""
     if tag.startswith(_FAMILY):
-        family = BY_TAG[tag.removeprefix(_FAMILY)]
+        family = FAMILIES[tag.removeprefix(_FAMILY)]
         return family, {field.name: field.name for field in fields(family)}
     kind, keys = _TAGS[tag]
     return kind, {key.partition(":")[0]: key.rpartition(":")[2] for key in keys.split()}
@@ -54,7 +61,7 @@ def _entry(tag: str) -> tuple[type, dict[str, str]]:
 
 def take_apart(value: Any) -> tuple[str, dict[str, Any]]:
     tags = [tag for tag, (kind, _) in _TAGS.items() if kind is type(value)]
-    tag = _FAMILY + value.name + value.variant if isinstance(value, Family) else "".join(tags)
+    tag = _FAMILY + value.name if isinstance(value, Family) and not tags else "".join(tags)
     if not tag or {field.name for field in fields(value)} != set(_entry(tag)[1].values()):
         raise InputError(
             f"This fit cannot be saved, as the file format does not know {type(value).__name__}. "

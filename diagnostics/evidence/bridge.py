@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosreg.models.arrays import Array
+from cosreg.models.errors import InputError
 from cosreg.samplers.mixing import array_statistics
 
 _TOLERANCE = 1e-10
@@ -47,6 +48,7 @@ class Terms(NamedTuple):
 
 def importance_terms(proposal: Array) -> Terms:
     """h = 1 / g. With the prior for g, this is the naive estimator."""
+    _require_support(proposal)
     return Terms(proposal, np.zeros((1, 1)))
 
 
@@ -62,6 +64,7 @@ def bridge_terms(
 
     s1 and s2 are the shares of the posterior's `effective_size` and of the proposals.
     """
+    _require_support(proposal)
     share = effective_size / (effective_size + proposal.size)
     log_s1, log_s2 = math.log(share), math.log1p(-share)
     shift = float(np.median(posterior))
@@ -102,6 +105,11 @@ def effective_size(values: Array) -> Array:
 
 def variance_of_mean(values: Array) -> float:
     return float(values.var() / effective_size(values))
+
+
+def _require_support(proposal: Array) -> None:
+    if not np.isfinite(proposal).any():
+        raise InputError("The model has zero density at every draw from the proposal.")
 
 
 def _log_mean_exp(logs: Array) -> float:

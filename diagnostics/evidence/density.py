@@ -14,10 +14,10 @@ from pytensor.graph.replace import clone_replace
 from cosreg.diagnostics.evidence.normalisation import improper
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.errors import InputError, listing
-from cosreg.samplers.compatibility import dataset
+from cosreg.samplers.pymc.compatibility import dataset
 
 
-class Density:
+class ModelDensity:
     """The log density with all its constants and Jacobians, compiled once."""
 
     def __init__(self, graph: pm.Model) -> None:
@@ -39,15 +39,9 @@ class Density:
         self._evaluate = compile_function([flat], pt.stack(outputs), on_unused_input="ignore")
         self._evaluate.trust_input, self._dtype = True, flat.dtype
         self._forward = _compile_forward(graph)
-        self._angles = np.concatenate(
-            [
-                np.full(
-                    point[value.name].size,
-                    isinstance(graph.rvs_to_transforms[rv], CircularTransform),
-                )
-                for rv, value in zip(graph.free_RVs, graph.value_vars, strict=True)
-            ]
-        )
+        transforms = [graph.rvs_to_transforms[rv] for rv in graph.free_RVs]
+        circular = [isinstance(transform, CircularTransform) for transform in transforms]
+        self._angles = np.repeat(circular, [values.size for values in point.values()])
         self._middle = np.zeros(self._angles.sum())
 
     def __call__(self, points: Array, *, likelihood_only: bool = False) -> Array:
@@ -104,9 +98,7 @@ class Density:
     def _unconstrain(self, draws: Draws) -> Array:
         typed = [draws[rv.name].astype(rv.dtype) for rv in self.graph.free_RVs]
         with np.errstate(all="ignore"):
-            return np.array(
-                [self._forward(*draw) for draw in zip(*typed, strict=True)], dtype=float
-            )
+            return np.array(list(map(self._forward, *typed)), dtype=float)
 
 
 def _compile_forward(graph: pm.Model) -> Any:

@@ -56,30 +56,29 @@ def log_evidence(
     and the second half enters the estimate. `method` is "bridge"; "warp3", which removes skew at
     twice the cost; or one of the simpler "importance", "harmonic" and "naive".
     """
-    from cosreg.diagnostics.evidence.density import Density
+    from cosreg.diagnostics.evidence.density import ModelDensity
     from cosreg.diagnostics.evidence.normalisation import normalisation_problems
 
     check_choice("method", method, _METHODS)
     iterations = check_count("max_iterations", max_iterations, 1)
     if not hasattr(pymc_model, "free_RVs"):
         raise InputError("log_evidence takes a pm.Model. For a Fit, call fit.log_evidence().")
-    density = Density(pymc_model)
+    density = ModelDensity(pymc_model)
     for message in normalisation_problems(pymc_model):
         warn(message)
     points, rng = density.posterior_points(idata), np.random.default_rng(seed)
     count, size = points.shape[0] * points.shape[1], points.shape[2]
     needed = max(_DRAWS_PER_DIMENSION * size, _LEAST_DRAWS)
+    problem = None
     if count < needed or points.shape[1] < 4:
         value, mcse, pareto_k = math.nan, math.nan, math.nan
-        problem: str | None = (
-            f"{count} draws are too few for {size} dimensions; take at least {needed}"
-        )
+        problem = f"{count} draws are too few for {size} dimensions; take at least {needed}"
     else:
         if method == "naive":
             prior_points = density.prior_points(rng, max(count, 20_000))
-            terms, problem = _importance(density(prior_points, likelihood_only=True)), None
+            terms = bridge.importance_terms(density(prior_points, likelihood_only=True))
         else:
-            terms, problem = _estimate(density, points, method, rng, iterations)
+            terms, problem = estimate_from(density, points, method, rng, iterations)
         value, mcse, pareto_k = terms.estimate(), terms.mcse(), terms.pareto_k()
         # The bridge's terms are bounded, so a heavy tail matters only if the error is not small.
         heavy = pareto_k > 0.7 and (method not in ("bridge", "warp3") or mcse > 0.1)
@@ -95,7 +94,7 @@ def log_evidence(
     )
 
 
-def _estimate(
+def estimate_from(
     density: Callable[[Array], Array],
     points: Array,
     method: str,
@@ -104,19 +103,16 @@ def _estimate(
 ) -> tuple[bridge.Terms, str | None]:
     """The identity's terms, from draws by chain, draw and coordinate; and any problem with them."""
     size, half = points.shape[2], points.shape[1] // 2
-    if (
-        not np.isfinite(points).all()
-        or not np.isfinite(at_draws := density(points[:, half:])).all()
-    ):
+    at_draws = density(points[:, half:])
+    if not (np.isfinite(points).all() and np.isfinite(at_draws).all()):
         raise InputError("The draws are not of this model: it gives some of them zero density.")
     proposal, points = Proposal.fit(points[:, :half].reshape(-1, size)), points[:, half:]
     z = rng.standard_normal((max(at_draws.size, 2000), size))
     if method == "importance":
         # g must have the heavier tails here, and the lighter ones for the harmonic mean.
-        fresh = proposal.place(
-            z / np.sqrt(rng.chisquare(_IMPORTANCE_DF, (len(z), 1)) / _IMPORTANCE_DF)
-        )
-        return _importance(density(fresh) - proposal.log_student(fresh, _IMPORTANCE_DF)), None
+        df = _IMPORTANCE_DF
+        fresh = proposal.place(z / np.sqrt(rng.chisquare(df, (len(z), 1)) / df))
+        return bridge.importance_terms(density(fresh) - proposal.log_student(fresh, df)), None
     if method == "harmonic":
         from scipy.special import chdtri
 
@@ -134,7 +130,6 @@ def _estimate(
         at_draws = np.logaddexp(at_draws, density(2 * proposal.mean - points)) - math.log(2)
         at_fresh = np.logaddexp(at_fresh, density(2 * proposal.mean - fresh)) - math.log(2)
     ratios = at_draws - proposal.log_normal(points), at_fresh - proposal.log_normal(fresh)
-    _require_support(ratios[1])
     effective = float(np.median(bridge.effective_size(np.moveaxis(points, 2, 0))))
     terms, settled = bridge.bridge_terms(*ratios, effective, iterations)
     if not settled:
@@ -145,16 +140,6 @@ def _estimate(
             "or from chains that have not converged"
         )
     return terms, None
-
-
-def _importance(ratios: Array) -> bridge.Terms:
-    _require_support(ratios)
-    return bridge.importance_terms(ratios)
-
-
-def _require_support(ratios: Array) -> None:
-    if not np.isfinite(ratios).any():
-        raise InputError("The model has zero density at every draw from the proposal.")
 
 
 def digest(observed: Iterable[Array]) -> str | None:
@@ -175,30 +160,22 @@ def compare_evidence(
         raise InputError("compare_evidence needs a dict of at least two models, by name.")
     if prior is not None and set(prior) != set(models):
         raise InputError(f"prior needs a weight for each of {listing(models)}.")
-    found = {}
+    found, by_data = {}, {}
     for name, model in models.items():
         if not isinstance(model, Evidence) and not callable(getattr(model, "log_evidence", None)):
             raise InputError(f"{name!r} must be an Evidence or a Fit, not {type(model).__name__}.")
-        found[name] = evidence = (
-            model if isinstance(model, Evidence) else model.log_evidence(seed=seed)
-        )
+        evidence = model if isinstance(model, Evidence) else model.log_evidence(seed=seed)
         if not evidence.converged:
             raise InputError(f"The evidence of {name!r} has not converged: {evidence.problem}.")
-    by_data = {
-        evidence.data_digest: name for name, evidence in found.items() if evidence.data_digest
-    }
+        found[name] = {"log_evidence": evidence.log_evidence, "mcse": evidence.mcse}
+        if evidence.data_digest:
+            by_data[evidence.data_digest] = name
     if len(by_data) > 1:
         raise InputError(
             f"{listing(by_data.values())} were fitted to different data, so their evidence "
             "cannot be compared. Check for dropped rows, weights, or different responses."
         )
-    table = pd.DataFrame(
-        {
-            key: {name: getattr(e, key) for name, e in found.items()}
-            for key in ("log_evidence", "mcse")
-        }
-    )
-    table = table.sort_values("log_evidence", ascending=False)
+    table = pd.DataFrame.from_dict(found, "index").sort_values("log_evidence", ascending=False)
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].iloc[0]
     table["log_bayes_factor_mcse"] = [0.0, *np.hypot(table["mcse"].iloc[1:], table["mcse"].iloc[0])]
     weights = [

@@ -10,8 +10,8 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph import ancestors
 
 from cosreg.models.errors import listing
-from cosreg.models.transforms import PartlyCentred
-from cosreg.samplers.compatibility import misnormalised_distributions
+from cosreg.models.graphs.transforms import PartlyCentred
+from cosreg.samplers.pymc.compatibility import misnormalised_distributions
 
 _FLAT = {"flat", "halfflat"}
 _WITH_ATOMS = {"censored", "hurdle"}  # as priors, they have mass that no integral finds

@@ -30,9 +30,8 @@ class Proposal:
         mean, sd = points.mean(axis=0), np.maximum(points.std(axis=0), 1e-100)
         standard = (points - mean) / sd
         correlation = (1 - shrinkage) * (standard.T @ standard) / len(points)
-        return cls(
-            mean, sd[:, None] * np.linalg.cholesky(correlation + shrinkage * np.eye(len(sd)))
-        )
+        root = np.linalg.cholesky(correlation + shrinkage * np.eye(len(sd)))
+        return cls(mean, sd[:, None] * root)
 
     def place(self, z: Array) -> Array:
         return self.mean + z @ self.root.T
@@ -47,8 +46,7 @@ class Proposal:
 
     def log_student(self, points: Array, df: float) -> Array:
         size = len(self.mean)
-        constant = (
-            math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size * math.log(df * math.pi) / 2
-        )
+        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
+        constant -= size * math.log(df * math.pi) / 2
         kernel = -(df + size) / 2 * np.log1p(self.distance(points) / df)
         return np.asarray(kernel + constant - np.log(np.diag(self.root)).sum())

@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 import numba
 
 from cosreg.models.compiled.cache import KernelCache
-from cosreg.models.compiled.linking import by_symbol
+from cosreg.models.compiled.linking import by_symbol, require_compiler
+from cosreg.models.compiled.pipeline import Pipeline
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -15,15 +16,23 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class Kernel:
     """A function that is compiled on first use, kept on disk, and run without the GIL.
 
-    Most kernels are only called by others. They get no entry from Python, which would take longer
-    to compile than they do.
+    Most kernels are only called by others, so the entry from Python is compiled apart.
     """
 
     def __init__(self, function: Callable[..., Any], flags: set[str], **options: bool) -> None:
         update_wrapper(self, function)
         self.targetoptions = {"fastmath": flags, "_nrt": False, "error_model": "numpy", **options}
-        self._outer = self._dispatcher(function, nogil=True, _nrt=True)
-        self.inner = self._dispatcher(function, no_cpython_wrapper=True)
+        self.inner = _dispatcher(function, no_cpython_wrapper=True, **self.targetoptions)
+
+    @cached_property
+    def _entry(self) -> Any:
+        """Its parameters are spelled out, because numba is slow to find the types of *arguments."""
+        function = self.inner.py_func
+        names = ", ".join(f"a{position}" for position in range(function.__code__.co_argcount))
+        entry = eval(f"lambda {names}: kernel({names})", {"kernel": self, "__name__": __name__})
+        entry.__name__ = f"enter_{function.__name__}"
+        entry.__qualname__ = f"enter.{function.__module__}.{function.__qualname__}"
+        return _dispatcher(entry, nogil=True, _nrt=False)
 
     @cached_property
     def _numba_type_(self) -> Any:
@@ -32,12 +41,14 @@ class Kernel:
         return numba.typeof(self.inner) if inlined else by_symbol(self.inner)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._outer(*arguments)
+        require_compiler()
+        return self._entry(*arguments)
 
-    def _dispatcher(self, function: Callable[..., Any], **options: bool) -> Any:
-        dispatcher = numba.njit(no_cfunc_wrapper=True, **self.targetoptions | options)(function)
-        dispatcher._cache = KernelCache(dispatcher)  # noqa: SLF001 (numba has no public hook)
-        return dispatcher
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    dispatcher = numba.njit(no_cfunc_wrapper=True, pipeline_class=Pipeline, **options)(function)
+    dispatcher._cache = KernelCache(dispatcher)  # noqa: SLF001 (numba has no public hook)
+    return dispatcher
 
 
 def kernel(function: _Function) -> _Function:

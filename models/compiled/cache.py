@@ -19,8 +19,10 @@ from typing import Any
 import platformdirs
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
+from cosreg.models.compiled.ahead import suggest
 from cosreg.models.compiled.fingerprint import fingerprint
 from cosreg.models.compiled.linking import callees
 
@@ -43,7 +45,7 @@ class KernelCache(NullCache):  # type: ignore[misc]
         self._dispatcher = dispatcher
 
     def load_overload(self, arguments: Any, context: Any) -> Any:
-        context.refresh()
+        rtsys.initialize(context)
         # There may be no home, and a callee that was defined in a function cannot be imported.
         with contextlib.suppress(OSError, RuntimeError, ImportError, AttributeError):
             path = self._path(arguments, context.codegen())
@@ -53,7 +55,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
                     path.touch()
                 needed, reduced = pickle.loads(content[_CHECKSUM:])
                 for callee in needed:
-                    callee.load()
+                    callee.declare()
+                suggest(needed, fresh=False)
                 return CompileResult._rebuild(context, *reduced)  # noqa: SLF001
         _say_once("compiling the kernels that this fit needs; later fits reuse them.")
         return None
@@ -61,7 +64,8 @@ class KernelCache(NullCache):  # type: ignore[misc]
     def save_overload(self, arguments: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # addresses, which hold in this process only
             return
-        content = dumps((callees(compiled), compiled._reduce()))  # noqa: SLF001
+        needed = callees(compiled)
+        content = dumps((needed, compiled._reduce()))  # noqa: SLF001
         try:
             path = self._path(arguments, compiled.codegen)
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -77,11 +81,13 @@ class KernelCache(NullCache):  # type: ignore[misc]
                 "Set NUMBA_CACHE_DIR to a folder that can."
             )
             return
+        suggest(needed, fresh=True)
         for other in path.parent.glob(f"{self._dispatcher.__name__}-*"):
             with contextlib.suppress(OSError):
                 if other.stat().st_mtime < time.time() - _KEPT_SECONDS:
                     other.unlink()
 
-    def _path(self, arguments: Any, codegen: Any) -> Path:
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        arguments = getattr(signature, "args", signature)
         digest = fingerprint(self._dispatcher, arguments, codegen.magic_tuple())
         return _folder() / f"{self._dispatcher.__name__}-{digest}.kernel"

@@ -69,16 +69,3 @@ def mills_ratio(a: float) -> float:
     for j in range(20):
         total = total * (2 * t - 1) + _MILLS_SERIES[j]
     return float(t * total)
-
-
-@inline_kernel
-def log_normal_cdf(z: float) -> float:
-    ratio, log_density = mills_ratio(abs(z)), -z * z / 2 - math.log(2 * math.pi) / 2
-    return log(ratio if z < 0 else 1 - ratio * exp(log_density)) + (log_density if z < 0 else 0.0)
-
-
-@inline_kernel
-def log_normal_cdf_slope(z: float) -> float:
-    """phi(z) / Phi(z)."""
-    ratio, density = mills_ratio(abs(z)), exp(-z * z / 2 - math.log(2 * math.pi) / 2)
-    return (1.0 if z < 0 else density) / (ratio if z < 0 else 1 - ratio * density)

@@ -10,7 +10,22 @@ import llvmlite
 import numba
 import numpy as np
 
-_CONVENTIONS = 2  # raise it with any change to how kernels are stored or call each other
+_CONVENTIONS = 4  # raise it with any change to how kernels are stored or call each other
+# The other settings of numba that reach the machine code, with their usual values.
+_SETTINGS = {
+    "OPT": 3,
+    "LOOP_VECTORIZE": 1,
+    "SLP_VECTORIZE": 0,
+    "USING_SVML": 0,
+    "LLVM_REFPRUNE_PASS": 1,
+    "LLVM_REFPRUNE_FLAGS": "all",
+    "DEBUGINFO_DEFAULT": 0,
+    "EXTEND_VARIABLE_LIFETIMES": 0,
+    "ENABLE_PROFILING": 0,
+    "DEBUG_JIT": 0,
+    "DEBUG_NRT": 0,
+    "JIT_COVERAGE": 0,
+}
 
 
 def fingerprint(dispatcher: Any, arguments: Any, processor: object) -> str:
@@ -20,8 +35,16 @@ def fingerprint(dispatcher: Any, arguments: Any, processor: object) -> str:
     """
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     parts = [_CONVENTIONS, *versions, processor, numba.config.BOUNDSCHECK, *_types(arguments)]
-    parts += _value(dispatcher, set())
+    parts += [*_unusual_settings(), *_value(dispatcher, set())]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+def _unusual_settings() -> Iterator[object]:
+    for name, usual in _SETTINGS.items():
+        if (value := getattr(numba.config, name, usual)) != usual:
+            yield name, value
+    if getattr(numba.config.OPT, "is_opt_max", False):  # which equals 3
+        yield "OPT", "max"
 
 
 def _types(kinds: Any) -> Iterator[object]:
@@ -50,7 +73,7 @@ def _value(value: Any, seen: set[int], names: tuple[str, ...] = ()) -> Iterator[
         function = getattr(value, "__wrapped__", value)
         yield getattr(function, "__module__", None), getattr(function, "__name__", None)
         if isinstance(function, FunctionType):
-            yield function.__defaults__
+            yield function.__defaults__, str(function.__annotations__.get("return", ""))
             yield from _code(function.__code__, function.__globals__, seen)
             for cell in function.__closure__ or ():
                 yield from _value(cell.cell_contents, seen)

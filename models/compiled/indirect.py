@@ -20,15 +20,11 @@ _ADDRESSES: dict[object, int] = {}
 def address_of(kernel: Any, *examples: object) -> int:
     """Compile `kernel` for arguments like these. All its callers must pass the very same types."""
     if kernel not in _ADDRESSES:
-        _ADDRESSES[kernel] = _compile(kernel, tuple(map(numba.typeof, examples)))
+        address, returned = compile_for(kernel.inner, tuple(map(numba.typeof, examples)))
+        if returned != numba.float64:
+            raise TypeError(f"The kernel {kernel.__name__} must return a float.")
+        _ADDRESSES[kernel] = address
     return _ADDRESSES[kernel]
-
-
-def _compile(kernel: Any, types: tuple[Any, ...]) -> int:
-    address, returned = compile_for(kernel.inner, types)
-    if returned != numba.float64:
-        raise TypeError(f"The kernel {kernel.__name__} must return a float.")
-    return address
 
 
 def _emit_call(context: Any, builder: Any, address: Any, types: Any, values: Any) -> Any:

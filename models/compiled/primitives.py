@@ -5,7 +5,6 @@ from typing import Any
 import numba
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 
 def _plus(_: Any, total: Any, value: Any) -> Any:
@@ -22,6 +21,8 @@ def _scratch(_: Any, size: Any) -> Any:
     kind = numba.float64[::1]
 
     def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        from numba.np.arrayobj import populate_array
+
         array, count = context.make_array(kind)(context, builder), size.literal_value
         data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), count)
         data.align = 32

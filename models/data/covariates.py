@@ -22,6 +22,12 @@ class Covariates:
     def take(self, rows: Any) -> "Covariates":
         return Covariates(self.linear[rows], {key: x[rows] for key, x in self.inputs.items()})
 
+    def unmerged(self) -> "Covariates":
+        """With a cell for each row, where sorting them would cost more than it saves."""
+        copy = Covariates(self.linear, self.inputs)
+        vars(copy)["cell_of_row"] = np.arange(len(self))
+        return copy
+
     @cached_property
     def cell_of_row(self) -> Indices:
         """Each row's rank among the distinct rows.

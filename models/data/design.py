@@ -2,6 +2,7 @@
 
 import warnings
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import formulaic
@@ -12,69 +13,97 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.aliases import is_factor_alias
-from cosreg.models.data.bars import GROUP, is_grouping
-from cosreg.models.data.encoding import encode, learn_columns
-from cosreg.models.data.expressions import aliases_in, context_for, number_copies, spline_width
-from cosreg.models.data.formula import Formula
+from cosreg.models.data.encoding import check_comparisons, computable, encode, learn_columns
+from cosreg.models.data.repeats import are_counts, repeats
 from cosreg.models.data.spellings import check_spellings
 from cosreg.models.data.table import Column, as_numbers, select
-from cosreg.models.data.widths import check_width, check_widths
 from cosreg.models.errors import InputError, listing
+from cosreg.models.formula.aliases import is_factor_alias
+from cosreg.models.formula.bars import GROUP, is_grouping
+from cosreg.models.formula.expressions import (
+    aliases_in,
+    context_for,
+    learns_state,
+    number_copies,
+    spline_reaches,
+    spline_width,
+)
+from cosreg.models.formula.parsing import Formula, written_out
+from cosreg.models.formula.widths import check_width, check_widths
+
+_MOST_REPEATS = 200_000
 
 
 def _quoted(level: object) -> str:
     return repr(str(level)) if ":" in str(level) else str(level)
 
 
-def _with_numbered_copies(term: Any) -> Any:
-    return Term(
-        Factor(number_copies(factor.expr), eval_method=factor.eval_method, kind=factor.kind)
-        for factor in term.factors
-    )
-
-
 class Design:
-    """What a formula learns from the fitted rows: column kinds, levels, centres and knots."""
+    """What a formula learns from the fitted rows: column kinds, levels, centres and knots.
+
+    For centres, scales and knots, whole `weights` repeat their rows.
+    """
 
     def __init__(
-        self, formula: Formula, frame: pd.DataFrame, columns: dict[str, Column] | None = None
+        self,
+        formula: Formula,
+        frame: pd.DataFrame,
+        columns: dict[str, Column] | None = None,
+        weights: Array | None = None,
     ) -> None:
-        self.formula = formula
+        self.formula = formula = written_out(formula, frame)
+        self.weighted, self._observed = False, frame
+        stateful = any(map(learns_state, [formula.response, *formula.arithmetic]))
+        if stateful and weights is not None and are_counts(weights):
+            self.weighted, self._observed = True, frame.iloc[repeats(weights, _MOST_REPEATS)[0]]
         learnt = columns or learn_columns(formula, frame)
         self.columns = {alias: learnt[alias] for alias in formula.columns}
-        self.expressions = [call.argument for call in formula.calls] + [
-            value
-            for call in formula.calls
-            for value in call.options.values()
-            if isinstance(value, str) and value in self.columns
-        ]
-        self.expressions += [slope for call in formula.calls for slope in call.slopes]
+        arguments = [call.argument for call in formula.calls]
+        options = [value for call in formula.calls for value in call.options.values()]
+        multipliers = [by for by in options if isinstance(by, str) and by in self.columns]
+        multipliers += [slope for call in formula.calls for slope in call.slopes]
+        self.expressions = arguments + multipliers
         groupings = [call.argument for call in formula.calls if call.function == GROUP]
-        self.groupings = set(aliases_in(" ".join(groupings)))
         in_linear = aliases_in(" ".join(map(str, formula.linear)))
-        self.groupings -= {*in_linear, *self.expressions[len(formula.calls) :]}
-        self.predictor_aliases = list(
-            dict.fromkeys(aliases_in(" ".join(self.expressions)) + in_linear)
-        )
-        self.further = {name: Design(own, frame, learnt) for name, own in formula.further.items()}
+        self.groupings = set(aliases_in(" ".join(groupings))) - {*in_linear, *multipliers}
+        in_calls = aliases_in(" ".join(self.expressions))
+        self.predictor_aliases = list(dict.fromkeys(in_calls + in_linear))
+        self.further = {
+            name: Design(part, frame, learnt, weights) for name, part in formula.further.items()
+        }
         for other in self.further.values():
             self._include(other)
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
         check_widths(formula, self.columns, frame)
         if not columns:
+            check_comparisons(formula, self.columns)
             for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
                 check_spellings(frame[name])
-        groupings += [
-            own for other in self.further.values() for own in other.expressions if is_grouping(own)
-        ]
         self._combinations = {
-            own: np.unique(self._positions(own, frame), axis=0) for own in groupings if ":" in own
+            grouping: np.unique(self._positions(grouping, frame), axis=0)
+            for grouping in self.expressions
+            if is_grouping(grouping) and ":" in grouping
         }
         self._specs: dict[str, Any] = {}
+        self._written: dict[str, str] = {}
         self.linear(frame)
-        self.labels = [formula.spell(name) for name in self._specs["linear"].column_names]
+        self.labels = [self._spell(name) for name in self._specs["linear"].column_names]
+        self._reaches = {}
+        for expression in formula.arithmetic:
+            for call, argument, ends in spline_reaches(expression):
+                x, (low, high) = self.evaluate(argument, frame), ends
+                low, high = x.min() if low is None else low, x.max() if high is None else high
+                self._reaches[call] = argument, low, high
+
+    def outside(self, frame: pd.DataFrame) -> Iterator[str]:
+        """Says how many rows lie beyond the range of each spline or polynomial, if any do."""
+        for call, (argument, low, high) in self._reaches.items():
+            x, slack = self.evaluate(argument, frame), 1e-9 * (high - low)
+            if beyond := np.sum((x < low - slack) | (x > high + slack)):
+                extent = " to ".join(map(self.column_of(argument).spell, (low, high)))
+                label = self.formula.spell(call)
+                yield f"{beyond} of {len(x)} rows lie outside the range of {label}, {extent}"
 
     def _include(self, other: "Design") -> None:
         """A further predictor's inputs and columns count as this one's too."""
@@ -128,6 +157,16 @@ class Design:
         found = [known.get(row.tobytes(), -2 - zlib.crc32(row.tobytes())) for row in rows]
         return np.array(found, dtype=float)[index.ravel()]
 
+    @property
+    def linear_terms(self) -> dict[str, list[str]]:
+        """Each linear term's labels, without the intercept."""
+        spec = self._specs["linear"]
+        return {
+            self._spell(str(term)): [self._spell(spec.column_names[j]) for j in columns]
+            for term, columns in spec.term_indices.items()
+            if str(term) != "1"
+        }
+
     def linear(self, frame: pd.DataFrame) -> Array:
         """The columns of the formula's linear terms."""
         return self._matrix("linear", self.formula.linear, frame)
@@ -174,9 +213,23 @@ class Design:
             except InputError as error:
                 raise InputError(f"{error} If it is a factor, write C({column.name}).") from None
 
+    def _computable(self, term: Any) -> Any:
+        factors = []
+        for factor in term.factors:
+            code = number_copies(computable(factor.expr, self.columns))
+            self._written[code] = factor.expr
+            factors.append(Factor(code, eval_method=factor.eval_method, kind=factor.kind))
+        return Term(factors)
+
+    def _spell(self, text: str) -> str:
+        """One of formulaic's labels or messages, with the factors as the user wrote them."""
+        for code, written in self._written.items():
+            text = text.replace(code, written)
+        return self.formula.spell(text)
+
     def _matrix(self, key: str, terms: Any, frame: pd.DataFrame) -> Array:
         spec = self._specs.get(key) or formulaic.ModelSpec(
-            formula=SimpleFormula(list(map(_with_numbered_copies, terms))),
+            formula=SimpleFormula(list(map(self._computable, terms))),
             output="numpy",
             na_action="ignore",
         )
@@ -185,18 +238,22 @@ class Design:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
+                if key not in self._specs and frame is not self._observed and learns_state(text):
+                    observed = encode(text, self.columns, self._observed)
+                    spec = spec.get_model_matrix(observed, context=context_for(text)).model_spec
                 result = spec.get_model_matrix(encoded, context=context_for(text))
-                matrix = np.array(result, dtype=float).reshape(len(frame), result.shape[1])
+                matrix = np.asarray(result, dtype=float).reshape(len(frame), result.shape[1])
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
-            reason = self.formula.spell(str(error).splitlines()[0])
+            reason = self._spell(str(error).splitlines()[0])
             if "extend beyond" in reason:
                 reason = "a value is beyond a spline's range. Fit it with extrapolation='extend'."
             raise InputError(f"The formula cannot be evaluated on this data: {reason}") from error
         self._specs[key] = result.model_spec
-        for row, column_index in np.argwhere(~np.isfinite(matrix))[:1]:
+        if not np.isfinite(matrix).all():
+            row, column_index = np.argwhere(~np.isfinite(matrix))[0]
             name = result.model_spec.column_names[column_index] if key == "linear" else key
             raise InputError(
-                f"{self.formula.spell(name)} is not finite in "
+                f"{self._spell(name)} is not finite in "
                 f"{np.sum(~np.isfinite(matrix[:, column_index]))} rows, the first being row "
                 f"{listing(frame.index[row : row + 1])}. Leave those out, or change the function."
             )

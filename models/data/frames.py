@@ -29,12 +29,18 @@ def as_frame(data: object) -> pd.DataFrame:
             raise InputError(
                 f"The columns must be flat arrays of one length; their shapes are {shapes}."
             ) from error
+    if is_dask(data):
+        raise InputError("This needs the rows in one place. Pass table.compute(), or a sample.")
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             "data must be a pandas or polars DataFrame or a dict of arrays, "
             f"not {type(data).__name__}."
         )
     return data.rename(columns=str)
+
+
+def is_dask(data: object) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
 
 
 def as_series(values: object, name: str) -> pd.Series:
@@ -73,7 +79,9 @@ def _for_pandas(values: Any) -> Any:
 
 def _from_polars(column: Any) -> Any:
     if str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if column.dtype.is_nested():  # NumPy would make a matrix of it
+        return np.fromiter(column.to_list(), dtype=object, count=len(column))
     if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
         return np.array(column.to_list(), dtype=object)
     if zone := getattr(column.dtype, "time_zone", None):

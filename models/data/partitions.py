@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.design import Design
-from cosreg.models.data.expressions import aliases_in
 from cosreg.models.data.table import Column
+from cosreg.models.formula.expressions import aliases_in
 
 _LEAST_ROWS = 3
 _MOST_NAMED = 4

@@ -10,7 +10,7 @@ from cosreg.models.data.frames import as_series
 from cosreg.models.data.table import Column, as_numbers, select, unusable
 from cosreg.models.errors import InputError, listing
 
-SIDES = {"left": -1.0, "none": 0.0, "right": 1.0}
+SIDES = {"left": -1.0, "none": 0.0, "right": 1.0, "interval": 1.0}
 
 
 def read_per_row(option: str, given: Any, table: pd.DataFrame) -> Array:
@@ -20,19 +20,24 @@ def read_per_row(option: str, given: Any, table: pd.DataFrame) -> Array:
     """
     if given is None:
         return np.ones(len(table))
+    values = as_column(option, given, table)
+    if option == "censored":
+        return _sides(values)
+    if option == "upper":
+        return as_numbers(values)
+    return _ranks(option, values) if option in ("cluster", "serial") else _amounts(option, values)
+
+
+def as_column(option: str, given: Any, table: pd.DataFrame) -> pd.Series:
     if isinstance(given, str):
-        values = select(table, [given])[given]
-    elif np.shape(given) != (len(table),):
+        return select(table, [given])[given]
+    if np.shape(given) != (len(table),):
         raise InputError(
             f"{option} must be a column's name or {len(table)} values; got shape {np.shape(given)}."
         )
-    elif isinstance(given, pd.Series) and _reordered(given.index, table.index):
+    if isinstance(given, pd.Series) and _reordered(given.index, table.index):
         raise InputError(f"{option} has the data's index in another order; align the two.")
-    else:
-        values = as_series(given, option).set_axis(table.index)
-    if option == "censored":
-        return _sides(values)
-    return _ranks(option, values) if option in ("cluster", "serial") else _amounts(option, values)
+    return as_series(given, option).set_axis(table.index)
 
 
 def read_precisions(columns: dict[str, str], table: pd.DataFrame) -> Array:
@@ -71,7 +76,7 @@ def _sides(values: pd.Series) -> Array:
     sides: Array = values.astype(object).map(SIDES).to_numpy(float)
     if (wrong := np.isnan(sides) & values.notna().to_numpy()).any():
         raise InputError(
-            'censored must be "left", "none" or "right", but row '
+            'censored must be "left", "none", "right" or "interval", but row '
             f"{listing(values.index[wrong][:1])} has {listing(values[wrong][:1])}. "
             'Flags convert with np.where(flag, "right", "none").'
         )
@@ -81,8 +86,7 @@ def _sides(values: pd.Series) -> Array:
 def _ranks(option: str, values: pd.Series) -> Array:
     known = ~unusable(values.to_frame()).to_numpy()[:, 0]
     column = Column.learn(values[known], as_factor=False)
-    unordered = column.kind == "factor" and not getattr(values.dtype, "ordered", False)
-    if option == "serial" and unordered:
+    if option == "serial" and column.kind == "factor" and not column.ordered:
         raise InputError(
             f"serial needs numbers or dates, but {values.name!r} holds text, which has no order. "
             "Convert it with pandas.to_datetime or pandas.to_numeric."

@@ -1,16 +1,51 @@
 """Choosing the rows to fit: missing values and weights."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from cosreg.models.arrays import Array
 from cosreg.models.data.encoding import undefined
-from cosreg.models.data.expressions import aliases_in
-from cosreg.models.data.formula import Formula
+from cosreg.models.data.limits import close_intervals
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.data.table import Column, describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_choice, listing, warn
+from cosreg.models.formula.expressions import aliases_in
+from cosreg.models.formula.parsing import Formula
+from cosreg.models.likelihood.supports import Support
+
+
+class NoRowsError(InputError):
+    """None of a table's rows can be fitted."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """How a model reads a table, or a part of one."""
+
+    formula: Formula
+    support: Support
+    given: dict[str, Any]
+    """The options that are a column's name or an array."""
+    missing: str
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """For an option such as precisions, the column that gives it."""
+        return {option: name for option, name in self.given.items() if isinstance(name, str)}
+
+    def read(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Array]]:
+        """The usable rows. The options also hold each one's "place" in the table, from 1."""
+        given = dict.fromkeys(["weights", "precisions", "trials"]) | self.given
+        if "censored" in given:
+            limits = given["censored"], given.get("upper")
+            table, closed = close_intervals(table, self.formula, self.support, *limits)
+            given |= closed
+        given["place"] = np.arange(1.0, len(table) + 1)
+        return usable_rows(table, self.formula, given, self.missing)
 
 
 def usable_rows(
@@ -24,7 +59,7 @@ def usable_rows(
         raise InputError(f"The data has no rows in {listing(names)}.")
     numbers = {option: read_per_row(option, given, table) for option, given in per_row.items()}
     counted = numbers["weights"] != 0
-    flags = unusable(frame)
+    flags = unusable(frame).copy()  # in one block, or pandas complains of wide tables
     for option, given in per_row.items():
         label = given if isinstance(given, str) else f"{option}="
         flags[label] = ~np.isfinite(numbers[option]) | np.asarray(flags.get(label, False))
@@ -41,12 +76,13 @@ def usable_rows(
         incomplete = flags.any(axis=1).to_numpy()
     if incomplete.all():
         cause = describe_unusable(flags) if len(flags) else "All the weights are zero."
-        raise InputError(f"No rows are left to fit. {cause}")
+        raise NoRowsError(f"No rows are left to fit. {cause}")
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} of {len(frame)} rows. {describe_unusable(flags)}")
     kept = np.flatnonzero(counted)[~incomplete]
     _check_weights(numbers["weights"][kept])
-    return frame.iloc[kept].copy(), {option: values[kept] for option, values in numbers.items()}
+    frame = frame.iloc[kept] if len(kept) < len(frame) else frame
+    return frame.copy(), {option: values[kept] for option, values in numbers.items()}
 
 
 def complete_rows(

@@ -3,7 +3,7 @@
 import datetime
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -33,6 +33,12 @@ def select(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
         if (plain := ordinary(values)) is not values:
             chosen = chosen.copy(deep=False)
             chosen[name] = plain
+        mixed = plain.dtype == object and pd.api.types.infer_dtype(plain).startswith("mixed")
+        if mixed and not all(isinstance(cell, Hashable) for cell in plain):
+            raise InputError(
+                f"Column {name!r} holds lists or records. Give each part a column of its own, or "
+                "leave it out."
+            )
     return chosen
 
 
@@ -40,7 +46,9 @@ def unusable(frame: pd.DataFrame) -> pd.DataFrame:
     """True for each cell that is missing or infinite."""
     flags = frame.isna()
     for name, values in frame.items():
-        if pd.api.types.is_float_dtype(values) or values.dtype == object:
+        if values.dtype == float:
+            flags[name] |= np.isinf(values.to_numpy())
+        elif pd.api.types.is_float_dtype(values) or values.dtype == object:
             flags[name] |= values.isin([np.inf, -np.inf]).astype(bool)
     return flags
 
@@ -63,13 +71,18 @@ class Column:
     levels: tuple[Level, ...] = ()
     zone: str | None = None
     """A date's time zone, which is empty if it has none. Early files did not record it."""
+    ordered: bool = False
+    """Whether a factor's levels were given an order."""
+    logical: bool = False
+    """Whether + between its comparisons means "or", as it did for the fits in formats 1 and 2."""
 
     @classmethod
     def learn(cls, values: pd.Series, *, as_factor: bool = False) -> "Column":
         name = str(values.name)
         content = pd.api.types.infer_dtype(values)
         if as_factor or content == "categorical":
-            return cls(name, "factor", _levels(values))
+            ordered = bool(getattr(values.dtype, "ordered", False))
+            return cls(name, "factor", _levels(values), ordered=ordered)
         if content == "boolean":
             return cls(name, "flag")
         if content in ("datetime64", "datetime", "date", "period"):
@@ -89,7 +102,7 @@ class Column:
     def restore(self, numbers: Array) -> Any:
         """The inverse of `numbers`."""
         if self.kind == "factor":
-            return pd.Categorical.from_codes(numbers.astype(int), list(self.levels))
+            return pd.Categorical.from_codes(numbers.astype(int), list(self.levels), self.ordered)
         if self.kind == "date":
             return from_days(numbers, self.zone)
         if self.kind == "flag" and np.isin(numbers, (0, 1)).all():
@@ -100,18 +113,16 @@ class Column:
         """One value, as the data has it."""
         if self.kind == "number":
             return f"{number:.{6 if abs(number) < 1e6 else 12}g}"
-        return str(
-            bool(number) if self.kind == "flag" else _level(self.restore(np.array([number]))[0])
-        )
+        if self.kind == "flag":
+            return str(bool(number))
+        return str(_level(self.restore(np.array([number]))[0]))
 
     def _positions(self, values: pd.Series, new_levels: bool) -> Array:
         codes, seen = pd.factorize(values)
         # Matching by spelling lets 4, 4.0 and "4" agree, as they must after a trip through CSV.
         known = {str(level): position for position, level in enumerate(self.levels)}
         texts = [self._spelling(_level(value), known) for value in seen]
-        found = np.array(
-            [known.get(text, -2 - zlib.crc32(text.encode())) for text in texts], dtype=float
-        )
+        found = np.array([known.get(text, -2 - zlib.crc32(text.encode())) for text in texts], float)
         if not new_levels and (found < 0).any():
             raise InputError(
                 f"Column {self.name!r} has the level {listing(map(_level, seen[found < 0]))}, "

@@ -1,13 +1,16 @@
-"""The families. Each file here that defines one is found by itself."""
+"""The families, one to a file. Each is found by itself, and its options follow from its parts."""
 
 import pkgutil
+from dataclasses import fields
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from cosreg.models.errors import InputError, check_choice
-from cosreg.models.families.base import FAMILIES, Family
+from cosreg.models.likelihood.family import FAMILIES, Family
+from cosreg.models.likelihood.supports import OrZero
+from cosreg.models.likelihood.zeros import WithZeros
 
 __all__ = ["FAMILIES", "choose_family"]
 
@@ -15,21 +18,70 @@ for _module in pkgutil.iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
 
 _DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4}
+_CALLED = {  # in other packages
+    "binomial bernoulli logistic": "'logit' here; for counts, add trials",
+    "cumulative ocat ordered": "'ordinal' here",
+    "lognormal": "'gaussian' here, with log(y) as the response",
+    "zip zero_inflated_poisson": "'poisson' here, with zero=\"1\"",
+    "zinb zero_inflated_negbinomial": "'negative_binomial' here, with zero=\"1\"",
+    "hurdle_gamma": "'gamma' here, with zero=\"1\"",
+}
 
 
 def choose_family(name: str, options: dict[str, Any]) -> Family:
     """An option that the family has no use for must be at its default."""
-    if isinstance(name, str) and name.lower() in ("binomial", "bernoulli", "logistic"):
-        raise InputError(f"family={name!r} is called 'logit' here; for counts, add trials.")
+    for names, ours in _CALLED.items():
+        if isinstance(name, str) and name not in FAMILIES and name.lower() in names.split():
+            raise InputError(f"family={name!r} is called {ours}.")
     kind = FAMILIES[check_choice("family", name, FAMILIES)]
-    for option, value in options.items():
-        default: Any = _DEFAULTS.get(option)
-        if option not in kind.options and value is not None and not np.array_equal(value, default):
-            takers = " or ".join(
-                repr(n) for n, other in FAMILIES.items() if option in other.options
-            )
+    if kind.with_trials and options.get("trials") is not None:
+        kind = FAMILIES[kind.with_trials]
+    given = [
+        option
+        for option, value in options.items()
+        if value is not None and not np.array_equal(value, _DEFAULTS.get(option, np.nan))
+    ]
+    for option in given:
+        if reason := _obstacle(kind, option):
+            takers = (repr(n) for n, other in FAMILIES.items() if not _obstacle(other, option))
             raise InputError(
-                f"family={name!r} has no use for {option}. {kind.refusal(option)}"
-                f"Leave it out, or use family={takers}."
+                f"family={name!r} has no use for {option}. {reason} "
+                f"Leave it out, or use family={' or '.join(takers)}."
             )
-    return kind.of(options)
+    if "trials" not in given and "counted" in (own.name for own in fields(kind)):
+        if kind.scale.spread:
+            raise InputError(
+                f"One trial cannot show a dispersion, so family={name!r} needs trials."
+            )
+        for option in {"censored", "zero"}.intersection(given):
+            raise InputError(f"A response with two values has no tail, so {option} needs trials.")
+    if "upper" in given and "censored" not in given:
+        raise InputError('upper needs censored, which marks its rows with "interval".')
+    options = options | {"counted": "trials" in given}
+    family = kind(**{own.name: options[own.name] for own in fields(kind) if own.name in options})
+    return WithZeros(family) if "zero" in given else family
+
+
+def _obstacle(kind: type[Family], option: str) -> str | None:
+    """Why the family has no use for this option, if it has none."""
+    names = {field.name for field in fields(kind)} | set(kind.further)
+    support, option = kind().support, "censored" if option == "upper" else option
+    if option == "zero" and isinstance(support, OrZero):
+        return "It has a chance of a zero already, which its mean and dispersion fix."
+    if option == "censored" and not kind.believed:
+        return (
+            "Censoring needs a likelihood that describes the noise, and this one is only a device "
+            "for one quantile. Fit another family, and use predict(quantile=...)."
+        )
+    takes, lack = {
+        "censored": (kind.log_tails is not Family.log_tails, "It states no tail probabilities."),
+        "zero": (support.ends[0] == 0, "Zero is not the least of its values."),
+        "trials": (
+            "counted" in names or kind.with_trials,
+            "Its response is not a count of successes.",
+        ),
+        "precisions": (kind.scale.power == 2, "It has no variance parameter for them to divide."),
+        "scale": (not kind.believed, "Only a working likelihood has a scale to be set."),
+        "spread": (kind.scale.spread, "Its mean fixes its variance."),
+    }.get(option, (False, "Its distribution has no such parameter."))
+    return None if takes or option in names else lack

@@ -4,76 +4,63 @@ sigma2 is not part of the likelihood. It scales the prior variances of beta and 
 """
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
-from cosreg.models.compiled.elementary import log_normal_cdf, log_normal_cdf_slope
-from cosreg.models.compiled.primitives import plus
 from cosreg.models.errors import InputError
-from cosreg.models.families.base import Distribution, Expectation, Moments, Parameters, Scale
-from cosreg.models.families.binary import Binary
-from cosreg.models.families.mixture import Conditional, NormalMixture, WeightedRows
+from cosreg.models.likelihood.binomial import Binomial
+from cosreg.models.likelihood.family import Distribution, Parameters, Scale
+from cosreg.models.likelihood.functions import log_ndtr
+from cosreg.models.likelihood.mixture import (
+    Conditional,
+    Expectation,
+    Moments,
+    NormalMixture,
+    WeightedRows,
+)
+from cosreg.models.likelihood.supports import PROBIT, Successes
 
 
-class _ProbitOutcome(Distribution):
-    def log_density(self, value: Tensor) -> Tensor:
-        """By the normal log-cdf: the probability itself rounds to 0 or 1 in the tails."""
-        import pymc as pm
-
-        return pm.logcdf(pm.Normal.dist(), (2 * value - 1) * self.parameters["eta"])
-
-
-class _Bernoulli:
-    @staticmethod
-    def dist(eta: Tensor, size: Tensor) -> Tensor:
-        import pymc as pm
-
-        return pm.Bernoulli.dist(pm.math.invprobit(eta), size=size)
-
-
-@dataclass(frozen=True)
-class Probit(Binary, NormalMixture):
+class Probit(Binomial, NormalMixture):
     name = "probit"
-    scale = Scale("sigma2", prior=(3.0, 2.0), power=0, of_theta=True, of_beta=True)
-    link = "normal quantile of the probability"
-    latent_name = "y_star"
+    support = Successes(PROBIT)
+    scale = Scale("sigma2", (3.0, 2.0), of_theta=True, of_beta=True)
+    latent_name, latent_law = "y_star", "truncated normal"
     fixed_precisions = True
     overrelaxation = 0.8
 
-    def estimate(self, at: Parameters) -> Array:
-        from scipy.special import ndtr
+    def log_chance(self, eta: Any) -> Any:
+        return log_ndtr(eta)
 
-        return np.asarray(ndtr(at["eta"]))
-
-    def log_density(self, y: Array, at: Parameters) -> Array:
-        from scipy.special import log_ndtr
-
-        return np.asarray(log_ndtr((2 * y - 1) * at["eta"]))
+    def pymc(self, pm: Any, p: Any) -> Any:
+        """Only for draws: PyMC's probability rounds to 0 or 1 in the tails."""
+        return lambda size: pm.Binomial.dist(
+            p.trials if self.counted else 1, pm.math.invprobit(p.eta), size=size
+        )
 
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
+        if self.counted:
+            return super().simulate(rng, at, size)
         return np.asarray(at["eta"] + rng.standard_normal(size) > 0, dtype=float)
 
     def expect(
         self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
     ) -> Expectation:
-        sign, log_mass = 2 * y - 1, self.log_density(y, {"eta": mean})
+        sign, log_mass = 2 * y - 1, log_ndtr((2 * y - 1) * mean)
         ratio = np.exp(-(mean**2) / 2 - log_mass) / math.sqrt(2 * math.pi)
         curvature = weight * np.maximum(ratio * (ratio + sign * mean), 0)
         bound = float(weight @ (log_mass - variance / 2))
         return Expectation(weight, weight * (mean + sign * ratio), curvature, bound, 0, 0)
 
-    def distribution(self, at: Parameters) -> Distribution:
-        return _ProbitOutcome(_Bernoulli, {"eta": at["eta"]})
-
     def conditional(
-        self, name: str, y: Array, at: Parameters, weights: Array, dims: str | None
+        self, name: str, y: Array, p: Any, weights: Array, dims: str | None
     ) -> Conditional:
         import pymc as pm
 
-        latent = pm.Normal(name, at["eta"], shape=len(y), dims=dims, initval=2 * y - 1)
+        latent = pm.Normal(name, p.eta, shape=len(y), dims=dims, initval=2 * y - 1)
         return Conditional(Distribution(pm.Bernoulli, {"p": (latent > 0).astype("float64")}), None)
 
     def latent_rows(self, rows: WeightedRows) -> WeightedRows:
@@ -89,25 +76,6 @@ class Probit(Binary, NormalMixture):
         if weights.sum() > max(1e5, 50 * len(weights)):
             return f"these weights would need {weights.sum():,.0f} latents"
         return None
-
-    @staticmethod
-    @kernel
-    def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
-        """-sum_i weight_i log Phi(z_i), with z = eta where y is 1 and -eta where it is 0."""
-        total = 0.0
-        for i in range(len(y)):
-            total = plus(total, -weight[i] * log_normal_cdf((2 * y[i] - 1) * eta[i]))
-        return total
-
-    @staticmethod
-    @kernel
-    def loss_slope(
-        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
-    ) -> float:
-        for i in range(len(y)):
-            sign = 2 * y[i] - 1
-            slope[i] = -weight[i] * sign * log_normal_cdf_slope(sign * eta[i])
-        return 0.0
 
     @staticmethod
     @kernel

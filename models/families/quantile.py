@@ -9,30 +9,25 @@ A row of weight w has the latent form of a row whose scale is sigma / w.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Tensor
-from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.models.compiled import kernel
 from cosreg.models.data.table import Column
 from cosreg.models.errors import check_probability, warn
-from cosreg.models.families.base import (
-    Distribution,
-    Expectation,
-    Family,
-    Moments,
-    Parameters,
-    Scale,
-)
-from cosreg.models.families.mixture import Conditional, NormalMixture
+from cosreg.models.likelihood.family import Distribution, Family, Parameters, Scale
+from cosreg.models.likelihood.functions import absolute, log
+from cosreg.models.likelihood.mixture import Conditional, Expectation, Moments, NormalMixture
 
 # Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
 _SMALLEST_SQUARE = 1e-12
 
 
-def check_loss(residual: Array, level: float) -> Array:
+def check_loss(residual: Any, level: float) -> Any:
     """rho(r) = r (p - [r < 0]), also called the pinball loss."""
-    return residual * (level - (residual < 0))
+    return absolute(residual) / 2 + (level - 0.5) * residual
 
 
 @dataclass(frozen=True)
@@ -40,54 +35,57 @@ class Quantile(NormalMixture):
     quantile: float = 0.5
 
     name = "quantile"
-    scale = Scale("sigma", prior=(1.0, 0.01), power=1, divides_loss=True)
-    scale_label = "Mean pinball loss (sigma)"
+    scale = Scale(
+        "sigma", (1.0, 0.01), "Mean pinball loss (sigma)", power=1, spread=1, divides_loss=True
+    )
+    believed = False
     loss_name = "pinball loss"
-    options = ("quantile", "scale")
-    latent_name = "u"
+    latent_name, latent_law = "u", "GIG"
+    proportional = kinked = True
     overrelaxation = 0.9
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantile", check_probability("quantile", self.quantile))
 
-    @classmethod
-    def refusal(cls, option: str) -> str:
-        if option != "censored":
-            return ""
-        return (
-            "Censoring needs a likelihood that describes the noise, and the asymmetric Laplace is "
-            "only a device for one quantile. Fit another family, and use predict(quantile=...). "
-        )
+    def logp(self, y: Any, p: Any) -> Any:
+        level = self.quantile
+        return log(level * (1 - level)) - log(p.scale) - check_loss(y - p.eta, level) / p.scale
+
+    def scipy(self, stats: Any, p: Any) -> Any:
+        root, kappa = self._shape
+        return stats.laplace_asymmetric(kappa, p.eta, p.scale / root)
+
+    def pymc(self, pm: Any, p: Any) -> Any:
+        root, kappa = self._shape
+        return pm.AsymmetricLaplace, {"mu": p.eta, "b": root / p.scale, "kappa": kappa}
 
     @property
-    def constant(self) -> float:
-        return self.quantile
+    def _shape(self) -> tuple[Any, Any]:
+        level = np.float64(self.quantile)
+        return np.sqrt(level * (1 - level)), np.sqrt(level / (1 - level))
 
     def describe(self) -> str:
         return f"{self.quantile:g} quantile"
 
-    def log_density(self, y: Array, at: Parameters) -> Array:
-        eta, scale = at["eta"], at["scale"]
-        p = self.quantile
-        return np.asarray(np.log(p * (1 - p) / scale) - check_loss(y - eta, p) / scale)
-
     def loss(self, y: Array, estimate: Array) -> Array:
-        return check_loss(y - estimate, self.quantile)
+        return np.asarray(check_loss(y - estimate, self.quantile))
 
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
-        eta, scale = at["eta"], at["scale"]
         above, below = rng.standard_exponential((2, *size))
-        return np.asarray(eta + scale * (above / self.quantile - below / (1 - self.quantile)))
+        noise = above / self.quantile - below / (1 - self.quantile)
+        return np.asarray(at["eta"] + self.resolve(at).scale * noise)
 
-    def smoothed_derivatives(self, y: Array, at: Parameters, sd: Array) -> tuple[Array, Array]:
+    def quadrature(self) -> tuple[Array, Array]:
+        """Gauss-Laguerre on each side, since the score jumps at the quantile."""
+        (nodes, masses), p = np.polynomial.laguerre.laggauss(2), self.quantile
+        tails = np.exp(-nodes)
+        return np.r_[p * tails, 1 - (1 - p) * tails], np.r_[p * masses, (1 - p) * masses]
+
+    def smoothed_derivatives(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
         from scipy.special import ndtr
 
-        z, scale = np.clip((y - at["eta"]) / sd, -35, 35), at["scale"]
-        density = np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
-        return (self.quantile - ndtr(-z)) / scale, density / scale
-
-    def linear_reach(self, y: Array, eta: Array) -> Array:
-        return np.abs(y - eta)
+        z = np.clip((y - eta) / sd, -35, 35)
+        return ndtr(-z) - self.quantile, np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
 
     def expect(
         self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments
@@ -107,23 +105,15 @@ class Quantile(NormalMixture):
             scale_rate=loss + count / (2 * e),
         )
 
-    def distribution(self, at: Parameters) -> Distribution:
-        import pymc as pm
-
-        eta, scale = at["eta"], at["scale"]
-        p = np.float64(self.quantile)
-        parameters = {"mu": eta, "b": np.sqrt(p * (1 - p)) / scale, "kappa": np.sqrt(p / (1 - p))}
-        return Distribution(pm.AsymmetricLaplace, parameters)
-
     def conditional(
-        self, name: str, y: Array, at: Parameters, weights: Array, dims: str | None
+        self, name: str, y: Array, p: Any, weights: Array, dims: str | None
     ) -> Conditional:
         import pytensor.tensor as pt
 
-        scale, p = at["scale"], np.float64(self.quantile)
-        correction = (weights - 1) * pt.log(p * (1 - p) / scale) - np.log(weights)
+        level = np.float64(self.quantile)
+        correction = (weights - 1) * pt.log(level * (1 - level) / p.scale) - np.log(weights)
         return Conditional(
-            self.add_latents(name, at["eta"], scale / weights, shape=len(y), dims=dims),
+            self.add_latents(name, p.eta, p.scale / weights, shape=len(y), dims=dims),
             None if (weights == 1).all() else correction,
         )
 
@@ -152,33 +142,13 @@ class Quantile(NormalMixture):
         count = weights.sum()
         distinct, position = np.unique(y, return_inverse=True)
         mass = np.bincount(position, weights)
-        if mass.max() > max(0.25 * count, 5 * weights.max()):
+        if mass.max() > max(0.25 * count, 5):
             warn(
                 f"{column.name!r} has many ties: {mass.max() / count:.0%} of it equals "
                 f"{distinct[mass.argmax()]:g}. Quantiles of such data jump, and the bands, which "
                 "assume a continuous response, are unreliable near the tied value."
             )
         return self, y
-
-    @staticmethod
-    @summing_kernel
-    def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
-        """sum_i weight_i rho(y_i - eta_i) / sigma."""
-        total = 0.0
-        for i in range(len(y)):
-            residual = y[i] - eta[i]
-            total += weight[i] * (abs(residual) / 2 + (constant - 0.5) * residual)
-        return total / scale
-
-    @staticmethod
-    @kernel
-    def loss_slope(
-        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
-    ) -> float:
-        above, below = -constant / scale, (1 - constant) / scale
-        for i in range(len(y)):
-            slope[i] = weight[i] * (above if y[i] > eta[i] else below)
-        return 0.0
 
     @staticmethod
     @kernel

@@ -5,176 +5,74 @@
 is standard normal. delta is 1 for normal tails, and less for heavier ones.
 """
 
-import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
-from cosreg.models.compiled import inline_kernel, kernel
-from cosreg.models.compiled.elementary import exp, log, log_normal_cdf, log_normal_cdf_slope
-from cosreg.models.compiled.primitives import plus, scratch
-from cosreg.models.families.base import Distribution, Parameters, Scale, Typical
-from cosreg.models.families.distributional import Censorable, Distributional
-
-_SKEW_UNIT = 0.15
-_BLOCK, _THREE_BLOCKS = 64, 192
+from cosreg.models.arrays import Array
+from cosreg.models.likelihood.distributions import Frozen
+from cosreg.models.likelihood.family import Family, Parameters, Scale
+from cosreg.models.likelihood.functions import LOG_ROOT_TWO_PI, arcsinh, exp, log, log_ndtr, sinh
+from cosreg.models.likelihood.supports import IDENTITY, PROBIT, Real
 
 
-@inline_kernel
-def _parts(
-    residual: float, spread: float, skew: float, delta: float
-) -> tuple[float, float, float, float, float]:
-    """1 / (sigma delta), u, sqrt(1 + u^2), and the sinh and cosh of w = delta asinh(u) - skew."""
-    inverse = exp(-spread) / delta
-    u = residual * inverse
-    root = math.sqrt(1 + u * u)
-    grown = exp(delta * math.copysign(log(abs(u) + root), u) - skew)
-    return inverse, u, root, (grown - 1 / grown) / 2, (grown + 1 / grown) / 2
+def _standardised(y: Any, p: Any) -> tuple[Any, Any]:
+    """The residual over sigma delta, and the standard normal value that it stands for."""
+    u = (y - p.eta) * exp(-p.spread) / p.scale
+    return u, sinh(p.scale * arcsinh(u) - p.skew)
 
 
-class _Noise(NamedTuple):
-    """What is needed of a frozen scipy distribution."""
-
-    eta: Array
-    sigma: Array
-    skew: Array
-    delta: Array
-
-    def to_normal(self, y: Array) -> Array:
-        return np.sinh(
-            self.delta * np.arcsinh((y - self.eta) / (self.sigma * self.delta)) - self.skew
-        )
-
-    def from_normal(self, z: Any) -> Array:
-        return np.asarray(
-            self.eta + self.sigma * self.delta * np.sinh((np.arcsinh(z) + self.skew) / self.delta)
-        )
-
-    def logcdf(self, y: Array) -> Array:
-        from scipy.special import log_ndtr
-
-        return np.asarray(log_ndtr(self.to_normal(y)))
-
-    def logsf(self, y: Array) -> Array:
-        return _Noise(-self.eta, self.sigma, -self.skew, self.delta).logcdf(-y)
-
-    def cdf(self, y: Array) -> Array:
-        return np.exp(self.logcdf(y))
-
-    def sf(self, y: Array) -> Array:
-        return np.exp(self.logsf(y))
-
-    def ppf(self, level: Any) -> Array:
-        from scipy.special import ndtri
-
-        return self.from_normal(ndtri(level))
+def _from_normal(z: Any, p: Any) -> Any:
+    return p.eta + exp(p.spread) * p.scale * sinh((arcsinh(z) + p.skew) / p.scale)
 
 
-class _SinhArcsinh(Censorable):
-    def log_density(self, value: Tensor) -> Tensor:
-        import pymc as pm
-        import pytensor.tensor as pt
+class _Frozen(Frozen):
+    def cdf(self, y: Any) -> Any:
+        return PROBIT.inverse(_standardised(y, self.p)[1])
 
-        eta, sigma, skew, delta = (self.parameters[name] for name in _Noise._fields)
-        u = (value - eta) / (sigma * delta)
-        z = pt.sinh(delta * pt.arcsinh(u) - skew)
-        density = (pt.log1p(z**2) - pt.log1p(u**2) - z**2 - np.log(2 * np.pi)) / 2 - pt.log(sigma)
-        return self.with_tails(density, z, pm.Normal.dist())
+    def sf(self, y: Any) -> Any:
+        return PROBIT.inverse(-_standardised(y, self.p)[1])
 
-    @staticmethod
-    def dist(
-        eta: Tensor, sigma: Tensor, skew: Tensor, delta: Tensor, size: Tensor, **_: Tensor
-    ) -> Tensor:
-        import pymc as pm
-        import pytensor.tensor as pt
+    def logcdf(self, y: Any) -> Any:
+        return log_ndtr(_standardised(y, self.p)[1])
 
-        z = pm.Normal.dist(pt.zeros_like(eta), size=size)
-        return eta + sigma * delta * pt.sinh((pt.arcsinh(z) + skew) / delta)
+    def logsf(self, y: Any) -> Any:
+        return log_ndtr(-_standardised(y, self.p)[1])
+
+    def ppf(self, level: Any) -> Any:
+        return _from_normal(PROBIT.forward(level), self.p)
 
 
-@dataclass(frozen=True)
-class Shash(Distributional):
-    varying: bool = True
-
+class Shash(Family):
     name = "shash"
+    support = Real(IDENTITY._replace(meaning="location, which skew moves away from the median"))
     # Few rows say little of the tails, so the prior keeps delta between about 0.6 and 1.8.
-    scale = Scale("delta", prior=(10.0, 9.5), power=0, in_loss=True)
-    scale_label = "Tail weight (below 1: heavy tails)"
-    link = "location, which skew moves away from the median"
-    options = ("spread", "skew", "censored")
+    scale = Scale("delta", (10.0, 9.5), "Tail weight (below 1: heavy tails)")
+    further = MappingProxyType({"spread": 0.5, "skew": 0.15})
+
+    def logp(self, y: Any, p: Any) -> Any:
+        u, z = _standardised(y, p)
+        return (log((1 + z * z) / (1 + u * u)) - z * z) / 2 - p.spread - LOG_ROOT_TWO_PI
+
+    def log_tails(self, y: Any, p: Any) -> tuple[Any, Any]:
+        z = _standardised(y, p)[1]
+        return log_ndtr(z), log_ndtr(-z)
+
+    def scipy(self, stats: Any, p: Any) -> Any:
+        return _Frozen(p)
+
+    def pymc(self, pm: Any, p: Any) -> Any:
+        return lambda size: _from_normal(pm.Normal.dist(0 * p.eta, size=size), p)
+
+    def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
+        return np.asarray(_from_normal(rng.standard_normal(size), self.resolve(at)))
+
+    def estimate(self, at: Parameters) -> Array:
+        return np.asarray(_from_normal(0.0, self.resolve(at)))
 
     def describe(self) -> str:
         return "median"
 
-    def further(self, unit: float) -> dict[str, Typical]:
-        return super().further(unit) | {"skew": Typical(0.0, _SKEW_UNIT)}
-
-    def noise(self, at: Parameters) -> _Noise:
-        return _Noise(at["eta"], self.width(at), at["skew"], at["scale"])
-
-    def from_normal(self, z: Any, at: Parameters) -> Array:
-        return self.noise(at).from_normal(z)
-
-    def estimate(self, at: Parameters) -> Array:
-        return self.from_normal(0.0, at)
-
-    def log_density(self, y: Array, at: Parameters) -> Array:
-        noise = self.noise(at)
-        u, z = (y - noise.eta) / (noise.sigma * noise.delta), noise.to_normal(y)
-        density = (np.log1p(z**2) - np.log1p(u**2) - z**2 - np.log(2 * np.pi)) / 2 - at["spread"]
-        return self.with_tails(y, at, density)
-
-    def information(self, y: Array, row_scale: Array, noise: float) -> Array:
-        return np.full(len(y), 0.5 / noise**2)
-
-    def distribution(self, at: Parameters) -> Distribution:
-        return _SinhArcsinh.of(at, **self.noise(at)._asdict())
-
-    @staticmethod
-    @kernel
-    def total_loss(y: Array, eta: Array, weight: Array, scale: float, constant: float) -> float:
-        """z^2 / 2 - log cosh w + log(1 + u^2) / 2 + spread; if censored, -log Phi(-side z)."""
-        n = len(y)
-        spread, skew, side = eta[n:], eta[2 * n :], eta[3 * n :]
-        total = 0.0
-        for i in range(n):
-            _, _, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
-            own = z * z / 2 + log(root / cosh) + spread[i]
-            total = plus(total, 0.0 if side[i] else weight[i] * own)
-        for i in range(n):
-            if side[i]:
-                _, _, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
-                total -= weight[i] * log_normal_cdf(-side[i] * z)
-        return total
-
-    @staticmethod
-    @kernel
-    def loss_slope(
-        y: Array, eta: Array, weight: Array, scale: float, constant: float, slope: Array
-    ) -> float:
-        n = len(y)
-        spread, skew, side = eta[n:], eta[2 * n :], eta[3 * n :]
-        by_spread, by_skew = slope[n:], slope[2 * n :]
-        # By way of the stack, since a loop that writes to three arrays would not vectorise.
-        found = scratch(_THREE_BLOCKS)
-        for start in range(0, n, _BLOCK):
-            size = min(_BLOCK, n - start)
-            for k in range(size):
-                i = np.uintp(start + k)
-                inverse, u, root, z, cosh = _parts(y[i] - eta[i], spread[i], skew[i], scale)
-                by_w = weight[i] * z * (cosh - 1 / cosh)
-                by_u = (by_w * scale + weight[i] * u / root) / root
-                found[k], found[_BLOCK + k] = -by_u * inverse, weight[i] - by_u * u
-                found[2 * _BLOCK + k] = -by_w
-            for k in range(size):
-                slope[start + k], by_spread[start + k] = found[k], found[_BLOCK + k]
-                by_skew[start + k] = found[2 * _BLOCK + k]
-        for row in range(n):
-            if side[row]:
-                inverse, u, root, z, cosh = _parts(y[row] - eta[row], spread[row], skew[row], scale)
-                by_w = weight[row] * side[row] * log_normal_cdf_slope(-side[row] * z) * cosh
-                by_u = by_w * scale / root
-                slope[row], by_spread[row], by_skew[row] = -by_u * inverse, -by_u * u, -by_w
-        return 0.0
+    def heading(self) -> None:
+        return None

@@ -23,10 +23,12 @@ class Source:
     predictors: tuple[Predictor, ...]
     fitted: Covariates
     dimension: str | None
+    frame: pd.DataFrame | None = None
+    """The fitted rows of an `additive_predictor`."""
 
 
 @dataclass(frozen=True)
-class Rows:
+class NewTable:
     """A table, and what a source makes of it."""
 
     table: pd.DataFrame
@@ -38,7 +40,7 @@ class Filling:
     """How a container is filled. It is kept in the container's tag, which copies keep too."""
 
     source: Source
-    read: Callable[[Rows], NDArray[Any]]
+    read: Callable[[NewTable], NDArray[Any]]
     term: Term | None
     prefix: str
     """What a named model puts before the names of the term's variables."""
@@ -56,7 +58,7 @@ class Containers:
         self,
         name: str,
         values: NDArray[Any],
-        read: Callable[[Rows], NDArray[Any]],
+        read: Callable[[NewTable], NDArray[Any]],
         term: Term | None = None,
     ) -> Tensor:
         if self.source is None:

@@ -95,11 +95,11 @@ def _likeliest_probits(table: pd.DataFrame, subject: Indices, deck: Indices) -> 
     scores = np.tile(-np.sum(grid**2, axis=0) / 2, (int(subject.max()) + 1, 1))
     payoffs = table[["win", "loss"]].to_numpy() / _PAYOFF_UNIT
     for person, score in enumerate(scores):
-        expectancy, own = np.zeros((_DECKS, len(w))), subject == person
-        for done, (choice, (win, loss)) in enumerate(zip(deck[own], payoffs[own], strict=True)):
-            score += special.log_softmax((max(done, 1) / 10) ** (4 * c - 2) * expectancy, axis=0)[
-                choice
-            ]
+        expectancy = np.zeros((_DECKS, len(w)))
+        for done, trial in enumerate(np.flatnonzero(subject == person)):
+            choice, (win, loss) = deck[trial], payoffs[trial]
+            sensitivity = (max(done, 1) / 10) ** (4 * c - 2)
+            score += special.log_softmax(sensitivity * expectancy, axis=0)[choice]
             expectancy[choice] += a * ((1 - w) * win + w * loss - expectancy[choice])
     return grid[:, scores.argmax(axis=1)]
 

@@ -1,6 +1,7 @@
 """The PyMC graph of a regression: the definition that every sampler is tested against."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -8,11 +9,13 @@ import pytensor.tensor as pt
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Tensor
-from cosreg.models.families.base import Distribution, Parameters
+from cosreg.models.families.quantile import Quantile
+from cosreg.models.graphs.caution import Caution
 from cosreg.models.graphs.containers import Containers, Source
 from cosreg.models.graphs.outcomes import Outcomes
 from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import record_of
+from cosreg.models.likelihood.family import Distribution, Parameters
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Surroundings
 
@@ -30,6 +33,7 @@ def build_graph(
     """
     covariates, name = regression.covariates, regression.observed_name
     latent = latent and regression.latent_name is not None
+    is_loss = outcomes and isinstance(regression.family, Quantile) and not regression.scale_prior
     outcomes = None if latent else outcomes
     source = outcomes and Source(outcomes.design, regression.predictors, covariates, "row")
     containers = Containers(source or None, [name])
@@ -44,23 +48,24 @@ def build_graph(
             at = {k: pm.Deterministic(k + "_" * (k == name), v, dims="row") for k, v in at.items()}
 
         def per_row(field: str, values: Array) -> Tensor:
-            return (
-                containers.add(f"row_{field}", values, getattr(outcomes, field))
-                if outcomes
-                else values
-            )
+            if not outcomes:
+                return values
+            return containers.add(f"row_{field}", values, getattr(outcomes, field))
 
+        size: dict[str, Any] = {"dims": "row"}
+        if is_loss:
+            size["shape"] = (Caution()(graph.dim_lengths["row"]),)
         if latent:
-            observed = _observe_mixture(regression, at | {"scale": scale * regression.row_scale})
+            observed = _observe_mixture(
+                regression, at | {"scale": scale * regression.row_scale}, size
+            )
         else:
             if (regression.row_scale != 1).any() or (outcomes and outcomes.row_columns):
-                scale = scale * per_row("scale", regression.row_scale)
-            at |= {name: pt.as_tensor(per_row(name, own)) for name, own in regression.marks.items()}
-            observed = _observe(regression, at | {"scale": scale}, per_row)
+                at["row_scale"] = pt.as_tensor(per_row("scale", regression.row_scale))
+            at |= {key: pt.as_tensor(per_row(key, mark)) for key, mark in regression.marks.items()}
+            observed = _observe(regression, at | {"scale": scale}, per_row, size)
 
-    record = record_of(graph)
-    record.regression, record.observed = regression, observed
-    record.variables = list(graph.free_RVs)
+    record_of(graph).keep(graph, regression, observed)
     return graph
 
 
@@ -73,14 +78,19 @@ def _rough_precision(regression: Regression) -> Array:
     linear = covariates.linear @ prior.root
     cosines = [term.basis(covariates.inputs)[:, :leading] for term in smooths]
     columns = np.column_stack([linear / (np.abs(linear).max(initial=0) or 1), *cosines])
-    y = (regression.y - regression.offset)[rows] - covariates.linear @ prior.shift
+    family, row_scale = regression.family, regression.row_scale
+    rough = family.support.rough_eta(regression.middles, row_scale)
+    y = (rough - regression.offset)[rows] - covariates.linear @ prior.shift
     weights = regression.weights[rows]
     clipped = np.clip(y, *robust.quantiles(y, weights, [0.02, 0.98]))
     noise = robust.spread(clipped - columns @ np.linalg.lstsq(columns, clipped)[0], weights)
     noise = max(noise, 1e-3 * regression.unit)
-    return regression.weights * regression.family.information(
-        regression.y, regression.row_scale, noise
-    )
+    information = family.support.information(regression.y, row_scale, noise)
+    if family.scale.power:
+        information /= (row_scale / np.median(row_scale)) ** (2 / family.scale.power)
+    elif family.support.discrete and family.scale.spread:  # overdispersion caps it
+        information = 1 / (1 / information + 0.2)
+    return regression.weights * information
 
 
 def _add_scale(regression: Regression, precision: Array) -> Tensor:
@@ -99,27 +109,34 @@ def _add_scale(regression: Regression, precision: Array) -> Tensor:
 
 
 def _observe(
-    regression: Regression, at: Parameters, per_row: Callable[[str, Array], Tensor]
+    regression: Regression,
+    at: Parameters,
+    per_row: Callable[[str, Array], Tensor],
+    size: dict[str, Any],
 ) -> Tensor:
     family, copies = regression.family, len(regression.all_shifts)
-    kind, parameters = family.distribution(at)
-    dtype = kind.dist(**parameters, size=None).dtype
-    options = {"observed": per_row("y", regression.y.astype(dtype)), "dims": "row"}
-    if (regression.weights == 1).all() and copies == 1 and issubclass(kind, pm.Distribution):
-        return kind(regression.observed_name, **parameters, **options)
+    native = family.pymc(pm, family.resolve(at))
+    dtype = "int64" if family.support.discrete else "float64"
+    options = {"observed": per_row("y", regression.y.astype(dtype)), **size}
+    plain = (regression.weights == 1).all() and copies == 1 and not regression.marks
+    if plain and isinstance(native, tuple):
+        return native[0](regression.observed_name, **native[1], **options)
 
-    def given(values: tuple[Tensor, ...]) -> Distribution:
-        return family.distribution(dict(zip(at, values[: len(at)], strict=True)))
+    def given(values: tuple[Tensor, ...]) -> Parameters:
+        return dict(zip(at, values, strict=False))
 
-    def simulate(*values: Tensor) -> Tensor:
-        kind, parameters = given(values)
-        return kind.dist(**parameters, size=values[-1])
+    def random_tensor(*values: Tensor) -> Tensor:
+        found = family.pymc(pm, family.resolve(given(values)))
+        return found(values[-1]) if callable(found) else found[0].dist(**found[1], size=values[-1])
+
+    def random_array(*values: Array, rng: np.random.Generator, size: Any) -> Array:
+        return family.simulate(rng, given(values), size or values[0].shape).astype(dtype)
 
     def log_density(y: Tensor, *values: Tensor) -> Tensor:
         weights, *rest = values[len(at) :]
         shifts, shares = rest[: copies - 1], rest[copies - 1 :]
         shifted = [y, *(y - shift for shift in shifts)]
-        densities = map(given(values).log_density, shifted)
+        densities = (family.log_density(value, given(values)) for value in shifted)
         if shares:
             total = weights * sum(map(pt.mul, shares, densities))
         else:
@@ -133,22 +150,23 @@ def _observe(
     if regression.shares is not None:
         shares = per_row("shares", regression.shares.T)
         extra += [shares[:, copy] for copy in range(copies)]
+    options |= {"dist": random_tensor} if native else {"random": random_array, "dtype": dtype}
     return pm.CustomDist(
-        regression.observed_name, *at.values(), *extra, dist=simulate, logp=log_density, **options
+        regression.observed_name, *at.values(), *extra, logp=log_density, **options
     )
 
 
-def _observe_mixture(regression: Regression, at: Parameters) -> Tensor:
+def _observe_mixture(regression: Regression, at: Parameters, size: dict[str, Any]) -> Tensor:
     count, rows = len(regression.y), regression.latent_rows()
     assert regression.mixture
     (kind, parameters), correction = regression.mixture.conditional(
         str(regression.latent_name),
         rows.y,
-        {name: value[rows.origin] for name, value in at.items()},
+        regression.family.resolve({name: value[rows.origin] for name, value in at.items()}),
         rows.weights,
         "row" if len(rows.y) == count else None,
     )
-    options = {"observed": regression.y, "dims": "row"}
+    options = {"observed": regression.y, **size}
     if correction is None and len(rows.y) == count:
         return kind(regression.observed_name, **parameters, **options)
 

@@ -11,7 +11,7 @@ from cosreg.models.assembly import covariates_for
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.rows import complete_rows
 from cosreg.models.errors import InputError, check_choice
-from cosreg.models.graphs.containers import Rows, Source, fillings
+from cosreg.models.graphs.containers import NewTable, Source, fillings
 from cosreg.models.graphs.new_groups import set_new_groups
 from cosreg.models.graphs.record import record_of
 from cosreg.models.new_rows import check_reach
@@ -59,10 +59,10 @@ def set_data(data: Any, model: pm.Model | None = None, *, extrapolate: str = "wa
             set_new_groups(graph.root, filling.prefix, filling.term, container, labels)
 
 
-def _read(source: Source, table: pd.DataFrame, extrapolate: str) -> Rows:
+def _read(source: Source, table: pd.DataFrame, extrapolate: str) -> NewTable:
     design = source.design
     frame = complete_rows(table, design.formula, design.columns)
     covariates = covariates_for(design, frame, source.predictors)
     terms = [term for predictor in source.predictors for term in predictor.terms]
     check_reach(design, terms, frame, covariates.inputs, source.fitted.inputs, extrapolate)
-    return Rows(table, covariates)
+    return NewTable(table, covariates)

@@ -7,11 +7,11 @@ import pandas as pd
 
 from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
-from cosreg.models.data.expressions import aliases_in
+from cosreg.models.data.limits import read_marks
 from cosreg.models.data.per_row import read_per_row, read_precisions
 from cosreg.models.data.table import select, unusable
 from cosreg.models.errors import InputError
-from cosreg.models.graphs.containers import Rows
+from cosreg.models.graphs.containers import NewTable
 from cosreg.models.new_rows import read_responses
 from cosreg.models.regression import Regression
 
@@ -26,45 +26,61 @@ class Outcomes:
     """For weights, precisions and trials, the column that gives them."""
     usual_scale: float
     """What multiplies the scale in a new row of precision 1."""
+    censoring_sign: int
+    """What turns a table's sides into the response's."""
 
-    def y(self, rows: Rows) -> Array:
+    def y(self, rows: NewTable) -> Array:
         """NaN where the table has no response."""
         design, response = self.design, self.design.formula.response
-        names = [design.columns[alias].name for alias in aliases_in(response)]
+        names = design.formula.names_in(response)
         y = np.full(len(rows.table), np.nan)
         if not set(names) <= set(rows.table.columns):
             return y
         known = ~unusable(select(rows.table, names)).any(axis=1).to_numpy()
         if not known.any():
             return y
-        y[known] = read_responses(self.regression, design, self.frame, rows.table[known])
+        y[known] = read_responses(self.regression, design, self.frame, self._limits(rows)[0][known])
         return y
 
-    def weights(self, rows: Rows) -> Array:
+    def weights(self, rows: NewTable) -> Array:
         """They do not affect new draws, so the table may lack them."""
         name = self.row_columns.get("weights")
         return read_per_row("weights", name if name in rows.table.columns else None, rows.table)
 
-    def scale(self, rows: Rows) -> Array:
-        counted = (
-            "trials" in self.regression.family.options and (self.regression.row_scale != 1).any()
-        )
+    def scale(self, rows: NewTable) -> Array:
+        counted = self.regression.family.support.discrete and (self.regression.row_scale != 1).any()
         if counted and "trials" not in self.row_columns:
             raise InputError("For new rows' counts, give trials to Model as a column's name.")
         return self.usual_scale / read_precisions(self.row_columns, rows.table)
 
-    def censored(self, rows: Rows) -> Array:
-        """It does not affect new draws, so the table may lack it."""
-        name = self.row_columns.get("censored")
-        if name not in rows.table.columns:
-            return np.zeros(len(rows.table))
-        return np.nan_to_num(read_per_row("censored", name, rows.table))
+    def censored(self, rows: NewTable) -> Array:
+        return self._limits(rows)[1].get("censored", np.zeros(len(rows.table)))
 
-    def shifts(self, rows: Rows) -> Array:
+    def width(self, rows: NewTable) -> Array:
+        return self._limits(rows)[1].get("width", np.zeros(len(rows.table)))
+
+    def _limits(self, rows: NewTable) -> tuple[pd.DataFrame, dict[str, Array]]:
+        """They do not affect new draws, so the table may lack them."""
+        table, named, formula = rows.table, self.row_columns, self.design.formula
+        needed = [named.get("censored"), *formula.names_in(formula.response)]
+        needed += [named["upper"]] if "upper" in named else []
+        if not set(needed) <= set(table.columns):
+            return table, {}
+        known = table[needed[:2]].notna().all(axis=1).to_numpy()
+        given = self.design, self.regression.family.support, named, self.censoring_sign
+        closed, found = read_marks(table[known], *given)
+        marks = {name: np.zeros(len(table)) for name in found}
+        table = table.astype({needed[1]: float})
+        table.loc[known, needed[1]] = closed[needed[1]].to_numpy(float)
+        for name, values in found.items():
+            marks[name][known] = values
+        return table, marks
+
+    def shifts(self, rows: NewTable) -> Array:
         """Rows by copies. Calibration shifts only the rows that it has seen."""
         return np.zeros((len(rows.table), len(self.regression.all_shifts) - 1))
 
-    def shares(self, rows: Rows) -> Array:
+    def shares(self, rows: NewTable) -> Array:
         """Rows by copies. Copies that are not shifted are alike, so any shares will do."""
         copies = len(self.regression.all_shifts)
         return np.full((len(rows.table), copies), 1 / copies)

@@ -1,6 +1,7 @@
 """Parts for a PyMC model of one's own."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from numpy.typing import ArrayLike
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Array, Tensor
-from cosreg.models.assembly import assemble_predictor
+from cosreg.models.assembly import assemble_predictor, with_selection
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.rows import complete_rows
-from cosreg.models.errors import InputError, check_count, check_positive
+from cosreg.models.errors import InputError, check_count, check_positive, check_switch
 from cosreg.models.families.quantile import Quantile
+from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.graphs.containers import Containers, Source
 from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import LikelihoodPart, record_of
@@ -43,6 +44,7 @@ def additive_predictor(
     *,
     unit: float = 1,
     priors: Priors | None = None,
+    select: bool = False,
     dims: Dims = None,
 ) -> Tensor:
     """Add a right-hand side, such as "s(x) + g + (1 | site)", to the current model.
@@ -53,7 +55,7 @@ def additive_predictor(
 
     `unit` is the rough size of an effect. By default the intercept, and the coefficient of each
     standardised column, is N(0, (2.5 unit)^2). So add a constant to the result if its level is
-    many units from zero.
+    many units from zero. `select` is as in `Model`.
     """
     graph, unit = pm.modelcontext(None), check_positive("unit", unit)
     priors = Priors() if priors is None else priors
@@ -65,15 +67,17 @@ def additive_predictor(
     parsed = parse_formula(formula, list(table.columns), BUILDERS, response=False)
     frame = complete_rows(table, parsed)
     design, weights = Design(parsed, frame), np.ones(len(frame))
-    setting = Setting(design, frame, design.inputs(frame), weights, priors, unit, scaled=False)
+    select = check_switch("select", select)
+    setting = Setting(design, frame, design.inputs(frame), weights, priors, unit, False, select)
     predictor, covariates = assemble_predictor(setting)
-    terms = tuple(term.renamed(lambda own: f"{name}_{own}") for term in predictor.terms)
+    terms = tuple(term.renamed(lambda stem: f"{name}_{stem}") for term in predictor.terms)
     predictor = replace(predictor, terms=terms, parameter=name)
     labels, sd = list(predictor.labels), _BETA_SD * unit
     prior = beta_prior(covariates.linear, labels, weights, priors, centre=0, sd=sd, scaled=False)
+    prior = with_selection(prior, setting, predictor, covariates)
 
     rows = _row_dimension(graph, dims, len(frame))
-    containers = Containers(Source(design, (predictor,), covariates, rows))
+    containers = Containers(Source(design, (predictor,), covariates, rows, frame))
     around = Surroundings(covariates.inputs, 2 * weights / unit**2)  # a guess at the noise
     values = add_predictors([predictor], covariates, prior, around, containers, f"_{name}")
     return pm.Deterministic(name, values[name], dims=rows)
@@ -165,7 +169,7 @@ def asymmetric_laplace(
     kind, parameters = (
         family.add_latents(f"{name}_u", mu, scale, **size)
         if latent
-        else family.distribution({"eta": mu, "scale": scale})
+        else family.pymc(pm, SimpleNamespace(eta=mu, scale=scale))
     )
     variable = kind(name, **parameters, observed=observed, **size)
     latents = graph[f"{name}_u"] if latent else None

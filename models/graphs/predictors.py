@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.data.covariates import Covariates
-from cosreg.models.graphs.containers import Containers, Rows
+from cosreg.models.graphs.containers import Containers, NewTable
+from cosreg.models.graphs.transforms import Decorrelated, Standardised
 from cosreg.models.predictor import Predictor, beta_labels
-from cosreg.models.priors import StandardisedBeta
+from cosreg.models.priors import SELECTED_TAU2, StandardisedBeta
 from cosreg.models.terms.base import Surroundings, Term
-from cosreg.models.transforms import Decorrelated, Standardised
 
 
 def add_predictors(
@@ -29,25 +29,25 @@ def add_predictors(
 ) -> dict[str, Tensor]:
     """Add beta and the terms to the current model, and return the value of each parameter."""
     linear, addends, arounds = covariates.linear @ prior.root, [], []
-    for own in predictors:
+    for predictor in predictors:
         # A row tells about as much of a log spread or a skew, whatever the units of y.
-        precision = around.precision if own is predictors[0] else np.ones(len(linear))
-        mask = np.isin(np.arange(linear.shape[1]), list(own.positions.values()))
+        precision = around.precision if predictor is predictors[0] else np.ones(len(linear))
+        mask = np.isin(np.arange(linear.shape[1]), list(predictor.positions.values()))
         arounds.append(replace(around, precision=precision, linear=linear * mask))
-        addends.append([_add_term(term, arounds[-1], containers) for term in own.terms])
-        if own.offsets:
-            name, offset = f"offset_{own.parameter}", own.offset(covariates)
-            addends[-1].append(containers.add(name, offset, partial(_offset, own)))
+        addends.append([_add_term(term, arounds[-1], containers) for term in predictor.terms])
+        if predictor.offsets:
+            name, offset = f"offset_{predictor.parameter}", predictor.offset(covariates)
+            addends[-1].append(containers.add(name, offset, partial(_offset, predictor)))
     if len(prior.mean):
         beta = _add_beta(suffix, predictors, prior, arounds)
-    for own, parts in zip(predictors, addends, strict=True):
-        if own.labels:
-            name, columns = f"linear_{own.parameter}", covariates.linear[:, own.span]
-            data = containers.add(name, columns, partial(_linear, own))
-            parts.insert(0, pt.dot(data, beta if len(predictors) == 1 else beta[own.span]))
+    for predictor, parts in zip(predictors, addends, strict=True):
+        if predictor.labels:
+            name, columns = f"linear_{predictor.parameter}", covariates.linear[:, predictor.span]
+            data = containers.add(name, columns, partial(_linear, predictor))
+            parts.insert(0, pt.dot(data, beta if len(predictors) == 1 else beta[predictor.span]))
     return {
-        own.parameter: sum(parts[1:], pt.as_tensor(parts[0]))
-        for own, parts in zip(predictors, addends, strict=True)
+        predictor.parameter: sum(parts[1:], pt.as_tensor(parts[0]))
+        for predictor, parts in zip(predictors, addends, strict=True)
     }
 
 
@@ -59,15 +59,15 @@ def _add_term(term: Term, around: Surroundings, containers: Containers) -> Tenso
     return term.add_to_graph(data, around)
 
 
-def _linear(predictor: Predictor, rows: Rows) -> Array:
+def _linear(predictor: Predictor, rows: NewTable) -> Array:
     return rows.covariates.linear[:, predictor.span]
 
 
-def _offset(predictor: Predictor, rows: Rows) -> Array:
+def _offset(predictor: Predictor, rows: NewTable) -> Array:
     return predictor.offset(rows.covariates)
 
 
-def _data(term: Term, key: str, rows: Rows) -> NDArray[Any]:
+def _data(term: Term, key: str, rows: NewTable) -> NDArray[Any]:
     return term.graph_data(rows.covariates.inputs)[key]
 
 
@@ -84,9 +84,9 @@ def _add_beta(
     """
     labels, precision = beta_labels(predictors), np.eye(len(prior.mean))
     graph, overlap = pm.modelcontext(None), pt.zeros(len(labels), dtype="float64")
-    for own, around in zip(predictors, arounds, strict=True):
+    for predictor, around in zip(predictors, arounds, strict=True):
         precision += around.linear_precision - np.eye(len(labels))
-        for term in own.terms:
+        for term in predictor.terms:
             coefficients = graph[term.coefficient_name]
             if isinstance(graph.rvs_to_transforms[coefficients], Decorrelated):
                 overlap += pt.dot(around.overlap(term.basis(around.inputs)), coefficients)
@@ -102,14 +102,18 @@ def _add_beta(
         b = pt.dot(beta - prior.shift, inverse_root.T)
         return pm.logp(pm.Normal.dist(prior.mean, sd), b).sum(axis=-1) - log_determinant
 
+    sd = pt.sqrt(around.scale) if prior.scaled else np.float64(1)
+    for selected in prior.selected:
+        tau2 = pm.InverseGamma(selected.tau2_name + suffix, *map(np.float64, SELECTED_TAU2))
+        sd = pt.where(np.isin(np.arange(size), selected.columns), pt.sqrt(tau2), sd)
     return pm.CustomDist(
         f"beta{suffix}",
         overlap,
-        pt.sqrt(around.scale) if prior.scaled else np.float64(1),
+        sd,
         dist=simulate,
         logp=log_density,
         support_point=lambda *_: pt.as_tensor(prior.shift),
-        signature="(k),()->(k)",
+        signature="(k),(k)->(k)" if prior.selected else "(k),()->(k)",
         class_name="MvNormal",
         dims=dimension,
         default_transform=Standardised(prior, precision),

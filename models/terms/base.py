@@ -1,7 +1,7 @@
 """What every term beyond the linear ones provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
-from cosreg.models.data.calls import Call
 from cosreg.models.data.design import Design
+from cosreg.models.formula.calls import Call
 from cosreg.models.priors import DEFAULT_TAU2, Priors
 
 # Far below anything that data could show, and high enough for its powers not to overflow.
@@ -63,6 +63,10 @@ class Setting:
     """The spread of the response, on the scale of the linear predictor."""
     scaled: bool
     """Whether the family's scale multiplies the prior variance of a smooth's coefficients."""
+    select: bool = False
+    """Whether smooths and linear terms may shrink to nothing."""
+    most_basis: int = 1000
+    """A cap on a smooth's default basis."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,8 @@ class Term(ABC):
     symbol: ClassVar[str] = "theta"
     conjugate: ClassVar[bool] = True
     """Whether the term is linear in its coefficients, as Gibbs updates need."""
+    sparse: ClassVar[bool] = False
+    """Whether each coefficient's variance has a local scale too, which makes it Cauchy."""
 
     def __init_subclass__(cls) -> None:
         def depth(method: str) -> int:
@@ -133,6 +139,11 @@ class Term(ABC):
         for method in ("columns", "evaluate", "graph_data", "add_to_graph"):
             if depth(method) > changed and getattr(cls, method) is not getattr(Term, method):
                 setattr(cls, method, getattr(Term, method))
+
+    @property
+    def whole(self) -> str:
+        """The label under which users see it, which its parts share."""
+        return self.label
 
     @property
     def coefficient_name(self) -> str:
@@ -250,7 +261,7 @@ class Term(ABC):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from cosreg.models.transforms import Decorrelated, PartlyCentred
+        from cosreg.models.graphs.transforms import Decorrelated, PartlyCentred
 
         graph = pm.modelcontext(None)
         dimension = graph.name_for(self.dimension)  # nested models share their dimensions
@@ -266,6 +277,19 @@ class Term(ABC):
             dims=dimension,
             default_transform=transform(self, information),
         )
+
+
+def wholes(terms: Iterable[Term]) -> dict[str, list[Term]]:
+    """The terms as users wrote them, each with its parts."""
+    parts: dict[str, list[Term]] = {}
+    for term in terms:
+        parts.setdefault(term.whole, []).append(term)
+    return parts
+
+
+def variable_name(text: str) -> str:
+    """netCDF would read a slash as a path."""
+    return text.replace("/", "|")
 
 
 Builder: TypeAlias = Callable[[Call, Setting], list[Term]]

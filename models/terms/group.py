@@ -14,10 +14,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Draws, Flags, Indices, Tensor
-from cosreg.models.data.bars import GROUP
-from cosreg.models.data.calls import Call
 from cosreg.models.errors import InputError
-from cosreg.models.names import variable_name
+from cosreg.models.formula.bars import GROUP
+from cosreg.models.formula.calls import Call
 from cosreg.models.terms.base import (
     PHI_SD,
     Columns,
@@ -26,31 +25,16 @@ from cosreg.models.terms.base import (
     Surroundings,
     Term,
     spelled,
+    variable_name,
 )
+from cosreg.models.terms.slopes import Slope, Wave, waves
 
 # For a standardised response. It allows group differences down to a few hundredths of the spread.
 _DEFAULT_TAU2 = (0.5, 0.002)
+_WAVE_DECAY = 0.3  # of that rate, from each wave to the next
 _MOST_CORRELATED = 12
 POPULATION = -1
 """As a row's level: no group's effect at all. Levels not seen in fitting are lower still."""
-
-
-@dataclass(frozen=True)
-class Slope:
-    """What a group's effect multiplies: (x - centre) / spread, which frees the prior of units."""
-
-    input: str
-    label: str
-    level: int | None = None
-    """If the input is a factor, x is the indicator of this level."""
-    centre: float = 0.0
-    spread: float = 1.0
-
-    def values(self, inputs: dict[str, Array]) -> Array:
-        x = inputs[self.input]
-        return np.asarray(
-            ((x if self.level is None else x == self.level) - self.centre) / self.spread
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,8 +43,14 @@ class Group(Term):
     slope: Slope | None = None
     previous: "Group | None" = None
     """The last of the earlier terms that this one is correlated with."""
+    curve: str = ""
+    """The label of the group curves that it is a part of, if any."""
 
     symbol = "alpha"
+
+    @property
+    def whole(self) -> str:
+        return self.label.partition("(")[0] + self.curve if self.curve else self.label
 
     @property
     def dimension(self) -> str:
@@ -98,8 +88,8 @@ class Group(Term):
         return np.asarray(self.levels(inputs) < POPULATION)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
-        own = self.levels(inputs)[:, None] == np.arange(len(self.groups))
-        return np.asarray(own * self.multiplier(inputs)[:, None])
+        members = self.levels(inputs)[:, None] == np.arange(len(self.groups))
+        return np.asarray(members * self.multiplier(inputs)[:, None])
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
         levels = self.levels(inputs)
@@ -115,9 +105,9 @@ class Group(Term):
         for term in [*self.earlier[::-1], self]:
             seed = [-level, zlib.crc32(term.name.encode())] if term.slope else -level
             sd = np.sqrt(draws[term.tau2_name])
-            own = sd * np.random.default_rng(seed).standard_normal(len(sd))
-            own += sum(draws[phi] * c for phi, c in zip(term.phi_names, effects, strict=True))
-            effects.insert(0, own - own.mean())
+            effect = sd * np.random.default_rng(seed).standard_normal(len(sd))
+            effect += sum(draws[phi] * c for phi, c in zip(term.phi_names, effects, strict=True))
+            effects.insert(0, effect - effect.mean())
         return effects[0]
 
     def renamed(self, rename: Callable[[str], str]) -> "Group":
@@ -131,6 +121,8 @@ class Group(Term):
         text, slope = f"{len(self.groups):,} groups", self.slope
         if not slope:
             return text
+        if isinstance(slope, Wave):
+            return f"{text}, times a bend whose mean square is 1"
         shifted = f"({slope.label} {'-+'[slope.centre < 0]} {abs(slope.centre):.6g})"
         return f"{text}, times {shifted if slope.centre else slope.label} / {slope.spread:.4g}"
 
@@ -156,7 +148,7 @@ class Group(Term):
     def _add_regression(self, information: Array) -> Tensor:
         import pymc as pm
 
-        from cosreg.models.transforms import PartlyCentredOnMean
+        from cosreg.models.graphs.transforms import PartlyCentredOnMean
 
         graph = pm.modelcontext(None)
         dimension = graph.name_for(self.dimension)
@@ -205,6 +197,22 @@ def group_terms(call: Call, setting: Setting) -> list[Term]:
             previous=terms[-1] if terms and correlated else None,
         )
         terms.append(group)
+    return _with_curves(terms, call, setting) if call.options["curves"] else list(terms)
+
+
+def _with_curves(lines: list[Group], call: Call, setting: Setting) -> list[Term]:
+    """The level and the line may be correlated. Each wave is independent, with its own variance."""
+    spell, groups = setting.design.formula.spell, setting.design.grouping(call.argument).name
+    effects = [f"s({spell(x)})" if x in call.options["curves"] else spell(x) for x in call.slopes]
+    curve, terms = f"({' + '.join(effects)} | {groups})", list[Group]()
+    for term in lines:
+        terms.append(replace(term, curve=curve, previous=term.previous and terms[-1]))
+    first, stem = terms[0], variable_name(groups)
+    for x, basis in call.options["curves"].items():
+        for order, wave in enumerate(waves(x, basis, first.levels(setting.inputs), setting), 1):
+            named = replace(first, name=f"{stem}_{variable_name(wave.label)}", slope=wave)
+            tau2 = first.tau2[0], first.tau2[1] * _WAVE_DECAY**order
+            terms.append(replace(named, label=f"({wave.label} | {groups})", tau2=tau2))
     return list(terms)
 
 
@@ -213,17 +221,17 @@ def _slopes(call: Call, setting: Setting) -> list[Slope]:
     design, intercept = setting.design, call.options["intercept"]
     slopes: list[Slope] = []
     spanned = intercept
-    for own in call.slopes:
-        label, column = design.formula.spell(own), design.columns.get(own)
-        if np.ptp(setting.inputs[own]) == 0:
+    for expression in call.slopes:
+        label, column = design.formula.spell(expression), design.columns.get(expression)
+        if np.ptp(setting.inputs[expression]) == 0:
             raise InputError(f"{label!r} is constant, so groups cannot have a slope in it.")
         if not column or column.kind != "factor":
-            slopes.append(Slope(own, label))
+            slopes.append(Slope(expression, label))
             continue
         if not call.options["correlated"]:
             raise InputError(f"With ||, slopes must be numbers, but {label!r} is a factor. Use |.")
         levels = list(enumerate(column.levels))[int(spanned) :]
-        slopes += [Slope(own, f"{label}[{level}]", place) for place, level in levels]
+        slopes += [Slope(expression, f"{label}[{level}]", place) for place, level in levels]
         spanned = True
 
     def standardised(slope: Slope) -> Slope:

@@ -1,7 +1,7 @@
 """offset(x): a known part of the predictor, with no coefficient."""
 
-from cosreg.models.data.calls import Call
 from cosreg.models.errors import InputError
+from cosreg.models.formula.calls import Call
 from cosreg.models.terms.base import Setting, Term, spelled
 
 OFFSET = "offset"

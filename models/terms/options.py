@@ -1,14 +1,15 @@
 """From the options of s() to the terms that it stands for."""
 
 import warnings
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from cosreg.models import robust
-from cosreg.models.data.calls import Call
+from cosreg.models.arrays import Array
 from cosreg.models.data.dates import to_days
 from cosreg.models.data.table import Column
 from cosreg.models.errors import (
@@ -20,9 +21,12 @@ from cosreg.models.errors import (
     suggestion,
     warn,
 )
+from cosreg.models.formula.calls import Call
+from cosreg.models.formula.dots import LEAST_DISTINCT
+from cosreg.models.formula.widths import warn_of_size
 from cosreg.models.memory import require_memory
-from cosreg.models.names import variable_name
-from cosreg.models.terms.base import Setting, Term, spelled
+from cosreg.models.terms.base import Setting, Term, spelled, variable_name
+from cosreg.models.terms.local import local_term
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
 from cosreg.models.terms.smooth import (
@@ -32,15 +36,33 @@ from cosreg.models.terms.smooth import (
     Smooth,
     check_bounds,
     default_priors,
+    rows_under,
 )
 from cosreg.models.terms.surface import surface_term
-from cosreg.models.terms.turning import Turning
+from cosreg.models.terms.turning import LEAN_SD, PSI_RANGE, Turning
 from cosreg.models.terms.warp import learn_warp
 
-_OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape")
+_OPTIONS = ("basis", "linear", "bounds", "periodic", "by", "shape", "adaptive")
 _ROWS_PER_COSINE = 4
 _MARGIN_BASIS = 40
 _SHAPED_BASIS = 20  # its square has twice the frequencies
+_MANY_SHAPED = 100
+_MOST_CURVES = 2000
+
+
+class _Kind(NamedTuple):
+    """What sets one kind of smooth apart."""
+
+    make: Callable[..., Smooth]
+    """Its class, with the fields that only it has."""
+    tau2: tuple[float, float]
+    gamma_rate: float
+    largest_basis: int = DEFAULT_BASIS
+    """These three are defaults."""
+    margin: float = 0.0
+    warped: bool = False
+    waves: int = 1
+    """How many coefficients each frequency has."""
 
 
 @spelled("s")
@@ -48,92 +70,121 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     if call.second:
         return _surface_terms(call, setting)
     design, priors = setting.design, setting.priors
-    options = {option: value for option, value in call.options.items() if value is not None}
-    name = design.formula.spell(call.argument)
+    name = stem = design.formula.spell(call.argument)
     label = f"s({name})"
-    for option in call.options:
-        if option not in _OPTIONS:
-            raise InputError(f"{label} has no option {option!r}. {suggestion(option, _OPTIONS)}")
-    design.require_numbers(call.argument, setting.frame)
-    x = setting.inputs[call.argument]
-    periodic = _switch(options, "periodic", False, label)
-    shape = SHAPES[check_choice("shape", options["shape"], SHAPES)] if "shape" in options else None
-    if shape and periodic:
-        raise InputError(f"{label} cannot both be periodic and have a shape.")
-    lineless = periodic or bool(shape and (shape.monotone or shape.turning))
-    linear = _switch(options, "linear", not lineless, label)
-    if lineless and (linear or (shape and name in design.labels)):
-        raise InputError(f"A free straight line in {name} would undo the constraint on {label}.")
-
-    column = design.column_of(call.argument)
-    given = _numeric_bounds(options.get("bounds"), column, periodic)
-    bounds = check_bounds(label, x, given, must_hold=not periodic, column=column)
-    distinct = np.unique(x)
-    if len(distinct) < 5:
+    options = _checked_options(call, name, setting)
+    x, column = setting.inputs[call.argument], design.column_of(call.argument)
+    bounds, distinct = _bounds(options, x, column, label), np.unique(x)
+    if len(distinct) < LEAST_DISTINCT:
         warn(
             f"{name!r} has only {len(distinct)} distinct values, so the prior decides the shape of "
             f"{label} between them. Consider {name} or C({name}) instead."
         )
-    if periodic and "bounds" not in options:
-        ends = " to ".join(map(column.spell, bounds))
-        warn(f"{label} joins {ends}. If that is not one period, give bounds.")
-    stem = name
-    if periodic and _has_sibling(call, design.formula.calls):
+    if options["periodic"] and _has_sibling(call, design.formula.calls):
         period = f"{bounds[1] - bounds[0]:g}"
         stem, label = f"{name}_period_{period}", f"s({name}, period={period})"
-    curves = list(_multipliers(options, setting, label))
-    # A margin or a warp would change what stated bounds or a stated tau2 mean.
-    published = "bounds" in options or priors.tau2 or periodic
-    flat_ends = not linear and not shape  # linear=False asks for the cosines as they are
-    margin = 0.0 if published or flat_ends else MARGIN
-    most = _SHAPED_BASIS if shape else _MARGIN_BASIS if margin else DEFAULT_BASIS
-
-    def size(by: By | None) -> int:
-        own = setting.inputs[by.input] == by.level if by and by.level is not None else slice(None)
-        # With nearly a cosine for each row, a smooth could pass for the noise.
-        room = min(
-            len(np.unique(x[own])) - 1, int(setting.weights[own].sum() / _ROWS_PER_COSINE + 1e-9)
-        )
-        default = min(most, int(max(room, 4) * (1 + 2 * margin))) // (1 + periodic)
-        return check_count(f"basis in {label}", options.get("basis", default), 1)
-
-    count = sum(size(by) for _, by in curves) * (1 + periodic)
-    require_memory(
-        16 * count**2,
-        f"{label}, with {count:,} coefficients,",
-        "Use a smaller basis, or fewer levels in by.",
-    )
-    plain = published or (shape and shape.integrals == 2)  # a warp would bend a convex curve
-
-    kind: type[Smooth] = Periodic if periodic else Smooth
-    variance = 1.0 if setting.scaled else setting.unit**2
-    tau2, gamma_rate = default_priors(margin)
-    own: dict[str, Any] = {"scaled": setting.scaled}
-    if shape:
-        # theta^2 is a slope or a curvature, so tau2 has the response's units, not their square.
-        kind = Turning if shape.turning else Shaped
-        variance = setting.unit * 10 ** (shape.integrals - 1)
-        tau2, gamma_rate = SHAPED_TAU2, SHAPED_GAMMA_RATE
-        own = {"shape": options["shape"], "middle": robust.median(x, setting.weights)}
-    return [
-        kind(
+    kind, curves = _kind(options, x, setting), list(_multipliers(options, setting, label))
+    sizes = _sizes(kind, options, x, (by for _, by in curves), setting, label)
+    smooths = [
+        kind.make(
             name=variable_name(stem + suffix),
             label=f"{label}:{by.label}" if by else label,
             input=call.argument,
-            tau2=priors.tau2 or (tau2[0], tau2[1] * variance / (by.square if by else 1)),
-            gamma_rate=priors.gamma_rate or gamma_rate,
-            size=size(by),
+            tau2=priors.tau2 or (kind.tau2[0], kind.tau2[1] / (by.square if by else 1)),
+            gamma_rate=priors.gamma_rate or kind.gamma_rate,
+            size=size,
             dated=column.kind == "date",
             zone=column.zone,
             bounds=bounds,
-            line=None if not linear else f"{name}:{by.label}" if by else name,
-            warp=None if plain else learn_warp(distinct),
+            line=None if not options["linear"] else f"{name}:{by.label}" if by else name,
+            warp=learn_warp(distinct) if kind.warped else None,
             by=by,
-            margin=margin,
-            **own,
+            margin=kind.margin,
         )
-        for suffix, by in curves
+        for (suffix, by), size in zip(curves, sizes, strict=True)
     ]
+    adaptive = smooths if options["adaptive"] else []
+    return [*smooths, *(local_term(smooth, setting.inputs, setting.unit) for smooth in adaptive)]
+
+
+def _checked_options(call: Call, name: str, setting: Setting) -> dict[str, Any]:
+    """Those that were given, and always `periodic`, `linear` and `adaptive`."""
+    label = f"s({name})"
+    for option in call.options:
+        if option not in _OPTIONS:
+            raise InputError(f"{label} has no option {option!r}. {suggestion(option, _OPTIONS)}")
+    setting.design.require_numbers(call.argument, setting.frame)
+    options = {option: value for option, value in call.options.items() if value is not None}
+    periodic = check_switch(f"periodic in {label}", options.get("periodic", False))
+    shape = SHAPES[check_choice("shape", options["shape"], SHAPES)] if "shape" in options else None
+    if shape and periodic:
+        raise InputError(f"{label} cannot both be periodic and have a shape.")
+    adaptive = check_switch(f"adaptive in {label}", options.get("adaptive", False))
+    if shape and adaptive:
+        raise InputError(f"The free steps and bumps of adaptive would undo the shape of {label}.")
+    lineless = periodic or bool(shape and (shape.monotone or shape.turning))
+    linear = check_switch(f"linear in {label}", options.get("linear", not lineless))
+    if lineless and (linear or (shape and name in setting.design.labels)):
+        raise InputError(f"A free straight line in {name} would undo the constraint on {label}.")
+    return options | {"periodic": periodic, "linear": linear, "adaptive": adaptive}
+
+
+def _kind(options: dict[str, Any], x: Array, setting: Setting) -> _Kind:
+    # A margin or a warp would change what stated bounds or a stated tau2 mean.
+    free = not ("bounds" in options or setting.priors.tau2 or options["periodic"])
+    if shape := SHAPES.get(options.get("shape", "")):
+        middle = robust.median(x, setting.weights)
+        turning = partial(Turning, lean_sd=LEAN_SD, psi_range=PSI_RANGE)
+        make = partial(turning if shape.turning else Shaped, shape=options["shape"], middle=middle)
+        # theta^2 is a slope or a curvature, so tau2 has the response's units, not their square.
+        tau2 = SHAPED_TAU2[0], SHAPED_TAU2[1] * (setting.unit * 10 ** (shape.integrals - 1))
+        warped = free and shape.integrals != 2  # a warp would bend a convex curve
+        return _Kind(make, tau2, SHAPED_GAMMA_RATE, _SHAPED_BASIS, MARGIN * free, warped)
+
+    # linear=False asks for the cosines as they are.
+    margin = MARGIN if free and options["linear"] else 0.0
+    tau2, gamma_rate = default_priors(margin)
+    tau2 = tau2[0], tau2[1] * (1.0 if setting.scaled else setting.unit**2)
+    if options["periodic"]:
+        return _Kind(partial(Periodic, scaled=setting.scaled), tau2, gamma_rate, waves=2)
+    basis = _MARGIN_BASIS if margin else DEFAULT_BASIS
+    return _Kind(partial(Smooth, scaled=setting.scaled), tau2, gamma_rate, basis, margin, free)
+
+
+def _sizes(
+    kind: _Kind,
+    options: dict[str, Any],
+    x: Array,
+    multipliers: Iterable[By | None],
+    setting: Setting,
+    label: str,
+) -> list[int]:
+    """How many frequencies each curve has."""
+    sizes, largest = [], min(kind.largest_basis, setting.most_basis)
+    for by in multipliers:
+        rows = rows_under(by, setting.inputs)
+        # With nearly a cosine for each row, a smooth could pass for the noise.
+        room = int(setting.weights[rows].sum() / _ROWS_PER_COSINE + 1e-9)
+        room = max(min(len(np.unique(x[rows])) - 1, room), 4)
+        default = min(largest, int(room * (1 + 2 * kind.margin))) // kind.waves
+        sizes.append(check_count(f"basis in {label}", options.get("basis", default), 1))
+    count, way_out = sum(sizes) * kind.waves, "Use a smaller basis, or fewer levels in by."
+    require_memory(16 * count**2, f"{label}, with {count:,} coefficients,", way_out)
+    warn_of_size(count, label, way_out)
+    if "shape" in options:
+        warn_of_size(sizes[0], label, "A shape seldom needs a basis above 40.", _MANY_SHAPED)
+    return sizes
+
+
+def _bounds(options: dict[str, Any], x: Array, column: Column, label: str) -> tuple[float, float]:
+    given, periodic = options.get("bounds"), options["periodic"]
+    if given is not None and column.kind == "date":
+        given = _bounds_in_days(given, column, periodic)
+    bounds = check_bounds(label, x, given, must_hold=not periodic, column=column)
+    if periodic and given is None:
+        ends = " to ".join(map(column.spell, bounds))
+        warn(f"{label} joins {ends}. If that is not one period, give bounds.")
+    return bounds
 
 
 def _surface_terms(call: Call, setting: Setting) -> list[Term]:
@@ -146,11 +197,10 @@ def _surface_terms(call: Call, setting: Setting) -> list[Term]:
         )
     with warnings.catch_warnings(action="ignore", category=CosregWarning):  # the margins say it
         margins = [
-            smooth_terms(call.margin(str(own), formula.calls) or call, setting)[0]
-            for own in arguments
+            smooth_terms(call.margin(str(argument), formula.calls) or call, setting)[0]
+            for argument in arguments
         ]
-    options = {option: value for option, value in call.options.items() if value is not None}
-    curves = _multipliers(options, setting, f"s({first}, {second})")
+    curves = _multipliers(call.options, setting, f"s({first}, {second})")
     return [surface_term(call, setting, cast(list[Smooth], margins), *curve) for curve in curves]
 
 
@@ -158,7 +208,7 @@ def _multipliers(
     options: dict[str, Any], setting: Setting, label: str
 ) -> Iterator[tuple[str, By | None]]:
     """For each curve, what its name ends in and what multiplies it."""
-    if "by" not in options:
+    if options.get("by") is None:
         yield "", None
         return
     alias, design = options["by"], setting.design
@@ -173,7 +223,12 @@ def _multipliers(
         square = float(np.average(values**2, weights=setting.weights))
         yield f"_{column.name}", By(alias, column.name, column.name, square=square)
         return
-    for index, level in enumerate(np.unique(values)):
+    if len(levels := np.unique(values)) > _MOST_CURVES:
+        raise InputError(
+            f"by in {label} has {len(levels):,} levels, and the limit is {_MOST_CURVES:,}. Merge "
+            f"levels, or give each a line of its own with (x | {column.name})."
+        )
+    for index, level in enumerate(levels):
         text = column.spell(level)
         reference = index == 0 and "Intercept" in design.labels
         constant = (
@@ -193,10 +248,7 @@ def _has_sibling(call: Call, calls: tuple[Call, ...]) -> bool:
     )
 
 
-def _numeric_bounds(bounds: object, column: Column, periodic: bool) -> object:
-    """The bounds, with a date column's given as days."""
-    if column.kind != "date" or bounds is None:
-        return bounds
+def _bounds_in_days(bounds: object, column: Column, periodic: bool) -> tuple[float, float]:
     wrong = InputError(
         f"{column.name!r} holds dates, so bounds must be two dates in quotes, such as "
         f"('2024-01-01', '2025-01-01'); got {bounds!r}."
@@ -210,7 +262,3 @@ def _numeric_bounds(bounds: object, column: Column, periodic: bool) -> object:
     low, high = column.numbers(ends)
     # A day or a week keeps its length, even if the clocks change between these two dates.
     return (low, clock[1] + (low - clock[0])) if periodic else (low, high)
-
-
-def _switch(options: dict[str, Any], option: str, default: bool, label: str) -> bool:
-    return check_switch(f"{option} in {label}", options.get(option, default))

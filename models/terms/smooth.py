@@ -3,9 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Flags
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
 from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
@@ -15,9 +14,11 @@ from cosreg.models.terms.warp import Warp
 DEFAULT_BASIS = 30
 MARGIN = 0.25
 # The data sees only part of each cosine, so a curve that steepens at an end needs larger
-# coefficients; and a cosine's order stands for less detail, so they may decay more slowly.
+# coefficients. The first cosine is nearly straight there, so a large gamma leaves a line.
 MARGIN_TAU2 = (0.5, 1.0)
-MARGIN_GAMMA_RATE = 4.0
+MARGIN_GAMMA_RATE = 0.5
+FLEXIBLE_GAMMA_RATE = 4.0
+"""For a curve that is not to shrink to a line so readily."""
 _NUMBER = Column("", "number")
 LEVEL_MARGIN = 0.1
 """The share of its range by which a level's curve may be continued, as no two levels end alike."""
@@ -34,6 +35,11 @@ class By:
     level: float | None = None
     square: float = 1.0
     """The multiplier's mean square where it applies."""
+
+
+def rows_under(by: By | None, inputs: dict[str, Array]) -> Flags | slice:
+    """A level's curve has that level's rows, and any other has all."""
+    return inputs[by.input] == by.level if by and by.level is not None else slice(None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +107,7 @@ class Smooth(Term):
     def for_pilot(self, unit: float) -> Term:
         (shape, rate), gamma_rate = default_priors(self.margin)
         tau2 = shape, rate / (self.by.square if self.by else 1)
+        gamma_rate = FLEXIBLE_GAMMA_RATE if self.margin else gamma_rate
         return replace(self, tau2=tau2, gamma_rate=gamma_rate, scaled=True)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
@@ -112,7 +119,7 @@ class Smooth(Term):
             cosines[rows] -= np.pi * np.outer(further, self.orders) * np.sin(angles[rows])
         return np.asarray(height * cosines)
 
-    def _continued(self, inputs: dict[str, Array]) -> NDArray[np.bool_]:
+    def _continued(self, inputs: dict[str, Array]) -> Flags:
         """The rows that lie on a sloping tangent of the cosines."""
         x, (low, high) = inputs[self.input], self.bounds
         return ((x < low) | (x > high)) & (self.margin > 0)
@@ -134,10 +141,10 @@ class Smooth(Term):
         slack = 1e-9 * (high - low)
         beyond, extent = (x < low - slack) | (x > high + slack), self.range_text()
         if self.by and self.by.level is not None:
-            own = self.multiplier(fitted) != 0
-            seen = fitted[self.input][own]
-            beyond |= _overshoots(x, fitted[self.input], own)
-            beyond |= _overshoots(self.position(inputs), self.position(fitted), own)
+            of_level = self.multiplier(fitted) != 0
+            seen = fitted[self.input][of_level]
+            beyond |= _overshoots(x, fitted[self.input], of_level)
+            beyond |= _overshoots(self.position(inputs), self.position(fitted), of_level)
             beyond &= self.multiplier(inputs) != 0
             extent = replace(self, bounds=(float(seen.min()), float(seen.max()))).range_text()
         if not beyond.any():
@@ -159,9 +166,9 @@ def default_priors(margin: float) -> tuple[tuple[float, float], float]:
     return (MARGIN_TAU2, MARGIN_GAMMA_RATE) if margin else (DEFAULT_TAU2, DEFAULT_GAMMA_RATE)
 
 
-def _overshoots(x: Array, fitted: Array, own: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Whether x lies in a part of the fitted range that a level's `own` rows stop well short of."""
-    low, high = fitted[own].min(), fitted[own].max()
+def _overshoots(x: Array, fitted: Array, of_level: Flags) -> Flags:
+    """Whether x lies in a part of the fitted range that the rows `of_level` stop well short of."""
+    low, high = fitted[of_level].min(), fitted[of_level].max()
     x, margin = np.clip(x, fitted.min(), fitted.max()), LEVEL_MARGIN * (high - low)
     return np.asarray((x < low - margin) | (x > high + margin))
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosreg.models.arrays import Array, Flags, Indices
-from cosreg.models.data.calls import Call
 from cosreg.models.errors import InputError, check_count
+from cosreg.models.formula.calls import Call
 from cosreg.models.memory import require_memory
-from cosreg.models.names import variable_name
-from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.base import Setting, Term, variable_name
 from cosreg.models.terms.periodic import Periodic
-from cosreg.models.terms.smooth import By, Smooth
+from cosreg.models.terms.smooth import By, Smooth, rows_under
 
 # For a standardised response. tau2 may be far below a smooth's, so that the term can vanish.
 _TAU2, _GAMMA_RATE = (0.5, 0.005), 3.0
@@ -44,7 +43,7 @@ class Surface(Term):
     @property
     def gamma_orders(self) -> Array:
         return np.array(
-            [side.orders[own] for side, own in zip(self.sides, self._pairs, strict=True)]
+            [side.orders[places] for side, places in zip(self.sides, self._pairs, strict=True)]
         )
 
     @property
@@ -75,8 +74,8 @@ class Surface(Term):
         from scipy.spatial import KDTree
 
         seen, new = (
-            np.column_stack([side.position(own) * side.width for side in self.sides])
-            for own in (fitted, inputs)
+            np.column_stack([side.position(rows) * side.width for side in self.sides])
+            for rows in (fitted, inputs)
         )
         seen = seen[self.multiplier(fitted) != 0]
         # Half way between two of a few values is not far.
@@ -90,17 +89,10 @@ class Surface(Term):
         return np.asarray((distance > 1) & (self.multiplier(inputs) != 0))
 
     def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
-        if (
-            all(np.array_equal(inputs[side.input], fitted[side.input]) for side in self.sides)
-            and not self.by
-        ):
+        same = all(np.array_equal(inputs[side.input], fitted[side.input]) for side in self.sides)
+        if (same and not self.by) or not (far := self.far(inputs, fitted)).any():
             return None
-        far = self.far(inputs, fitted)
-        return (
-            f"{far.sum()} of {len(far)} rows lie far from the data of {self.label}"
-            if far.any()
-            else None
-        )
+        return f"{far.sum()} of {len(far)} rows lie far from the data of {self.label}"
 
     def describe(self) -> str:
         return f"the interaction, {len(self.orders)} products of cosines"
@@ -117,8 +109,8 @@ def surface_term(
     """`margins` are the two smooths, whose bounds, warps and periods it shares."""
     names = [setting.design.formula.spell(margin.input) for margin in margins]
     label = f"s({', '.join(names)})"
-    own = setting.inputs[by.input] == by.level if by and by.level is not None else slice(None)
-    inputs, weights = {key: x[own] for key, x in setting.inputs.items()}, setting.weights[own]
+    rows = rows_under(by, setting.inputs)
+    inputs, weights = {key: x[rows] for key, x in setting.inputs.items()}, setting.weights[rows]
     given = call.options.get("basis")
     if given is None:
         sizes = [int(np.clip(np.sqrt(weights.sum()), 4, _HIGHEST))] * 2
@@ -127,14 +119,8 @@ def surface_term(
         if len(pair) != 2:
             raise InputError(f"basis in {label} must be one number, or one for each predictor.")
         sizes = [check_count(f"basis in {label}", size, 1) for size in pair]
-    require_memory(
-        4
-        * np.prod(sizes, dtype=float)
-        * max(len(setting.weights), np.prod(sizes, dtype=float))
-        / 2,
-        label,
-        "Use a smaller basis.",
-    )
+    count = np.prod(sizes, dtype=float)
+    require_memory(2 * count * max(len(setting.weights), count), label, "Use a smaller basis.")
 
     sides = []
     for margin, name, size in zip(margins, names, sizes, strict=True):

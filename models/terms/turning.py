@@ -8,9 +8,13 @@ import numpy as np
 from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.terms.shaped import SHAPES, Shaped
 
-# Saved fits rest on both of these.
+# Saved fits rest on these two.
 PSI = 10.0
 _GRID = np.linspace(0, 1, 49)
+
+BENDS = "lean", "log_psi_before", "log_psi_after"
+LEAN_SD = 2.0
+PSI_RANGE = (10.0, 200.0)  # a sharper turn would fall between two of the grid's points
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +24,20 @@ class Turning(Shaped):
     x - omega is a share of the range. Z^2 h is taken on a grid and joined by straight lines, so it
     changes its sign once, in omega's cell. An S rises most slowly at its ends, and `slope` is the
     geometric mean of the slopes there.
+
+    Z is too smooth to change at omega, so a lopsided curve would move omega instead. Hence each
+    side has its own psi, and h is divided by (1 + b)^2 before omega and by (1 - b)^2 after it, for
+    b = tanh(lean / 4). The ratio is exp(lean), and Z and omega make up for it about linearly in b.
     """
+
+    lean_sd: float = 0.0
+    """Of a normal prior. With zero, as in older saved fits, the lean is 0 and psi is PSI."""
+    psi_range: tuple[float, float] = (PSI, PSI)
+    """Over which each log psi is uniform."""
+
+    @property
+    def bend_names(self) -> list[str]:
+        return [f"{bend}_{self.name}" for bend in BENDS if self.lean_sd]
 
     @property
     def omega_name(self) -> str:
@@ -28,7 +45,7 @@ class Turning(Shaped):
 
     @property
     def scalar_names(self) -> list[str]:
-        return [*super().scalar_names, self.omega_name]
+        return [*super().scalar_names, self.omega_name, *self.bend_names]
 
     @property
     def landmark(self) -> str:
@@ -57,7 +74,11 @@ class Turning(Shaped):
         squares, slope = super().coefficients(theta, scalars)
         low, high = map(np.float64, self.bounds)
         past = self.shares[:, None] - (scalars[self.omega_name] - low) / (high - low)
-        values = squares * np.tanh(PSI / 2 * past)
+        lean, before, after = [scalars[name] for name in self.bend_names] or np.log([1, PSI, PSI])
+        values = squares * (
+            np.tanh(np.exp(before) / 2 * past) * (past < 0) * (1 + np.exp(-lean / 2)) ** 2 / 4
+            + np.tanh(np.exp(after) / 2 * past) * (past > 0) * (1 + np.exp(lean / 2)) ** 2 / 4
+        )
         if slope is None:
             return values, None
         fall = self.areas @ values  # f' at the lower bound less f' at the upper
@@ -67,7 +88,12 @@ class Turning(Shaped):
         import pymc as pm
 
         omega = pm.Uniform(self.omega_name, *map(np.float64, self.bounds))
-        return super()._add_scalars(theta) | {self.omega_name: omega}
+        scalars = super()._add_scalars(theta) | {self.omega_name: omega}
+        if self.bend_names:
+            lean, *log_psis = self.bend_names
+            scalars[lean] = pm.Normal(lean, 0, np.float64(self.lean_sd))
+            scalars |= {name: pm.Uniform(name, *np.log(self.psi_range)) for name in log_psis}
+        return scalars
 
     def _point_integrals(self, x: Array) -> Array:
         inside, beyond = (part[:, None] for part in self._place(x))

@@ -5,23 +5,45 @@ the scale is a function of the data alone.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.families.base import Family
+from cosreg.models.data.covariates import Covariates
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.student import Student
+from cosreg.models.likelihood.family import Family
 from cosreg.models.priors import Priors, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.samplers.kernels.problem import Cells
-from cosreg.samplers.layout import lay_out
+from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.target.quadratic import cell_predictors
 from cosreg.samplers.variational.ascent import ascend
 
 _WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
+_CROWDED = 0.1  # parameters for each row; with more, blocks overstate the leverages
 _PINNED = 0.9  # leverage
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A pilot's fit, as a function of any rows."""
+
+    regression: Regression
+    coefficients: Array
+    offset: float
+
+    def at(self, covariates: Covariates) -> Array:
+        ones = np.ones(len(covariates))
+        rows: dict[str, Any] = {"y": ones, "weights": ones, "row_scale": ones}
+        layout = lay_out(replace(self.regression, covariates=covariates, **rows))
+        fitted = cell_predictors(layout, self.coefficients)[0, covariates.cell_of_row]
+        return np.asarray(
+            fitted + covariates.linear @ self.regression.beta_prior.shift + self.offset
+        )
 
 
 @dataclass(frozen=True)
@@ -36,6 +58,8 @@ class Noise:
     doubt: float
     """From 0, with rows to spare, to 1, where the residuals are too few to show the noise."""
     location: Array
+    curve: Curve | None = None
+    """The log of the spread, up to a constant and what few rows add to it; None if it is flat."""
 
 
 def fit_noise(regression: Regression) -> Noise:
@@ -67,7 +91,8 @@ def fit_noise(regression: Regression) -> Noise:
         usual += doubt * max(1 - usual, 0)  # the scoring step puts a typical residual's at 1
         shortfall = np.maximum(usual - log_spread, 0)
         spread = typical * np.exp(log_spread + lean * shortfall)
-    return Noise(spread, residual / spread, float(weights @ leverage), counted, doubt, location)
+    parameters = float(weights @ leverage)
+    return Noise(spread, residual / spread, parameters, counted, doubt, location, pilots.last)
 
 
 class Pilots:
@@ -81,12 +106,14 @@ class Pilots:
         self.cells: Cells | None = None
         self.size = 1.0
         """What multiplies the prior's root in `cells`."""
+        self.last: Curve | None = None
 
     def fit(self, family: Family, y: Array) -> tuple[Array, Array, Array]:
         """The fitted values, their variances, and the leverage of a unit of weight."""
         regression, intercept = self.regression, self.prior.shift.any()
         centre, unit = robust.median(y, regression.weights), robust.spread(y, regression.weights)
         if y is not regression.y and unit < 1e-9:
+            self.last = None
             return np.full_like(y, centre), np.zeros_like(y), np.zeros_like(y)
         size = unit if intercept else max(unit, abs(centre))
         prior = replace(self.prior, shift=centre * self.prior.shift, root=size * self.prior.root)
@@ -107,6 +134,9 @@ class Pilots:
         self.cells, self.size = layout.cells, size
         ascent = ascend(layout, 0.3)
         q = ascent.q if ascent.refined else ascent.run(0.1).q
+        if np.sum(1 - q.gaussian.white_variance) > _CROWDED * len(y):
+            ascent.join()
+        self.last = Curve(pilot.take([0]), q.mean, offset)
         fitted, variance, leverage = np.empty((3, len(y)))
         fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
         precision = q.factor * q.expectation.precision / layout.rows.weight

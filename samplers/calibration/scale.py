@@ -32,7 +32,7 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
     share = borrowing(regression)
     if share is not None and not noise.doubt and not _has_ties(regression):
         return borrow(regression, noise, share)
-    step = _step(regression, noise)
+    step = smoothing_step(regression, noise)
     levels = np.array([level - step, level, level + step] if step else [level])
     values, densities = np.array([_local_normal(noise, p) for p in levels]).T
     slope_variance = np.mean(np.minimum.outer(levels, levels) - np.outer(levels, levels))
@@ -44,13 +44,18 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
     return replace(regression, scale_prior=None, row_scale=row_scale, shifts=shifts)
 
 
+def plain_factor(noise: Noise, level: float) -> float:
+    """The scale over the spread, where rows are so many that the loss needs no smoothing."""
+    return level * (1 - level) / _local_normal(noise, level)[1]
+
+
 def _has_ties(regression: Regression) -> bool:
     weights = regression.weights
     tied = np.bincount(np.unique(regression.y, return_inverse=True)[1], weights).max()
     return bool(tied > max(_MOST_TIED * weights.sum(), 3))
 
 
-def _step(regression: Regression, noise: Noise) -> float:
+def smoothing_step(regression: Regression, noise: Noise) -> float:
     """d. The shifts assume noise of one shape throughout, which ample data need not rely on."""
     level, weights = regression.family.constant, regression.weights
     tail, count = min(level, 1 - level), weights.sum()

@@ -1,7 +1,10 @@
-"""The covariance of the rows' standardised scores, from a few numbers that the data can tell.
+"""The covariance of one standardised score over the rows, from a few numbers that data can tell.
 
-It has a share that is common to a cluster, one that is common to a time across clusters, and an
-autoregression within each series. A free estimate would have the rank of the number of clusters.
+A free estimate would have the rank of the number of clusters. Here it is a sum of shares: an
+observation's own, and those common to twins (rows of a unit with the same predictors), to a unit
+(a cluster at one time), to a cluster and to a time. Each series of units is an autoregression.
+
+Scores and bases come multiplied by the root of each row's weight, which counts observations.
 """
 
 import numpy as np
@@ -10,117 +13,122 @@ from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve, lfilter, lfiltic
 
 from cosreg.models.arrays import Array, Indices
-from cosreg.models.dependence import Dependence, effective_count
+from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Term
+from cosreg.models.terms.group import Group
 
-_MOST_LAGS = 24
-_MOST_SHARED = 0.98  # of the variance
-
-
-def _totals(codes: Indices) -> sparse.csr_array:
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
-
-
-def _shared(scores: Array, codes: Indices, apart_from: Indices) -> float:
-    """The mean product of the scores of two rows that agree in `codes` but not in `apart_from`."""
-    products = np.sum((_totals(codes) @ scores) ** 2) - np.sum((_totals(apart_from) @ scores) ** 2)
-    pairs = np.sum(np.bincount(codes) ** 2) - np.sum(np.bincount(apart_from) ** 2)
-    return float(max(products / pairs, 0)) if pairs else 0.0
+_MOST_LAGS, _NO_PAIRS = 24, 0.01
+_MOST_SHARED = 0.98  # of what a finer grouping shares
 
 
 class ScoreCovariance:
-    def __init__(self, dependence: Dependence, rows: int) -> None:
-        self.cluster, self.serial = dependence.cluster, dependence.serial
-        cluster = np.zeros(rows, np.intp) if self.cluster is None else self.cluster
-        time = np.arange(rows) if self.serial is None else self.serial
-        keys, self.unit = np.unique(cluster * rows + time, return_inverse=True)
-        """Rows at one time in one cluster form a unit. Units are in the order of their series."""
-        self.series, self.sizes = keys // rows, np.bincount(self.unit)
+    def __init__(self, regression: Regression) -> None:
+        """Each grouping is a sparse matrix that takes the groups' totals."""
+        assert regression.dependence
+        cluster, time = regression.dependence.cluster, regression.dependence.serial
+        # Weights that are all below 1 count no observations, and only their ratios matter.
+        weights, rows = regression.weights, len(regression.y)
+        self.ones = np.sqrt(weights / min(weights.max(), 1))
+        keys = (0 if cluster is None else cluster * rows) + (0 if time is None else time)
+        keys, unit = np.unique(keys, return_inverse=True)
+        twins = np.unique(unit * rows + regression.covariates.cell_of_row, return_inverse=True)[1]
+        self.alone = sparse.diags_array(np.minimum(self.ones, 1)).tocsr()
+        self.twins, self.units = self.totals(twins), self.totals(unit)
+        self.series = keys // rows
         self.longest = int(np.bincount(self.series).max())
-        self.to_units = sparse.diags_array(self.sizes**-0.5) @ _totals(self.unit)
-
-    def project(self, scores: Array, basis: Array, leading: int) -> Array:
-        """basis' Cov(scores) basis. Further columns of `scores` hold what the fit took from them.
-
-        Clusters may differ in more than their level. The first `leading` columns of the basis,
-        which is orthonormal, are searched for that.
-        """
-        variance, meat = float(np.sum(scores**2)) / len(scores), np.zeros((basis.shape[1],) * 2)
-        units, common = self.to_units @ scores, 0.0
-        if self.cluster is not None:
-            common = min(self._common(scores, units), _MOST_SHARED * variance)
-            parts = [(self.cluster, common)]
-            if self.serial is not None:
-                parts.append(
-                    (
-                        self.serial,
-                        min(
-                            _shared(scores, self.serial, self.unit),
-                            _MOST_SHARED * variance - common,
-                        ),
-                    )
-                )
-            for codes, share in parts:
-                totals = _totals(codes) @ basis
-                meat, variance = meat + share * totals.T @ totals, variance - share
-        if self.serial is None:
-            meat += variance * np.eye(len(meat))
-        else:
-            meat += self._serial_part(scores, units, basis, common, variance)
-        return meat if self.cluster is None else self._with_spikes(meat, scores, basis, leading)
-
-    def _lagged(self, units: Array, lag: int) -> tuple[float, float]:
-        """The sum of products at this lag, and what a common covariance of 1 would give."""
-        same, stop = self.series[lag:] == self.series[: len(units) - lag], len(units) - lag
-        products = np.einsum("ij,ij->i", units[lag:], units[:stop])
-        return float(products @ same), float(np.sqrt(self.sizes[lag:] * self.sizes[:stop]) @ same)
-
-    def _common(self, scores: Array, units: Array) -> float:
-        """In a panel, it is the covariance that remains between rows that are far apart."""
-        assert self.cluster is not None
-        near = 1 if self.serial is None else min((self.longest + 1) // 2, _MOST_LAGS)
-        products = float(np.sum((_totals(self.cluster) @ scores) ** 2))
-        pairs = float(np.sum(np.bincount(self.cluster) ** 2))
-        for lag in range(near):
-            weighted = self._lagged(units * np.sqrt(self.sizes)[:, None], lag)[0]
-            counted = self._lagged(self.sizes[:, None].astype(float), lag)[0]
-            products = products - (2 if lag else 1) * weighted
-            pairs = pairs - (2 if lag else 1) * counted
-        return max(products / pairs, 0.0) if pairs > 0 else 0.0
-
-    def _serial_part(
-        self, scores: Array, units: Array, basis: Array, common: float, variance: float
-    ) -> Array:
-        count = min(_MOST_LAGS, self.longest - 1, len(units) // 10)
-        products, pairs = np.array([self._lagged(units, lag) for lag in range(count + 1)]).T
-        covariances = (products - common * pairs) / np.maximum(pairs, 1e-9) * self.sizes.mean()
-        within = max(np.sum(scores**2) - products[0], 0) / max(len(scores) - len(units), 1)
-        covariances[0] = max(covariances[0], 0.02 * variance) if within else variance
-        own = autoregression(covariances, len(units), self.longest)
-
-        # Gaps as long as the covariance reaches keep the series apart.
-        on_units, place = self.to_units @ basis, np.arange(len(units)) + len(own) * self.series
-        spaced = np.zeros((place[-1] + 1, basis.shape[1]))
-        spaced[place] = on_units
-        smeared = fftconvolve(spaced, np.r_[own[:0:-1], own][:, None], "same", axes=0)[place]
-        within = max(within, 0.02 * variance)
-        return np.asarray(
-            on_units.T @ smeared + within * (np.eye(basis.shape[1]) - on_units.T @ on_units)
+        self.marked = [self.totals(c) for c in (cluster, time) if c is not None]
+        self.clustered, self.is_panel = cluster is not None, len(self.marked) == 2
+        self.blocks: Indices = (
+            unit * int(2 * len(keys) ** 0.5) // len(keys) if cluster is None else cluster
         )
+        """Rows that are about independent of the rest: a cluster, or a stretch of the series."""
 
-    def _with_spikes(self, meat: Array, scores: Array, basis: Array, leading: int) -> Array:
-        """Widen it wherever the clusters' totals vary more than chance allows (Johnstone 2001)."""
-        assert self.cluster is not None
-        lower = np.linalg.cholesky(meat)
-        white = np.linalg.solve(lower[:leading, :leading], basis[:, :leading].T).T
-        by_cluster, found = _totals(self.cluster), np.zeros((leading, leading))
-        for column in scores.T:
-            totals = by_cluster @ (white * column[:, None])
-            found += totals.T @ totals
-        values, vectors = np.linalg.eigh(found)
-        chance = (1 + np.sqrt(leading / effective_count(self.cluster))) ** 2
-        excess = (values - 1) * np.clip(2 * (values / chance - 0.9), 0, 1)
-        directions = lower[:, :leading] @ vectors
-        return np.asarray(meat + (directions * excess) @ directions.T)
+        self.modelled = [
+            cluster is not None
+            and any(_has_levels(t, regression, cluster) for t in predictor.terms)
+            for predictor in regression.predictors
+        ]
+        """By predictor: whether (1 | cluster) takes what a cluster shares. Data cannot split it."""
+
+    def totals(self, codes: Indices) -> sparse.csr_array:
+        return sparse.csr_array((self.ones, (codes, np.arange(len(codes)))))
+
+    def project(self, scores: Array, basis: Array, modelled: bool) -> Array:
+        """basis' Cov(score) basis. Further columns of `scores` hold what the fit took from it."""
+        by_cluster, by_time = self._panel_shares(scores) if self.is_panel else (0.0, 0.0)
+        nested = self._nested_shares(scores, by_cluster + by_time)
+        shares = [*nested, (self.marked[0], by_cluster)]
+        if modelled:  # leave out whichever grouping is that of the clusters
+            shares[1:] = [pair for pair in shares[1:] if pair[0].shape != self.marked[0].shape]
+        shares.append((self.marked[-1], by_time))
+        meat = sum(share * (part := by @ basis).T @ part for by, share in shares if share)
+        if self.longest == 1:
+            return np.asarray(meat)
+
+        # A series is one of the units' standardised totals, on which the rows are regressed.
+        with_total = sum(share * (by.T @ (by @ self.ones)) for by, share in nested)
+        totals, sizes = self.units @ scores, self.units @ self.ones
+        sd = np.sqrt(self.units @ with_total)
+        lags = range(1, min(_MOST_LAGS, self.longest - 1, len(sd) // 10) + 1)
+        correlations = [
+            (self._lagged(totals, k) - by_cluster * self._lagged(sizes, k)) / self._lagged(sd, k)
+            for k in lags
+        ]
+        loadings = self.units @ (basis * (with_total / self.ones)[:, None]) / sd[:, None]
+        return np.asarray(meat + self._across_times(loadings, np.array([1, *correlations])))
+
+    def _panel_shares(self, scores: Array) -> Array:
+        """A cluster's and a time's. The first is what remains between times that are far apart."""
+        clusters, times = (
+            self._sums(by, scores) - self._sums(self.units, scores) for by in self.marked
+        )
+        totals = self.units @ scores, self.units @ self.ones
+        for lag in range(1, min((self.longest + 1) // 2, _MOST_LAGS)):
+            clusters -= [2 * self._lagged(values, lag) for values in totals]
+        shares = np.array([_mean_product(clusters), _mean_product(times)])
+        most = _MOST_SHARED * _mean_product(self._sums(self.alone, scores))
+        return np.asarray(shares * min(most / (shares.sum() or 1), 1))
+
+    def _nested_shares(self, scores: Array, wider: float) -> list[tuple[sparse.csr_array, float]]:
+        """Each grouping's covariance is that of the pairs which no finer one holds."""
+        groupings = self.alone, self.twins, self.units
+        added = np.diff([self._sums(by, scores) for by in groupings], axis=0, prepend=0)
+        kept = np.flatnonzero(added[:, 1] > _NO_PAIRS)
+        shared = np.maximum([_mean_product(added[k]) - wider for k in kept], 0)
+        for k in range(1, len(shared)):
+            shared[k] = min(shared[k:].max(), _MOST_SHARED * shared[k - 1])
+        return list(zip((groupings[k] for k in kept), -np.diff(shared, append=0), strict=True))
+
+    def _sums(self, by: sparse.csr_array, scores: Array) -> Array:
+        """Over the pairs of observations in a group: their products' sum, and their number."""
+        return np.array([np.sum((by @ values) ** 2) for values in (scores, self.ones)])
+
+    def _lagged(self, values: Array, lag: int) -> float:
+        """The sum of the products of units that are this far apart in a series."""
+        stop, values = len(values) - lag, values.reshape(len(values), -1)
+        same = self.series[lag:] == self.series[:stop]
+        return float(np.einsum("ij,ij->i", values[lag:], values[:stop]) @ same)
+
+    def _across_times(self, loadings: Array, correlations: Array) -> Array:
+        later = autoregression(correlations, len(loadings), self.longest)[1:]
+        # Gaps as long as the correlation reaches keep the series apart.
+        place, window = np.arange(len(loadings)) + len(later) * self.series, np.r_[0, later]
+        spaced, half = np.zeros(place[-1] + 1), []
+        for column in loadings.T:
+            spaced[place] = column
+            half.append(fftconvolve(spaced, window)[place] @ loadings)
+        return np.asarray(half + np.transpose(half))
+
+
+def _has_levels(term: Term, regression: Regression, cluster: Indices) -> bool:
+    if not isinstance(term, Group) or term.slope:
+        return False
+    pairs = np.unique(cluster * len(cluster) + term.levels(regression.covariates.inputs))
+    return bool(len(pairs) == len(term.groups) == cluster.max() + 1)
+
+
+def _mean_product(sums: Array) -> float:
+    return float(max(sums[0] / sums[1], 0)) if sums[1] > _NO_PAIRS else 0.0
 
 
 def autoregression(covariances: Array, count: int, length: int) -> Array:

@@ -13,7 +13,6 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel, summing_kernel
 from cosreg.samplers.kernels.loss import dot
 
-_ROUNDING = 1e-14  # a ridge of the size of G's own error, which could otherwise make it indefinite
 SPARE = 4
 """Rows and columns that a matrix needs beyond its size: the right-hand side, and overshoot."""
 
@@ -64,7 +63,7 @@ def factor_system(
         for k in range(np.uintp(done), np.uintp(j + 1)):
             b = np.uintp(active[k])
             row[k] = sd[a] * sd[b] * gram[a, b]
-        row[j] += 1 + _ROUNDING * row[j]
+        row[j] += 1
         matrix[size, j] = sd[a] * moment[a] + mean[a] / sd[a]
         matrix[size + 1, j] = matrix[size + 2, j] = matrix[size + 3, j] = 0.0
     _eliminate(matrix, size, done)

@@ -10,14 +10,26 @@ from cosreg.models.terms.base import LOWEST_LOG_SD
 from cosreg.samplers.kernels.levels import LevelFactor, innovation
 from cosreg.samplers.kernels.problem import Hyperparameters, State
 
+STANDARD = -math.inf
+"""In place of an order, for a parameter that is standard normal whatever its term's smoothness."""
+
 
 @kernel
 def fill_term_sd(log_variance: float, log_gamma: float, order: Array, sd: Array) -> None:
     """sd_j^2 = variance exp(-order_j gamma)."""
     gamma, lowest = math.exp(log_gamma), math.exp(LOWEST_LOG_SD)
-    decay, value = math.exp(-gamma / 2), 0.0
+    decay, value, varies = math.exp(-gamma / 2), 0.0, False
     for j in range(len(sd)):
-        if j > 0 and order[j] == order[j - 1] + 1:
+        varies |= order[j] != 0
+    if not varies:  # as in a grouping, whose many levels want a loop that vectorises
+        value = math.exp(max(log_variance / 2, LOWEST_LOG_SD))
+        for j in range(len(sd)):
+            sd[j] = value
+        return
+    for j in range(len(sd)):
+        if order[j] == STANDARD:
+            value = 1.0
+        elif j > 0 and order[j] == order[j - 1] + 1:
             value = max(value * decay, lowest)
         elif j == 0 or order[j] != order[j - 1]:
             value = math.exp(max((log_variance - order[j] * gamma) / 2, LOWEST_LOG_SD))

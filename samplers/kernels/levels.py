@@ -17,7 +17,7 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Hyperparameters, State
-from cosreg.samplers.kernels.sums import Sums
+from cosreg.samplers.kernels.sums import ROUNDING, Sums
 
 
 class LevelFactor(NamedTuple):
@@ -64,6 +64,12 @@ def factor_levels(sums: Sums, factor: float, sd: Array, extra: Array, f: LevelFa
     ancestors, pivot, upper, depth = f.ancestors, f.variance, f.upper, f.ancestors.shape[1]
     for level in range(len(sd)):
         pivot[level] = factor * sums.diagonal[level] + (extra[level] if len(extra) else 0.0)
+    if not depth:  # the same steps, in a loop that vectorises
+        for level in range(len(sd)):
+            prior = sd[level] * sd[level]
+            pivot[level] = prior / (max(pivot[level], 0.0) * prior + 1)
+        return
+    for level in range(len(sd)):
         for k in range(depth):
             upper[level, k] = factor * sums.coupling[level, k]
     for level in range(len(sd) - 1, -1, -1):
@@ -159,6 +165,7 @@ def integrate_levels(
         moment[j] = factor * sums.moment[j]
         for k in range(j + 1):
             gram[j, k] = factor * sums.gram[j, k]
+        gram[j, j] *= 1 + ROUNDING  # before the subtraction, which leaves the error as it is
     for level in range(len(f.variance)):
         f.work[level] = sums.moment[dense + level]
         for j in range(dense if depth else 0):

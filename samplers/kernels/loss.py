@@ -12,12 +12,33 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.indirect import call, call_outside
-from cosreg.models.compiled.primitives import plus, scratch
+from cosreg.models.compiled.primitives import plus
 from cosreg.samplers.kernels.passes import add_gradient, predict_cells
-from cosreg.samplers.kernels.problem import Cells, Likelihood, Problem, Rows
+from cosreg.samplers.kernels.problem import BLOCK, Cells, Likelihood, Problem, Rows
 
 CHUNK = 512
 """Rows handed to a family at a time."""
+
+
+class Room(NamedTuple):
+    """Scratch space for a pass over the rows."""
+
+    fitted: Array
+    pulls: Array
+    """By predictor and cell: X c, and the sum of the rows' slopes."""
+    inputs: Array
+    slopes: Array
+    """By input or predictor, and row of a chunk."""
+    selected: Array
+    spare: Array
+    """By coefficient."""
+
+
+def new_room(cells: Cells, rows: Rows) -> Room:
+    predictors = cells.predictor.max(initial=0) + 1
+    by_cell = np.zeros((2, predictors, len(cells.columns) * BLOCK))
+    by_row = np.zeros((2, len(rows.known), CHUNK))
+    return Room(*by_cell, *by_row, *np.zeros((2, cells.size)))
 
 
 class NearRows(NamedTuple):
@@ -68,44 +89,61 @@ def distance(screen: Screen, coefficients: Array, change: Array) -> float:
     return total + worst
 
 
-@kernel
-def gather_eta(rows: Rows, start: int, stop: int, fitted: Array, eta: Array) -> None:
-    """Some rows' eta, from the cells' `fitted` values."""
-    cell, offset = rows.cell[start:stop], rows.offset[start:stop]
-    for i in range(len(cell)):
-        eta[i] = offset[i] + fitted[np.uintp(cell[i])]
+@inline_kernel
+def _select(cells: Cells, predictor: int, coefficients: Array, selected: Array) -> None:
+    """The other predictors' coefficients become zeros, which the passes skip."""
+    for j in range(len(selected)):
+        selected[j] = coefficients[j] if cells.predictor[j] == predictor else 0.0
 
 
 @kernel
-def rows_loss(rows: Rows, likelihood: Likelihood, fitted: Array, scale: float) -> float:
-    """The family's total loss at the cells' `fitted` values."""
-    eta, total = scratch(CHUNK), 0.0
+def predict(cells: Cells, coefficients: Array, room: Room) -> None:
+    """Fill `room.fitted`."""
+    for predictor in range(len(room.fitted)):
+        _select(cells, predictor, coefficients, room.selected)
+        predict_cells(cells, room.selected, room.fitted[predictor])
+
+
+@kernel
+def gather(rows: Rows, start: int, stop: int, fitted: Array, inputs: Array) -> None:
+    """Some rows' inputs, from the cells' `fitted` values."""
+    cell = rows.cell[start:stop]
+    for k in range(len(rows.known)):
+        known, values = rows.known[k, start:stop], inputs[k]
+        if k < len(fitted):
+            source = fitted[k]
+            for i in range(len(cell)):
+                values[i] = known[i] + source[np.uintp(cell[i])]
+        else:
+            for i in range(len(cell)):
+                values[i] = known[i]
+
+
+@kernel
+def rows_loss(rows: Rows, likelihood: Likelihood, room: Room, scale: float) -> float:
+    """The family's total loss at `room.fitted`."""
+    total = 0.0
     for start in range(0, len(rows.y), CHUNK):
         stop = min(start + CHUNK, len(rows.y))
-        gather_eta(rows, start, stop, fitted, eta)
+        gather(rows, start, stop, room.fitted, room.inputs)
         y, weight = rows.y[start:stop], rows.weight[start:stop]
-        total += call(likelihood.loss, (y, eta, weight, scale, likelihood.constant))
-    return total
+        total += call(likelihood.loss, (y, room.inputs, weight, scale, likelihood.constant))
+    return math.inf if math.isnan(total) else total
 
 
 @kernel
 def sum_loss(
-    problem: Problem, screen: Screen, coefficients: Array, scale: float, fitted: Array
+    problem: Problem, screen: Screen, coefficients: Array, scale: float, room: Room
 ) -> float:
-    """The exact loss, from the near rows where that is enough. `fitted` is scratch space."""
+    """The exact loss, from the near rows where that is enough."""
     if problem.likelihood.outside:
-        return float(call_outside(problem.likelihood.outside, coefficients, fitted))
-    if problem.likelihood.stacked:
-        given = problem.cells, problem.rows, problem.likelihood, coefficients, scale, fitted[:0]
-        found: float = call(problem.likelihood.stacked, given)
-        return math.inf if math.isnan(found) else found
-    cells, rows, total = problem.cells, problem.rows, 0.0
-    if screen.limit and distance(screen, coefficients, fitted) < screen.limit:
+        return float(call_outside(problem.likelihood.outside, coefficients, room.spare))
+    cells, rows, far = problem.cells, problem.rows, 0.0
+    if screen.limit and distance(screen, coefficients, room.spare) < screen.limit:
         cells, rows, slope, constant = screen.near
-        total = (constant + dot(slope, coefficients)) / scale
-    predict_cells(cells, coefficients, fitted)
-    total += rows_loss(rows, problem.likelihood, fitted, scale)
-    return math.inf if math.isnan(total) else total
+        far = (constant + dot(slope, coefficients)) / scale
+    predict(cells, coefficients, room)
+    return far + rows_loss(rows, problem.likelihood, room, scale)
 
 
 @kernel
@@ -114,29 +152,37 @@ def loss_gradient(
     likelihood: Likelihood,
     coefficients: Array,
     scale: float,
-    fitted: Array,
-    slopes: Array,
+    room: Room,
     gradient: Array,
 ) -> None:
-    """X'r, for each row's slope r. `fitted` and `slopes` are scratch space for the cells."""
+    """X'r, for each row's slope r in the predictor that each coefficient enters."""
     if likelihood.outside:
         call_outside(likelihood.outside, coefficients, gradient)
         return
-    if likelihood.stacked:
-        call(likelihood.stacked, (near.cells, near.rows, likelihood, coefficients, scale, gradient))
-        return
-    cells, rows = near.cells, near.rows
-    predict_cells(cells, coefficients, fitted)
-    eta, slope = scratch(CHUNK), scratch(CHUNK)
-    for cell in range(cells.columns.shape[0] * cells.columns.shape[2]):
-        slopes[cell] = 0.0
+    cells = near.cells
+    predict(cells, coefficients, room)
+    _sum_slopes(near.rows, len(cells.columns) * BLOCK, likelihood, scale, room)
+    for predictor in range(len(room.fitted)):
+        _select(cells, predictor, coefficients, room.selected)
+        for j in range(len(gradient)):
+            room.spare[j] = near.slope[j] / scale
+        add_gradient(cells, room.pulls[predictor], room.selected, room.spare)
+        for j in range(len(gradient)):
+            gradient[j] = room.spare[j] if cells.predictor[j] == predictor else gradient[j]
+
+
+@kernel
+def _sum_slopes(rows: Rows, count: int, likelihood: Likelihood, scale: float, room: Room) -> None:
+    """Fill `room.pulls`, for this many cells."""
+    for predictor in range(len(room.pulls)):
+        for cell in range(count):
+            room.pulls[predictor, cell] = 0.0
     for start in range(0, len(rows.y), CHUNK):
         stop = min(start + CHUNK, len(rows.y))
-        gather_eta(rows, start, stop, fitted, eta)
-        y, weight, own = rows.y[start:stop], rows.weight[start:stop], rows.cell[start:stop]
-        call(likelihood.slope, (y, eta, weight, scale, likelihood.constant, slope))
-        for i in range(len(own)):
-            slopes[np.uintp(own[i])] += slope[i]
-    for j in range(len(gradient)):
-        gradient[j] = near.slope[j] / scale
-    add_gradient(cells, slopes, coefficients, gradient)
+        gather(rows, start, stop, room.fitted, room.inputs)
+        y, weight, cells = rows.y[start:stop], rows.weight[start:stop], rows.cell[start:stop]
+        call(likelihood.slopes, (y, room.inputs, weight, scale, likelihood.constant, room.slopes))
+        for predictor in range(len(room.pulls)):
+            pulls, slopes = room.pulls[predictor], room.slopes[predictor]
+            for i in range(len(cells)):
+                pulls[np.uintp(cells[i])] += slopes[i]

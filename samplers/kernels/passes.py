@@ -7,6 +7,8 @@ from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.primitives import plus, scratch
 from cosreg.samplers.kernels.problem import BLOCK, Cells
 
+_STEPS = 8  # of a recurrence at a time, which keeps its values in registers
+
 
 @inline_kernel
 def _in_use(cells: Cells, series: int, coefficients: Array) -> int:
@@ -24,32 +26,33 @@ def predict_cells(cells: Cells, coefficients: Array, eta: Array) -> None:
     A series sums to b_1 v_1 - b_2 v_0.
     """
     columns, linear = cells.columns, cells.series[0]
-    total, near, far = scratch(BLOCK), scratch(BLOCK), scratch(BLOCK)
+    total, near, far, c = scratch(BLOCK), scratch(BLOCK), scratch(BLOCK), scratch(_STEPS)
     for block in range(len(columns)):
         for i in range(BLOCK):
             total[i] = 0.0
-        for j in range(linear):
-            c = coefficients[j]
-            for i in range(BLOCK if c else 0):
-                total[i] += c * columns[block, j, i]
+        for j in range(0, linear - linear % 4, 4):
+            c0, c1, c2, c3 = coefficients[j : j + 4]
+            x = columns[block, j : j + 4]
+            for i in range(BLOCK if c0 or c1 or c2 or c3 else 0):
+                total[i] += (c0 * x[0, i] + c1 * x[1, i]) + (c2 * x[2, i] + c3 * x[3, i])
+        for j in range(linear - linear % 4, linear):
+            c0 = coefficients[j]
+            for i in range(BLOCK if c0 else 0):
+                total[i] += c0 * columns[block, j, i]
         for s in range(len(cells.cosine)):
             at, start, stop = linear + 3 * s, cells.series[s], _in_use(cells, s, coefficients)
             if stop == start:
                 continue
             for i in range(BLOCK):
                 near[i], far[i] = 0.0, 0.0
-            # Four steps at a time keep b in registers.
-            for j in range(start + (stop - start - 1) // 4 * 4, start - 1, -4):
-                c0 = coefficients[j]
-                c1 = coefficients[j + 1] if j + 1 < stop else 0.0
-                c2 = coefficients[j + 2] if j + 2 < stop else 0.0
-                c3 = coefficients[j + 3] if j + 3 < stop else 0.0
+            for j in range(start + (stop - start - 1) // _STEPS * _STEPS, start - 1, -_STEPS):
+                for k in range(_STEPS):
+                    c[k] = coefficients[j + k] if j + k < stop else 0.0
                 for i in range(BLOCK):
-                    multiplier = columns[block, at, i]
-                    b3 = c3 - far[i] + multiplier * near[i]
-                    b2 = c2 - near[i] + multiplier * b3
-                    b1 = c1 - b3 + multiplier * b2
-                    near[i], far[i] = c0 - b2 + multiplier * b1, b1
+                    multiplier, b1, b2 = columns[block, at, i], near[i], far[i]
+                    for k in range(_STEPS):
+                        b1, b2 = c[_STEPS - 1 - k] - b2 + multiplier * b1, b1
+                    near[i], far[i] = b1, b2
             for i in range(BLOCK):
                 total[i] += near[i] * columns[block, at + 2, i] - far[i] * columns[block, at + 1, i]
         for term in range(cells.levels.shape[1]):
@@ -67,8 +70,8 @@ def add_gradient(cells: Cells, slopes: Array, coefficients: Array, gradient: Arr
     The products r v_j follow the same recurrence as the v_j.
     """
     columns, linear = cells.columns, cells.series[0]
-    last, this = scratch(BLOCK), scratch(BLOCK)
-    for block in range(len(columns)):
+    last, this, sums = scratch(BLOCK), scratch(BLOCK), scratch(_STEPS)
+    for block in range(len(columns) - 1, -1, -1):  # those of X c that are still in the cache first
         r = slopes[block * BLOCK : (block + 1) * BLOCK]
         for j in range(linear):
             total = 0.0
@@ -80,17 +83,18 @@ def add_gradient(cells: Cells, slopes: Array, coefficients: Array, gradient: Arr
             for i in range(BLOCK if stop > start else 0):
                 last[i] = r[i] * columns[block, at + 1, i]
                 this[i] = r[i] * columns[block, at + 2, i]
-            for j in range(start, stop, 4):
-                s0 = s1 = s2 = s3 = 0.0
+            for j in range(start, stop, _STEPS):
+                for k in range(_STEPS):
+                    sums[k] = 0.0
                 for i in range(BLOCK):
-                    multiplier, t0 = columns[block, at, i], this[i]
-                    t1 = multiplier * t0 - last[i]
-                    t2 = multiplier * t1 - t0
-                    t3 = multiplier * t2 - t1
-                    last[i], this[i] = t3, multiplier * t3 - t2
-                    s0, s1, s2, s3 = plus(s0, t0), plus(s1, t1), plus(s2, t2), plus(s3, t3)
-                for k in range(min(4, stop - j)):
-                    gradient[j + k] += (s0, s1, s2, s3)[k]
+                    multiplier, before, now = columns[block, at, i], last[i], this[i]
+                    for k in range(_STEPS):
+                        sums[k] = plus(sums[k], now)
+                        before, now = now, multiplier * now - before
+                    last[i], this[i] = before, now
+                for k in range(_STEPS):
+                    if j + k < stop:
+                        gradient[j + k] += sums[k]
         for term in range(cells.levels.shape[1]):
             multipliers = columns[block, term - cells.levels.shape[1]]
             for i in range(BLOCK):

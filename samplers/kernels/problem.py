@@ -31,38 +31,42 @@ class Cells(NamedTuple):
     cosine: NDArray[np.bool_]
     dense: int
     size: int
+    predictor: Indices = np.zeros(0, dtype=np.intp)
+    """For each coefficient, which of the family's predictors it enters."""
     ancestors: Indices = np.zeros((0, 0), dtype=np.intp)
     """For each level, the one that it lies in of each earlier term, nearest first; then -1."""
 
 
 class Rows(NamedTuple):
-    """The terms of the log-likelihood, sorted by cell. A row's eta is its offset plus X c."""
+    """The terms of the log-likelihood, sorted by cell."""
 
     y: Array
     weight: Array
-    """The row's weight over its row scale."""
-    offset: Array
+    """The row's weight; for a normal mixture, over its row scale."""
+    known: Array
+    """By the family's input and row: each predictor's offset, then the inputs that are data."""
     cell: Indices
 
+    @property
+    def offset(self) -> Array:
+        """A row's eta is this plus X c."""
+        return np.asarray(self.known[0])
+
     def take(self, index: Any) -> "Rows":
-        return Rows(self.y[index], self.weight[index], self.offset[index], self.cell[index])
+        known = np.ascontiguousarray(self.known[:, index])
+        return Rows(self.y[index], self.weight[index], known, self.cell[index])
 
 
 class Likelihood(NamedTuple):
     loss: int
-    slope: int
-    """The addresses of the family's `total_loss` and `loss_slope`."""
+    slopes: int
+    """The addresses of the family's kernels."""
     constant: float
     total_weight: float
     scaled: bool
     """Whether the scale divides each row's precision."""
     outside: int = 0
     """A C function that stands for all of these: it takes c and room for the gradient."""
-    stacked: int = 0
-    """The address of `stacked_loss`, for a family that takes several slots."""
-    slot: Indices = np.zeros(0, dtype=np.intp)
-    known: Array = np.zeros((0, 0))
-    """For it: the slot that each coefficient enters, and by slot and row what is added."""
 
 
 class Hyperparameters(NamedTuple):

@@ -17,12 +17,15 @@ from cosreg.samplers.kernels.levels import factor_levels, fill_phi, level_eviden
 from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Hyperparameters, State
 from cosreg.samplers.kernels.sums import Sums
-from cosreg.samplers.kernels.whitening import SLOTS, Whitening, factor_slot
+from cosreg.samplers.kernels.whitening import SYSTEMS, Whitening, refactor
 
 _AFRESH = 0.85  # the share of proposals that are independent of the current point
 _T_DF = 5.0
 _T_WIDTH = 1.1
 _WALK_WIDTH = 1.5
+_MOST_LEVEL_STEPS = 6
+_SPIKED = 0.3  # with a smaller shape, tau2's posterior has a mode near zero and one far from it
+_LEAPS, _REACH = 0.5, 22.0  # the share of leaps among its proposals, and their range in log tau2
 MOST_FREE = 16
 """Smoothness numbers in one term."""
 _MOST_SQUARED = MOST_FREE**2
@@ -41,10 +44,34 @@ def new_proposals(state: State) -> Array:
 
 
 @kernel
-def adapt_proposals(smoothness: Array, proposals: Array) -> None:
+def _straightened(prior: Hyperparameters, term: int) -> int:
+    """Where the gammas end, if the term has several."""
+    return int(prior.free[term]) if prior.free[term] > 2 and not prior.phis[term] else 0
+
+
+@kernel
+def _straighten(prior: Hyperparameters, term: int, value: Array, straight: Array) -> float:
+    """A surface's tau2 and gammas lie on a sheet that bends in logs.
+
+    So its proposals move 2 sqrt(gamma) - 2 instead. Gives the log Jacobian.
+    """
+    jacobian = 0.0
+    for j in range(len(value)):
+        is_gamma = 0 < j < _straightened(prior, term)
+        jacobian += value[j] / 2 if is_gamma else 0.0
+        straight[j] = 2 * math.expm1(value[j] / 2) if is_gamma else value[j]
+    return jacobian
+
+
+@kernel
+def adapt_proposals(
+    prior: Hyperparameters, first: int, stop: int, smoothness: Array, proposals: Array
+) -> None:
     """Running moments that weigh the t-th draw by about t^3, and so forget the start."""
-    for term in range(len(proposals)):
-        own, value = proposals[term], smoothness[term]
+    value = scratch(MOST_FREE)[: smoothness.shape[1]]
+    for term in range(first, stop):
+        own = proposals[term]
+        _straighten(prior, term, smoothness[term], value)
         own[_COUNT, 0] += 1
         step = 4 / (own[_COUNT, 0] + 40)
         for j in range(len(value)):
@@ -69,15 +96,30 @@ def log_smoothness_prior(prior: Hyperparameters, term: int, value: Array) -> flo
 
 
 @kernel
+def _leap(rng: np.random.Generator, prior: Hyperparameters, term: int, value: Array) -> float:
+    """A uniform log tau2, and gammas from their prior. A fitted t may know only one mode."""
+    shape, rate, old = prior.smoothness[term, 0], prior.smoothness[term, 1], value[0]
+    least = math.log(rate) - 1
+    value[0] = least + _REACH * rng.random()
+    for j in range(1, prior.free[term]):
+        value[j] = math.log(rng.standard_exponential() / prior.smoothness[term, 2])
+    ratio = shape * (old - value[0]) + rate * (math.exp(-old) - math.exp(-value[0]))
+    return float(ratio) if least < old < least + _REACH else -math.inf
+
+
+@kernel
 def propose_smoothness(
     rng: np.random.Generator, prior: Hyperparameters, term: int, proposal: Array, value: Array
 ) -> float:
-    """Change `value` by a draw from the fitted t, or by a random-walk step.
+    """Change `value` by a draw from the fitted t, a random-walk step or a leap.
 
     Gives the log ratio of the priors, over that of the proposal's densities.
     """
+    if prior.smoothness[term, 0] < _SPIKED and not prior.phis[term] and rng.random() < _LEAPS:
+        return _leap(rng, prior, term, value)
     size, ratio = prior.free[term], -log_smoothness_prior(prior, term, value)
     root, old, new = scratch(_MOST_SQUARED), scratch(MOST_FREE), scratch(MOST_FREE)
+    ratio += _straighten(prior, term, value, value)
     afresh, width = rng.random() < _AFRESH, _WALK_WIDTH
     if afresh:
         width = _T_WIDTH * math.sqrt(_T_DF / (2 * rng.standard_gamma(_T_DF / 2)))
@@ -89,6 +131,10 @@ def propose_smoothness(
         old[j] = (value[j] - proposal[_MEAN, j] - dot(row[:j], old)) / row[j]
         new[j] = width * rng.standard_normal()
         value[j] = (proposal[_MEAN, j] if afresh else value[j]) + dot(row[: j + 1], new)
+    for j in range(1, _straightened(prior, term)):
+        ratio = ratio if value[j] > -2 else -math.inf  # no gamma has this value
+        value[j] = 2 * math.log1p(value[j] / 2) if value[j] > -2 else 0.0
+        ratio -= value[j] / 2
     if afresh:
         base = _T_DF * _T_WIDTH**2
         ratio += (
@@ -97,6 +143,17 @@ def propose_smoothness(
             * math.log((base + dot(new[:size], new)) / (base + dot(old[:size], old)))
         )
     return ratio + log_smoothness_prior(prior, term, value)
+
+
+@kernel
+def nudge_smoothness(
+    rng: np.random.Generator, prior: Hyperparameters, term: int, value: Array
+) -> float:
+    """Change `value` by a short random step, and give the log ratio of the priors."""
+    before, width = log_smoothness_prior(prior, term, value), 0.1 ** rng.random()
+    for j in range(prior.free[term]):
+        value[j] += width * rng.standard_normal()
+    return log_smoothness_prior(prior, term, value) - before
 
 
 @kernel
@@ -112,15 +169,15 @@ def walk_smoothness(
     """A Metropolis step for each of `count` dense terms in turn, under the whitening's quadratic.
 
     They are taken forwards or backwards at random, so that the whole is reversible. Gives the
-    slot that was reached and the number of steps accepted. The caller must then `settle`.
+    system that was reached and the number of steps accepted. The caller must then `settle`.
     """
     terms, here = dense_terms(prior, len(w.moment)), w.current[0]
     there, accepted, backwards = here, 0, rng.random() < 0.5
     for step in range(count):
         term = (first + (count - 1 - step if backwards else step)) % terms
-        trial = (here + 1) % SLOTS if there == here else SLOTS - here - there
+        trial = (here + 1) % SYSTEMS if there == here else SYSTEMS - here - there
         ratio = propose_smoothness(rng, prior, term, proposals[term], state.smoothness[term])
-        factor_slot(prior, state, w, trial, there)
+        refactor(prior, state, w, trial, there)
         if math.log(rng.random()) < ratio + w.evidence[trial] - w.evidence[there] < math.inf:
             there, accepted = trial, accepted + 1
         for j in range(prior.free[term]):
@@ -144,7 +201,7 @@ def refactor_levels(
     """For the state's prior, whose sds are left in `w.work`. The caller must `outdate` w."""
     fill_prior_sd(prior, state, w.work)
     fill_phi(prior, state, w.levels)
-    factor_levels(sums, factor, w.work[len(w.moment) :], w.work[:0], w.levels)
+    factor_levels(sums, factor, w.work[sums.gram.shape[1] :], w.work[:0], w.levels)
 
 
 @kernel
@@ -160,15 +217,19 @@ def walk_level_variance(
 ) -> bool:
     """Two Metropolis steps for the prior of each term in the block, with the levels integrated out.
 
+    Of more than three terms, some in a row take one step each.
     Their loss is factor c'X'WXc / 2 - residual'c. Says whether any step was accepted.
     """
-    first, sd = dense_terms(prior, len(w.moment)), w.work[len(w.moment) :]
+    dense = sums.gram.shape[1]
+    first, sd = dense_terms(prior, dense), w.work[dense:]
     steps, old, moved = 2 * (len(prior.scaled) - first), scratch(MOST_FREE), False
-    backwards = steps > 2 and rng.random() < 0.5
+    backwards, terms = steps > 2 and rng.random() < 0.5, steps // 2
+    start = int(rng.random() * terms) if steps > _MOST_LEVEL_STEPS else 0
+    repeats, steps = 2 if steps <= _MOST_LEVEL_STEPS else 1, min(steps, _MOST_LEVEL_STEPS)
     refactor_levels(prior, sums, factor, state, w)
     current = level_evidence(w.levels, sd, residual)
     for step in range(steps):
-        term = first + (steps - 1 - step if backwards else step) // 2
+        term = first + (start + (steps - 1 - step if backwards else step) // repeats) % terms
         own = state.smoothness[term]
         for j in range(prior.free[term]):
             old[j] = own[j]

@@ -6,8 +6,11 @@ import numpy as np
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import allocating_kernel, kernel, summing_kernel
+from cosreg.models.compiled.primitives import plus, scratch
 from cosreg.samplers.kernels.problem import BLOCK, Cells, Rows
 
+ROUNDING = 1e-14
+"""Of a sum. A ridge this large keeps X'WX positive; where it is not, tau2 runs away."""
 SPARE_ROWS = 3
 """That an array for the basis must have beyond those that it is filled with."""
 
@@ -68,9 +71,54 @@ def fill_basis(cells: Cells, block: int, basis: Array) -> None:
                 rows[2, i], rows[3, i] = following, multiplier * following - last
 
 
+@allocating_kernel
+def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
+    """X'Wz, and X'WX if asked, from the precisions and weighted targets of the cells."""
+    count, linear, width = len(cells.cosine), cells.series[0], cells.series[-1]
+    basis, present = np.zeros((width + SPARE_ROWS, BLOCK)), np.zeros(count)
+    by_column = np.zeros((linear + 2, width))
+    with_ends, zeroth_squares = np.zeros((2, width)), np.zeros(count)
+    between = np.zeros((width + 1 if with_gram and count > 1 else 0, width))
+    _clear(sums, with_gram)
+    for block in range(len(cells.columns)):
+        precision = sums.precision[block * BLOCK : (block + 1) * BLOCK]
+        weighted = sums.weighted[block * BLOCK : (block + 1) * BLOCK]
+        fill_basis(cells, block, basis)
+        _add_by_column(basis, linear if with_gram else 0, precision, weighted, by_column)
+        for term in range(cells.levels.shape[1]):
+            multipliers = cells.columns[block, term - cells.levels.shape[1]]
+            for i in range(BLOCK):
+                sums.moment[cells.levels[block, term, i]] += multipliers[i] * weighted[i]
+        if with_gram:
+            _add_within_series(cells, block, basis, precision, present, with_ends, zeroth_squares)
+            if len(between):
+                _add_between_series(cells, basis, precision, present, between)
+            if cells.levels.shape[1]:
+                _add_indicators(cells, block, basis, precision, sums)
+    for j in range(width):
+        sums.moment[j] = by_column[0, j]
+    if with_gram:
+        _store_products(linear, by_column, between, sums.gram)
+        _store_cosine_blocks(cells, with_ends, zeroth_squares, np.zeros(2 * width + 1), sums.gram)
+
+
+@kernel
+def _clear(sums: Sums, with_gram: bool) -> None:
+    for j in range(len(sums.moment)):
+        sums.moment[j] = 0.0
+    if with_gram:
+        for j in range(len(sums.gram)):
+            for k in range(sums.gram.shape[1]):
+                sums.gram[j, k] = 0.0
+        for j in range(len(sums.diagonal)):
+            sums.diagonal[j] = 0.0
+            for k in range(sums.coupling.shape[1]):
+                sums.coupling[j, k] = 0.0
+
+
 @summing_kernel
-def _add_products(basis: Array, start: int, stop: int, pair: Array, out: Array) -> None:
-    """out[k, j] += basis[j] . pair[k] for j in start..stop, and for up to three rows beyond.
+def _add_products(basis: Array, start: int, stop: int, a: Array, b: Array, out: Array) -> None:
+    """out[0, j] += basis[j] . a and out[1, j] += basis[j] . b, for j in start..stop.
 
     Eight sums at once fill the registers. For blocks this small that is twice as fast as BLAS.
     """
@@ -78,122 +126,73 @@ def _add_products(basis: Array, start: int, stop: int, pair: Array, out: Array) 
         rows = basis[j : j + 4]
         a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
         for i in range(BLOCK):
-            a, b = pair[0, i], pair[1, i]
-            a0, b0 = a0 + a * rows[0, i], b0 + b * rows[0, i]
-            a1, b1 = a1 + a * rows[1, i], b1 + b * rows[1, i]
-            a2, b2 = a2 + a * rows[2, i], b2 + b * rows[2, i]
-            a3, b3 = a3 + a * rows[3, i], b3 + b * rows[3, i]
-        for k, (first, second) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-            out[0, j + k] += first
-            out[1, j + k] += second
+            a0, b0 = a0 + a[i] * rows[0, i], b0 + b[i] * rows[0, i]
+            a1, b1 = a1 + a[i] * rows[1, i], b1 + b[i] * rows[1, i]
+            a2, b2 = a2 + a[i] * rows[2, i], b2 + b[i] * rows[2, i]
+            a3, b3 = a3 + a[i] * rows[3, i], b3 + b[i] * rows[3, i]
+        for k, (with_a, with_b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+            if j + k < stop:
+                out[0, j + k] += with_a
+                out[1, j + k] += with_b
 
 
-@allocating_kernel
-def sum_cells(cells: Cells, sums: Sums, with_gram: bool) -> None:
-    """X'Wz, and X'WX if asked, from the precisions and weighted targets of the cells.
-
-    As 2 cos(jt) cos(kt) = cos((j-k)t) + cos((j+k)t), a cosine series' own block follows from
-    S_q = sum W v_0 v_q for q = 0..2J, which takes O(J) a cell. The upper half of S comes from
-    sum W v_J v_j = (S_(J+j) + S_(J-j)) / 2.
-    """
-    series, count = cells.series, len(cells.cosine)
-    linear, width = series[0], series[-1]
-    basis, pair = np.zeros((width + SPARE_ROWS, BLOCK)), np.zeros((2, BLOCK))
-    # Row 0 gathers X'Wz, and row 1 + k the k-th column of X'WX. Each series has two of its own.
-    by_column = np.zeros((linear + 2, width + SPARE_ROWS))
-    by_series = np.zeros((2 * count, width + SPARE_ROWS))
-    between = np.zeros((width + 1 if count > 1 else 0, width + SPARE_ROWS))
-    zeroth_square, present, gram = np.zeros(count), np.zeros(count), sums.gram
-    for j in range(cells.size):
-        sums.moment[j] = 0.0
-        for k in range(cells.dense if with_gram else 0):
-            gram[j, k] = 0.0
-        if with_gram and j >= cells.dense:
-            sums.diagonal[j - cells.dense] = 0.0
-            for k in range(sums.coupling.shape[1]):
-                sums.coupling[j - cells.dense, k] = 0.0
-
-    for block in range(len(cells.columns)):
-        precision = sums.precision[block * BLOCK : (block + 1) * BLOCK]
-        weighted = sums.weighted[block * BLOCK : (block + 1) * BLOCK]
-        fill_basis(cells, block, basis)
-        for k in range(0, linear + 1 if with_gram else 1, 2):
-            left, right = basis[max(k - 1, 0)], basis[k]
-            for i in range(BLOCK):
-                pair[0, i] = precision[i] * left[i] if k else weighted[i]
-                pair[1, i] = precision[i] * right[i]
-            _add_products(basis, max(k - 1, 0), width, pair, by_column[k : k + 2])
-        for term in range(cells.levels.shape[1]):
-            multipliers = cells.columns[block, term - cells.levels.shape[1]]
-            for i in range(BLOCK):
-                sums.moment[cells.levels[block, term, i]] += multipliers[i] * weighted[i]
-        if not with_gram:
-            continue
-        for s in range(count):
-            start, stop = series[s], series[s + 1]
-            zeroth = cells.columns[block, linear + 3 * s + 1]
-            first = basis[start]
-            last = basis[stop - 1]
-            square, nonzero = 0.0, False
-            for i in range(BLOCK):
-                pair[0, i], pair[1, i] = precision[i] * zeroth[i], precision[i] * last[i]
-                square += precision[i] * zeroth[i] * zeroth[i]
-                nonzero |= (zeroth[i] != 0) | (first[i] != 0)
-            present[s] = nonzero
-            if cells.cosine[s] and nonzero:
-                zeroth_square[s] += square
-                _add_products(basis, start, stop, pair, by_series[2 * s : 2 * s + 2])
-        if count > 1:
-            _add_between_series(cells, basis, precision, present, pair, between)
-        if cells.levels.shape[1]:
-            _add_indicators(cells, block, basis, precision, sums)
-
-    for j in range(width):
-        sums.moment[j] = by_column[0, j]
-    if not with_gram:
-        return
-    for k in range(linear):
-        for j in range(k, width):
-            gram[j, k] = by_column[1 + k, j]
-    for j in range(linear, len(between) - 1):
-        for k in range(linear, j + 1):
-            gram[j, k] = between[j, k]
-    cosine_sums = np.empty(2 * width + 1)
-    for s in range(count):
-        if not cells.cosine[s]:
-            continue
-        before, size = series[s] - 1, series[s + 1] - series[s]
-        cosine_sums[0] = zeroth_square[s]
-        for j in range(1, size + 1):
-            cosine_sums[j] = by_series[2 * s, before + j]
-        for j in range(1, size + 1):
-            cosine_sums[size + j] = 2 * by_series[2 * s + 1, before + j] - cosine_sums[size - j]
-        for j in range(1, size + 1):
-            for k in range(1, j + 1):
-                gram[before + j, before + k] = (cosine_sums[j - k] + cosine_sums[j + k]) / 2
+@kernel
+def _add_by_column(basis: Array, count: int, precision: Array, weighted: Array, out: Array) -> None:
+    """Row 0 gathers X'Wz, and row 1 + k the k-th column of X'WX, for the first `count` of them."""
+    a, b = scratch(BLOCK), scratch(BLOCK)
+    for k in range(0, count + 1, 2):
+        first = max(k - 1, 0)
+        for i in range(BLOCK):
+            a[i] = precision[i] * basis[first, i] if k else weighted[i]
+            b[i] = precision[i] * basis[k, i]
+        _add_products(basis, first, out.shape[1], a, b, out[k : k + 2])
 
 
-@allocating_kernel
-def _add_between_series(
-    cells: Cells, basis: Array, precision: Array, present: Array, pair: Array, between: Array
+@kernel
+def _add_within_series(
+    cells: Cells,
+    block: int,
+    basis: Array,
+    precision: Array,
+    present: Array,
+    with_ends: Array,
+    zeroth_squares: Array,
 ) -> None:
-    """The blocks that have no short cut, unless a series is zero on these cells."""
-    series, products = cells.series, np.zeros((2, len(basis)))
+    """Marks the series that are not zero here. For cosines, sums W v_0 v_j, W v_J v_j, W v_0^2."""
+    a, b = scratch(BLOCK), scratch(BLOCK)
     for s in range(len(cells.cosine)):
-        partners = 0 if present[s] == 0 else s if cells.cosine[s] else s + 1
-        for j in range(series[s], series[s + 1] if partners else 0, 2):
-            left, right = basis[j], basis[j + 1]
+        start, stop = cells.series[s], cells.series[s + 1]
+        zeroth = cells.columns[block, cells.series[0] + 3 * s + 1]
+        first, last = basis[start], basis[stop - 1]
+        square, nonzero = 0.0, False
+        for i in range(BLOCK):
+            a[i], b[i] = precision[i] * zeroth[i], precision[i] * last[i]
+            square = plus(square, a[i] * zeroth[i])
+            nonzero |= (zeroth[i] != 0) | (first[i] != 0)
+        present[s] = nonzero
+        if cells.cosine[s] and nonzero:
+            zeroth_squares[s] += square
+            _add_products(basis, start, stop, a, b, with_ends)
+
+
+@kernel
+def _add_between_series(
+    cells: Cells, basis: Array, precision: Array, present: Array, out: Array
+) -> None:
+    """The blocks that have no short cut: a series with earlier ones, and sines with themselves."""
+    series, a, b = cells.series, scratch(BLOCK), scratch(BLOCK)
+    for s in range(len(cells.cosine)):
+        partners = s if cells.cosine[s] else s + 1
+        if not (len(out) and partners and present[s]):
+            continue
+        for j in range(series[s], series[s + 1], 2):
+            paired = j + 1 < series[s + 1]
             for i in range(BLOCK):
-                pair[0, i], pair[1, i] = precision[i] * left[i], precision[i] * right[i]
+                a[i] = precision[i] * basis[j, i]
+                b[i] = precision[i] * basis[j + 1, i] if paired else 0.0
             for other in range(partners):
-                if present[other] > 0:
-                    start, stop = series[other], series[other + 1]
-                    products.fill(0.0)
-                    _add_products(basis, start, stop, pair, products)
-                    for row in range(min(2, series[s + 1] - j)):
-                        source, target = products[row, start:stop], between[j + row, start:stop]
-                        for k in range(stop - start):
-                            target[k] += source[k]
+                if present[other]:
+                    _add_products(basis, series[other], series[other + 1], a, b, out[j : j + 2])
 
 
 @kernel
@@ -213,3 +212,38 @@ def _add_indicators(cells: Cells, block: int, basis: Array, precision: Array, su
                     sums.coupling[level - dense, term - other - 1] += product
                 else:
                     sums.diagonal[level - dense] += product
+
+
+@kernel
+def _store_products(linear: int, by_column: Array, between: Array, gram: Array) -> None:
+    for k in range(linear):
+        for j in range(k, by_column.shape[1]):
+            gram[j, k] = by_column[1 + k, j]
+    for j in range(linear, len(between) - 1):
+        for k in range(linear, j + 1):
+            gram[j, k] = between[j, k]
+
+
+@kernel
+def _store_cosine_blocks(
+    cells: Cells, with_ends: Array, zeroth_squares: Array, by_order: Array, gram: Array
+) -> None:
+    """Each cosine series' block with itself, from sums that took O(J) a cell.
+
+    As 2 cos(jt) cos(kt) = cos((j-k)t) + cos((j+k)t), it follows from S_q = sum W v_0 v_q for
+    q = 0..2J. The upper half of S comes from sum W v_J v_j = (S_(J+j) + S_(J-j)) / 2.
+    """
+    for s in range(len(cells.cosine)):
+        if not cells.cosine[s]:
+            continue
+        before, size = cells.series[s] - 1, cells.series[s + 1] - cells.series[s]
+        by_order[0] = zeroth_squares[s]
+        for j in range(1, size + 1):
+            by_order[j] = with_ends[0, before + j]
+        for j in range(1, size + 1):
+            by_order[size + j] = 2 * with_ends[1, before + j] - by_order[size - j]
+        for j in range(1, size + 1):
+            for k in range(1, j + 1):
+                gram[before + j, before + k] = (by_order[j - k] + by_order[j + k]) / 2
+            # The error follows S_0, which one heavy row can put far above the diagonal.
+            gram[before + j, before + j] += ROUNDING * size * by_order[0]

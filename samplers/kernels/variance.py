@@ -5,33 +5,35 @@ import math
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.compiled import kernel
+from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.samplers.kernels.levels import level_square
+from cosreg.samplers.kernels.loss import dot
 from cosreg.samplers.kernels.problem import Hyperparameters, Likelihood, State
 from cosreg.samplers.kernels.sums import Sums
 
 
 @kernel
 def sum_squares(sums: Sums, coefficients: Array) -> float:
-    """(z - Xc)'W(z - Xc) = z'Wz - 2 c'X'Wz + c'X'WXc, at a cost that is free of n."""
-    dense, total = sums.gram.shape[1], sums.square[0]
-    total += level_square(sums, coefficients[dense:])
-    for j in range(len(coefficients)):
-        row = sums.gram[j, j] * coefficients[j] / 2 if j < dense else 0.0
-        for k in range(min(j, dense)):
-            row += sums.gram[j, k] * coefficients[k]
-        total += 2 * coefficients[j] * (row - sums.moment[j])
-    return float(max(total, 0.0))
+    """(z - Xc)'W(z - Xc), at a cost that is free of n."""
+    return float(max(sums.square[0] + added_squares(sums, coefficients), 0.0))
 
 
 @kernel
-def scale_conditional(
-    likelihood: Likelihood, prior: Hyperparameters, squares: float, state: State
-) -> tuple[float, float]:
-    """The shape and rate of `draw_variance`, without the terms' share."""
+def added_squares(sums: Sums, coefficients: Array) -> float:
+    """c'X'WXc - 2 c'X'Wz."""
+    dense = sums.gram.shape[1]
+    total = level_square(sums, coefficients[dense:])
+    for j in range(len(coefficients)):
+        row = sums.gram[j, j] * coefficients[j] / 2 if j < dense else 0.0
+        row += dot(sums.gram[j, : min(j, dense)], coefficients)
+        total += 2 * coefficients[j] * (row - sums.moment[j])
+    return total
+
+
+@kernel
+def _prior_conditional(prior: Hyperparameters, state: State) -> tuple[float, float]:
+    """The scale's shape and rate, given beta alone."""
     shape, rate = prior.scale_shape, prior.scale_rate
-    if likelihood.scaled:
-        shape, rate = shape + likelihood.total_weight / 2, rate + squares / 2
     for j in range(prior.bounds[0] if prior.beta_scaled else 0):
         shape, rate = shape + 0.5, rate + (state.coefficients[j] - prior.mean[j]) ** 2 / 2
     return shape, rate
@@ -51,13 +53,42 @@ def draw_variance(
     These are the residuals, whose weighted `squares` are given, and whichever coefficients have
     it in their prior.
     """
-    shape, rate = scale_conditional(likelihood, prior, squares, state)
+    shape, rate = _prior_conditional(prior, state)
+    if likelihood.scaled:
+        shape, rate = shape + likelihood.total_weight / 2, rate + squares / 2
     for term in range(len(prior.scaled)):
         if prior.scaled[term]:
             for j in range(prior.bounds[term], prior.bounds[term + 1]):
                 shape += 0.5
                 rate += state.scale[0] * (state.coefficients[j] / sd[j]) ** 2 / 2
     state.scale[0] = rate / rng.standard_gamma(shape)
+
+
+@kernel
+def rescale(prior: Hyperparameters, s: float, state: State) -> None:
+    """Multiply the scale by e^s and divide each tau2 that it multiplies, so theta's prior stays."""
+    state.scale[0] *= math.exp(s)
+    for term in range(len(prior.scaled)):
+        if prior.scaled[term]:
+            state.smoothness[term, 0] -= s
+
+
+@kernel
+def prior_rescaling(prior: Hyperparameters, state: State) -> tuple[float, float, float]:
+    """The priors' share of `log_rescaling`: sum A - shape, rate / scale, and sum B / tau2."""
+    shape, rate = _prior_conditional(prior, state)
+    slope, rising = -shape, 0.0
+    for term in range(len(prior.scaled)):
+        if prior.scaled[term]:
+            slope += prior.smoothness[term, 0]
+            rising += prior.smoothness[term, 1] * math.exp(-state.smoothness[term, 0])
+    return slope, rate / state.scale[0], rising
+
+
+@inline_kernel
+def log_rescaling(terms: tuple[float, float, float], s: float) -> float:
+    """The log density of s in `rescale`: slope s - falling e^-s - rising e^s."""
+    return terms[0] * s - terms[1] * math.exp(-s) - terms[2] * math.exp(s)
 
 
 @kernel
@@ -69,35 +100,29 @@ def rescale_variance(
     reflect: bool,
     state: State,
 ) -> None:
-    """Multiply sigma2 by e^s and divide each tau2 by it, which leaves theta's prior as it is.
-
-    s has the log density (sum A - shape) s - (rate / sigma2) e^-s - (sum B / tau2) e^s. It is
-    drawn by slice sampling (Neal 2003), or proposed as the mirror image of 0 in the mode.
-    """
-    shape, rate = scale_conditional(likelihood, prior, squares, state)
-    slope, falling, rising, curvature = -shape, rate / state.scale[0], 0.0, shape
-    for term in range(len(prior.scaled)):
-        if prior.scaled[term]:
-            slope += prior.smoothness[term, 0]
-            curvature += prior.smoothness[term, 0]
-            rising += prior.smoothness[term, 1] * math.exp(-state.smoothness[term, 0])
-    height = -falling - rising - rng.standard_exponential()
+    """`rescale` by slice sampling (Neal 2003), or by the mirror image of 0 in the mode of s."""
+    slope, falling, rising = prior_rescaling(prior, state)
+    curvature = prior.scale_shape + prior.bounds[0] * prior.beta_scaled / 2
+    curvature += slope + curvature  # sum A
+    if likelihood.scaled:
+        slope, curvature = (
+            slope - likelihood.total_weight / 2,
+            curvature + likelihood.total_weight / 2,
+        )
+        falling += squares / (2 * state.scale[0])
+    terms = slope, falling, rising
+    height = log_rescaling(terms, 0.0) - rng.standard_exponential()
     if reflect:
         root = math.sqrt(slope * slope + 4 * falling * rising)
         mode = 2 * falling / (root - slope) if slope < 0 else (root + slope) / (2 * rising)
-        s = 2 * math.log(mode)
-        if not slope * s - falling * math.exp(-s) - rising * math.exp(s) > height:
-            return
-    else:
-        width = 8 / math.sqrt(curvature)
-        low = -width * rng.random()
-        high = low + width
-        while True:
-            s = low + (high - low) * rng.random()
-            if not slope * s - falling * math.exp(-s) - rising * math.exp(s) < height:
-                break
-            low, high = (s, high) if s < 0 else (low, s)
-    state.scale[0] *= math.exp(s)
-    for term in range(len(prior.scaled)):
-        if prior.scaled[term]:
-            state.smoothness[term, 0] -= s
+        if log_rescaling(terms, 2 * math.log(mode)) > height:
+            rescale(prior, 2 * math.log(mode), state)
+        return
+    width = 8 / math.sqrt(curvature)
+    low = -width * rng.random()
+    high = low + width
+    s = low + width * rng.random()
+    while log_rescaling(terms, s) < height:
+        low, high = (s, high) if s < 0 else (low, s)
+        s = low + (high - low) * rng.random()
+    rescale(prior, s, state)

@@ -1,8 +1,9 @@
-"""Coordinates in which the posterior under a quadratic loss, c'Gc/2 - m'c, is standard normal.
+"""Coordinates z in which the posterior under a quadratic loss, c'Gc/2 - m'c, is standard normal.
 
-They are z = L' H^-1 c - r, in the terms of `factor_system`. A cosine that the prior has switched
-off is left out of the quadratic, so its z is c over its prior sd and it costs nothing. The group
-levels are standardised given the dense coefficients.
+With H the prior's sds, L L' = I + H G H and r as in `factor_system`, z = L' H^-1 c - r. L and r
+make a *system*, and each smoothness has its own. A cosine that the prior has switched off is
+*inactive*: it is left out of the system, so its z is c over its prior sd and it costs nothing. The
+group levels are standardised given the dense coefficients.
 """
 
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.cholesky import SPARE, factor_system, reuse_columns
-from cosreg.samplers.kernels.coefficients import fill_prior_sd
+from cosreg.samplers.kernels.coefficients import STANDARD, fill_prior_sd
 from cosreg.samplers.kernels.levels import (
     LevelFactor,
     colour_levels,
@@ -27,195 +28,208 @@ from cosreg.samplers.kernels.levels import (
     whiten_levels,
 )
 from cosreg.samplers.kernels.loss import dot
-from cosreg.samplers.kernels.problem import Cells, Hyperparameters, Problem, State
+from cosreg.samplers.kernels.problem import Cells, Hyperparameters, State
 from cosreg.samplers.kernels.sums import Sums
 
-SLOTS = 3
-"""Factored systems that are kept: the state's, a proposal's, and one to try."""
-_FACTOR, _LEAST_SHARE = range(2)
+SYSTEMS = 3
+"""How many are kept: the state's, the one that a walk has reached, and one to try."""
 
 
 class Whitening(NamedTuple):
     gram: Array
     moment: Array
     """The quadratic of the dense coefficients, with the levels integrated out."""
-    basis: Array
-    """What multiplies the sums (NaN if they have changed), and the least active sd^2 G."""
+    factor: Array
+    """One element: what the sums were multiplied by for it, or NaN if it is out of date."""
+    least_share: Array
+    """One element: the prior variance times G above which a coefficient is active."""
     levels: LevelFactor
     cross: Array
-    """Room for `integrate_levels`."""
+    work: Array
+    """Scratch space, for `integrate_levels` and by coefficient."""
     current: Indices
-    """The state's slot, as one element. The fields below are by slot."""
+    """One element: the state's system. The fields below are by system."""
     smoothness: Array
     sd: Array
     order: Indices
     """The dense coefficients, the active ones first."""
     active: Indices
     """How many are active."""
-    matrix: Array
+    lower: Array
+    """L, with r in the row after its last."""
     evidence: Array
-    work: Array
+    """|r|^2 / 2 - log det L."""
 
 
-def new_whitening(cells: Cells, state: State) -> Whitening:
-    dense = cells.dense
+def new_whitening(cells: Cells, size: int, state: State) -> Whitening:
+    """For `size` parameters, of which the last are these cells' levels."""
+    levels = cells.size - cells.dense
+    dense = size - levels
     return Whitening(
         gram=np.zeros((dense, dense)),
         moment=np.zeros(dense),
-        basis=np.full(2, np.nan),
-        levels=new_level_factor(cells.size - dense, cells.ancestors),
-        cross=np.zeros((cells.size - dense if cells.ancestors.size else 0, dense)),
-        current=np.zeros(1, dtype=np.intp),
-        smoothness=np.zeros((SLOTS, *state.smoothness.shape)),
-        sd=np.zeros((SLOTS, cells.size)),
-        order=np.zeros((SLOTS, dense), dtype=np.intp),
-        active=np.zeros(SLOTS, dtype=np.intp),
-        matrix=np.zeros((SLOTS, dense + SPARE, dense + SPARE)),
-        evidence=np.zeros(SLOTS),
+        factor=np.full(1, np.nan),
+        least_share=np.zeros(1),
+        levels=new_level_factor(levels, cells.ancestors),
+        cross=np.zeros((levels if cells.ancestors.size else 0, dense)),
         work=np.zeros(cells.size),
+        current=np.zeros(1, dtype=np.intp),
+        smoothness=np.zeros((SYSTEMS, *state.smoothness.shape)),
+        sd=np.zeros((SYSTEMS, size)),
+        order=np.zeros((SYSTEMS, dense), dtype=np.intp),
+        active=np.zeros(SYSTEMS, dtype=np.intp),
+        lower=np.zeros((SYSTEMS, dense + SPARE, dense + SPARE)),
+        evidence=np.zeros(SYSTEMS),
     )
 
 
 @kernel
-def factor_slot(prior: Hyperparameters, state: State, w: Whitening, slot: int, like: int) -> None:
-    """Choose the active coefficients for the state's smoothness, and factor their system.
-
-    Another slot that is `like` it spares some of the work.
-    """
-    _copy(state.smoothness, w.smoothness[slot])
-    fill_prior_sd(prior, state, w.sd[slot])
-    sd, order, count, last = w.sd[slot], w.order[slot], 0, len(w.moment)
-    for j in range(len(w.moment)):
-        if j < prior.bounds[0] or sd[j] * sd[j] * w.gram[j, j] > w.basis[_LEAST_SHARE]:
-            order[count], count = j, count + 1
+def refactor(prior: Hyperparameters, state: State, w: Whitening, system: int, like: int) -> None:
+    """Make this the system of the state's smoothness. Another that is `like` it spares work."""
+    sd, order, lower = w.sd[system], w.order[system], w.lower[system]
+    assign_rows(w.smoothness[system], state.smoothness)
+    fill_prior_sd(prior, state, sd)
+    active, inactive, reused = 0, 0, 0
+    for j in range(len(order)):
+        always = j < prior.bounds[0] or prior.order[0, j] == STANDARD
+        if always or sd[j] * sd[j] * w.gram[j, j] > w.least_share[0]:
+            order[active], active = j, active + 1
         else:
-            order[last - 1], last = j, last - 1
-    w.active[slot], done = count, 0
-    if like != slot and count:
-        old = w.sd[like], w.order[like, : w.active[like]], w.matrix[like]
-        done = reuse_columns(w.gram, old[0], old[1], old[2], sd, order[:count], w.matrix[slot])
-    w.evidence[slot] = factor_system(
-        w.gram, w.moment, sd, prior.mean, order[:count], w.matrix[slot], done
-    )
+            order[-1 - inactive], inactive = j, inactive + 1
+    w.active[system], chosen = active, order[:active]
+    if like != system and active:
+        chosen_before = w.order[like, : w.active[like]]
+        reused = reuse_columns(w.gram, w.sd[like], chosen_before, w.lower[like], sd, chosen, lower)
+    w.evidence[system] = factor_system(w.gram, w.moment, sd, prior.mean, chosen, lower, reused)
 
 
 @kernel
-def prepare(problem: Problem, sums: Sums, least_share: float, state: State, w: Whitening) -> int:
-    """The slot for the state's smoothness and scale, which is factored again only if it must be."""
-    factor, slot = 1 / state.scale[0] if problem.likelihood.scaled else 1.0, w.current[0]
-    fill_prior_sd(problem.prior, state, w.work)
+def current_system(
+    prior: Hyperparameters,
+    sums: Sums,
+    factor: float,
+    least_share: float,
+    state: State,
+    w: Whitening,
+) -> int:
+    """The state's system under `factor` times the sums. Only what has changed is factored again."""
+    system, dense = w.current[0], len(w.moment)
     for term in range(len(state.smoothness)):
-        for k in range(1, 1 + problem.prior.phis[term]):
-            if state.smoothness[term, k] != w.smoothness[slot, term, k]:
+        for k in range(1, 1 + prior.phis[term]):
+            if state.smoothness[term, k] != w.smoothness[system, term, k]:
                 outdate(w)
-    _copy(state.smoothness, w.smoothness[slot])
-    sd, changed = w.sd[slot], -1
+    assign_rows(w.smoothness[system], state.smoothness)
+    fill_prior_sd(prior, state, w.work)
+    sd, last_changed = w.sd[system], -1
     for j in range(len(sd)):
         if sd[j] != w.work[j]:
-            sd[j], changed = w.work[j], j
-    if factor != w.basis[_FACTOR] or changed >= len(w.moment):
-        w.basis[_FACTOR], w.basis[_LEAST_SHARE], changed = factor, least_share, 0
-        fill_phi(problem.prior, state, w.levels)
-        factor_levels(sums, factor, sd[len(w.moment) :], sd[:0], w.levels)
+            sd[j], last_changed = w.work[j], j
+    new_quadratic = factor != w.factor[0] or last_changed >= dense
+    if new_quadratic:
+        w.factor[0], w.least_share[0] = factor, least_share
+        if len(sd) > dense:
+            fill_phi(prior, state, w.levels)
+            factor_levels(sums, factor, sd[dense:], sd[:0], w.levels)
         integrate_levels(sums, factor, w.levels, w.cross, w.gram, w.moment)
-    if changed >= 0:
-        factor_slot(problem.prior, state, w, slot, slot)
-    return int(slot)
+    if new_quadratic or last_changed >= 0:
+        refactor(prior, state, w, system, system)
+    return int(system)
 
 
 @kernel
-def _copy(source: Array, target: Array) -> None:
-    for term in range(source.shape[0]):
+def assign_rows(target: Array, source: Array) -> None:
+    for row in range(source.shape[0]):
         for j in range(source.shape[1]):
-            target[term, j] = source[term, j]
+            target[row, j] = source[row, j]
 
 
 @kernel
-def settle(w: Whitening, slot: int, state: State) -> None:
-    """Give the state this slot's smoothness."""
-    w.current[0] = slot
-    _copy(w.smoothness[slot], state.smoothness)
+def settle(w: Whitening, system: int, state: State) -> None:
+    """Give the state this system's smoothness."""
+    w.current[0] = system
+    assign_rows(state.smoothness, w.smoothness[system])
 
 
 @kernel
 def outdate(w: Whitening) -> None:
-    w.basis[_FACTOR] = math.nan
+    w.factor[0] = math.nan
 
 
 @kernel
-def whiten(sums: Sums, w: Whitening, slot: int, coefficients: Array, white: Array) -> None:
-    sd, order, count, matrix = w.sd[slot], w.order[slot], w.active[slot], w.matrix[slot]
-    dense, work = len(order), w.work
-    for j in range(count):
-        work[j] = -matrix[count, j]
-        value, row = coefficients[order[j]] / sd[order[j]], matrix[j]
+def whiten(sums: Sums, w: Whitening, system: int, coefficients: Array, white: Array) -> None:
+    """z = L' H^-1 c - r."""
+    sd, order, active, lower = w.sd[system], w.order[system], w.active[system], w.lower[system]
+    dense, z = len(order), w.work
+    for j in range(active):
+        z[j] = -lower[active, j]
+        value, row = coefficients[order[j]] / sd[order[j]], lower[j]
         for k in range(np.uintp(j + 1)):
-            work[k] += row[k] * value
+            z[k] += row[k] * value
     for j in range(dense):
-        white[order[j]] = work[j] if j < count else coefficients[order[j]] / sd[order[j]]
+        white[order[j]] = z[j] if j < active else coefficients[order[j]] / sd[order[j]]
     if len(white) > dense:
-        fill_residual(sums, w.basis[_FACTOR], coefficients, white[dense:])
+        fill_residual(sums, w.factor[0], coefficients, white[dense:])
         whiten_levels(w.levels, white[dense:], coefficients[dense:], white[dense:])
 
 
 @kernel
 def colour(
-    sums: Sums, w: Whitening, slot: int, white: Array, inactive: float, coefficients: Array
+    sums: Sums, w: Whitening, system: int, white: Array, whole: bool, coefficients: Array
 ) -> None:
-    """The inverse of `whiten`, with the inactive coefficients multiplied by `inactive`."""
-    sd, order, count, matrix = w.sd[slot], w.order[slot], w.active[slot], w.matrix[slot]
-    dense, work = len(order), w.work
-    for j in range(count):
-        work[j] = matrix[count, j] + white[order[j]]
-    for j in range(count - 1, -1, -1):
-        value, row = work[j] / matrix[j, j], matrix[j]
+    """c = H L'^-1 (z + r). Unless it is to be `whole`, the inactive coefficients are left at 0."""
+    sd, order, active, lower = w.sd[system], w.order[system], w.active[system], w.lower[system]
+    dense, right = len(order), w.work
+    for j in range(active):
+        right[j] = lower[active, j] + white[order[j]]
+    for j in range(active - 1, -1, -1):
+        value, row = right[j] / lower[j, j], lower[j]
         coefficients[order[j]] = sd[order[j]] * value
         for k in range(np.uintp(j)):
-            work[k] -= row[k] * value
-    for j in range(count, dense):
-        coefficients[order[j]] = inactive * sd[order[j]] * white[order[j]]
+            right[k] -= row[k] * value
+    for j in order[active:]:
+        coefficients[j] = sd[j] * white[j] if whole else 0.0
     if len(white) > dense:
-        fill_residual(sums, w.basis[_FACTOR], coefficients, coefficients[dense:])
+        fill_residual(sums, w.factor[0], coefficients, coefficients[dense:])
         colour_levels(w.levels, coefficients[dense:], white[dense:], coefficients[dense:])
 
 
 @kernel
-def pull_back(sums: Sums, w: Whitening, slot: int, gradient: Array) -> None:
-    """Turn a gradient in c into one in z, in place. The inactive coefficients' is not used."""
-    sd, order, count, matrix = w.sd[slot], w.order[slot], w.active[slot], w.matrix[slot]
-    dense, work = len(order), w.work
-    f, own = w.levels, gradient[dense:]
-    if len(own):
-        eliminate(f, own)
-        for level in range(len(own)):
-            f.work[level] = f.variance[level] * w.basis[_FACTOR] * own[level]
-            own[level] *= math.sqrt(f.variance[level])
-        substitute(f, f.work)
-    for level in range(len(own)):
-        share, cross = f.work[level], sums.gram[dense + level]
+def pull_back(sums: Sums, w: Whitening, system: int, gradient: Array) -> None:
+    """Turn a gradient g in c into L^-1 H g in z, in place. That of the inactive is not used."""
+    sd, order, active, lower = w.sd[system], w.order[system], w.active[system], w.lower[system]
+    dense, by_z = len(order), w.work
+    levels, by_level = w.levels, gradient[dense:]
+    if len(by_level):  # their means follow the dense coefficients, which so take a share of g
+        eliminate(levels, by_level)
+        for level in range(len(by_level)):
+            levels.work[level] = levels.variance[level] * w.factor[0] * by_level[level]
+            by_level[level] *= math.sqrt(levels.variance[level])
+        substitute(levels, levels.work)
+    for level in range(len(by_level)):
+        share, cross = levels.work[level], sums.gram[dense + level]
         for j in range(dense):
             gradient[j] -= share * cross[j]
-    for j in range(count):
-        work[j] = (sd[order[j]] * gradient[order[j]] - dot(matrix[j, :j], work)) / matrix[j, j]
-        gradient[order[j]] = work[j]
+    for j in range(active):
+        by_z[j] = (sd[order[j]] * gradient[order[j]] - dot(lower[j, :j], by_z)) / lower[j, j]
+        gradient[order[j]] = by_z[j]
 
 
 @kernel
-def explained(w: Whitening, slot: int) -> float:
+def explained(w: Whitening, system: int) -> float:
     """|r|^2 / 2."""
-    right = w.matrix[slot, w.active[slot], : w.active[slot]]
-    return dot(right, right) / 2
+    r = w.lower[system, w.active[system], : w.active[system]]
+    return dot(r, r) / 2
 
 
 @kernel
-def left_out(w: Whitening, slot: int, coefficients: Array) -> float:
+def left_out(w: Whitening, system: int, coefficients: Array) -> float:
     """The part of c'Gc/2 - m'c that involves an inactive coefficient."""
-    order, total = w.order[slot], 0.0
-    for j in range(w.active[slot], len(order)):
-        a = order[j]
-        row = w.gram[a, a] * coefficients[a] / 2 - w.moment[a]
-        for k in range(j):
-            b = order[k]
-            row += w.gram[max(a, b), min(a, b)] * coefficients[b]
-        total += row * coefficients[a]
+    order, inactive, total = w.order[system], w.work, 0.0
+    for j in range(len(order)):
+        inactive[order[j]] = coefficients[order[j]] if j >= w.active[system] else 0.0
+    for j in range(len(order)):
+        row = dot(w.gram[j, :j], coefficients if inactive[j] else inactive)
+        total += coefficients[j] * row + inactive[j] * (
+            w.gram[j, j] * inactive[j] / 2 - w.moment[j]
+        )
     return total

@@ -4,18 +4,31 @@ q = q(coefficients) q(latents) q(scale) prod_k q(tau2_k) q(psi_k). The latents' 
 its optimum given the others, so it is not stored. No update lowers the bound.
 """
 
+import copy
 import math
+from functools import partial
+from typing import Self
 
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.families.base import Expectation, Moments
+from cosreg.models.likelihood.mixture import Expectation, Moments
 from cosreg.samplers.kernels.passes import predict_cells
-from cosreg.samplers.kernels.sums import new_sums, sum_rows_given
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.kernels.sums import new_sums, sum_cells
+from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.hyper import FoldedNormal, InverseGamma, Smoothness
-from cosreg.samplers.variational.moves import newton_moves
+from cosreg.samplers.variational.moves import collapsed_bound, newton_moves
+from cosreg.samplers.variational.partition import (
+    NARROW,
+    WIDE,
+    Block,
+    BlockedFactor,
+    Partition,
+    group_terms,
+)
+
+_MOST_MOVES, _BLOCKED_MOVES = 30, 3
 
 
 def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
@@ -32,50 +45,47 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
     return terms
 
 
-def _constant(layout: Layout) -> float:
-    """The terms of the log-likelihood that the family's kernels leave out."""
-    regression, rows, family = layout.regression, layout.rows, layout.regression.family
-    at, eta = {"eta": np.zeros(1), "scale": regression.row_scale}, 0 * rows.y
-    if family.stacked:  # at y itself, where no loss is large enough to swamp the constant
-        at |= {"eta": regression.y, "spread": np.zeros(1), "skew": np.zeros(1), **regression.marks}
-        eta = np.concatenate([rows.y, eta, eta, layout.known[-1]])
-    loss = family.total_loss(rows.y, eta, rows.weight, 1.0, family.constant)
-    densities = family.log_density(regression.y, at)
-    return float(
-        regression.weights @ densities + loss + family.scale_loss(rows.y, rows.weight, 1.0)
-    )
-
-
 class Approximation:
+    """For a normal mixture, whose rows' expectations have closed forms."""
+
     settled = True
     """False if the correction of a rough fit ran away or swung."""
-    slack = 0.0
-    """By how much a step may lower the bound."""
 
     def __init__(self, layout: Layout, gamma: float) -> None:
-        """Start from the prior's shift, with the data's own variance for that of the fit."""
         self.layout, self.sums = layout, new_sums(layout.cells)
         regression, prior = layout.regression, layout.prior
         self.family, power = regression.family, regression.family.scale.power
         self.terms = _first_smoothness(layout, gamma)
         self.scaled = np.repeat([prior.beta_scaled, *prior.scaled], np.diff([0, *prior.bounds]))
-        row_scale = regression.row_scale[layout.origin]
-        weights = layout.rows.weight * row_scale
-        unit, self.count = regression.unit, float(weights.sum())
+        self.count = float(layout.weights.sum())
         self.scale_prior = InverseGamma(*regression.scale_prior) if regression.scale_prior else None
-        self.scale = InverseGamma(1.0, (unit / 3) ** power) if self.scale_prior else None
-        self.constant = (
-            -float(weights @ np.log(row_scale)) / power if layout.scaled else _constant(layout)
-        )
-
+        self.scale = InverseGamma(1.0, (regression.unit / 3) ** power) if self.scale_prior else None
         self.mean = np.zeros(layout.cells.size)
+        self.partition: Partition | None = None
+        self.gaussian: CoefficientFactor | BlockedFactor
+        self.start()
+
+    def restarted(self, gamma: float) -> Self:
+        """A copy whose smoothness has started again and been fitted to the same sums."""
+        other = copy.copy(self)
+        other.sums, other.terms = copy.deepcopy(self.sums), _first_smoothness(self.layout, gamma)
+        other.fit_to_sums()
+        other.eta = other.fitted(other.mean)
+        return other
+
+    def start(self) -> None:
+        """From the prior's shift, with the data's own variance for that of the fit."""
+        layout, power = self.layout, self.family.scale.power
+        log_scales = np.log(layout.regression.row_scale[layout.origin])
+        self.constant = -float(layout.weights @ log_scales) / power if power else 0.0
         self.eta = np.zeros(len(layout.rows.y))
-        self.variance = np.full(len(layout.rows.y), unit**2)
-        if (first := self.family.first_eta(layout.rows.y)) is not None:
-            self.eta, self.variance = first - layout.rows.offset, 0 * self.variance
+        self.variance = np.full(len(layout.rows.y), layout.regression.unit**2)
         self.expectation = self.expect(self.eta)
-        self.gaussian: CoefficientFactor
-        self._sites: tuple[Array, ...] | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """Of each row's predictors."""
+        return self.variance[:, None, None]
 
     @property
     def scale_moments(self) -> Moments:
@@ -91,12 +101,11 @@ class Approximation:
         """The error of the bound, whose parts may be far larger than it."""
         return 1e-13 * (abs(self.expectation.bound) + abs(self.constant))
 
-    def log_precision(self, terms: list[Smoothness]) -> Array:
+    def log_precision(self, terms: list[Smoothness], block: Block | None = None) -> Array:
         """log E[prior precision] of each coefficient."""
-        own = [np.zeros(self.layout.prior.bounds[0]), *(term.log_precision for term in terms)]
-        return np.asarray(
-            np.concatenate(own) + self.scaled * math.log(self.scale_moments.precision)
-        )
+        parts = [np.zeros(self.layout.prior.bounds[0]), *(term.log_precision for term in terms)]
+        scaled = self.scaled[block.index] if block else self.scaled
+        return np.asarray(np.concatenate(parts) + scaled * math.log(self.scale_moments.precision))
 
     def fitted(self, coefficients: Array) -> Array:
         predict_cells(self.layout.cells, coefficients, self.sums.eta)
@@ -104,31 +113,86 @@ class Approximation:
 
     def expect(self, eta: Array) -> Expectation:
         """For eta, and working targets, that both leave out the offset."""
-        rows, moments = self.layout.rows, self.scale_moments
-        found = self.family.expect(
+        rows, moments, mixture = (
+            self.layout.rows,
+            self.scale_moments,
+            self.layout.regression.mixture,
+        )
+        assert mixture
+        found = mixture.expect(
             rows.y, rows.offset + eta, self.variance, rows.weight, self.count, moments
         )
         return found._replace(weighted=found.weighted - found.precision * rows.offset)
 
-    def solve(self, terms: list[Smoothness]) -> CoefficientFactor:
-        phi = np.zeros((2, len(self.sums.diagonal), self.sums.ancestors.shape[1]))
-        dense = self.layout.cells.dense
-        for term, start in zip(terms, self.layout.prior.bounds - dense, strict=False):
+    def solve(self, terms: list[Smoothness], block: Block | None = None) -> CoefficientFactor:
+        """For all the terms, or for those of one block."""
+        layout, sums = (block or self).layout, (block or self).sums
+        phi = np.zeros((2, len(sums.diagonal), sums.ancestors.shape[1]))
+        for term, start in zip(terms, layout.prior.bounds - layout.cells.dense, strict=False):
             if len(term.phi):
-                phi[:, start : start + term.size, : len(term.phi)] = [
-                    [term.phi],
-                    [term.phi_variance],
-                ]
-        return CoefficientFactor(
-            self.sums, self.factor, self.log_precision(terms), self.layout.prior.mean, *phi
-        )
+                moments = [term.phi], [term.phi_variance]
+                phi[:, start : start + term.size, : len(term.phi)] = moments
+        log_precision = self.log_precision(terms, block)
+        return CoefficientFactor(sums, self.factor, log_precision, layout.prior.mean, *phi)
+
+    def best_gaussian(self, accelerate: bool) -> CoefficientFactor | BlockedFactor:
+        """For the current sums, after moves of the smoothness if asked."""
+        self.terms = list(self.terms)
+
+        def fit(block: Block | None) -> CoefficientFactor:
+            chosen = block.terms if block else range(len(self.terms))
+            terms, solve = [self.terms[k] for k in chosen], partial(self.solve, block=block)
+            gaussian = solve(terms)
+            if accelerate and terms:
+                terms, gaussian = newton_moves((block or self).layout, terms, gaussian, solve)
+                for k, term in zip(chosen, terms, strict=True):
+                    self.terms[k] = term
+            return gaussian
+
+        if self.partition:
+            return self.partition.solve(self.sums, self.factor, self.mean, fit)
+        return fit(None)
 
     def sum_rows(self, precision: Array, weighted: Array) -> None:
-        sum_rows_given(self.layout.cells, self.layout.rows, precision, weighted, self.sums)
+        sums, cell = self.sums, self.layout.rows.cell
+        precision, weighted = (np.bincount(cell, v, len(sums.eta)) for v in (precision, weighted))
+        stale = not np.array_equal(precision, sums.precision)
+        if stale or not np.array_equal(weighted, sums.weighted):
+            sums.precision[:], sums.weighted[:] = precision, weighted
+            if not self.partition:
+                sum_cells(self.layout.cells, sums, stale)
+
+    def split(self, width: int = NARROW) -> Self:
+        """From now on take the coefficients in blocks of about this width, if they are many."""
+        groups = group_terms(self.layout, width)
+        if self.partition and len(groups) == 1:
+            sum_cells(self.layout.cells, self.sums, True)
+        if not self.partition or groups != self.partition.groups:
+            self.partition = Partition(self.layout, groups) if len(groups) > 1 else None
+        return self
+
+    def join(self) -> Self:
+        """Regain the covariance between blocks, as far as that can be afforded."""
+        if (narrow := self.partition) and self.split(WIDE).partition is not narrow:
+            self.fit_to_sums()
+            self.eta, self.variance = self.fitted(self.mean), self.row_variance()
+        return self
+
+    def fit_to_sums(self) -> None:
+        """The best coefficients and smoothness for the present sums."""
+        bound = -np.inf
+        for _ in range(_BLOCKED_MOVES if self.partition else _MOST_MOVES):
+            self.gaussian = self.best_gaussian(accelerate=True)
+            self.mean = self.gaussian.mean
+            if isinstance(self.gaussian, CoefficientFactor):
+                before, bound = bound, collapsed_bound(self.terms, self.gaussian)
+                if not self.terms or bound - before < 0.02 * max(len(self.terms), 2.5):
+                    break
+            self.update_smoothness()
 
     def sweep(self, *, accelerate: bool = True) -> float:
         """Update every factor once, and return the bound."""
-        self._update_gaussian(accelerate)
+        self.update_gaussian(accelerate)
         if accelerate and self.layout.regression.latent_name:
             self._newton_mean()
         self.update_scale()
@@ -136,38 +200,32 @@ class Approximation:
         self.expectation = self.expect(self.eta)
         return self.bound()
 
-    def _update_gaussian(self, accelerate: bool) -> None:
-        """Without latents the step is Newton's and can overshoot, so it is cut until it helps."""
-        sites, old = self.expectation[:2], self._sites
-        before = -np.inf if old is None else self.bound() - self.rounding / 10 - self.slack
-        terms = self.terms
-        for step in 0.4 ** np.arange(12):
-            tried = (
-                sites
-                if old is None
-                else tuple(a + step * (b - a) for a, b in zip(old, sites, strict=True))
-            )
-            self.terms = terms
-            self.sum_rows(*tried)
-            self.update_coefficients(accelerate and step > 0.1)
-            with np.errstate(all="ignore"):
-                self.expectation = self.expect(self.eta)
-            if old is None or (after := self.bound()) >= before:
-                if old is not None and after < before + self.slack:
-                    self.slack /= 2  # or the steps might swing for ever
-                break
-        self._sites = None if self.layout.regression.mixture else tried
+    def update_gaussian(self, accelerate: bool) -> None:
+        self.sum_rows(*self.expectation[:2])
+        self.update_coefficients(accelerate, by_row=not self.pooled)
+        self.expectation = self.expect(self.eta)
 
-    def update_coefficients(self, accelerate: bool) -> None:
-        """The best Gaussian for the current sums, after moves of the smoothness if asked."""
-        self.gaussian = self.solve(self.terms)
-        if accelerate and self.terms:
-            self.terms, self.gaussian = newton_moves(
-                self.layout, self.terms, self.gaussian, self.solve
-            )
+    @property
+    def pooled(self) -> bool:
+        """Whether a sweep needs only the sum of the leverages, and leaves each row's unknown."""
+        regression = self.layout.regression
+        plain = regression.mixture and not regression.latent_name
+        return bool(plain and not self.layout.prior.phis.any())
+
+    def update_coefficients(self, accelerate: bool, *, by_row: bool = True) -> None:
+        self.gaussian = self.best_gaussian(accelerate)
         self.mean = self.gaussian.mean
         self.eta = self.fitted(self.mean)
-        self.variance = self.row_variance()
+        if by_row:
+            self.variance = self.row_variance()
+        else:
+            self.match_leverages()
+
+    def match_leverages(self) -> None:
+        """Scale the rows' variances so that the leverages have their known sum."""
+        parameters = max(np.sum(1 - self.gaussian.white_variance), 1e-12)
+        total = self.factor * np.vdot(self.variance, self.expectation.precision)
+        self.variance = self.variance * (parameters / (total + 1e-300))
 
     def row_variance(self) -> Array:
         return self.gaussian.cell_variance(self.layout.cells)[self.layout.rows.cell]
@@ -197,12 +255,18 @@ class Approximation:
         """Move the mean by the bound's own curvature, which is far below the latents' precision."""
         old, start, eta = self.expectation, self.mean, self.eta
         slope = old.weighted - old.precision * eta
-        self.sum_rows(old.curvature, old.curvature * eta + slope)
-        newton = self.solve(self.terms)
-        change, shift = newton.mean - start, self.fitted(newton.mean) - eta
+        gaussian, cell = self.gaussian, self.layout.rows.cell
+        if self.partition and isinstance(gaussian, BlockedFactor):
+            size = len(self.sums.eta)
+            by_cell = (self.factor * np.bincount(cell, v, size) for v in (old.curvature, slope))
+            change = self.partition.newton_step(gaussian, start, *by_cell)[0]
+        else:
+            self.sum_rows(old.curvature, old.curvature * eta + slope)
+            change = self.solve(self.terms).mean - start
+        shift = self.fitted(change)
 
         def penalty(mean: Array) -> float:
-            return float(np.sum(((mean - newton.prior_mean) / newton.sd) ** 2) / 2)
+            return float(np.sum(gaussian.penalised(mean) ** 2) / 2)
 
         for step in (1, 0.4, 0.1):
             new = self.expect(eta + step * shift)

@@ -1,6 +1,7 @@
 """The factor of the coefficients: one Gaussian for all of them, from the samplers' own sums."""
 
 import contextlib
+import math
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from cosreg.models.terms.base import LOWEST_LOG_SD
 from cosreg.samplers.kernels.levels import factor_levels, integrate_levels, new_level_factor
 from cosreg.samplers.kernels.problem import BLOCK, Cells
 from cosreg.samplers.kernels.sums import SPARE_ROWS, Sums, fill_basis
+from cosreg.samplers.target.quadratic import chunks
 
 
 def _factor(matrix: Array) -> Array:
@@ -42,7 +44,7 @@ class CoefficientFactor:
         phi_variance: Array | None = None,
     ) -> None:
         dense, count = sums.gram.shape[1], len(sums.diagonal)
-        self.log_precision, self.prior_mean = log_precision, prior_mean
+        self.factor, self.log_precision, self.prior_mean = factor, log_precision, prior_mean
         self.sd = np.exp(np.maximum(-log_precision / 2, LOWEST_LOG_SD))
         sd, level_sd = self.sd[:dense], self.sd[dense:]
         depth = sums.ancestors.shape[1]
@@ -53,7 +55,9 @@ class CoefficientFactor:
         self.phi_variance = 0 * f.phi if phi_variance is None else phi_variance
         doubt = (self.phi_variance / level_sd[:, None] ** 2).ravel()
         extra = np.bincount(np.maximum(self.ancestors, 0).ravel(), doubt, count).astype(float)
-        factor_levels(sums, float(factor), level_sd, extra, f)
+        self._phi_doubt = np.concatenate([np.zeros(dense), np.sqrt(extra)])
+        if count:
+            factor_levels(sums, float(factor), level_sd, extra, f)
         gram, moment = np.zeros((dense, dense)), np.empty(dense)
         cross = np.empty((count if depth else 0, dense))
         integrate_levels(sums, float(factor), f, cross, gram, moment)
@@ -140,6 +144,10 @@ class CoefficientFactor:
         departure[len(self.root) :] -= np.sum(self.phi * levels[self.ancestors], axis=1)
         return np.asarray(departure / self.sd)
 
+    def penalised(self, mean: Array) -> Array:
+        """The values whose sum of squares is the prior's penalty on this mean."""
+        return np.array([self.white_mean(mean), self._phi_doubt * mean])
+
     def white_square(self, mean: Array) -> Array:
         """E (c - prior mean)^2 over the prior variance, with this factor moved to `mean`."""
         square, dense = self.white_mean(mean) ** 2 + self.white_variance, len(self.root)
@@ -166,35 +174,37 @@ class CoefficientFactor:
         return self._cell_variance(cells, single=False)
 
     def _cell_variance(self, cells: Cells, *, single: bool) -> Array:
-        variance = np.zeros((len(cells.columns), BLOCK))
-        room = np.zeros((cells.dense + SPARE_ROWS, BLOCK))
-        basis, upper, multiply = room[: cells.dense], np.asfortranarray(self.root.T), dtrmm
+        upper, multiply, found = np.asfortranarray(self.root.T), dtrmm, []
         if single:  # numbers near underflow are slow
             upper, multiply = (upper * (np.abs(upper) > 1e-25)).astype(np.float32), strmm
-        nested = 1 + self.ancestors.shape[1]
-        if cells.levels.size:
-            weights = cells.columns[:, ::-1][:, :nested].transpose(0, 2, 1).reshape(-1, nested)
-            own = self._own_loadings(cells.levels[:, -1].ravel() - cells.dense, weights)
-            variance += np.sum(own**2, axis=1).reshape(-1, BLOCK)
-        for block, levels in enumerate(cells.levels):
-            fill_basis(cells, block, room)
-            if len(levels):
-                basis[cells.series[-1] :] = 0
-                multipliers = cells.columns[block, -len(levels) :]
-                basis[levels[:-nested], np.arange(BLOCK)] = multipliers[:-nested]
-                for level, multiplier in zip(levels[-nested:], multipliers[-nested:], strict=True):
-                    basis -= multiplier * self.level_slope[level - cells.dense].T
+        nested = 1 + self.ancestors.shape[1] if len(self.level_variance) else 0
+        for stored, levels, multipliers in chunks(cells, cells.dense + 3):
+            count, first = stored.shape[1], len(levels) - nested
+            basis, variance = np.zeros((cells.dense, count)), np.zeros(count)
+            basis[: len(stored)] = stored
+            if first:
+                basis[levels[:first], np.arange(count)] = multipliers[:first]
+            if nested:
+                levels, multipliers = levels[first:] - cells.dense, multipliers[first:]
+                for level, multiplier in zip(levels, multipliers, strict=True):
+                    basis -= multiplier * self.level_slope.take(level, axis=0).T
+                if nested == 1:
+                    variance += multipliers[0] ** 2 * self.level_variance[levels[0]]
+                else:
+                    variance += np.sum(self._own_loadings(levels[-1], multipliers[::-1].T) ** 2, 1)
             if cells.dense:
                 spread = multiply(1.0, upper, basis.T, side=1, overwrite_b=True)
-                variance[block] += np.einsum("ij,ij->i", spread, spread)
-        return variance.ravel()
+                variance += np.einsum("ij,ij->i", spread, spread)
+            found.append(variance)
+        return np.concatenate(found)
 
     def deviations(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Draws, less their mean."""
-        dense = rng.standard_normal((*shape, len(self.root))) @ self.root
-        levels = rng.standard_normal((*shape, len(self.level_variance))) * np.sqrt(
-            self.level_variance
-        )
-        return np.concatenate(
-            [dense, self._substitute(levels.T).T - dense @ self.level_slope.T], axis=-1
-        )
+        dense = rng.standard_normal((math.prod(shape), len(self.root)))
+        if dense.size:
+            dense = dtrmm(1.0, self.root.T, dense.T, overwrite_b=True).T
+        levels = rng.standard_normal((len(dense), len(self.level_variance)))
+        levels *= np.sqrt(self.level_variance)
+        levels = self._substitute(levels.T).T
+        levels -= dense @ self.level_slope.T
+        return np.hstack([dense, levels]).reshape(*shape, len(self.mean))

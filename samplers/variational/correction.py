@@ -9,6 +9,7 @@ is the best Gaussian for the model without latents (Opper and Archambeau 2009).
 import numpy as np
 
 from cosreg.models.arrays import Array
+from cosreg.samplers.target.quadratic import fit_rows
 from cosreg.samplers.variational.approximation import Approximation
 
 _MOST_STEPS = 100
@@ -16,25 +17,17 @@ _TOLERANCE = 0.01  # of a posterior sd, a step
 
 
 def smoothed_derivatives(q: Approximation, eta: Array, variance: Array) -> tuple[Array, Array]:
-    """Each row's slope and curvature, in the units of its precision."""
-    rows = q.layout.rows
-    at = {"eta": rows.offset + eta, "scale": 1 / q.factor}
-    slope, curvature = q.family.smoothed_derivatives(rows.y, at, np.sqrt(variance) + 1e-300)
-    slope, curvature = (rows.weight / q.factor * part for part in (slope, curvature))
-    return slope, positive_curvature(curvature)
-
-
-def positive_curvature(curvature: Array) -> Array:
-    """Outlying rows curve the wrong way. They are left out, and the others scaled to make up."""
-    positive = np.maximum(curvature, 0)
-    return np.asarray(positive * max(curvature.sum() / (positive.sum() + 1e-300), 0.5))
+    """The log-likelihood's slope and curvature in each row, in the units of its precision."""
+    fit = fit_rows(q.layout, eta[None], variance[:, None, None], 1 / q.factor)
+    return -fit.slope[0] / q.factor, fit.curvature[0, 0] / q.factor
 
 
 def correct(q: Approximation, tolerance: float = _TOLERANCE) -> bool:
     """Change `q` in place, and say whether it settled."""
     if not q.layout.regression.latent_name:
         return True
-    rows, step, previous = q.layout.rows, 0.6, np.inf
+    q.split()
+    step, previous = 0.6, np.inf
     precision, weighted = q.expectation.precision, q.expectation.weighted
     for _ in range(_MOST_STEPS):
         eta, sd = q.eta, np.sqrt(q.variance) + 1e-300
@@ -45,11 +38,7 @@ def correct(q: Approximation, tolerance: float = _TOLERANCE) -> bool:
         q.update_coefficients(accelerate=True)
         q.update_smoothness()
         moved = np.hypot(q.eta - eta, np.sqrt(q.variance) - sd) / sd
-        change = np.sqrt(
-            np.average(
-                moved**2, weights=rows.weight * q.layout.regression.row_scale[q.layout.origin]
-            )
-        )
+        change = np.sqrt(np.average(moved**2, weights=q.layout.weights))
         if change < tolerance * step:
             return True
         step, previous = max(0.7 * step, 0.1) if change > previous else step, change

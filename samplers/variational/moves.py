@@ -12,7 +12,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.terms.base import PHI_SD
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.hyper import Smoothness
 

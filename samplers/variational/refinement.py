@@ -9,13 +9,12 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.samplers.kernels.sums import sum_cells
-from cosreg.samplers.layout import Layout
+from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.coefficients import CoefficientFactor
 from cosreg.samplers.variational.correction import smoothed_derivatives
-from cosreg.samplers.variational.moves import collapsed_bound, newton_moves
+from cosreg.samplers.variational.general import GeneralApproximation, approximate
 
-_MOST_PASSES, _MOST_MOVES = 8, 30
+_MOST_PASSES = 8
 _WORST_ROW = 5.0
 _STALE = 0.6  # a step this large beside the one before it calls for a new X'WX
 
@@ -28,17 +27,40 @@ def refine(
     `tolerance` is for the last step, in posterior sds. The smoothness starts again from `gamma`,
     as all rows may show detail that a few cannot.
     """
-    q = Approximation(layout, gamma)
+    q = approximate(layout, gamma)
     q.mean, q.scale, q.eta = coarse.mean, coarse.scale, q.fitted(coarse.mean)
     corrected = corrected and bool(layout.regression.latent_name)
     # Smoothing by the subsample's own doubt makes the first step safe where the loss has a kink.
-    q.variance = _rough_variance(q, coarse.gaussian) if corrected else np.zeros_like(q.eta)
-    q.expectation = q.expect(q.eta)
+    q.variance = _rough_variance(q, coarse.join()) if corrected else np.zeros_like(q.eta)
     try:
-        settled = (_correct if corrected else _ascend)(q, tolerance)
-    except np.linalg.LinAlgError:  # a step ran away
+        with np.errstate(all="ignore"):
+            q.expectation = q.expect(q.eta)
+            if isinstance(q, GeneralApproximation):
+                settled = _newton(q, tolerance)
+            else:
+                settled = (_correct if corrected else _ascend)(q, tolerance)
+    except (np.linalg.LinAlgError, ValueError, ArithmeticError):  # a step ran away
         return None
     return q if settled else None
+
+
+def _newton(q: GeneralApproximation, tolerance: float) -> bool:
+    """Without latents only whole steps are tried, and each must be shorter than the last."""
+    size, known = np.inf, np.zeros(1)
+    for index in range(_MOST_PASSES):
+        eta, previous, precision = q.eta, size, np.einsum("kki->ki", q.expectation.precision)
+        q.sum_rows(*q.expectation[:2])
+        q.fit_to_sums()
+        q.eta = q.fitted(q.mean)
+        if np.mean(np.abs(precision - known) > 0.3 * known) > 0.01:
+            q.variance, known = q.row_variance(), precision
+        _fit_scale(q)
+        size = _size(q, q.eta - eta)
+        if not size < previous:
+            return False
+        if index and size < tolerance:
+            return True
+    return False
 
 
 def _ascend(q: Approximation, tolerance: float) -> bool:
@@ -53,9 +75,7 @@ def _ascend(q: Approximation, tolerance: float) -> bool:
         size, drift = _size(q, shift), q.factor / factor
         fresh, previous = size > _STALE * previous or not 0.7 < drift < 1.4, size
         if index and size < tolerance and 0.7 < drift < 1.4:
-            # The variances are from the first pass. The leverages' sum is known, and mends them.
-            parameters = np.sum(1 - q.gaussian.white_variance)
-            q.variance *= parameters / (q.factor * (q.variance @ q.expectation.precision) + 1e-300)
+            q.match_leverages()  # the variances are from the first pass
             return True
     return False
 
@@ -91,9 +111,9 @@ def _step(q: Approximation, precision: Array, slope: Array, fresh: bool) -> Arra
     else:
         q.sums.weighted[:] = np.bincount(q.layout.rows.cell, weighted, len(q.sums.eta))
         sum_cells(q.layout.cells, q.sums, False)
-    _fit_to_sums(q)
+    q.fit_to_sums()
     if fresh:
-        q.variance = _rough_variance(q, q.gaussian)
+        q.variance = _rough_variance(q, q)
     return q.fitted(q.mean) - q.eta
 
 
@@ -107,15 +127,15 @@ def _fit_scale(q: Approximation) -> None:
     """Bring the expectation, and any scale, up to date with eta."""
     q.expectation = q.expect(q.eta)
     for _ in range(3 if q.scale else 0):
-        before = q.factor
+        before = q.scale_moments.precision
         q.update_scale()
         q.expectation = q.expect(q.eta)
-        if abs(q.factor / before - 1) < 0.01:
+        if abs(q.scale_moments.precision / before - 1) < 0.01:
             break
 
 
-def _rough_variance(q: Approximation, gaussian: CoefficientFactor) -> Array:
-    return gaussian.cell_variance(q.layout.cells, rough=True)[q.layout.rows.cell]
+def _rough_variance(q: Approximation, source: Approximation) -> Array:
+    return source.gaussian.cell_variance(q.layout.cells, rough=True)[q.layout.rows.cell]
 
 
 def _share(q: Approximation, start: Array, shift: Array, slope: Array, doubt: Array) -> float:
@@ -133,16 +153,3 @@ def _share(q: Approximation, start: Array, shift: Array, slope: Array, doubt: Ar
             break
         share *= max(first / (first - last), 0.2)
     return share
-
-
-def _fit_to_sums(q: Approximation) -> None:
-    """The best coefficients and smoothness for the present sums, which takes no rows."""
-    q.gaussian, bound = q.solve(q.terms), -np.inf
-    for _ in range(_MOST_MOVES if q.terms else 0):
-        q.mean = q.gaussian.mean
-        q.update_smoothness()
-        q.terms, q.gaussian = newton_moves(q.layout, q.terms, q.solve(q.terms), q.solve)
-        before, bound = bound, collapsed_bound(q.terms, q.gaussian)
-        if bound - before < 0.05:
-            break
-    q.mean = q.gaussian.mean

@@ -9,9 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
-from cosreg.samplers.kernels.problem import BLOCK, Cells, Rows
-from cosreg.samplers.layout import Layout
+from cosreg.models.arrays import Array, Flags, Indices
+from cosreg.models.streams import stream_for
+from cosreg.samplers.kernels.problem import BLOCK, Cells
+from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.variational.partition import WIDE, group_terms
 
 _BINS = 24  # along a series
 _FEWEST_CELLS = 3000  # below this a sweep's time goes on its algebra
@@ -21,21 +23,27 @@ _LARGEST_SHARE = 0.4
 def subsamples(layout: Layout) -> Iterator[Layout]:
     """Ever larger ones, for as long as they are much cheaper than the whole."""
     count = int(layout.rows.cell[-1]) + 1
-    if count < _FEWEST_CELLS or not layout.regression.mixture:  # only latents make its steps safe
+    if count < _FEWEST_CELLS:
         return
-    lots = np.random.default_rng(0).random(count) / (_leverage(layout.cells, count) + 5 / count)
+    if len(group_terms(layout, WIDE)) > 1:  # the passes over all rows take one joint Gaussian
+        return
+    lots = stream_for("subsample").random(count) / (_leverage(layout.cells, count) + 5 / count)
     each = max(15, count**0.5 / 15)  # cells for each parameter
     while (kept := lots < each).mean() < _LARGEST_SHARE:
-        chosen = np.flatnonzero(kept[layout.rows.cell])
-        y, weight, offset = (field[chosen] for field in layout.rows[:3])
-        yield replace(
-            layout,
-            cells=_take(layout.cells, np.flatnonzero(kept)),
-            rows=Rows(y, weight, offset, np.cumsum(kept)[layout.rows.cell[chosen]] - 1),
-            order=layout.order[chosen],
-            origin=layout.origin[chosen],
-        )
+        yield keep_cells(layout, kept)
         each *= 4
+
+
+def keep_cells(layout: Layout, kept: Flags) -> Layout:
+    chosen = np.flatnonzero(kept[layout.rows.cell])
+    rows = layout.rows.take(chosen)
+    return replace(
+        layout,
+        cells=_take(layout.cells, np.flatnonzero(kept)),
+        rows=rows._replace(cell=np.cumsum(kept)[rows.cell] - 1),
+        order=layout.order[chosen],
+        origin=layout.origin[chosen],
+    )
 
 
 def _leverage(cells: Cells, count: int) -> Array:

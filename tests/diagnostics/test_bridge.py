@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, special, stats
 
 from cosreg.diagnostics.evidence import bridge
-from cosreg.diagnostics.evidence.estimate import _estimate
+from cosreg.diagnostics.evidence.estimate import estimate_from
 
 
 def beta_binomial(points):
@@ -33,10 +33,11 @@ def test_the_twelve_draw_example():
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
 @pytest.mark.parametrize("method", ["bridge", "warp3"])
+@pytest.mark.slow
 def test_the_reported_error_is_the_true_one(method, correlation):
     rng = np.random.default_rng(0)
     results = [
-        _estimate(beta_binomial, posterior_draws(rng, correlation, 4000), method, rng)
+        estimate_from(beta_binomial, posterior_draws(rng, correlation, 4000), method, rng)
         for _ in range(200)
     ]
     true = np.sqrt(np.mean([(terms.estimate() + np.log(11)) ** 2 for terms, _ in results]))
@@ -53,7 +54,7 @@ def test_a_hard_edge_is_integrated(method):
     rng = np.random.default_rng(1)
     points = rng.standard_normal((2, 2000, 2))
     points[..., 0] = abs(points[..., 0])
-    terms, problem = _estimate(half_normal, points, method, rng)
+    terms, problem = estimate_from(half_normal, points, method, rng)
     assert problem is None
     assert terms.estimate() == pytest.approx(np.log(np.pi), abs=4 * terms.mcse())
 
@@ -62,7 +63,7 @@ def test_a_hard_edge_is_integrated(method):
 def test_draws_of_another_posterior_are_noticed(shift, stretch):
     rng = np.random.default_rng(2)
     draws = posterior_draws(rng, count=4000)
-    _, problem = _estimate(
+    _, problem = estimate_from(
         beta_binomial, draws.mean() + shift + stretch * (draws - draws.mean()), "bridge", rng
     )
     assert "do not follow" in problem

@@ -5,9 +5,11 @@ from scipy import stats
 
 import cosreg
 from cosreg.diagnostics import check_quantile, cross_validate
-from cosreg.samplers.calibration.scale import _step
+from cosreg.samplers.calibration.scale import smoothing_step
+from cosreg.samplers.specification import specification_of
 
 
+@pytest.mark.slow
 def test_shares_expose_a_line_through_a_curve():
     def misses(formula):
         table = check_quantile(quick(formula, wave(600), quantile=0.8)).table
@@ -36,9 +38,9 @@ def test_the_calibrated_scale_is_the_variance_over_the_true_density(level):
     data = wave(20_000)
     sd = 0.2 + data["z"] + (data["g"] == "b")
     data["y"] = data["x"] + sd * np.random.default_rng(5).standard_normal(len(data))
-    scale = cosreg.Model(
-        "y ~ x + s(z) + g", data, quantile=level
-    )._specification.regression.row_scale
+    scale = specification_of(
+        cosreg.Model("y ~ x + s(z) + g", data, quantile=level)
+    ).regression.row_scale
     ratio = scale / (level * (1 - level) * sd / stats.norm.pdf(stats.norm.ppf(level)))
     assert np.median(ratio) == pytest.approx(1, abs=0.1)
     assert np.std(np.log(ratio)) < 0.2
@@ -49,7 +51,8 @@ def test_the_loss_is_smoothed_less_where_the_noise_changes_its_shape():
     turning = np.where(data["x"] < 0.5, 1, -1) * (rng.exponential(size=800) - np.log(2))
     models = [cosreg.Model("y ~ s(x)", table) for table in (data, data.assign(y=turning))]
     steady, changing = (
-        _step(model._specification.assembled, model._specification.noise) for model in models
+        smoothing_step(specification_of(model).assembled, specification_of(model).noise)
+        for model in models
     )
     assert changing < 0.6 * steady
 

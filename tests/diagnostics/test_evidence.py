@@ -8,7 +8,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 import cosreg
 from cosreg.diagnostics import Evidence, compare_evidence, log_evidence
 from cosreg.models import expectancy_valence, simulate_gambling
-from cosreg.samplers.compatibility import inference_data
+from cosreg.samplers.pymc.compatibility import inference_data
 
 
 def as_idata(**draws):
@@ -38,6 +38,7 @@ COIN_DRAWS = np.random.default_rng(0).beta(3, 9, 4000)
 
 
 @pytest.mark.parametrize("method", ["bridge", "warp3", "importance", "harmonic", "naive"])
+@pytest.mark.slow
 def test_every_estimator_gives_the_beta_binomial(method):
     assert_close(log_evidence(coin(), as_idata(p=COIN_DRAWS), method, seed=1), -np.log(11))
 
@@ -111,6 +112,7 @@ def test_comparison_gives_factors_and_probabilities():
     ] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_fits_evidence_matches_the_closed_form_and_belongs_to_its_data():
     def model(data):
         return cosreg.Model(
@@ -125,6 +127,7 @@ def test_a_fits_evidence_matches_the_closed_form_and_belongs_to_its_data():
         fit(cosreg.Model("y ~ x", wave())).log_evidence()
 
 
+@pytest.mark.slow
 def test_evidence_follows_the_units_and_tells_a_curve_from_a_line(mcycle):
     def evidence(formula, data):
         return fit(cosreg.Model(formula, data, scale="estimated")).log_evidence(seed=1)
@@ -165,6 +168,7 @@ def test_gambling_likelihood_and_one_persons_evidence_match_the_reference(shared
     assert_close(log_evidence(model, idata, seed=1), -95.6642)
 
 
+@pytest.mark.slow
 def test_simulated_gamblers_are_likeliest_at_their_own_parameters():
     data = simulate_gambling([0.4] * 30, 0.2, 0.5, seed=1).sample(frac=1, random_state=0)
     own = gambling_log_likelihood(data, 0.4, 0.2, 0.5)

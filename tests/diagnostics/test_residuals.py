@@ -9,8 +9,10 @@ from scipy import stats
 
 import cosreg
 from cosreg.diagnostics import check_residuals
-from cosreg.diagnostics.dispersion import dispersion_problem
+from cosreg.diagnostics.problems.dispersion import dispersion_problem
 from cosreg.diagnostics.residuals import quantile_residuals
+from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.specification import specification_of
 
 RIGHT = {
     "gaussian": ("y", {}),
@@ -38,7 +40,7 @@ def test_the_right_model_leaves_standard_normal_residuals(family):
 def test_a_fitted_row_is_left_out_of_its_own_prediction():
     data, prior = wave(25), cosreg.NormalGamma(0, 0.01, 1, 1)
     options = {"family": "gaussian", "priors": prior}
-    found = quantile_residuals(quick("y ~ x", data, "exact", **options)._posterior)
+    found = quantile_residuals(posterior_of(quick("y ~ x", data, "exact", **options)))
     row = int(np.abs(found).argmax())
     rest = quick("y ~ x", data.drop(row), "exact", **options)
     centre, _, upper = rest.predict(data[row : row + 1], kind="observation").iloc[0]
@@ -48,7 +50,7 @@ def test_a_fitted_row_is_left_out_of_its_own_prediction():
 
 
 def test_a_missing_curve_shows_in_its_bins_and_in_the_plot():
-    with pytest.warns(cosreg.CosregWarning, match="streaks"):
+    with pytest.warns(cosreg.CosregWarning, match=r"follow a curve along x.*s\(x\)"):
         check = check_residuals(quick("y ~ x + g", wave(400), family="gaussian"))
     assert (
         check.table.loc["x", "p_value"].iloc[1:3].max()
@@ -73,6 +75,7 @@ def test_what_has_no_residuals_is_refused():
         ("clumped ~ s(x)", {"family": "logit", "trials": "trials"}, r"\(1 \| row\)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There are too many zeros")
 def test_overdispersion_warns_and_a_term_for_each_row_cures_it(formula, options, remedy):
     data = counts().assign(row=range(200))
     with pytest.warns(cosreg.CosregWarning, match=f"overdispersed.*{remedy}"):
@@ -83,13 +86,16 @@ def test_overdispersion_warns_and_a_term_for_each_row_cures_it(formula, options,
 
 
 @pytest.mark.parametrize(("rows", "mean"), [(15, 5), (100, 0.03), (1000, 0.01), (60, 0.4)])
+@pytest.mark.slow
 def test_few_or_sparse_poisson_counts_raise_few_false_alarms(rows, mean):
-    regression = cosreg.Model("count ~ 1", counts(rows), family="poisson")._specification.regression
+    regression = specification_of(
+        cosreg.Model("count ~ 1", counts(rows), family="poisson")
+    ).regression
     rng, alarms = np.random.default_rng(5), 0
     for _ in range(200):
         y = rng.poisson(mean, rows).astype(float)
         at = {"eta": np.full(rows, np.log(y.mean() + 1e-3)), "scale": np.ones(rows)}
-        alarms += dispersion_problem(replace(regression, y=y), at) is not None
+        alarms += dispersion_problem(replace(regression, y=y), at, lambda: 1) is not None
     assert alarms <= 2
 
 

@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 from cosreg import CosregWarning, InputError, Model, NormalGamma
 from cosreg.diagnostics import compare_evidence, cross_validate
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula
+from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.response import response_transform
 from cosreg.models.terms import BUILDERS
 
@@ -52,7 +52,7 @@ def test_loo_and_the_bound_have_the_weighted_jacobian(family):
         quick(f"{y} ~ x", data, "vb", family=family, weights=weights) for y in ("log(y)", "logged")
     )
     gap = pointwise(inside.loo()) - pointwise(before.loo())
-    np.testing.assert_allclose(gap, -weights * np.log(Y), atol=1e-6)
+    np.testing.assert_allclose(gap, -np.repeat(np.log(Y), weights), atol=1e-6)
     assert inside.elbo[-1] - before.elbo[-1] == pytest.approx(gap.sum())
 
 

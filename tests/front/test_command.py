@@ -167,8 +167,9 @@ def test_times_keep_their_offsets_through_predict(write, tmp_path, capsys):
 
 @pytest.mark.filterwarnings("default:The residuals run in streaks")
 def test_a_warning_of_streaks_suggests_flags_and_a_smooth(tmp_path, capsys):
-    x, noise = np.random.default_rng(0).normal(size=(2, 300))
-    pd.DataFrame({"x": x, "y": x**2 + 0.1 * noise}).to_csv(tmp_path / "bent.csv", index=False)
-    main(["fit", str(tmp_path / "bent.csv"), "y ~ x", "--family", "gaussian", "--seed", "1"])
+    rng = np.random.default_rng(0)
+    x, y = rng.permutation(300), rng.normal(size=100).repeat(3) + 0.1 * rng.normal(size=300)
+    pd.DataFrame({"x": x, "y": y[x]}).to_csv(tmp_path / "runs.csv", index=False)
+    main(["fit", str(tmp_path / "runs.csv"), "y ~ x", "--family", "gaussian", "--seed", "1"])
     advice = "as --serial; for groups of related rows, use --cluster. Or the formula may lack s(x)."
     assert advice in capsys.readouterr().err

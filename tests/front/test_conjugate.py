@@ -72,7 +72,7 @@ def test_updating_in_two_halves_gives_the_same_location_posterior():
 
 
 def test_exact_says_what_it_needs():
-    with pytest.raises(cosreg.InputError, match="only linear terms"):
+    with pytest.raises(cosreg.InputError, match="linear terms and no"):
         Model("y ~ s(x)", wave(), family="gaussian", priors=VAGUE).fit("exact")
     with pytest.raises(cosreg.InputError, match="gaussian and student"):
         Model("y ~ x", wave(), priors=VAGUE)

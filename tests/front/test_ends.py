@@ -10,6 +10,7 @@ import cosreg
 from cosreg.models import new_rows
 from cosreg.models.terms.shaped import SHAPES
 from cosreg.results.predictions import summarise_jointly
+from cosreg.samplers.specification import specification_of
 
 RNG = np.random.default_rng(0)
 X = np.linspace(0, 1, 200)
@@ -19,7 +20,7 @@ RUN = {"chains": 1, "draws": 1000, "tune": 150, "seed": 1, "progressbar": False}
 
 def term(formula, **options):
     model = cosreg.Model(formula, DATA, family="gaussian", **options)
-    return model.__specification__().regression.terms[0]
+    return specification_of(model).regression.terms[0]
 
 
 @pytest.fixture(scope="module")

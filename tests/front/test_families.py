@@ -6,8 +6,9 @@ from scipy import optimize, stats
 import cosreg
 from cosreg import Model
 from cosreg.models.families.probit import Probit
-from cosreg.samplers.compatibility import import_arviz
 from cosreg.samplers.methods import choose_method
+from cosreg.samplers.pymc.compatibility import import_arviz
+from cosreg.samplers.specification import specification_of
 
 
 @pytest.mark.parametrize("eta", [-40.0, -3.0, -0.31, 0.0, 2.0])
@@ -43,7 +44,7 @@ def test_union_membership_converges_on_the_defaults(shared):
 
 def test_fractional_probit_weights_need_no_latents():
     model = Model("event ~ x", wave(), family="probit", weights="z")
-    assert choose_method(model._specification.regression, "auto") == "gibbs"
+    assert choose_method(specification_of(model).regression, "auto") == "gibbs"
     with pytest.raises(cosreg.InputError, match="fractional weights"):
         model.fit("textbook")
 

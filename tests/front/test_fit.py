@@ -4,7 +4,7 @@ from cases import quick, wave
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.samplers.compatibility import import_arviz
+from cosreg.samplers.pymc.compatibility import import_arviz
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +89,7 @@ def test_levels_from_arange_are_found_by_their_round_values():
     assert fits[levels[2]] is fits[0.3]
 
 
+@pytest.mark.slow
 def test_loo_of_calibrated_fits_follows_the_held_out_loss():
     data = wave(300)
     data["y"] = 2 * data["x"] + np.random.default_rng(1).normal(0, 0.1 + data["x"])
@@ -98,3 +99,22 @@ def test_loo_of_calibrated_fits_follows_the_held_out_loss():
         score = result.elpd if hasattr(result, "elpd") else result.elpd_loo
         loss = cross_validate(model, 10, method="vb", seed=1).loss
         assert score / len(data) == pytest.approx(np.log(0.8 * 0.2 / loss) - 1, abs=0.02)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_rows_that_terms_samples_owe_nothing_to_a_users_seed(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(0, 10, 10_000)
+    curve = 0.3 * np.maximum(x - 5, 0) ** 2
+    data = {"x": x, "y": curve + rng.normal(size=len(x))}
+    row = quick("y ~ s(x)", data, "vb", family="gaussian").terms().iloc[0]
+    assert row["curved"]
+    assert row["size"] == pytest.approx(curve.std(), abs=0.1)
+
+
+def test_terms_takes_weights_as_repeated_rows():
+    data = wave(300).assign(w=np.tile([1, 5, 60], 100))
+    weighted = quick("y ~ s(x)", data, "vb", scale=0.1, weights="w").terms().iloc[0]
+    repeated = quick("y ~ s(x)", data.loc[data.index.repeat(data["w"])], "vb", scale=0.1).terms()
+    assert weighted["size"] == pytest.approx(repeated["size"].item(), rel=0.01)
+    assert weighted["edf"] == pytest.approx(repeated["edf"].item(), rel=0.1)

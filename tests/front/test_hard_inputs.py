@@ -9,6 +9,7 @@ from cases import fit, quick, wave
 import cosreg
 from cosreg import CosregWarning, InputError, Model
 from cosreg.diagnostics import check_quantile, cross_validate
+from cosreg.samplers.specification import specification_of
 
 DATA = wave()
 CONTINUOUS = ["quantile", "gaussian", "student"]
@@ -54,8 +55,8 @@ def test_four_copies_at_a_quarter_weight_are_the_original(family, method):
     model = Model(formula(family), copies, family=family, weights=[0.25] * 800 + [0] * 9)
     original = Model(formula(family), DATA, family=family)
     np.testing.assert_allclose(
-        model._specification.regression.row_scale[:200],
-        original._specification.regression.row_scale,
+        specification_of(model).regression.row_scale[:200],
+        specification_of(original).regression.row_scale,
         rtol=1e-4,
     )
     method = "vb" if family == "probit" else method
@@ -254,8 +255,8 @@ def test_refusals_of_splines_name_an_option_that_serves():
     with pytest.raises(InputError, match="constraints='center'"):
         Model("y ~ cr(x, df=4)", DATA)
     Model("y ~ cr(x, df=4, constraints='center')", DATA)
-    with pytest.raises(InputError, match="extrapolation='extend'"):
-        quick("y ~ bs(x, df=4)", DATA, "vb").predict({"x": [1.1]}, extrapolate="allow")
+    with pytest.raises(InputError, match="outside"):
+        quick("y ~ bs(x, df=4)", DATA, "vb").predict({"x": [1.1]}, extrapolate="raise")
     extended = quick("y ~ bs(x, df=4, extrapolation='extend')", DATA, "vb")
     assert np.isfinite(extended.predict({"x": [1.1]}, extrapolate="allow")).all(axis=None)
 

@@ -15,9 +15,10 @@ from dateutil import tz
 
 import cosreg
 from cosreg.model import as_fit
-from cosreg.samplers.compatibility import import_arviz
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.pymc.compatibility import import_arviz
 from cosreg.samplers.sample import Sample
+from cosreg.samplers.specification import specification_of
 from cosreg.storage.codec import decode, encode
 
 FIXTURE = Path(__file__).with_name("format-1.nc")
@@ -31,15 +32,15 @@ DATA = wave(120).assign(
 def shaped_fit():
     """Made-up draws, since only their trip through the file is at issue."""
     model = cosreg.Model("y ~ s(x, shape='increasing-concave', basis=3, by=flag)", DATA, scale=1)
-    sizes = {k: len(v) for k, v in model._specification.regression.coordinates.items()}
+    sizes = {k: len(v) for k, v in specification_of(model).regression.coordinates.items()}
     rng = np.random.default_rng(0)
     draws = {
         name: rng.random((2, 20, *map(sizes.get, dims)))
-        for name, dims in model._specification.regression.variables.items()
+        for name, dims in specification_of(model).regression.variables.items()
     }
     return as_fit(
         Posterior(
-            model._specification,
+            specification_of(model),
             "nuts",
             Sample(draws, 1.0, {"diverging": np.zeros((2, 20), dtype=bool)}),
         ),
@@ -47,6 +48,7 @@ def shaped_fit():
     )
 
 
+@pytest.mark.slow
 def test_every_kind_of_fit_predicts_the_same_in_a_new_process(tmp_path):
     conjugate = cosreg.NormalGamma(np.zeros(2), [1, 2], 1, 1)
     fits = [
@@ -116,7 +118,7 @@ def test_a_bad_file_is_refused_and_its_formula_is_not_run(tmp_path):
             cosreg.load(path)
     attack = f"y ~ I(open('{tmp_path / 'ran'}', 'w')) + "
     for key, change, message in [
-        ("cosreg_format", lambda _: 3, "newer format 3"),
+        ("cosreg_format", lambda _: 99, "newer format 99"),
         ("cosreg", lambda text: text.replace("y ~ ", attack), "cannot be called"),
         ("cosreg", lambda text: text.replace('"Smooth"', '"Popen"'), "damaged"),
     ]:
@@ -176,3 +178,25 @@ def test_saving_over_a_file_keeps_its_mode_throughout(mode, tmp_path, monkeypatc
     cosreg.load(FIXTURE).save(path)
     assert path.stat().st_mode & 0o777 == mode
     assert [found & ~mode for found in seen] == [0]
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [('"offsets": []', '"offsets": ["x"]'), ('"first": 0', '"first": 7'), ('"notes"', '"n"')],
+)
+def test_an_edited_file_without_a_digest_is_refused(old, new, tmp_path):
+    cosreg.load(FIXTURE).save(path := tmp_path / "fit.nc")
+    with h5netcdf.File(path, "a") as file:
+        attributes = file["constant_data"].attrs
+        del attributes["cosreg_digest"]
+        attributes["cosreg"] = attributes["cosreg"].replace(old, new)
+    with pytest.raises(cosreg.InputError, match="damaged"):
+        cosreg.load(path)
+
+
+def test_a_file_with_an_edited_draw_is_refused(tmp_path):
+    cosreg.load(FIXTURE).save(path := tmp_path / "fit.nc")
+    with h5netcdf.File(path, "a") as file:
+        file["posterior"]["beta"][0, 0] = 1.0
+    with pytest.raises(cosreg.InputError, match="changed after it was saved"):
+        cosreg.load(path)

@@ -1,18 +1,21 @@
 import pickle
 import subprocess
 import sys
+from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.metrics import d2_pinball_score, d2_tweedie_score, r2_score
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import cosreg
-from cosreg.sklearn import Regressor
+from cosreg.sklearn import Classifier, Regressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
 
@@ -24,7 +27,10 @@ EXCUSED = {
 
 
 # The checks' tables have ten columns, and lines in them are five times as quick as smooths.
-@parametrize_with_checks([Regressor(".", **QUICK)], expected_failed_checks=lambda _: EXCUSED)
+@parametrize_with_checks(
+    [Regressor(".", **QUICK), Classifier(".", **QUICK | {"family": "logit"})],
+    expected_failed_checks=lambda _: EXCUSED,
+)
 def test_the_estimator_checks(estimator, check):
     check(estimator)
 
@@ -78,3 +84,45 @@ def test_a_slip_is_named(regressor, message):
 def test_cosreg_does_not_import_it():
     script = "import sys, cosreg; assert 'sklearn' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_options_are_attributes():
+    regressor = Regressor(quantile=0.1)
+    regressor.quantile, regressor.seed = 0.9, 3
+    assert clone(regressor).get_params() == {"formula": None, "quantile": 0.9, "seed": 3}
+    with pytest.raises(ValueError, match="Did you mean 'quantile'"):
+        regressor.set_params(quantil=0.5)
+
+
+def test_columns_are_read_as_a_model_reads_them():
+    X, y = table()
+    dose = X["dose (mg)"].map(Decimal)
+    X = {"dose": dose, "day": pd.date_range("2024", periods=150)}
+    events = pd.Categorical(np.where(y > 0.5, "high", "low"), ["low", "high"])
+    fitted = Regressor(**QUICK | {"family": "logit"}).fit(X, events, sample_weight=2)
+    assert fitted.formula_ == "y ~ s(dose) + s(day)"
+    assert np.corrcoef(fitted.predict(X), y)[0, 1] > 0.5
+    assert fitted.score(X, events) == pytest.approx(r2_score(y > 0.5, fitted.predict(X)))
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"family": "quantile", "quantile": 0.9}, partial(d2_pinball_score, alpha=0.9)),
+        ({"family": "poisson"}, partial(d2_tweedie_score, power=1)),
+        ({"family": "logit", "trials": "n"}, lambda y, found: r2_score(y / 20, found)),
+    ],
+)
+def test_the_score_suits_the_family(options, expected):
+    X, y = table()
+    X, y = X.assign(n=20), np.round(np.exp(y))
+    fitted = Regressor("g", **QUICK | options).fit(X, y)
+    assert fitted.score(X, y) == pytest.approx(expected(y, fitted.predict(X)))
+
+
+def test_a_censored_row_is_scored_as_a_limit():
+    X, y = table()
+    X, y = X.assign(side=np.where(y > 1, "right", "none")), np.minimum(y, 1)
+    options = {"family": "gaussian", "censored": "side", "draws": 50, "tune": 50, "chains": 1}
+    fitted = Regressor("g", **options).fit(X, y)
+    assert fitted.score(X[y == 1], y[y == 1] - 9) == pytest.approx(0, abs=1e-3)

@@ -10,7 +10,8 @@ from cosreg.models import set_data
 from cosreg.models.graphs.graph import build_graph
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.kernels.sums import new_sums, sum_rows_given
-from cosreg.samplers.layout import lay_out
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 
@@ -68,7 +69,7 @@ def test_the_units_of_x_make_no_difference(bar, origin):
 )
 def test_each_form_has_its_terms_and_none_of_them_is_dense(terms, labels):
     model = cosreg.Model(f"y ~ x + {terms}", growth(20)[0], family="gaussian")
-    regression = model._specification.regression
+    regression = specification_of(model).regression
     assert [term.label for term in regression.terms] == labels
     assert lay_out(regression).cells.dense == 2
 
@@ -86,7 +87,7 @@ def test_an_inner_group_is_known_only_within_its_outer_one():
 
 def test_the_sparse_factor_is_the_dense_normal():
     formula = "y ~ x + (x + z | g) + (x | g:event) + (0 + z | event)"
-    regression = small_model(formula, 40, family="gaussian")._specification.regression
+    regression = specification_of(small_model(formula, 40, family="gaussian")).regression
     layout, rng = lay_out(regression), np.random.default_rng(0)
     cells, inputs, sums = layout.cells, regression.covariates.inputs, new_sums(layout.cells)
     linear = regression.covariates.linear @ regression.beta_prior.root
@@ -113,19 +114,19 @@ def test_the_sparse_factor_is_the_dense_normal():
 
 def test_no_sweep_lowers_the_bound():
     model = cosreg.Model("y ~ x + (x | a/b)", growth(30)[0], family="student")
-    q = Approximation(lay_out(model._specification.regression), 0.5)
+    q = Approximation(lay_out(specification_of(model).regression), 0.5)
     assert np.diff([q.sweep() for _ in range(25)]).min() > -1e-8
 
 
 def test_renaming_the_terms_as_nuts_does_keeps_their_regressions():
-    regression = small_model("y ~ (x + z | g)", 30, family="gaussian")._specification.regression
+    regression = specification_of(small_model("y ~ (x + z | g)", 30, family="gaussian")).regression
     renamed = regression.with_terms(lambda term: term.renamed(str.upper))
     assert set(build_graph(renamed).named_vars) >= {"phi_G_Z_on_G", "phi_G_Z_on_G_X", "phi_G_X"}
 
 
-def test_crossed_correlations_are_left_to_nuts():
+def test_crossed_correlations_are_left_to_the_sampler():
     model = cosreg.Model("y ~ x + (x | a) + (x | b)", growth(20)[0], family="gaussian")
-    with pytest.raises(cosreg.InputError, match='crossed.*method="nuts"'):
+    with pytest.raises(cosreg.InputError, match='crossed.*method="gibbs"'):
         model.fit("vb")
 
 

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from cosreg import CosregWarning, InputError
-from cosreg.command.tables import Dialect, read_table
-from cosreg.models.data.aliases import mentions
+from cosreg.command.reading.tables import Dialect, read_table
+from cosreg.models.formula.aliases import mentions
 
 CLEAN = "day,größe,g\n2024-01-13,1234.5,None\n2024-02-01,-0.25,é\n2024-03-02,,é\n"
 EUROPEAN = "day;größe;g\n13.01.2024;1.234,5;None\n01.02.2024;-0,25;é\n02.03.2024;#N/A;é\n"

@@ -7,7 +7,7 @@ from cases import quick, wave
 
 import cosreg
 from cosreg import CosregWarning, InputError
-from cosreg.diagnostics.separation import is_separated
+from cosreg.diagnostics.problems.separation import is_separated
 
 DATA = wave().assign(flag=lambda d: d["z"] > 0.5)
 

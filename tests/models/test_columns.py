@@ -11,6 +11,7 @@ import pytest
 from cases import quick, wave
 
 from cosreg import CosregWarning, InputError, Model, load
+from cosreg.samplers.specification import specification_of
 
 DATA = wave()
 ZONE = "America/Los_Angeles"
@@ -24,7 +25,7 @@ def arrow(values, kind=None):
 
 
 def regression(formula, data, **options):
-    return Model(formula, data, **options)._specification.assembled
+    return specification_of(Model(formula, data, **options)).assembled
 
 
 @pytest.mark.parametrize(
@@ -123,3 +124,20 @@ def test_a_period_keeps_its_length_when_the_clocks_change():
 def test_messages_about_dates_speak_in_dates(bounds, message):
     with pytest.raises(InputError, match=message):
         Model(f"y ~ s(t, bounds={bounds})", {"t": TIMES, "y": NOON})
+
+
+@pytest.mark.parametrize("convert", [lambda table: table, pl.DataFrame.to_arrow])
+def test_odd_columns_matter_only_if_they_are_used(convert):
+    table = pl.from_pandas(wave()[["x", "y"]]).with_columns(
+        record=pl.struct("x", "y"),
+        pair=pl.concat_list("x", "y").list.to_array(2),
+        several=pl.concat_list("x", "y"),
+        nothing=None,
+        raw=b"a",
+        clock=datetime.time(1),
+        exact=pl.col("x").cast(pl.Decimal(20, 5)),
+    )
+    assert repr(Model("y ~ x", convert(table))) == repr(Model("y ~ x", wave()))
+    for name in ("record", "pair", "several"):
+        with pytest.raises(InputError, match="lists or records"):
+            Model(f"y ~ {name}", convert(table))

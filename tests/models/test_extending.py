@@ -11,8 +11,8 @@ from hinges import Hinges, hinge_terms
 
 from cosreg import InputError, Model
 from cosreg.models.families import FAMILIES
-from cosreg.models.families.base import Family
 from cosreg.models.families.gaussian import Gaussian
+from cosreg.models.likelihood.family import Family
 from cosreg.models.terms.base import BUILDERS, Term, spelled
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.shaped import Shaped
@@ -132,16 +132,20 @@ def test_a_method_that_the_others_would_contradict_is_refused(base, method):
         type("Half", (base,), {method: lambda *_: None})
 
 
-@pytest.mark.parametrize("base", [Family, Gaussian])
-def test_a_family_with_only_a_log_density_is_refused(base):
-    with pytest.raises(TypeError, match="also needs.*total_loss"):
-        type("Half", (base,), {"name": "half", "log_density": lambda self, y, at: -abs(y)})
+def test_a_new_density_cannot_inherit_the_latents_of_another():
+    with pytest.raises(TypeError, match="needs its own latents"):
+        type("Half", (Gaussian,), {"name": "half", "logp": lambda self, y, p: -abs(y)})
     assert "half" not in FAMILIES
 
 
-def test_a_family_without_a_scale_or_a_density_is_refused():
-    with pytest.raises(TypeError, match="scale"):
-        type("Half", (Family,), {"name": "half"})
-    type("Half", (Family,), {"name": "half", "scale": Gaussian.scale})
-    with pytest.raises(TypeError, match="abstract.*log_density"):
+def test_a_family_without_a_density_is_refused():
+    type("Half", (Family,), {"name": "half"})
+    with pytest.raises(TypeError, match="abstract.*logp"):
         Model("y ~ x", wave(), family="half")
+
+
+def test_a_density_that_branches_on_a_row_is_refused():
+    parts = {"logp": lambda self, y, p: y if y > p.eta else p.eta, "scipy": None}
+    type("Half", (Family,), {"name": "half", **parts})
+    with pytest.raises(TypeError, match="use where"):
+        Model("y ~ x", wave(), family="half").fit()

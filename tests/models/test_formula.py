@@ -1,19 +1,25 @@
+import warnings
+
 import formulaic
 import numpy as np
+import pandas as pd
 import pytest
 from cases import quick, wave
 
 from cosreg import CosregWarning, InputError, Model, Priors, load
+from cosreg.diagnostics import cross_validate
 from cosreg.models.assembly import covariates_for
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula
+from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.terms import BUILDERS
+from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.specification import specification_of
 
 DATA = wave()
 
 
 def labels(formula, data=DATA):
-    return list(Model(formula, data)._specification.assembled.labels)
+    return list(specification_of(Model(formula, data)).assembled.labels)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +75,7 @@ def test_any_column_name_works_anywhere(name):
         ("y ~ (x * z | g)", "joined by"),
         ("y ~ (0 | g)", "neither an intercept"),
         ("y ~ (1 | g + z)", "groups must be a column"),
-        ("y ~ (s(x) | g)", "before a bar"),
+        ("y ~ (s(x, z) | g)", "Before a bar"),
         ("y ~ (y | g)", "both sides"),
         ("y ~ (1 | g) + (x | g)", "more than one term"),
         ("y ~ 0", "no terms"),
@@ -121,8 +127,8 @@ def test_a_subtracted_column_is_not_needed(tmp_path):
     fit.save(tmp_path / "fit.nc")
     loaded = load(tmp_path / "fit.nc")
     np.testing.assert_allclose(loaded.predict(DATA.drop(columns="g")), fit.predict())
-    half = loaded.model._specification.on_rows(np.arange(len(DATA)) % 2 == 0)
-    assert half.assembled.labels == fit._posterior.regression.labels
+    half = specification_of(loaded.model).on_rows(np.arange(len(DATA)) % 2 == 0)
+    assert half.assembled.labels == posterior_of(fit).regression.labels
 
 
 @pytest.mark.parametrize("formula", ["y ~ log(x)", "y ~ s(center(log(x)))", "log(x) ~ z"])
@@ -179,7 +185,118 @@ def test_a_computed_factor_is_counted_before_it_is_built():
 
 def test_a_dot_keeps_its_coefficients_in_a_file_that_lacks_the_table_s_order():
     formula, table = "y ~ log(z) + .", DATA[["y", "x", "z"]]
-    fitted = Model(formula, table)._specification.assembled
+    fitted = specification_of(Model(formula, table)).assembled
     design = Design(parse_formula(formula, ["y", "z", "x"], BUILDERS), table)
     restored = covariates_for(design, table, fitted.predictors)
     np.testing.assert_array_equal(restored.linear, fitted.covariates.linear)
+
+
+def design_of(formula, data=DATA, **options):
+    return specification_of(Model(formula, data, **options), "").design
+
+
+MIXED = DATA.assign(
+    day=pd.date_range("2024-01-01", periods=len(DATA), tz="Asia/Tokyo"),
+    flag=DATA["event"] == 1,
+    grade=pd.Categorical(DATA["g"], ["c", "a", "b"], ordered=True),
+)
+HIGH, WIDE_Z = 1.0 * (DATA["x"] > 0.5), 1.0 * (DATA["z"] > 0.5)
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("(x > 0.5) + (z > 0.5)", HIGH + WIDE_Z),
+        ("(x > 0.5) - I(z > 0.5)", HIGH - WIDE_Z),
+        ("-(x > 0.5)", -HIGH),
+        ("exp(x > 0.5)", np.exp(HIGH)),
+        ("(flag & (x > 0.5)) + (z > 0.5)", DATA["event"] * HIGH + WIDE_Z),
+        ("grade > 'a'", DATA["g"] == "b"),
+        ("day >= '2024-01-11'", np.arange(len(DATA)) >= 10),
+    ],
+)
+def test_comparisons_count_as_zero_and_one(expression, expected):
+    design = design_of(f"y ~ I({expression}) + offset({expression})", MIXED)
+    assert design.labels == ["Intercept", f"I({expression})"]
+    for found in (design.linear(MIXED)[:, 1], *design.inputs(MIXED).values()):
+        np.testing.assert_allclose(found, 1.0 * expected)
+
+
+@pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
+def test_a_loaded_fit_still_knows_that_its_levels_have_an_order(tmp_path):
+    model = Model("y ~ x + I(grade > 'a')", MIXED, family="gaussian")
+    model.fit("vb", draws=50, seed=1).save(tmp_path / "fit.nc")
+    before, after = (
+        cross_validate(each, 2, method="vb", draws=50, seed=1).loss
+        for each in (model, load(tmp_path / "fit.nc").model)
+    )
+    assert after == pytest.approx(before)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ I(g > 'a')", "no order"),
+        ("y ~ I(grade > 'd')", "no row has the level"),
+        ("y ~ I(x == '1')", "holds no text"),
+        ("y ~ I(x > 0 & z > 0)", "brackets"),
+        ("y ~ I(x / (10^3))", "not a power"),
+        *((f"y ~ {call}", "A dot cannot") for call in ("log(.)", "s(x, .)", "{.}", "I((.))")),
+        ("y ~ te(x, z, k=c(5, 5))", r"s\(x, z\)"),
+        ("y ~ s(x, z, k=5)", "basis="),
+        ("y ~ s(g, bs='re')", r"\(1 \| g\)"),
+        ("y ~ factor(g)", r"C\(g\)"),
+        ("y ~ poly(x, 2, raw=TRUE)", "Write True"),
+        ("cbind(y, z) ~ x", "trials="),
+        ("Surv(y, event) ~ x", "censored="),
+        ("y | weights(z) ~ x", "weights="),
+    ],
+)
+def test_what_would_be_misread_is_refused_with_the_way_out(formula, message):
+    with pytest.raises(InputError, match=message):
+        Model(formula, MIXED)
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("s(.)", "s(x) + s(z) + g + event"),
+        ("s(., bounds=(-1, 3)) - z", "s(x, bounds=(-1, 3)) + g + event - z"),
+        ("s(., by=g)", "s(x, by=g) + s(z, by=g) + event"),
+        ("z + s(.) + (1 | g) + x:event", "z + s(x) + event + (1 | g) + x:event"),
+    ],
+)
+def test_a_smooth_of_a_dot_is_written_out(terms, expected):
+    data = DATA[["y", "x", "z", "g", "event"]].assign(same=1, other=1 - DATA["event"])
+    assert design_of(f"y ~ {terms}", data).formula.text == f"y ~ {expected}"
+
+
+def test_dots_and_orders_survive_saving(tmp_path):
+    data = MIXED[["y", "x", "grade"]]
+    options = {"family": "gaussian", "spread": "s(., basis=3)"}
+    model = Model("y ~ s(., basis=5) + I(grade > 'a')", data, **options)
+    with warnings.catch_warnings(action="ignore"):
+        fit = model.fit(draws=20, tune=20, chains=1, seed=1, progressbar=False)
+    fit.save(tmp_path / "fit.nc")
+    assert {"s(x)", "spread: s(x)"} <= set(fit.terms().index)
+    np.testing.assert_allclose(load(tmp_path / "fit.nc").predict(data), fit.predict(data))
+
+
+@pytest.mark.parametrize(
+    "term", ["poly(x, 2)", "bs(x, df=4)", "cr(center(x), df=3, constraints='center'):z"]
+)
+def test_splines_and_polynomials_heed_extrapolate(term):
+    fit, far = quick(f"y ~ {term}", DATA, scale=1), {"x": [0.5, 9], "z": [1, 1]}
+    fit.predict(DATA, extrapolate="raise")
+    assert fit.predict(far, extrapolate="allow").notna().all(axis=None)
+    with pytest.raises(InputError, match="1 of 2 rows lie outside"):
+        fit.predict(far, extrapolate="raise")
+
+
+def test_a_slow_term_is_announced_at_once():
+    with pytest.raises(CosregWarning, match="2,000 coefficients"):
+        Model("y ~ s(x, shape='increasing', basis=2000)", DATA)
+    x = np.arange(6000)
+    for term in ("s(x, by=C(g))", "(C(g) | h)"):
+        with pytest.raises(InputError, match="3,000 levels"):
+            Model(f"y ~ {term}", {"x": x, "y": x, "g": x // 2, "h": x % 3})

@@ -8,6 +8,7 @@ from pymc.model.transform.conditioning import remove_value_transforms
 from scipy import stats
 
 import cosreg
+from cosreg.models import additive_predictor
 
 
 def test_the_graph_is_the_stated_model_in_the_datas_units():
@@ -33,15 +34,19 @@ def test_the_graph_is_the_stated_model_in_the_datas_units():
 
 
 @pytest.mark.parametrize("latent", [False, True])
+@pytest.mark.slow
 def test_predictive_draws_have_the_fitted_quantile(latent):
     data = wave()
     model = cosreg.Model("y ~ s(x) + g", data, quantile=0.8)
     result, graph = model.fit(seed=1), model.to_pymc(latent)
-    prior = pm.sample_prior_predictive(50, model=graph, random_seed=1)
+    graph.compile_logp(mode="FAST_COMPILE")(graph.initial_point())  # the density gives no warning
+    with pytest.warns(cosreg.CosregWarning, match="not the data's spread"):
+        prior = pm.sample_prior_predictive(50, model=graph, random_seed=1)
     assert prior.prior["beta"].dims == ("chain", "draw", "term")
     assert prior.prior_predictive["y"].shape == (1, 50, 200)
     thinned = result.idata.isel(draw=slice(50))
-    new = pm.sample_posterior_predictive(thinned, model=graph, random_seed=1, progressbar=False)
+    with pytest.warns(cosreg.CosregWarning, match="not the data's spread"):
+        new = pm.sample_posterior_predictive(thinned, model=graph, random_seed=1, progressbar=False)
     below = new.posterior_predictive["y"].to_numpy() < result.predict_draws().to_numpy()[:, :50]
     assert below.mean() == pytest.approx(0.8, abs=4 * np.sqrt(0.16 / below.size))
 
@@ -122,3 +127,15 @@ def test_target_accept_reaches_the_sampler(monkeypatch):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
     with pytest.raises(LookupError, match="0.99"):
         cosreg.Model("y ~ x", wave(), family="gaussian").fit("nuts", target_accept=0.99)
+
+
+@pytest.mark.parametrize("formula", ["s(x) + z + (1 | g)", "s(x, z)", "s(x, by=z)"])
+def test_jittered_starts_keep_a_predictor_near_zero(formula):
+    rng = np.random.default_rng(0)
+    with pm.Model() as graph:
+        eta = graph.replace_rvs_by_values([additive_predictor("eta", formula, wave(3000))])[0]
+    evaluate = graph.compile_fn(eta, inputs=graph.value_vars, mode="FAST_COMPILE")
+    centre = graph.initial_point()
+    for _ in range(50):
+        start = {name: value + rng.uniform(-1, 1, value.shape) for name, value in centre.items()}
+        assert np.abs(evaluate(start)).max() < 1.5

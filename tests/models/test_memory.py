@@ -52,3 +52,13 @@ def test_windows_gives_the_machines_memory(tmp_path, monkeypatch):
     monkeypatch.delattr(resource, "getrlimit")
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=3 * 2**30))
     assert memory.memory_limit() == 3 * 2**30
+
+
+def test_what_the_process_holds_already_counts_against_the_limit(monkeypatch):
+    limits = {resource.RLIMIT_AS: psutil.Process().memory_info().vms + 512 * MIB}
+    monkeypatch.setattr(
+        resource, "getrlimit", lambda kind: (limits.get(kind, resource.RLIM_INFINITY),) * 2
+    )
+    memory.require_memory(64 * MIB / 8, "This", "Ask for less.")
+    with pytest.raises(InputError, match="0.5 are left"):
+        memory.require_memory(513 * MIB / 8, "This", "Ask for less.")

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -38,7 +40,11 @@ def test_the_graphs_mixture_integrates_to_the_asymmetric_laplace(weight):
     family, y, u = Quantile(0.8), pt.dvector(), pt.dvector()
     with pm.Model() as model:
         response, correction = family.conditional(
-            "u", np.zeros(1), {"eta": 0.4, "scale": np.float64(0.6)}, np.array([weight]), None
+            "u",
+            np.zeros(1),
+            SimpleNamespace(eta=0.4, scale=np.float64(0.6)),
+            np.array([weight]),
+            None,
         )
     joint = response.log_density(y) + (0 if correction is None else correction)
     joint = graph_replace(joint, {model["u"]: pt.specify_shape(u, 1)}) + pm.logp(model["u"], u)

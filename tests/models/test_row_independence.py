@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from cosreg import CosregWarning, InputError, Model
 from cosreg.models.data.design import Design
-from cosreg.models.data.formula import parse_formula
+from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.terms import BUILDERS
 
 DATA = wave().iloc[:40]

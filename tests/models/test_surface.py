@@ -4,6 +4,7 @@ import pytest
 from cases import fit
 
 import cosreg
+from cosreg.samplers.specification import specification_of
 
 
 def table(rows=400):
@@ -23,7 +24,7 @@ DATA = table()
 
 
 def labels(formula):
-    return [term.label for term in cosreg.Model(formula, DATA)._specification.assembled.terms]
+    return [term.label for term in specification_of(cosreg.Model(formula, DATA)).assembled.terms]
 
 
 def test_a_surface_brings_the_margins_that_the_formula_lacks():

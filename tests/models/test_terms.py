@@ -7,8 +7,10 @@ from scipy import integrate, stats
 
 import cosreg
 from cosreg import InputError, Model
-from cosreg.diagnostics.convergence import convergence_of
+from cosreg.diagnostics.problems.convergence import convergence_of
 from cosreg.models.terms.shaped import SHAPES
+from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.specification import specification_of
 
 methods = pytest.mark.parametrize("method", ["gibbs", "vb"])
 
@@ -77,13 +79,16 @@ def test_an_effect_is_centred_and_its_derivative_is_the_slope():
 @given(size=st.integers(1, 12), seed=st.integers(0, 999))
 def test_any_coefficients_give_the_shape_and_the_closed_form_is_the_integral(shape, size, seed):
     formula = f"y ~ s(x, shape='{shape}', basis={size}, bounds=(0, 1))"
-    term = Model(formula, wave(), scale=1)._specification.regression.terms[0]
+    term = specification_of(Model(formula, wave(), scale=1)).regression.terms[0]
     rng = np.random.default_rng(seed)
     draws = {
         "theta_x": rng.normal(size=(1, size)),
         "theta0_x": rng.random(1),
         "slope_x": rng.random(1),
         "omega_x": rng.random(1),
+        "lean_x": rng.normal(size=1),
+        "log_psi_before_x": rng.uniform(2, 5, 1),
+        "log_psi_after_x": rng.uniform(2, 5, 1),
     }
     x = np.linspace(-0.5, 1.5, 4001)
     curve = term.evaluate({term.input: x}, draws)[:, 0]
@@ -117,7 +122,7 @@ def test_a_decreasing_smooth_falls_in_every_draw():
     result = model.fit(seed=1, progressbar=False)
     assert result.method == "gibbs"
     assert result.predict_draws({"Age": np.linspace(0, 17.5, 200)}).diff("row").max() <= 0
-    assert convergence_of(result._posterior).filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
+    assert convergence_of(posterior_of(result)).filter(like="s(Age)", axis=0)["r_hat"].max() < 1.01
     assert result.effect("s(Age)", derivative=True)["upper"].max() < 0
 
 
@@ -143,6 +148,7 @@ def test_impossible_terms_are_refused(terms, message):
 
 
 @pytest.mark.filterwarnings("ignore:The residuals run")
+@pytest.mark.slow
 def test_a_shapes_evidence_is_that_of_its_stated_prior():
     """Against the likelihood's mean over the prior, which involves no posterior draws."""
     data = wave(30).assign(y=lambda d: d["y"] + 3 * d["x"])
@@ -158,7 +164,9 @@ def test_a_shapes_evidence_is_that_of_its_stated_prior():
         "theta0_x": abs(stats.skewnorm.rvs(2**0.5 / edge, deepest, 2**0.5, random_state=rng)),
         "theta_x": theta,
     }
-    exact = np.log(np.exp(model._specification.regression.log_likelihood(draws).sum(axis=0)).mean())
+    exact = np.log(
+        np.exp(specification_of(model).regression.log_likelihood(draws).sum(axis=0)).mean()
+    )
     evidence = fit(model, chains=2, draws=400).log_evidence(seed=1)
     assert evidence.log_evidence == pytest.approx(exact, abs=4 * np.hypot(evidence.mcse, 0.005))
 
@@ -166,6 +174,6 @@ def test_a_shapes_evidence_is_that_of_its_stated_prior():
 def test_a_small_level_gets_a_small_basis_and_a_shared_line_is_announced():
     data = wave(224).assign(g=["few"] * 24 + ["many"] * 200)
     result = quick("y ~ x + s(x, by=g)", data, "vb")
-    assert [term.size for term in result._posterior.regression.terms] == [9, 40]
+    assert [term.size for term in posterior_of(result).regression.terms] == [9, 40]
     with pytest.warns(cosreg.CosregWarning, match="shared with other terms"):
         result.effect("s(x):g[few]")

@@ -8,9 +8,17 @@ from pathlib import Path
 import pytest
 
 import cosreg
+import cosreg.sklearn
 from cosreg.command import main
 
-SIGNATURES = Path(__file__).with_name("signatures.txt").read_text().splitlines()
+
+def recorded(name):
+    """The lines that any release left in a file of this name."""
+    files = sorted(Path(__file__).parent.rglob(name))
+    return list(dict.fromkeys(line for path in files for line in path.read_text().splitlines()))
+
+
+SIGNATURES = recorded("signatures.txt")
 NAMES = """InputError CosregWarning ConvergenceWarning Fit.idata Fit.elbo samplers.SweepStep
 samplers.ScaleStep samplers.LatentStep samplers.CoefficientStep samplers.Tau2Step
 samplers.GammaStep"""
@@ -37,7 +45,7 @@ def test_every_released_call_still_binds_in_the_same_way(line):
     assert all(new.default is not new.empty or new.kind == new.VAR_KEYWORD for new in added)
 
 
-@pytest.mark.parametrize("name", NAMES.split())
+@pytest.mark.parametrize("name", sorted({*NAMES.split(), *recorded("names.txt")}))
 def test_every_released_name_is_there(name):
     assert attrgetter(name)(cosreg) is not None
 
@@ -45,4 +53,6 @@ def test_every_released_name_is_there(name):
 @pytest.mark.parametrize("command", FLAGS)
 def test_every_released_flag_is_there(command, capsys):
     main([command, "--help"])
-    assert set(FLAGS[command].split()) <= set(capsys.readouterr().out.split())
+    later = (line.split() for line in recorded("flags.txt"))
+    flags = {flag for name, *listed in later if name == command for flag in listed}
+    assert flags | set(FLAGS[command].split()) <= set(capsys.readouterr().out.split())

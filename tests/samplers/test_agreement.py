@@ -27,14 +27,13 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case != "student")) for case in CASES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
 def test_methods_agree_with_nuts(case):
     formula, options = CASES[case]
     model = cosreg.Model(formula, DATA, **options)
     reference = quantities(fit(model, "nuts", chains=2, draws=1200))
-    for method, draws in ("gibbs", 4000), ("steps", 500), ("textbook", 1500):
+    for method, draws in ("gibbs", 4000), ("latent", 4000), ("steps", 500), ("textbook", 1500):
         if method != "textbook" or "by=" not in formula:  # too slow there; see test_joint.py
             found = quantities(fit(model, method, chains=2, draws=draws))
             assert_same_distribution(found, reference)

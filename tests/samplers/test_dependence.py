@@ -109,3 +109,90 @@ def test_what_cannot_be_done_is_refused_and_few_clusters_warn():
         cosreg.Model("plain ~ x", DATA.assign(t="day" + DATA["t"].astype(str)), serial="t")
     with pytest.raises(cosreg.InputError, match="Missing.*1 in .g."):
         cosreg.Model("plain ~ x", DATA.assign(g=DATA["g"].where(DATA["t"] > 0)), cluster="g")
+
+
+def sandwich_sds(design, y, cluster):
+    influence = np.linalg.pinv(design)
+    residual = y - design @ (influence @ y)
+    return np.linalg.norm(pd.DataFrame((influence * residual).T).groupby(cluster).sum(), axis=0)
+
+
+@pytest.mark.parametrize("marks", [{"serial": "t"}, {"cluster": "g"}])
+def test_uneven_noise_widens_the_slope_as_in_whites_sandwich(marks):
+    data = DATA.assign(y=(0.3 + DATA["x"].abs()) * DATA["plain"])
+    expected = sandwich_sds(DESIGN, data["y"].to_numpy(), np.arange(ROWS))
+    found = sds(cosreg.Model("y ~ x + z", data, family="gaussian", **marks))
+    assert found[1] == pytest.approx(expected[1], rel=0.15)
+
+
+def test_a_dummy_for_each_cluster_leaves_the_treatments_sd():
+    data = DATA[:600].assign(d=lambda d: 1.0 * (d["g"] % 2) * (d["step"] > 7))
+    dummies = [pd.get_dummies(data[name]) for name in ("g", "step")]
+    design = np.column_stack([data["d"], *dummies]).astype(float)
+    expected = sandwich_sds(design, data["panel"].to_numpy(), data["g"])[0]
+    model = cosreg.Model("panel ~ d + C(g) + C(step)", data, family="gaussian", cluster="g")
+    assert 0.97 < fit(model, "vb").summary().loc["d", "sd"] / expected < 1.25
+
+
+@pytest.mark.parametrize("family", ["quantile", "gaussian", "poisson"])
+def test_the_fit_keeps_its_level_where_clusters_hold_nearly_all_the_noise(family):
+    rng = np.random.default_rng(5)
+    g, x = np.repeat(np.arange(30), 10), rng.random(300)
+    y = np.sin(5 * x) + 2 * rng.normal(size=30)[g] + 0.2 * rng.normal(size=300)
+    options = {"quantile": 0.9} if family == "quantile" else {"family": family}
+    y = rng.poisson(np.exp(2 + y / 3)) if family == "poisson" else y
+    curve = fit(cosreg.Model("y ~ s(x)", {"x": x, "y": y}, cluster=g, **options), "vb").predict()
+    if family == "quantile":
+        assert np.mean(y < curve["estimate"]) == pytest.approx(0.9, abs=0.04)
+    else:
+        assert abs(np.mean(y - curve["estimate"])) < 0.04 * y.std()
+
+
+@pytest.mark.parametrize(
+    "marks", [{"cluster": "g"}, {"serial": "t"}, {"cluster": "g", "serial": "step"}]
+)
+def test_weights_act_as_repeated_rows(marks):
+    data = DATA[:600].assign(w=np.random.default_rng(1).integers(1, 6, 600))
+    weighted, repeated = (
+        fit(cosreg.Model("panel ~ s(x) + z", rows, family="gaussian", weights=w, **marks), "vb")
+        for rows, w in ((data, "w"), (data.loc[data.index.repeat(data["w"])], None))
+    )
+    np.testing.assert_allclose(weighted.predict(data), repeated.predict(data), atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x + z", {"spread": "x"}),
+        ("y ~ x + z", {"family": "shash"}),
+        ("low ~ x + z", {"censored": "side"}),
+        ('y ~ x + z + s(u, shape="increasing")', {}),
+    ],
+)
+def test_other_options_widen_only_what_is_constant_in_a_cluster(formula, options):
+    data = DATA[:1500].assign(u=np.random.default_rng(1).random(1500))
+    data["y"] = data["levels"] + data["u"] * ("s(u" in formula)
+    data = data.assign(low=data["y"].clip(upper=1), side=np.where(data["y"] > 1, "right", "none"))
+    options, method = {"family": "gaussian"} | options, "vb" if options else "gibbs"
+    with pytest.warns(cosreg.CosregWarning, match="streaks"):
+        plain = sds(cosreg.Model(formula, data, **options), method)
+    ratio = sds(cosreg.Model(formula, data, cluster="g", **options), method) / plain
+    assert 0.7 < ratio[1] < 1.4
+    assert 2.2 < ratio[2] < 3.6
+
+
+def test_correlated_slopes_of_the_clusters_give_the_mixed_models_fit():
+    data = DATA[:600].assign(y=lambda d: d["plain"] + d["z"] * (1 + d["x"]))
+    plain, robust = (
+        fit(cosreg.Model("y ~ x + (x | g)", data, family="gaussian", cluster=cluster), "vb")
+        for cluster in (None, "g")
+    )
+    np.testing.assert_allclose(robust.summary()["sd"][:2], plain.summary()["sd"][:2], rtol=0.25)
+    np.testing.assert_allclose(robust.predict()["estimate"], plain.predict()["estimate"], atol=0.4)
+
+
+def test_what_has_no_sandwich_is_refused_when_the_model_is_made():
+    with pytest.raises(cosreg.InputError, match="cluster and serial.*Leave spread"):
+        cosreg.Model("plain ~ x", DATA, scale="estimated", spread="x", cluster="g")
+    with pytest.raises(cosreg.InputError, match="cluster and serial.*crossed"):
+        cosreg.Model("plain ~ x + (x | g) + (x | step)", DATA, serial="t")

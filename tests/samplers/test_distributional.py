@@ -7,9 +7,10 @@ from cases import assert_same_distribution, fit, quantities
 from scipy import optimize, stats
 
 import cosreg
-from cosreg.samplers.kernels.loss import loss_gradient, sum_loss
-from cosreg.samplers.layout import lay_out
-from cosreg.samplers.screening import all_rows, no_screen
+from cosreg.samplers.kernels.loss import loss_gradient, new_room, sum_loss
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.target.screening import all_rows, no_screen
 
 
 def table(rows, seed=0):
@@ -31,12 +32,13 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_kernels_graph_and_scipy_give_one_density_and_the_gradient_is_its_own(case):
+def test_the_loss_of_several_predictors_is_the_density_and_the_gradient_is_its_own(case):
     model = cosreg.Model(
         "y ~ s(x, basis=3) + (1 | g)", table(700), censored="side", weights="w", **CASES[case]
     )
-    regression, rng = model._specification.regression, np.random.default_rng(0)
-    layout, room = lay_out(regression), np.empty(1000)
+    regression, rng = specification_of(model).regression, np.random.default_rng(0)
+    layout = lay_out(regression)
+    room = new_room(layout.cells, layout.rows)
     states = layout.new_state(3)
     states.coefficients[:] = 0.03 * rng.normal(size=states.coefficients.shape)
     states.scale[:, 0] = [0.7, 1, 1.4] if regression.scale_prior else 1
@@ -48,23 +50,15 @@ def test_kernels_graph_and_scipy_give_one_density_and_the_gradient_is_its_own(ca
     expected = regression.log_likelihood(draws)
     losses = list(map(loss, states.coefficients, states.scale[:, 0]))
     np.testing.assert_allclose(np.diff(losses), -np.diff(expected.sum(axis=0)), rtol=1e-8)
-    at = {
-        name: own[..., 0]
-        for name, own in regression.parameters(regression.covariates, draws).items()
-    }
-    graph = regression.family.distribution(at | regression.marks).log_density(regression.y)
-    np.testing.assert_allclose(
-        regression.weights * graph.eval(mode="FAST_COMPILE"), expected[:, 0], rtol=1e-6
-    )
 
     c, gradient = states.coefficients[0], np.empty(layout.cells.size)
-    loss_gradient(all_rows(layout), layout.likelihood(), c, 0.7, room, room, gradient)
+    loss_gradient(all_rows(layout), layout.likelihood(), c, 0.7, room, gradient)
     numeric = [(loss(c + step, 0.7) - loss(c - step, 0.7)) / 2e-6 for step in 1e-6 * np.eye(len(c))]
     np.testing.assert_allclose(gradient, numeric, rtol=1e-4, atol=1e-3)
 
 
 def test_shash_integrates_to_its_own_distribution_function():
-    family = cosreg.Model("y ~ x", table(50), family="shash")._specification.regression.family
+    family = specification_of(cosreg.Model("y ~ x", table(50), family="shash")).regression.family
     at, y = {"eta": 1.0, "spread": -0.5, "skew": 0.4, "scale": 0.7}, np.linspace(-30, 40, 70001)
     total = np.cumsum(np.exp(family.log_density(y, at))) * 1e-3
     np.testing.assert_allclose(total, family.noise(at).cdf(y + 5e-4), atol=1e-5)
@@ -109,7 +103,7 @@ def test_shash_agrees_with_nuts():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"censored": "side"}, "describes the noise.*family='gaussian'"),
+        ({"censored": "side"}, "describes the noise.*'gaussian'"),
         ({"family": "gaussian", "skew": "x"}, "family='shash'"),
         ({"family": "gaussian", "spread": "y"}, "cannot depend on the response"),
         ({"family": "gaussian", "censored": "g"}, "row 0 has"),

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from distributed import Client, WorkerPlugin
 import cosreg
 from cosreg.diagnostics import cross_validate
 from cosreg.models import memory
+from cosreg.samplers.runtime.executors import Executor
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.ConvergenceWarning")
 
@@ -27,6 +29,7 @@ def test_threads_change_no_draw(method):
         np.testing.assert_array_equal(draws(pool, method=method), draws(method=method))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_changes_no_draw(tmp_path):
     died = tmp_path / "died"
 
@@ -84,3 +87,21 @@ def test_what_cannot_fit_in_memory_is_refused_with_the_limit(monkeypatch):
     ]:
         with pytest.raises(cosreg.InputError, match=message):
             request()
+
+
+class CancelledInTheWait(Future):
+    def exception(self, timeout=None):
+        self.cancel()
+        return super().exception(timeout)
+
+
+def test_cancelled_refused_and_abandoned_tasks_run_here():
+    with ThreadPoolExecutor(1) as shut:
+        pass
+    silent = SimpleNamespace(submit=lambda *_: Future())
+    closed = SimpleNamespace(get_executor=lambda pure: silent, status="closed")
+    for given in (SimpleNamespace(submit=lambda *_: CancelledInTheWait()), shut, closed):
+        executor = Executor(given)
+        assert executor.map(abs, [-1, -2]) == [1, 2]
+        with pytest.warns(cosreg.CosregWarning, match="lost 2 of 2"):
+            executor.warn_of_losses()

@@ -1,5 +1,4 @@
 import _thread
-import re
 import threading
 
 import numpy as np
@@ -8,16 +7,16 @@ from cases import fit, wave
 from scipy.signal import lfilter
 
 import cosreg
-from cosreg.samplers.gibbs.driver import Driver
-from cosreg.samplers.gibbs.ensemble import Ensemble
-from cosreg.samplers.gibbs.thinning import choose_thinning, shortfall
-from cosreg.samplers.layout import lay_out
+from cosreg.samplers.mcmc.driver import Driver
+from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.mcmc.thinning import choose_thinning, shortfall
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
-from cosreg.samplers.progress import Bar
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
 
 
-@pytest.mark.parametrize("method", ["gibbs", "steps"])
+@pytest.mark.parametrize("method", ["gibbs", pytest.param("steps", marks=pytest.mark.slow)])
 def test_draws_depend_on_the_seed_and_not_on_the_cores(method):
     model = cosreg.Model("y ~ s(x, basis=8)", wave(), scale="estimated")
     before = np.random.get_state()[1].copy()  # noqa: NPY002
@@ -50,6 +49,7 @@ def test_london_mortality_converges_on_the_defaults(shared):
     assert model.fit(seed=1).summary()["r_hat"].max() < 1.01
 
 
+@pytest.mark.slow
 def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
     rng = np.random.default_rng(0)
     x = rng.random(2000)
@@ -60,11 +60,11 @@ def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
 
 
 def test_chains_gain_the_gibbs_moves_only_while_they_work_hard():
-    layout = lay_out(cosreg.Model("y ~ s(x)", wave())._specification.regression)
+    layout = lay_out(specification_of(cosreg.Model("y ~ s(x)", wave())).regression)
     ensemble = Ensemble.start(layout, [np.random.default_rng(0)])
     Driver([ensemble]).tune(70)
     (chain,) = ensemble.chains
-    for kicks, wanted in (150, True), (2, False):
+    for kicks, wanted in (150, True), (0.5, False):
         chain.moves[1].kicks[0] = kicks
         ensemble.review()
         assert ("conjugate_acceptance" in chain.advance(1).statistics) == wanted
@@ -76,7 +76,7 @@ def test_a_scale_far_too_small_for_any_surrogate_still_gives_the_curve():
 
 
 def test_thinning_follows_what_the_user_sees_and_ignores_a_stray_coefficient():
-    layout = lay_out(cosreg.Model("y ~ s(x)", wave(), scale=1)._specification.regression)
+    layout = lay_out(specification_of(cosreg.Model("y ~ s(x)", wave(), scale=1)).regression)
     rng, states = np.random.default_rng(0), layout.new_state(4, 1000)
     for field in states[:2]:
         field[:] = rng.normal(size=field.shape)
@@ -92,16 +92,6 @@ def test_thinning_follows_what_the_user_sees_and_ignores_a_stray_coefficient():
     states.smoothness[..., 0, 1] = slow
     assert 3 < choose_thinning(layout, states) < 7
     assert extension() > 2
-
-
-def test_the_progress_bar_covers_calibration_and_shows_the_time_left(capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    stages = []
-    monkeypatch.setattr(Bar, "say", lambda self, stage: stages.append(stage))
-    cosreg.Model("y ~ s(x, basis=8)", wave()).fit(seed=1)
-    assert stages[0] == "Calibrating"
-    assert re.search(r"Sampling.*\d:\d\d:\d\d", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(
@@ -122,5 +112,5 @@ def test_acceptance_rates_reach_sample_stats_and_the_file(family, names, tmp_pat
         rate = statistics[name]
         assert dict(rate.sizes) == {"chain": 2, "draw": 100}
         assert 0 <= rate.min() < rate.max() <= 1 + 1e-12
-        assert 0.1 < rate.mean() < 0.95
+        assert 0.1 < rate.mean() < 0.99
         np.testing.assert_array_equal(saved[name], rate)

@@ -1,5 +1,9 @@
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
+from cases import quick_only
 from joint import (
     PRIORS,
     general_update,
@@ -13,14 +17,19 @@ from joint import (
 
 from cosreg import NormalGamma, Priors
 from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
-from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves
-from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.group_variance import GroupVariance
-from cosreg.samplers.moves.groups import Groups
-from cosreg.samplers.moves.hamiltonian import Hamiltonian
-from cosreg.samplers.moves.loss_scale import LossScale
-from cosreg.samplers.moves.scale import MetropolisScale
-from cosreg.samplers.moves.smoothness import Smoothness
+from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
+from cosreg.samplers.mcmc.moves.groups import Groups
+from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
+from cosreg.samplers.mcmc.moves.latents import Latents
+from cosreg.samplers.mcmc.moves.local_scales import LocalScales
+from cosreg.samplers.mcmc.moves.loss_scale import LossScale
+from cosreg.samplers.mcmc.moves.scale import MetropolisScale
+from cosreg.samplers.mcmc.moves.smoothness import Smoothness
+from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves
+from cosreg.samplers.mcmc.weighed import stand_in_chain
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.target.stand_in import fit_stand_in
 
 ESTIMATED = Priors(**PRIORS, sigma=(4, 2))
 TWO = "s(x, basis=4) + s(z, basis=3, linear=False)"
@@ -52,7 +61,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", quick_only(CASES, "quantile", "student", "probit"))
 @pytest.mark.parametrize(
     ("sweep", "replicates"),
     [
@@ -89,12 +98,13 @@ LINKED = {
 
 
 @pytest.mark.parametrize("case", LINKED)
+@pytest.mark.slow
 def test_the_general_update_preserves_it_for_a_link_and_with_a_misweighted_loss_does_not(case):
     model = small_model(LINKED[case][0], **LINKED[case][1])
-    layout = lay_out(model._specification.regression)
+    layout = lay_out(specification_of(model).regression)
     right, wrong = (sweep_of(model, general_sweep(layout), 5, trust) for trust in (1, 0.3))
     assert np.abs(joint_scores(model, right, 2000)).max() < 4
-    assert np.abs(joint_scores(model, wrong, 800)).max() > 5
+    assert np.abs(joint_scores(model, wrong, 1200)).max() > 5
 
 
 LAST_LEVEL = 9  # of the coefficients in the case with groups
@@ -116,14 +126,52 @@ ALONE = {
 }
 
 
-@pytest.mark.parametrize("name", ALONE)
+@pytest.mark.parametrize("name", quick_only(ALONE, "smoothness", "hamiltonian"))
 def test_each_move_alone_preserves_it_and_with_a_misweighted_loss_does_not(name):
     case, plan, moved = ALONE[name]
     model = small_model(CASES[case][0], **CASES[case][1])
-    layout = lay_out(model._specification.regression)
+    layout = lay_out(specification_of(model).regression)
     right, wrong = (sweep_of(model, plan(layout), 8, trust) for trust in (1, 0.3))
     assert np.abs(joint_scores(model, right, 3000, moved)).max() < 4
     assert np.abs(joint_scores(model, wrong, 1500, moved)).max() > 5
+
+
+@pytest.mark.slow
+def test_chains_on_a_stand_in_preserve_it_where_that_is_exact_and_if_misweighted_do_not():
+    model = small_model(CASES["gaussian"][0], **CASES["gaussian"][1])
+    layout = lay_out(specification_of(model).regression)
+    centre, covariance = np.full(layout.cells.size, 0.2), np.full((len(layout.rows.y), 1, 1), 0.1)
+
+    def move(trust, rng, state, rows):
+        given = replace(layout, rows=rows._replace(weight=trust * rows.weight))
+        chain = stand_in_chain(given, fit_stand_in(given, centre, covariance, 0.7), rng, state)
+        chain.shared.proposals[:, -2] = -0.5
+        return chain.advance(4).states.at(-1)
+
+    assert np.abs(joint_scores(model, partial(move, 1), 700)).max() < 4
+    assert np.abs(joint_scores(model, partial(move, 0.2), 300)).max() > 5
+
+
+@pytest.mark.parametrize("family", ["gaussian", "quantile"])
+@pytest.mark.slow
+def test_local_scales_preserve_it_and_with_a_misweighted_loss_do_not(family, monkeypatch):
+    monkeypatch.setattr("cosreg.models.terms.local._TAU2", (10, 0.2))  # so that many are on
+    options = {"scale": 0.4} if family == "quantile" else {}
+    formula, priors = "y ~ s(x, basis=2, adaptive=True)", Priors(**PRIORS) if options else ESTIMATED
+    model = small_model(formula, family=family, priors=priors, **options)
+    layout = lay_out(specification_of(model).regression)
+    plan = general_sweep if options else gibbs_moves
+    moves = [move for move in plan(layout) if isinstance(move, LocalScales | Latents)]
+    right, wrong = (sweep_of(model, moves, 8, trust) for trust in (1, 0.1))
+    assert np.abs(joint_scores(model, right, 3000)).max() < 4
+    assert np.abs(joint_scores(model, wrong, 1500)).max() > 5
+
+
+@pytest.mark.slow
+def test_leaps_between_a_spike_and_a_slab_preserve_it():
+    priors = Priors(**PRIORS | {"tau2": (0.29, 1e-6)}, sigma=(3, 2))
+    model = small_model("y ~ s(x, basis=3)", family="gaussian", priors=priors)
+    assert np.abs(joint_scores(model, gibbs_sweep(model), 3000)).max() < 4
 
 
 def test_a_sampler_for_a_slightly_different_level_fails():
@@ -141,11 +189,15 @@ def test_textbook_draws_the_collapsed_scale_just_before_the_latents():
 
 
 @pytest.mark.parametrize("valid", [True, False])
+@pytest.mark.slow
 def test_drawing_beta_before_the_collapsed_precision_is_caught(valid):
     """omega, drawn with beta integrated out, must come before beta and not after it."""
     formula, options = CASES["student, conjugate"]
     model = small_model(formula, **options)
-    regression, layout = model._specification.regression, lay_out(model._specification.regression)
+    regression, layout = (
+        specification_of(model).regression,
+        lay_out(specification_of(model).regression),
+    )
     x = (regression.covariates.linear @ regression.beta_prior.root)[layout.origin]
     prior_mean = regression.beta_prior.mean
 

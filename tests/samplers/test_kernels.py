@@ -4,16 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from joint import small_model
 from scipy import stats
+from scipy.special import betaln, psi
 
-from cosreg.models.compiled import elementary
-from cosreg.models.families import FAMILIES
-from cosreg.samplers.gibbs.ensemble import Ensemble
+from cosreg.models.compiled import elementary, special
 from cosreg.samplers.kernels.cholesky import SPARE, factor_system, reuse_columns
-from cosreg.samplers.kernels.loss import sum_loss
+from cosreg.samplers.kernels.loss import new_room, sum_loss
 from cosreg.samplers.kernels.passes import add_gradient, predict_cells
 from cosreg.samplers.kernels.sums import new_sums, sum_cells
-from cosreg.samplers.layout import lay_out
-from cosreg.samplers.screening import distances, no_screen
+from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.target.quadratic import convex
+from cosreg.samplers.target.screening import distances, no_screen
 
 FORMULAS = [
     "y ~ s(x, basis={})",
@@ -26,7 +28,7 @@ FORMULAS = [
 
 @given(st.sampled_from(FORMULAS), st.integers(1, 40), st.integers(12, 400))
 def test_sums_match_the_dense_basis(formula, size, rows):
-    regression = small_model(formula.format(size), rows, scale=1)._specification.regression
+    regression = specification_of(small_model(formula.format(size), rows, scale=1)).regression
     layout, rng = lay_out(regression), np.random.default_rng(rows)
     covariates, cells, cell = regression.covariates, layout.cells, layout.rows.cell
     bases = [term.basis(covariates.inputs) for term in layout.terms]
@@ -87,11 +89,11 @@ def test_reused_columns_give_the_same_factor(seed):
 
 @pytest.mark.parametrize("formula", ["y ~ g + s(x) + s(z)", "y ~ s(x) + (1 | g)"])
 def test_skipping_far_rows_leaves_the_loss_exact_even_in_the_worst_direction(formula):
-    layout = lay_out(small_model(formula, 6000, quantile=0.8)._specification.regression)
+    layout = lay_out(specification_of(small_model(formula, 6000, quantile=0.8)).regression)
     rng, problem = np.random.default_rng(0), layout.problem()
     screen = Ensemble.start(layout, [rng]).chains[0].surrogate.screen
     assert len(screen.near.rows.y) < 0.6 * len(layout.rows.y)
-    covariates, room = layout.regression.covariates, np.empty(20_000)
+    covariates, room = layout.regression.covariates, new_room(layout.cells, layout.rows)
     bases = [term.basis(covariates.inputs) for term in layout.terms]
     design = np.column_stack([covariates.linear @ layout.regression.beta_prior.root, *bases])[
         layout.origin
@@ -125,21 +127,26 @@ def test_elementary_functions_match_scipy(x):
     assert elementary.exp(x) == pytest.approx(np.exp(x), rel=1e-13, abs=0)
     assert elementary.log(np.exp(x)) == pytest.approx(x, rel=1e-14, abs=1e-15)
     for z in x, x / 100:
-        assert elementary.log_normal_cdf(z) == pytest.approx(stats.norm.logcdf(z), rel=1e-11)
+        assert special.log_ndtr(z) == pytest.approx(stats.norm.logcdf(z), rel=1e-11)
 
 
-@given(st.sampled_from(["quantile", "student", "probit"]), st.floats(-1, 2.5), st.booleans())
-def test_the_loss_changes_as_the_log_density_does(name, log_reach, weighted):
-    """Far tails too; and its slope is its derivative."""
-    rng, scale = np.random.default_rng(0), 0.7
-    family = FAMILIES[name](0.3) if name == "quantile" else FAMILIES[name]()
-    y = 1.0 * (rng.random(500) < 0.5)
-    weight = rng.choice([1.0, 3.0], 500) if weighted else np.ones(500)
-    etas = 10**log_reach * rng.normal(size=(2, 500))
-    one, other = (family.total_loss(y, e, weight, scale, family.constant) for e in etas)
-    exact = family.log_density(y, {"eta": etas, "scale": scale}) @ weight
-    assert one - other == pytest.approx(exact[1] - exact[0], rel=1e-9)
-    slope = np.empty(500)
-    family.loss_slope(y, etas[0], weight, scale, family.constant, slope)
-    low, high = family.log_density(y, {"eta": etas[0] + [[-1e-6], [1e-6]], "scale": scale})
-    np.testing.assert_allclose(slope, weight * (low - high) / 2e-6, rtol=1e-5, atol=1e-7)
+@given(st.floats(-2, 5), st.floats(-2, 5), st.floats(-4, 4))
+def test_special_functions_match_scipy_far_into_the_tails(log_a, log_b, z):
+    a, b, close = 10**log_a, 10**log_b, {"rel": 1e-7, "abs": 1e-9}
+    share, amount = (d.ppf(stats.norm.cdf(z)) for d in (stats.beta(a, b), stats.gamma(a)))
+    assert special.digamma(a) == pytest.approx(psi(a), **close)
+    assert special.betaln(a, 1e3 * b) == pytest.approx(betaln(a, 1e3 * b), rel=1e-7, abs=1e-6)
+    assert special.log_stdtr(a, 5 * z) == pytest.approx(
+        stats.t.logcdf(5 * z, a), rel=1e-6, abs=1e-7
+    )
+    if 1e-300 < share < 1 - 1e-9:
+        assert special.log_betainc(a, b, share) == pytest.approx(stats.norm.logcdf(z), rel=1e-5)
+    if amount > 1e-300:
+        assert special.log_gammainc(a, amount) == pytest.approx(stats.norm.logcdf(z), rel=1e-5)
+        assert special.log_gammaincc(a, amount) == pytest.approx(stats.norm.logsf(z), rel=1e-5)
+
+
+def test_a_predictor_without_curvature_leaves_the_others_bounded():
+    curvature = np.zeros((2, 2, 20))
+    curvature[0, 0], curvature[0, 1], curvature[1, 0] = 1, 1e-9, 1e-9
+    np.testing.assert_allclose(convex(curvature), curvature, atol=1e-6)

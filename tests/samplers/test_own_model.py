@@ -2,16 +2,17 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from cases import assert_same_distribution, wave
+from pymc.distributions.transforms import Interval
+from pymc.model.transform.conditioning import change_value_transforms
 
 import cosreg
 from cosreg.models import asymmetric_laplace, cosine_smooth
 from cosreg.samplers import SweepStep, gibbs_steps
-from cosreg.samplers.kernels.loss import sum_loss
-from cosreg.samplers.screening import no_screen
-from cosreg.samplers.steps.density import Density
-from cosreg.samplers.steps.general import GeneralStep
+from cosreg.samplers.pymc.steps.density import Density
+from cosreg.samplers.pymc.steps.general import GeneralStep
 
 DATA = wave(80)
 Y = DATA["y"] + 2 * np.exp(-3 * DATA["z"])
@@ -131,15 +132,7 @@ def test_copies_indexing_and_pymcs_own_laplace_keep_the_conjugate_update():
     )
     for start in starts:
         layout, state = step.adapter.at(start)
-        ours.append(
-            sum_loss(
-                layout.problem(),
-                no_screen(layout),
-                state.coefficients,
-                state.scale[0],
-                np.empty(128),
-            )
-        )
+        ours.append(layout.loss(state.coefficients, state.scale[0]))
     np.testing.assert_allclose(np.diff(ours), -np.diff(theirs), rtol=1e-5)
 
 
@@ -182,3 +175,106 @@ def test_a_plain_normal_likelihood_gives_the_ridge_posterior():
     assert_same_distribution(
         {"theta": idata.posterior["theta_f"].to_numpy()[..., 0]}, {"theta": exact}
     )
+
+
+def line_graph(**options):
+    data = DATA.assign(y=2 * DATA["x"] + 0.1 * DATA["z"], w=[1, 2] * 40, o=DATA["z"] / 100)
+    return cosreg.Model("y ~ x + offset(o)", data, weights="w", **options).to_pymc()
+
+
+def slope_after(model, steps, draws=60):
+    point, slopes = model.initial_point(), []
+    beta = model.replace_rvs_by_values([model["beta"]])[0]
+    read = model.compile_fn(
+        beta, inputs=model.value_vars, mode="FAST_COMPILE", on_unused_input="ignore"
+    )
+    steps[0].rng = np.random.default_rng(0)
+    for _ in range(draws):
+        point = steps[0].step(point)[0]
+        slopes.append(read(point)[1])
+    return np.mean(slopes[draws // 2 :])
+
+
+def test_steps_follow_or_refuse_data_that_pymc_replaces():
+    model = line_graph(scale=0.01)
+    earlier = gibbs_steps(model)
+    pm.set_data({"row_y": -model["row_y"].get_value()}, model=model)
+    assert slope_after(model, gibbs_steps(model)) == pytest.approx(-2, abs=0.1)
+    with pytest.raises(cosreg.InputError, match="Call gibbs_steps again"):
+        slope_after(model, earlier)
+
+
+@pytest.mark.parametrize("name", ["row_weights", "linear_eta", "offset_eta"])
+def test_any_replaced_container_ends_the_recorded_regression(name):
+    model = line_graph(family="gaussian")
+    pm.set_data({name: 2 * model[name].get_value()}, model=model)
+    with pytest.raises(cosreg.InputError, match="would be wrong"):
+        gibbs_steps(model, textbook=True)
+
+
+def small_model(**options):
+    with pm.Model() as model:
+        f, h = cosine_smooth("f", DATA["x"], basis=2), cosine_smooth("h", DATA["z"], basis=2)
+        pm.Normal("y", f + h, observed=Y, **options)
+    return model
+
+
+def test_steps_refuse_a_model_that_has_grown_since():
+    with small_model() as model:
+        (step,) = gibbs_steps()
+        pm.Potential("pull", -(model["theta_f"][0] ** 2))
+    with pytest.raises(cosreg.InputError, match="model has changed"):
+        step.step(model.initial_point())
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: change_value_transforms(model, {"tau2_f": Interval(1, 2)}),
+        lambda model: pm.do(model, {"tau2_h": 2 * model["tau2_f"]}),
+        lambda model: pm.observe(model, {"gamma_f": 1.0}),
+    ],
+)
+def test_a_smoothness_whose_prior_or_use_has_changed_is_left_to_nuts(change):
+    (step,) = gibbs_steps(change(small_model()))
+    assert "theta_f_scaled__" in step.var_names
+    assert not any(name.startswith("tau2_f") for name in step.var_names)
+
+
+def test_minibatches_are_refused():
+    with pm.Model():
+        x, y = pm.Minibatch(DATA["x"].to_numpy(), Y.to_numpy(), batch_size=10)
+        pm.Normal("y", cosine_smooth("f", x, bounds=(0, 1)), observed=y, total_size=80)
+        with pytest.raises(cosreg.InputError, match="Minibatch"):
+            gibbs_steps()
+
+
+def bounded_by_the_smooth(f):
+    bounded = pm.Uniform("bounded", f[0], f[0] + 1)
+    pm.Normal("y", bounded, 0.1, observed=Y)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        bounded_by_the_smooth,
+        lambda f: pm.Normal("y", f, observed=Y, total_size=800),
+        lambda f: pm.Censored("y", pm.Normal.dist(f), None, 1, observed=np.minimum(Y, 1)),
+        lambda f: pm.Truncated("y", pm.Normal.dist(f), lower=-3, observed=Y),
+        lambda f: pm.Normal("y", f, observed=Y.where(DATA["z"] < 0.9)),
+        lambda f: pm.ZeroInflatedPoisson("y", pm.math.sigmoid(40 + f), 2, observed=Y > 1),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+@pytest.mark.slow
+def test_the_general_loss_has_the_graphs_changes_and_a_finite_gradient(likelihood):
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model() as model:
+        likelihood(cosine_smooth("f", DATA["x"], basis=2))
+        density, logp = gibbs_steps()[0].adapter, model.compile_logp()
+    given, c, logs = density.read(model.initial_point())
+    pair = [c + 0.3, c - 0.3]  # their priors are equal
+    losses, gradients = zip(*(density.loss(given, each) for each in pair), strict=True)
+    theirs = [logp(density.write(given, each, logs)) for each in pair]
+    np.testing.assert_allclose(np.diff(losses), -np.diff(theirs), atol=1e-7)
+    slope = (density.loss(given, pair[0] + 1e-6)[0] - losses[0]) / 1e-6
+    assert gradients[0].sum() == pytest.approx(slope, rel=1e-3, abs=1e-3)

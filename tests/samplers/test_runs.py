@@ -1,6 +1,7 @@
 """A run is whole or is no fit, and does not depend on names or on earlier runs."""
 
 import _thread
+import signal
 import sys
 import threading
 import time
@@ -17,7 +18,7 @@ from cosreg.samplers import gibbs_steps
 def interrupt_within(function, finished):
     """Ctrl-C, once the main thread has been inside `function` for a moment."""
     while not finished.wait(0.05):
-        frame = sys._current_frames()[threading.main_thread().ident]
+        frame = sys._current_frames()[threading.main_thread().ident]  # noqa: SLF001 (documented)
         while frame and frame.f_code.co_name != function:
             frame = frame.f_back
         if frame:
@@ -26,6 +27,7 @@ def interrupt_within(function, finished):
 
 
 @pytest.mark.parametrize(("method", "function"), [("steps", "_sample"), ("nuts", "wait")])
+@pytest.mark.slow
 def test_ctrl_c_gives_no_fit(method, function):
     finished = threading.Event()
     threading.Thread(target=interrupt_within, args=(function, finished)).start()
@@ -63,3 +65,19 @@ def test_one_list_of_steps_gives_the_same_draws_twice():
     )
     for other in others:
         np.testing.assert_array_equal(one, other)
+
+
+def test_ctrl_c_in_a_finaliser_stops_a_save_and_keeps_the_old_file(tmp_path, monkeypatch):
+    class Handle:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    def write(*_, **__):
+        Handle()
+
+    result = fit(cosreg.Model("y ~ x", wave(), family="gaussian"), "vb", draws=10)
+    (path := tmp_path / "fit.nc").write_bytes(b"old")
+    monkeypatch.setattr("xarray.DataTree.to_netcdf", write)
+    with pytest.raises(KeyboardInterrupt):
+        result.save(path)
+    assert [found.read_bytes() for found in tmp_path.iterdir()] == [b"old"]

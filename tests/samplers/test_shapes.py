@@ -12,8 +12,9 @@ import cosreg
 from cosreg.models.terms.shaped import SHAPES
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.monitored import monitored
-from cosreg.samplers.shaped.curves import contract, expand
-from cosreg.samplers.shaped.layout import lay_out_shapes
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.shapes.curves import fill_gradient, fill_values
+from cosreg.samplers.target.shapes.layout import lay_out_shapes
 
 DATA = wave(40)
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals run")
@@ -22,14 +23,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The residuals run")
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_kernels_have_the_terms_curve_and_its_gradient(shape):
     formula = f"y ~ s(exp(5 * x), shape='{shape}', basis=4) + s(z, shape='peak', basis=2) + g"
-    regression = cosreg.Model(formula, DATA, scale=1)._specification.regression
+    regression = specification_of(cosreg.Model(formula, DATA, scale=1)).regression
     layout, rng = lay_out_shapes(regression), np.random.default_rng(0)
     p, slopes = rng.normal(size=len(layout.curves.stored)), rng.normal(size=layout.cells.size)
-    c, work, gradient = np.zeros_like(slopes), layout.new_work(), np.zeros_like(p)
-    expand(layout.curves, p, c, work)
-    contract(layout.curves, p, slopes, work, gradient)
+    c, gradient = np.zeros_like(slopes), np.zeros_like(p)
+    fill_values(layout.curves, p, c)
+    fill_gradient(layout.curves, p, slopes, gradient)
     steps = 1e-6 * np.eye(len(p))
-    up, down = (e[:, 0] + own @ slopes for own, e in map(layout.expand, (p + steps, p - steps)))
+    up, down = (e + at @ slopes for at, e, _ in map(layout.expand, (p + steps, p - steps)))
     np.testing.assert_allclose(gradient, (up - down) / 2e-6, rtol=1e-5, atol=1e-4)
 
     c[layout.curves.stored] = p
@@ -56,6 +57,9 @@ def weighted_prior(regression, rng, count):
         "theta0_x": abs(stats.skewnorm.rvs(spread / edge, deepest, spread, random_state=rng)),
         "slope_x": abs(rng.normal(0, slope, count)),
         "omega_x": rng.uniform(*term.bounds, count),
+        "lean_x": rng.normal(0, 2, count),
+        "log_psi_before_x": rng.uniform(np.log(10), np.log(200), count),
+        "log_psi_after_x": rng.uniform(np.log(10), np.log(200), count),
     }
     with np.errstate(over="ignore"):
         log_weights = np.nan_to_num(regression.log_likelihood(draws).sum(axis=0), nan=-np.inf)
@@ -74,7 +78,7 @@ def test_the_posterior_is_the_prior_weighted_by_the_likelihood(response, shape, 
     priors = cosreg.Priors(beta_mean=0.3, beta_cov=0.3, tau2=(5, 4))
     formula = f"{response} ~ s(x, shape='{shape}', basis=3)"
     model = cosreg.Model(formula, DATA.head(12), priors=priors, **options)
-    regression, rng = model._specification.regression, np.random.default_rng(0)
+    regression, rng = specification_of(model).regression, np.random.default_rng(0)
     draws, weights = weighted_prior(regression, rng, 150_000)
     assert 1 / (weights @ weights) > 4000
     chosen, found = rng.choice(len(weights), (2, 1000), p=weights), fit(model, chains=2, draws=2000)
@@ -85,6 +89,7 @@ def test_the_posterior_is_the_prior_weighted_by_the_likelihood(response, shape, 
 @pytest.mark.parametrize(
     ("response", "family"), [("event", "probit"), ("count", "negative_binomial"), ("y", "student")]
 )
+@pytest.mark.slow
 def test_other_families_find_the_trough_beside_other_terms(response, family):
     data = wave(600).assign(x=lambda d: 100 * d["x"]).query("x > 40")
     data["count"] = np.random.default_rng(0).poisson(np.exp(3 + data["y"]))
@@ -92,6 +97,13 @@ def test_other_families_find_the_trough_beside_other_terms(response, family):
     omega = result.summary().loc["omega_x"]
     assert result.method == "gibbs"
     assert abs(omega["mean"] - 25 * np.pi) < 3.5 * omega["sd"] < 35
+
+
+def test_a_lopsided_peak_is_found_where_it_is():
+    x = np.linspace(0, 1, 200)
+    y = -np.where(x < 0.7, 4, 24) * (x - 0.7) ** 2 + np.random.default_rng(0).normal(0, 0.1, 200)
+    table = quick("y ~ s(x, shape='peak')", {"x": x, "y": y}, family="gaussian").summary()
+    assert abs(table.loc["omega_x", "mean"] - 0.7) < 2 * table.loc["omega_x", "sd"] < 0.04
 
 
 def test_a_turning_point_is_marked_and_saved(tmp_path):

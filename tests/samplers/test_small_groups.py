@@ -5,6 +5,8 @@ from scipy import stats
 
 import cosreg
 from cosreg.samplers.calibration.deconvolution import deconvolve
+from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.specification import specification_of
 
 
 def table(sizes, seed=1):
@@ -41,7 +43,7 @@ def test_small_groups_keep_their_variance_and_their_level(level):
 
 def test_borrowing_fades_as_groups_grow():
     def regression(sizes):
-        return model_of(table(sizes)[0], 0.9).__specification__().regression
+        return specification_of(model_of(table(sizes)[0], 0.9)).regression
 
     shares = regression([4] * 40 + [25, 200]).shares
     np.testing.assert_allclose(shares.sum(axis=0), 1)
@@ -64,7 +66,7 @@ def test_the_graph_the_rows_and_a_saved_fit_have_one_likelihood(tmp_path):
     model = model_of(table([2, 3, 20] * 6)[0], 0.9)
     fit = model.fit(method="vb", seed=1, progressbar=False)
     fit.save(tmp_path / "fit.nc")
-    posterior = cosreg.load(tmp_path / "fit.nc").__posterior__()
+    posterior = posterior_of(cosreg.load(tmp_path / "fit.nc"))
     regression, draw = posterior.regression, {k: v[:1] for k, v in posterior.draws.items()}
     total = regression.log_likelihood(draw).sum()
 

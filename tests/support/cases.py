@@ -4,10 +4,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from arviz_stats.base import array_stats
 
 import cosreg
 from cosreg.samplers.monitored import monitored
+from cosreg.samplers.posterior import posterior_of
 
 
 def wave(rows=200, seed=0, noise=0.3):
@@ -49,6 +51,11 @@ def quick(formula, data, method="auto", **options):
     return fit(cosreg.Model(formula, data, **options), method, draws=300, tune=200, chains=2)
 
 
+def quick_only(names, *quick):
+    """The names as test parameters, of which all but `quick` are marked slow."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
 def mean_gap(one, other):
     """The gap between the means of two sets of chains, in standard errors."""
     variances = [v.var() / array_stats.ess(v.astype(float), method="mean") for v in (one, other)]
@@ -69,4 +76,4 @@ def assert_same_distribution(one, other, limit=4.5):
 
 
 def quantities(fit):
-    return monitored(fit._posterior.regression, fit._posterior.sample.draws)
+    return monitored(posterior_of(fit).regression, posterior_of(fit).sample.draws)

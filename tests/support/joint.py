@@ -14,13 +14,14 @@ from cases import wave
 import cosreg
 from cosreg.models.terms.base import PHI_SD
 from cosreg.samplers import gibbs_steps
-from cosreg.samplers.gibbs.chain import Chain
-from cosreg.samplers.gibbs.sweep import general_sweep, gibbs_moves, plain_sweep
-from cosreg.samplers.kernels.problem import Rows, State
-from cosreg.samplers.layout import lay_out
-from cosreg.samplers.moves.groups import Groups
-from cosreg.samplers.screening import no_screen
-from cosreg.samplers.surrogate import fit_surrogate
+from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.mcmc.chain import Chain
+from cosreg.samplers.mcmc.moves.groups import Groups
+from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves, plain_sweep
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.target.screening import no_screen
+from cosreg.samplers.target.surrogate import fit_surrogate
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 
@@ -44,6 +45,8 @@ def draw_from_prior(rng, layout):
         tau2 = term.tau2[1] / rng.gamma(term.tau2[0])
         gamma = rng.exponential(1 / (term.gamma_rate or 1), len(term.gamma_names))
         variance = tau2 * np.exp(-gamma @ term.gamma_orders) * (scale if term.scaled else 1)
+        if term.sparse:
+            variance = variance / rng.chisquare(1, len(term.orders))
         state.coefficients[layout.span(index)] = rng.normal(0, np.sqrt(variance))
         state.smoothness[index, : 1 + len(gamma)] = np.log([tau2, *gamma])
         for back in range(1, 1 + len(term.phi_names)):
@@ -56,7 +59,7 @@ def draw_from_prior(rng, layout):
 
 def sweep_of(model, moves, sweeps=3, trust=1.0):
     """Sweeps of just these moves. A `trust` other than 1 misweights the rows, to plant a bias."""
-    layout, rng = lay_out(model._specification.regression), np.random.default_rng(1)
+    layout, rng = lay_out(specification_of(model).regression), np.random.default_rng(1)
     chain = Chain(layout, rng, draw_from_prior(rng, layout), moves)
     # Fitted to other data, so that a move which trusted its surrogate would be found out.
     draws = State(
@@ -68,8 +71,8 @@ def sweep_of(model, moves, sweeps=3, trust=1.0):
     def move(rng, state, rows):
         chain.rng = rng
         chain.move_to(replace(layout, rows=rows._replace(weight=trust * rows.weight)), state)
-        if layout.regression.family.scale.in_loss:  # its move keeps a table of the responses
-            vars(chain).pop("_compiled", None)
+        if layout.kernels.scale_loss_has_y:  # its move keeps a table of the responses
+            chain.adopt(chain.surrogate)
         chain.advance(sweeps)
         return chain.state
 
@@ -77,7 +80,7 @@ def sweep_of(model, moves, sweeps=3, trust=1.0):
 
 
 def whole_sweep(model, *plans):
-    layout = lay_out(model._specification.regression)
+    layout = lay_out(specification_of(model).regression)
     return sweep_of(model, [move for plan in plans for move in plan(layout)])
 
 
@@ -119,7 +122,7 @@ def joint_scores(model, move, replicates, moved=None):
 
     The functions at `moved` must change; the coefficients come first, and the scale last.
     """
-    regression, rng = model._specification.regression, np.random.default_rng(0)
+    regression, rng = specification_of(model).regression, np.random.default_rng(0)
     layout, family, inputs = lay_out(regression), regression.family, regression.covariates.inputs
     linear = regression.covariates.linear
     design = np.column_stack(
@@ -132,7 +135,7 @@ def joint_scores(model, move, replicates, moved=None):
 
     def at(state):
         eta = offset + design @ state.coefficients
-        return {"eta": eta, "scale": state.scale[0] * regression.row_scale}
+        return {"eta": eta, "scale": state.scale[0], "row_scale": regression.row_scale}
 
     def functions(state, y):
         c, scale = state.coefficients, state.scale[0]
@@ -156,12 +159,7 @@ def joint_scores(model, move, replicates, moved=None):
         state = draw_from_prior(rng, layout)
         y = family.simulate(rng, at(state), offset.shape)
         before = functions(state, y)
-        origin, own, shares = family.loss_rows(y, regression.row_scale)
-        weight = regression.weights[origin] * shares / regression.row_scale[origin]
-        cell = regression.covariates.cell_of_row[origin]
-        rows = Rows(y=own, weight=weight, offset=offset[origin], cell=cell).take(
-            np.argsort(cell, kind="stable")
-        )
+        rows = layout.rows._replace(y=y[layout.origin])
         changes.append(functions(move(rng, state, rows), y) - before)
     changes = np.array(changes)
     moving = changes.std(axis=0) > 0

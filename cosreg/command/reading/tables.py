@@ -1,0 +1,126 @@
+"""Reading the table that the command is given."""
+
+import unicodedata
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from cosreg import datasets
+from cosreg.command.reading.cells import are_codes, as_levels, as_text, convert, read_numbers
+from cosreg.command.reading.grid import Wanted, sheet_cells, text_cells, without_units
+from cosreg.command.reading.workbook import check_cells
+from cosreg.models.errors import InputError, listing
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user has said about a file; the rest is worked out."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    dates: str | None = None
+    sheet: str | None = None
+
+
+def read_table(
+    source: str,
+    wanted: Wanted,
+    dialect: Dialect,
+    text: Collection[str] = (),
+    labels: Collection[str] = (),
+    names: Collection[str] = (),
+) -> pd.DataFrame:
+    """A file or an example. Only `wanted` columns are interpreted, so no other can cause an error.
+
+    Columns named in `text` keep their spelling, and so do `labels` where numbers would lose it.
+    A header that differs from one of `names` only in its capitals or spaces takes that name.
+    """
+    path = Path(source)
+    if not path.is_file():
+        if source in datasets.names():
+            return _match_headers(datasets.load(source), names)
+        raise InputError(
+            f"{source!r} is neither a file nor an example ({', '.join(datasets.names())})."
+        )
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == b"PAR1":
+        return _match_headers(_read_parquet(path), names)
+    if start == b"\xd0\xcf\x11\xe0":
+        raise InputError(
+            f"{path} is an old or password-protected workbook. Save it as xlsx or CSV."
+        )
+    folded = set(map(_fold, names))
+
+    def fits(header: str) -> bool:
+        return wanted(header) or _fold(header) in folded
+
+    if workbook := start == b"PK\x03\x04":
+        cells, delimiter = sheet_cells(path, fits, dialect.sheet), ","
+    else:
+        cells, delimiter = text_cells(path, fits, dialect.encoding)
+    cells = without_units(path, _match_headers(cells, names), text)
+
+    def decimal_mark(doubtful: pd.Series) -> str:
+        if mark := dialect.decimal or _decimal_mark(cells, doubtful, delimiter):
+            return mark
+        raise InputError(
+            f"In column {doubtful.name!r}, line {doubtful.index[0]}, {doubtful.iloc[0]!r} could "
+            "have a decimal mark or a thousands separator. Give --decimal . or --decimal ,"
+        )
+
+    table = cells.copy()
+    for position, name in enumerate(cells.columns):
+        column = cells.iloc[:, position]
+        if workbook and name and wanted(name):
+            check_cells(column)
+        if name in text:
+            table.isetitem(position, as_levels(column))
+        elif name in labels and are_codes(column):
+            table.isetitem(position, as_text(column))
+        elif name and wanted(name):
+            table.isetitem(position, convert(column, decimal_mark, dialect.dates))
+    return table.loc[:, table.columns != ""]
+
+
+def _fold(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _match_headers(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    spare = [header for header in table.columns if header not in names]
+    matched: dict[str, str] = {}
+    for name in sorted(set(names) - set(table.columns)):
+        fitting = [header for header in spare if _fold(str(header)) == _fold(name)]
+        if len(fitting) > 1:
+            raise InputError(
+                f"The data has no column {name!r}, and {listing(fitting)} all fit it. "
+                "Spell it as one of them, or rename the others."
+            )
+        if fitting:
+            matched.setdefault(fitting[0], name)
+    return table.rename(columns=matched)
+
+
+def _decimal_mark(cells: pd.DataFrame, doubtful: pd.Series, delimiter: str) -> str | None:
+    """What the file's other columns show, or else what is usual with its delimiter."""
+    shown = set()
+    for _, column in cells[:5000].items():
+        point, comma = (read_numbers(column, mark).notna() for mark in ".,")
+        if (point | comma).mean() > 0.5 and point.sum() != comma.sum():
+            shown.add("." if point.sum() > comma.sum() else ",")
+    if shown:
+        return shown.pop() if len(shown) == 1 else None
+    usual = "," if delimiter == ";" else "."
+    return usual if doubtful.str.contains(usual, regex=False).all() else None
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    try:
+        table = pd.read_parquet(path)
+    except (ValueError, OSError) as error:
+        raise InputError(f"{path} is not a readable Parquet file: {error}") from error
+    named = any(name is not None and name not in table.columns for name in table.index.names)
+    return table.reset_index() if named else table

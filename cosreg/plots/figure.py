@@ -1,0 +1,182 @@
+"""The picture of a fit: which panels it has, and what its heading and legend say of them."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosreg.diagnostics.style import literal
+from cosreg.models.errors import InputError, suggestion
+from cosreg.models.terms.group import Group
+from cosreg.models.terms.surface import Surface
+from cosreg.plots.layout import (
+    Keys,
+    add_heading,
+    add_legend_above,
+    add_panel_legend,
+    axes_for,
+    first_panels,
+    make_room,
+)
+from cosreg.plots.maps import Map
+from cosreg.plots.panels import Panel, fit_looks
+from cosreg.plots.stacks import Stack, stacked_if_ordinal
+from cosreg.plots.view import View
+from cosreg.results.terms import terms_table
+from cosreg.samplers.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_HELD = 8
+_WIDE = 9  # panels, beyond which they are put in order of size
+
+
+def plot_fits(
+    fits: Sequence[Posterior], prob: float, simultaneous: bool, terms: Any, ax: Any
+) -> "Figure":
+    """One or several fits of the same formula to the same rows."""
+    view = View(fits, prob, simultaneous)
+    chosen = _all_panels(view)
+    if terms is not None:
+        chosen = choose(terms, _by_name(view, chosen))
+    elif ax is None:
+        chosen = _largest_first(view, chosen) if len(chosen) > _WIDE else chosen
+        chosen = first_panels(chosen, [panel.name for panel in chosen])
+    figure, found = axes_for([part.name for part in chosen], ax)
+    placed = list(zip(found, chosen, strict=True))
+    panels = {axes: part for axes, part in placed if isinstance(part, Panel)}
+    looks = fit_looks(len(fits), any(panel.by for panel in panels.values()))
+    alike = ax is None and len({panel.label for panel in panels.values()}) == 1
+    alike &= len(panels) == len(chosen)
+    for axes, part in placed:
+        if isinstance(part, Map):
+            part.draw(axes)
+            continue
+        part.draw(axes, looks)
+        if not alike or axes.get_subplotspec().is_first_col():
+            axes.set_ylabel(literal(part.label))
+    keys = _fit_keys(view, looks, list(panels.values()))
+    marks = {label: look for panel in panels.values() for label, look in panel.marks.items()}
+    if ax is not None:  # the rest of the figure is the user's
+        for index, (axes, panel) in enumerate(panels.items()):
+            add_panel_legend(axes, panel.keys if index else keys | panel.keys | marks)
+        return figure
+    # One legend serves unless a colour means different things in different panels.
+    if len({tuple(panel.keys) for panel in panels.values() if panel.by}) > 1:
+        for axes, panel in panels.items():
+            add_legend_above(axes, panel.keys)
+    else:
+        keys |= {label: look for panel in panels.values() for label, look in panel.keys.items()}
+    make_room(figure, list(panels))
+    add_heading(figure, _title(view, chosen) + _held(view, chosen), keys | marks)
+    return figure
+
+
+def choose(terms: Any, known: dict[str, list[Any]]) -> list[Any]:
+    """What these names stand for, once each and in the order given. Spaces do not count."""
+    names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not names:
+        raise InputError("terms must name at least one panel; leave it out for all of them.")
+    compact = {name.replace(" ", ""): meant for name, meant in known.items()}
+    found = []
+    for name in names:
+        if not (panels_named := known.get(str(name)) or compact.get(str(name).replace(" ", ""))):
+            hint = suggestion(name, known) if known else "The model has no predictors."
+            raise InputError(f"The plot has no panel for {name!r}. {hint}")
+        found += panels_named
+    return list(dict.fromkeys(found))
+
+
+def _all_panels(view: View) -> list[Panel | Map]:
+    found: list[Panel | Map] = []
+    for predictor in view.regression.varying:
+        maps = [Map(view, predictor, t) for t in predictor.terms if isinstance(t, Surface)]
+        found += [surface for surface in maps if len(surface.names) == 2]
+        groups_last = sorted(
+            view.varied(predictor), key=lambda c: view.design.takes_new_levels(c.name)
+        )
+        found += [stacked_if_ordinal(Panel(view, predictor, column)) for column in groups_last]
+    return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], None))]
+
+
+def _largest_first(view: View, panels: list[Panel | Map]) -> list[Panel | Map]:
+    """Within each predictor, by the size of the largest term that a panel shows."""
+    sizes, known = dict.fromkeys(panels, 0.0), _by_name(view, panels)
+    for label, size in terms_table(view.fits[0], view.prob, linear=True)["size"].items():
+        for part in known.get(str(label), []):
+            sizes[part] = max(sizes[part], size)
+    order = [predictor.parameter for predictor in view.regression.predictors]
+    return sorted(panels, key=lambda part: (order.index(part.predictor.parameter), -sizes[part]))
+
+
+def _by_name(view: View, panels: list[Panel | Map]) -> dict[str, list[Panel | Map]]:
+    """A panel goes by its own name, by its column's, and by those of the terms that it shows."""
+    known: dict[str, list[Panel | Map]] = {part.name: [part] for part in panels if part.name}
+    spell = view.design.formula.spell
+    for part in panels:
+        prefix = part.predictor.prefix
+        if isinstance(part, Map):
+            whole = f"{prefix}s({', '.join(spell(side.input) for side in part.term.sides)})"
+            known.setdefault(whole, []).append(part)
+            continue
+        inputs = {prefix + spell(term): term for term in view.linear_terms(part.predictor)}
+        for term in part.predictor.terms:
+            if isinstance(term, Group):
+                inputs[term.whole] = term.slope.input if term.slope else term.input
+            elif not isinstance(term, Surface):
+                inputs[term.label] = inputs[f"{prefix}s({spell(term.input)})"] = term.input
+        for name, expression in inputs.items():
+            columns = sorted(view.names_in(expression), key=view.has_levels)
+            if columns[:1] == [part.column.name]:
+                known.setdefault(name, [part])
+        if part.column.name:
+            known.setdefault(part.column.name, [part])
+    return known
+
+
+def _fit_keys(view: View, looks: list[dict[str, Any]], panels: list[Panel]) -> Keys:
+    """A single fit needs no entry, since the heading names it."""
+    if len(view.fits) == 1 or not panels:
+        return {}
+    unused = {} if any(panel.stepped for panel in panels) else {"marker": "none"}
+    unused |= {"linestyle": "none"} if all(panel.stepped for panel in panels) else {}
+    return {
+        fit.regression.family.describe(): look | unused | {"markerfacecolor": "white"}
+        for fit, look in zip(view.fits, looks, strict=True)
+    }
+
+
+def _title(view: View, chosen: list[Panel | Map]) -> str:
+    def subject_of(part: Panel | Map) -> str:
+        if isinstance(part, Stack):
+            return "probabilities"
+        names = {"eta": view.regression.family.describe(), "zero": view.label(part.predictor)}
+        return names.get(part.predictor.parameter, part.predictor.parameter)
+
+    *first, last = dict.fromkeys(map(subject_of, chosen))
+    subject = f"Fitted {', '.join(first)} and {last}" if first else f"Fitted {last}"
+    panels = [part for part in chosen if isinstance(part, Panel)]
+    if not panels:
+        return subject
+    band = "intervals" if all(panel.stepped for panel in panels) else "bands"
+    band = f"{100 * view.prob:g}% {'simultaneous ' * view.simultaneous}{band}"
+    return f"{subject if len(view.fits) == 1 else 'Estimates'}, with {band}"
+
+
+def _held(view: View, chosen: list[Panel | Map]) -> str:
+    """A line that gives the values of the columns that some panel does not show."""
+    names = set()
+    for part in chosen:
+        used = {column.name for column in view.varied(part.predictor)}
+        names |= used.union(view.names_in(*part.predictor.offsets)) - set(part.shows)
+    held = []
+    for name in filter(names.__contains__, view.columns):
+        column, value = view.columns[name], view.rounded(name, np.array([view.typical[name]]))[0]
+        if view.design.takes_new_levels(name):
+            held.append(f"no effect of {name}")
+        else:
+            held.append(f"{name} = {column.spell(value)}")
+    if len(held) > _MOST_HELD:
+        return "\nOther predictors are held at their median or commonest level"
+    return f"\nWhere not shown: {', '.join(held)}" if held else ""

@@ -1,0 +1,129 @@
+"""What surrounds the panels of a plot: the axes, their ticks, the heading and the legend."""
+
+import textwrap
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from cosreg.diagnostics.style import LETTER, literal, new_figure, space_ticks, width_of
+from cosreg.models.arrays import Array
+from cosreg.models.data.table import Column
+from cosreg.models.errors import InputError, listing, warn
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Keys: TypeAlias = dict[str, dict[str, Any]]
+"""A legend's entries, each with the look of its line."""
+
+MOST_LABELS = 30
+_MOST_PANELS = 18
+
+
+def first_panels(panels: list[Any], names: list[str]) -> list[Any]:
+    """As many as can be read in one figure, for a user who has not chosen any."""
+    if len(panels) > _MOST_PANELS:
+        warn(
+            f"The plot shows the first {_MOST_PANELS} of {len(panels)} panels, and leaves out "
+            f"{listing(names[_MOST_PANELS:])}. Choose panels with terms=."
+        )
+    return panels[:_MOST_PANELS]
+
+
+def axes_for(names: list[str], ax: Any) -> tuple["Figure", list[Any]]:
+    """Axes for the panels of these names: the user's, or else those of a new figure."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        return new_figure(len(names))
+    given = list(np.ravel(np.array(ax, dtype=object)))
+    if not all(isinstance(axes, Axes) for axes in given):
+        raise InputError(f"ax must be matplotlib Axes, or a list of them; got {ax!r}.")
+    if len(given) != len(names):
+        raise InputError(
+            f"ax holds {len(given)} Axes, but the plot needs {len(names)}, for "
+            f"{listing(names, 20)}. Give one for each panel, or choose panels with terms=."
+        )
+    return given[0].figure.figure, given
+
+
+def add_heading(figure: "Figure", title: str, keys: Keys) -> None:
+    """Above the panels, with any entries in as many columns as fit. The figure grows by it."""
+    width, height = figure.get_size_inches()
+    letters = int(width / LETTER)
+    lines = [piece for line in title.split("\n") for piece in textwrap.wrap(line, letters)]
+    title, rows = literal("\n".join(lines)), len(lines) - 1
+    if keys:
+        entry = 0.65 + 0.075 * max(map(len, keys))  # inches
+        columns = int(np.clip(width // entry, 1, len(keys)))
+        rows += (len(keys) - 1) // columns
+        legend = _legend(figure, keys, loc="outside upper center", ncols=columns, frameon=False)
+        legend.set_title(title, {"size": "medium"})
+        legend.get_title().set_multialignment("center")
+    else:
+        figure.suptitle(title, fontsize="medium")
+    figure.set_size_inches(width, height + 0.18 * rows)
+
+
+def make_room(figure: "Figure", panels: list[Any]) -> None:
+    """Grow the figure by what legends and turned labels would take from the panels' height."""
+    taken: dict[tuple[int, str], float] = {}
+    for axes in panels:
+        turned = [label for label in axes.get_xticklabels() if label.get_rotation()]
+        for side, parts in ("below", turned), ("above", [axes.get_legend()]):
+            place = axes.get_subplotspec().rowspan.start, side
+            heights = [part.get_window_extent().height for part in parts if part]
+            taken[place] = max([taken.get(place, 0.0), *heights])
+    figure.set_figheight(figure.get_figheight() + sum(taken.values()) / figure.dpi)
+
+
+def add_panel_legend(axes: Any, keys: Keys) -> None:
+    if keys:
+        _legend(axes, keys, loc="best", ncols=1 + len(keys) // 7, framealpha=0.7, edgecolor="none")
+
+
+def add_legend_above(axes: Any, keys: Keys) -> None:
+    """Where it hides no curve."""
+    if keys:
+        columns = max(int(width_of(axes) / (0.45 + 0.07 * max(map(len, keys)))), 1)
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08 if axes.get_title() else 1)}
+        tight = {"handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1}
+        _legend(axes, keys, ncols=columns, frameon=False, borderaxespad=0, **place, **tight)
+
+
+def _legend(owner: Any, keys: Keys, **options: Any) -> Any:
+    from matplotlib.lines import Line2D
+
+    usual: dict[str, Any] = {"linewidth": 1.7, "markersize": 5}
+    lines = [Line2D([], [], **usual | look) for look in keys.values()]
+    labels = list(map(literal, keys))
+    return owner.legend(lines, labels, fontsize="small", **{"handlelength": 2.6} | options)
+
+
+def axis_label(column: Column) -> str:
+    return literal(column.name + (f" ({column.zone})" if column.zone else ""))
+
+
+def tick_values(axes: Any, column: Column, x: Array, share: float = 1.0) -> None:
+    """Along this share of the x axis, once all is drawn."""
+    if column.kind == "date":
+        dates: Any = import_module("matplotlib.dates")
+        zone = column.restore(x[:1]).tz
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+    else:
+        space_ticks(axes, whole=not (x % 1).any(), share=share)
+
+
+def tick_levels(axes: Any, column: Column, levels: Array) -> None:
+    """At 0, 1, 2 and so on, turned as far as they need in order to stay apart."""
+    labels = [literal(column.spell(level)) for level in levels if len(levels) <= MOST_LABELS]
+    room = width_of(axes) / len(levels)
+    look: dict[str, Any] = {}
+    if room < 0.27:
+        look = {"rotation": 90, "fontsize": min(9, 66 * room)}
+    elif room < LETTER * (1 + max(map(len, labels), default=0)):
+        look = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    axes.set_xticks(range(len(labels)), labels, **look)

@@ -1,0 +1,185 @@
+"""What a plot shows of a fit: its curves along some columns, with the others held typical."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array, Flags, Indices
+from cosreg.models.data.table import Column
+from cosreg.models.formula.bars import is_grouping
+from cosreg.models.likelihood.family import Parameters
+from cosreg.models.likelihood.supports import IDENTITY, LOG, LOGIT
+from cosreg.models.likelihood.zeros import zero_meaning
+from cosreg.models.new_rows import NewRows
+from cosreg.models.predictor import Predictor
+from cosreg.models.streams import stream_for
+from cosreg.models.terms.group import POPULATION, Group
+from cosreg.models.terms.smooth import Smooth
+from cosreg.models.terms.surface import Surface
+from cosreg.results.outliers import outlier_table
+from cosreg.results.predictions import curve_bands, summarise_rows
+from cosreg.samplers.posterior import Posterior
+
+_MOST_POINTS = 20_000
+
+
+class View:
+    """Of one or several fits of the same formula to the same rows."""
+
+    def __init__(self, fits: Sequence[Posterior], prob: float, simultaneous: bool) -> None:
+        self.fits, self.prob, self.simultaneous = fits, prob, simultaneous
+        self.central = min(fits, key=lambda fit: abs(fit.regression.family.constant - 0.5))
+        self.design, self.regression = self.central.design, self.central.regression
+        frame, count = self.central.specification.frame, len(self.regression.y)
+        self.names_in = self.design.formula.names_in
+        self.columns = {column.name: column for column in self.design.predictor_columns}
+        self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
+        self.typical = {name: self._typical(name) for name in self.columns}
+        self.shown = np.sort(stream_for("points shown").permutation(count)[:_MOST_POINTS])
+        self.sides = self.regression.open_sides
+
+    def linear_terms(self, predictor: Predictor) -> list[str]:
+        formula = self.design.formula
+        return list(map(str, formula.further.get(predictor.parameter, formula).linear))
+
+    def varied(self, *predictors: Predictor) -> list[Column]:
+        """Their columns, less those that are only in an offset or only an inner grouping."""
+        used = []
+        for predictor in predictors:
+            used += self.linear_terms(predictor)
+            for term in predictor.terms:
+                used.append(term.input)
+                if isinstance(term, Smooth) and term.by:
+                    used.append(term.by.input)
+                if isinstance(term, Group) and term.slope:
+                    used.append(term.slope.input)
+        names = self.names_in(*(text for text in used if not (is_grouping(text) and ":" in text)))
+        return [column for name, column in self.columns.items() if name in names]
+
+    def partners(self, predictor: Predictor, name: str) -> list[str]:
+        """The columns that change this one's effect, through a product, a `by` or a surface."""
+        products = [self.names_in(text) for text in self.linear_terms(predictor) if ":" in text]
+        products += [
+            self.names_in(term.input, term.by.input)
+            for term in predictor.terms
+            if isinstance(term, Smooth) and term.by
+        ]
+        products += [
+            self.names_in(*(side.input for side in term.sides))
+            for term in predictor.terms
+            if isinstance(term, Surface)
+        ]
+        found = (other for names in products if name in names for other in names if other != name)
+        return list(dict.fromkeys(found))
+
+    def has_levels(self, name: str) -> bool:
+        return self.columns[name].kind == "factor" or len(np.unique(self.values[name])) <= 2
+
+    def rounded(self, name: str, x: Array) -> Array:
+        """Values of a column, to about a hundredth of its central range, for a reader."""
+        values = self.values[name]
+        if self.has_levels(name):
+            return x
+        central = robust.quantiles(values, self.regression.weights, [0.1, 0.9])
+        span = np.ptp(central) or np.ptp(values)
+        near = x.round(max(1 - int(np.floor(np.log10(span))), 0)) + 0.0
+        if self.columns[name].kind == "date" and span < 10:  # to the minute, not the day
+            near = np.round(x * 1440) / 1440
+        return np.where((values.min() < near) & (near < values.max()), near, x)
+
+    def rows(self, varied: Mapping[str, Any]) -> NewRows:
+        """These values, with the other predictors typical and other group effects left out.
+
+        The first is an array, and the others may be single numbers.
+        """
+        count = len(next(iter(varied.values())))
+        columns = {
+            name: column.restore(np.full(count, varied.get(name, self.typical[name])))
+            for name, column in self.columns.items()
+        }
+        rows = self.central.rows(pd.DataFrame(columns, index=range(count)))
+        for term in self.regression.terms:
+            if isinstance(term, Group) and not varied.keys() >= set(self.names_in(term.input)):
+                rows.covariates.inputs[term.input] = np.full(count, float(POPULATION))
+        return rows
+
+    def bands(self, predictor: Predictor, varied: Mapping[str, Any]) -> list[pd.DataFrame]:
+        """Each fit's band, with the estimates sorted so that quantiles do not cross."""
+        rows = self.rows(varied)
+        if predictor.parameter != "eta":
+            shown = partial(_unlinked, predictor)
+            table = summarise_rows(self.central, rows, shown, self.prob, self.simultaneous)
+            return [rows.table(table)]
+        found = [curve_bands(fit, rows, self.prob, self.simultaneous) for fit in self.fits]
+        estimates = np.sort([band["estimate"] for band in found], axis=0)
+        return [band.assign(estimate=curve) for band, curve in zip(found, estimates, strict=True)]
+
+    def heights(self, predictor: Predictor, rows: NewRows) -> Array:
+        """The central fit at its mean parameters, which is quicker than a band."""
+        at = self.central.mean_parameters(rows)
+        if predictor.parameter == "eta":
+            scale = self.regression.likelihood_scale(self.central.draws).mean()
+            return self.regression.family.estimate(at | {"scale": scale})
+        return _unlinked(predictor, at)
+
+    def label(self, predictor: Predictor) -> str:
+        """Names the heights on an axis."""
+        if predictor.parameter == "eta":
+            return self.regression.family.label(self.regression.response)
+        if predictor.parameter == "zero":
+            return f"chance of {zero_meaning(self.regression.family)}"
+        return f"{predictor.parameter} of {self.regression.response}"
+
+    def responses(self, kept: dict[str, Array]) -> Array:
+        """The shown rows' y, less what each adds beyond these values and typical other ones."""
+        regression = self.regression
+        y = regression.family.support.shown(regression.middles, regression.row_scale)[self.shown]
+        if all(np.array_equal(kept.get(k, []), x[self.shown]) for k, x in self.values.items()):
+            return y
+        held = self._curves(self.rows(kept))
+        return regression.family.support.carry(y, self._curves_at_points, held)
+
+    @cached_property
+    def outlying(self) -> Flags:
+        """Flags the shown rows."""
+        table = outlier_table(self.central)
+        flags = np.zeros(len(self.sides), bool) if table is None else table["outlier"].to_numpy()
+        return flags[self.shown]
+
+    def _typical(self, name: str) -> float:
+        """A factor's most common level; otherwise a median that occurs in the data."""
+        x, weights = self.values[name], self.regression.weights
+        if self.columns[name].kind == "factor":
+            return float(np.bincount(x.astype(int), weights).argmax())
+        return float(x[np.abs(x - robust.median(x, weights)).argmin()])
+
+    def _curves(self, rows: NewRows) -> Array:
+        """The fitted values, fits by rows, in rising order."""
+        return np.sort([fit.mean_eta(rows) for fit in self.fits], axis=0)
+
+    @cached_property
+    def _curves_at_points(self) -> Array:
+        return self._curves(NewRows.of(self.regression.covariates.take(self.shown)))
+
+
+def cells_of(by: dict[str, Array], count: int) -> tuple[list[dict[str, float]], Indices]:
+    """The combinations that occur, and each row's."""
+    if not by:
+        return [{}], np.zeros(count, dtype=np.intp)
+    found, member = np.unique(np.column_stack(list(by.values())), axis=0, return_inverse=True)
+    return [dict(zip(by, cell, strict=True)) for cell in found], member.ravel()
+
+
+def grid_over(x: Array, count: int = 250) -> Array:
+    """Even in x and in its ranks, so that a crowded corner is drawn in detail too."""
+    shares = np.linspace(0, 1, count // 2)
+    return np.union1d(np.linspace(x.min(), x.max(), count), np.quantile(x, shares))
+
+
+def _unlinked(predictor: Predictor, at: Parameters) -> Array:
+    link = {"spread": LOG, "zero": LOGIT}.get(predictor.parameter, IDENTITY)
+    return np.asarray(link.inverse(at[predictor.parameter]))

@@ -1,0 +1,218 @@
+"""A fit as it is printed, or several levels side by side: in plain text and in HTML."""
+
+import html
+import math
+import re
+import shutil
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosreg.diagnostics.problems.convergence import judged, problem_with_chains
+from cosreg.models.likelihood.supports import Ranks, Real
+from cosreg.models.likelihood.zeros import zero_meaning
+from cosreg.models.response import is_transformed, response_transform
+from cosreg.models.terms.surface import Surface
+from cosreg.printing.estimates import PROB, Estimate, coefficients, landmarks, variation
+from cosreg.printing.report import headline
+from cosreg.results.terms import terms_table
+from cosreg.samplers.posterior import Posterior
+
+_MOST_COEFFICIENTS = 40
+
+
+class Row(NamedTuple):
+    label: str
+    cells: list[str]
+    heading: bool = False
+
+
+@dataclass(frozen=True)
+class Overview:
+    title: str
+    rows: list[Row]
+    notes: list[str]
+
+    def text(self) -> str:
+        room = shutil.get_terminal_size((120, 24)).columns
+        lines = _aligned(self.rows)
+        if max(map(len, lines), default=0) > room:
+            lines = _aligned([part for row in self.rows for part in _stacked(row)])
+        notes = [textwrap.fill(printable(note), min(room, 100)) for note in self.notes]
+        return "\n".join([printable(self.title), *lines, "", *notes])
+
+    def html(self) -> str:
+        def line(row: Row) -> str:
+            tag, sides = "th" if row.heading else "td", ["left", *["right"] * len(row.cells)]
+            return "".join(
+                f'<{tag} style="text-align: {side}">{html.escape(printable(cell))}</{tag}>'
+                for side, cell in zip(sides, [row.label, *row.cells], strict=True)
+            )
+
+        table = "".join(f"<tr>{line(row)}</tr>" for row in self.rows)
+        notes = "<br>".join(map(html.escape, self.notes))
+        return (  # the classes keep a dollar sign in a name from starting a formula
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><b>{html.escape(self.title)}</b></p><table>{table}</table><p>{notes}</p></div>"
+        )
+
+
+def printable(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
+def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame]) -> Overview:
+    """For one posterior, or for several levels of one model, each with its summary."""
+    first, several = posteriors[0], len(posteriors) > 1
+    names = [fit.regression.family.describe() for fit in posteriors]
+    title = headline(first.specification, "quantiles" if several else None)
+    rows, notes = _term_rows(posteriors, names), list(_notes(first))
+    linear = [list(coefficients(*pair)) for pair in zip(posteriors, summaries, strict=True)]
+    if any(":" in estimate.label.rpartition(": ")[2] for estimate in linear[0]):
+        notes.append("A main effect holds where what it interacts with is 0 or at its first level.")
+    if (more := len(linear[0]) - _MOST_COEFFICIENTS) > 0:
+        notes.append(f"{more:,} more coefficients are in summary(), or the command's --parameters.")
+    sections = {
+        "Coefficients": [column[:_MOST_COEFFICIENTS] for column in linear],
+        "Shape": [list(landmarks(fit)) for fit in posteriors],
+        "Variation": [list(variation(fit)) for fit in posteriors],
+    }
+    for heading, columns in sections.items():
+        if columns[0]:
+            rows.append(Row(heading, names if several else ["estimate"], heading=True))
+            rows += [Row(row[0].label, list(map(_cell, row))) for row in zip(*columns, strict=True)]
+    notes += [*_moves(posteriors, names), _convergence(posteriors)]
+    return Overview(f"{title}, by {first.method}", rows, notes)
+
+
+def _moves(posteriors: Sequence[Posterior], names: list[str]) -> Iterator[str]:
+    levels: dict[str, list[str]] = {}
+    for posterior, name in zip(posteriors, names, strict=True):
+        levels.setdefault(" and ".join(posterior.sample.notes.get("moves", [])), []).append(name)
+    for moves in filter(None, levels):
+        which = f" for the {', '.join(levels[moves])}" if len(levels) > 1 else ""
+        yield f"Drawn by {moves}{which}."
+
+
+def _term_rows(posteriors: Sequence[Posterior], names: list[str]) -> list[Row]:
+    tables, several = [terms_table(fit, PROB) for fit in posteriors], len(posteriors) > 1
+    if tables[0].empty:
+        return []
+    rows = [Row("Terms", names if several else ["size", "edf", "matters", "curved"], heading=True)]
+    for label in tables[0].index:
+        found = [table.loc[label] for table in tables]
+        sizes = [_cell(Estimate(label, row.iloc[:3].to_numpy(float))) for row in found]
+        edfs = [f"{row['edf']:.1f}" for row in found]
+        curved = [
+            "" if pd.isna(row["curved"]) else "yes" if row["curved"] else "no sign" for row in found
+        ]
+        matters = ["yes" if row["matters"] else "no sign" for row in found]
+        if several:
+            rows += [Row(f"{label} size", sizes), Row("  edf", edfs), Row("  matters", matters)]
+            rows += [Row("  curved", curved)] if any(curved) else []
+        else:
+            rows.append(Row(label, sizes + edfs + matters + curved))
+    return rows
+
+
+def _notes(posterior: Posterior) -> Iterator[str]:
+    regression = posterior.regression
+    first = [f"Posterior means, with {PROB:.0%} intervals."]
+    if regression.terms:
+        first.append("A term's size is the sd of its effect over the data, and edf its effective")
+        first.append('degrees of freedom. "Matters" and "curved" are tests at the 5% level.')
+    yield " ".join(first)
+    if regression.family.predictor:
+        yield f"Effects act on the {regression.family.predictor}."
+    if any(predictor.parameter == "spread" for predictor in regression.predictors):
+        yield f'Rows marked "spread:" are for the log of {regression.family.spread_meaning}.'
+    if any(predictor.parameter == "zero" for predictor in regression.predictors):
+        yield f'Rows marked "zero:" are for the log odds of {zero_meaning(regression.family)}.'
+    if isinstance(support := regression.family.support, Ranks):
+        yield f"The ranks from 1 are {' < '.join(support.levels)}; logit P(y <= k) = cut - eta."
+    if _is_bent(posterior):
+        yield (
+            f"Transformed back, the centre of {regression.response} is near the median and is not "
+            'the mean. For a mean amount, fit the column itself with family="gamma" or "tweedie".'
+        )
+    if posterior.specification.table_rows:
+        yield f"The fit keeps a sample of {len(regression.y):,} rows, and not the Dask table."
+    if any(predictor.offsets for predictor in regression.predictors):
+        yield "An intercept or average leaves out the offset."
+    for term in regression.terms:
+        if isinstance(term, Surface):
+            yield f'{term.label} is the interaction alone; "curved" says whether there is one.'
+
+
+def _is_bent(posterior: Posterior) -> bool:
+    """Whether it is a fit of the centre of a function such as log(y)."""
+    design, family = posterior.design, posterior.regression.family
+    if not (isinstance(family.support, Real) and is_transformed(design, family)):
+        return False
+    transform = response_transform(design, posterior.specification.frame)
+    central = family.believed or family.constant == 0.5
+    return bool(central and transform and not np.ptp(transform.log_jacobian()) < 1e-6)
+
+
+def _convergence(posteriors: Sequence[Posterior]) -> str:
+    troubles = []
+    for fit in posteriors:
+        sample, causes = fit.sample, list(fit.sample.notes.get("problems", []))
+        if not sample.notes.get("settled", True):
+            causes.append("the rows' dependence was not pinned down")
+        causes += filter(None, [problem_with_chains(fit)])
+        where = f"for the {fit.regression.family.describe()}, " * (len(posteriors) > 1)
+        troubles += [where + cause for cause in causes]
+    if troubles:
+        return f"NOT RELIABLE: {'; '.join(troubles)}."
+    if posteriors[0].method == "exact":
+        return "The posterior is exact, so there is no convergence to check."
+    tables = [judged(fit) for fit in posteriors if not fit.sample.notes.get("independent")]
+    if not tables:
+        return "A variational approximation, whose checks found no problem."
+    table, (chains, draws) = pd.concat(tables), posteriors[0].sample.shape
+    least = table[["ess_bulk", "ess_tail"]].min(axis=None)
+    return (
+        f"Converged: R-hat at most {table['r_hat'].max():.3f}, effective sample size at least "
+        f"{least:,.0f}, from {chains} x {draws:,} draws."
+    )
+
+
+def _cell(estimate: Estimate) -> str:
+    """To the digit that gives the interval's width two."""
+    values = estimate.values[np.isfinite(estimate.values)]
+    width = float(np.ptp(values)) if len(values) else 0.0
+    if estimate.dates:
+        texts = list(map(estimate.dates.spell, values.round() if width > 10 else values))
+    elif width > 0:
+        places, largest = 1 - math.floor(math.log10(width)), np.abs(values).max()
+        digits = min(max(places + math.floor(math.log10(largest)), 1), 15)
+        form = f".{max(places, 0)}f" if places <= 6 and largest < 1e9 else f".{digits}e"
+        texts = [format(value, f"z{form}") for value in values]
+    else:
+        texts = [f"{value:.3g}" for value in values]
+    return "{} ({}, {})".format(*texts) if len(texts) == 3 else "".join(texts[:1])
+
+
+def _stacked(row: Row) -> Iterator[Row]:
+    """With each interval under its estimate, for a narrow terminal."""
+    parts = [cell.partition(" (") for cell in row.cells]
+    yield row._replace(cells=[part[0] for part in parts])
+    if any(part[2] for part in parts):
+        yield Row("", [part[2] and f"({part[2]}" for part in parts])
+
+
+def _aligned(rows: list[Row]) -> list[str]:
+    table = [[printable(cell) for cell in (row.label, *row.cells)] for row in rows]
+    count = max(map(len, table), default=0)
+    widths = [max(len(line[k]) for line in table if k < len(line)) for k in range(count)]
+    lines = []
+    for row, (label, *cells) in zip(rows, table, strict=True):
+        start = ("  " * (not row.heading) + label).ljust(widths[0] + 2)
+        lines += [""] * row.heading
+        lines.append("  ".join([start, *map(str.rjust, cells, widths[1:])]).rstrip())
+    return lines

@@ -1,0 +1,64 @@
+"""Models and fits as text."""
+
+import numpy as np
+
+from cosreg.models.priors import SELECTED_TAU2
+from cosreg.models.terms.base import PHI_SD
+from cosreg.samplers.specification import Specification
+
+
+def headline(specification: Specification, subject: str | None = None) -> str:
+    formula, regression = specification.design.formula.text, specification.assembled
+    formula += "".join(
+        f", {name} ~ {part.text}" for name, part in specification.design.formula.further.items()
+    )
+    rows = specification.table_rows or len(regression.y)
+    text = f"{formula}: {subject or regression.family.describe()}, {rows:,} rows"
+    dependence = regression.dependence
+    if regression.censored is not None and not specification.table_rows:
+        text += f", {np.count_nonzero(regression.censored):,} censored"
+    if dependence and dependence.cluster is not None:
+        text += f" in {dependence.cluster.max() + 1:,} clusters"
+    return text + (", serially dependent" if dependence and dependence.serial is not None else "")
+
+
+def describe_model(specification: Specification) -> str:
+    """The terms and their priors, in the data's units."""
+    regression, scale = specification.assembled, specification.scale
+    name, prior = regression.family.scale.name, regression.beta_prior
+    lines = [headline(specification)]
+    if regression.labels:
+        lines.append("Linear terms, jointly normal")
+    width = max(map(len, regression.labels), default=0)
+    times = f" sqrt({name})" if prior.scaled else ""
+    means, sds = prior.to_beta(prior.mean), np.linalg.norm(prior.root, axis=1)
+    factors = {j: f" sqrt({term.tau2_name})" for term in prior.selected for j in term.columns}
+    for j, (label, centre, sd) in enumerate(zip(regression.labels, means, sds, strict=True)):
+        lines.append(f"  {label:<{width}}  mean {centre:.4g}, sd {sd:.4g}{factors.get(j, times)}")
+    if prior.selected:
+        lines.append("  each tau2_linear ~ InverseGamma({:.4g}, {:.4g})".format(*SELECTED_TAU2))
+    spell = specification.design.formula.spell
+    lines += [f"offset({spell(offset)})" for offset in regression.predictors[0].offsets]
+    for term in regression.terms:
+        mean = term.describe_mean()
+        variance = f"{name} tau2" if term.scaled else "tau2"
+        decay = ("", " exp(-j gamma)", " exp(-j gamma1 - k gamma2)")[len(term.gamma_names)]
+        lines.append(f"{term.label}: {term.describe()}")
+        law = (
+            "Cauchy(0, sqrt(tau2))"
+            if term.sparse
+            else f"Normal({mean}, variance {variance}{decay})"
+        )
+        lines.append(f"  {term.coefficient_name}[j] ~ {law}")
+        lines += [f"  {phi} ~ Normal(0, sd {PHI_SD:g})" for phi in term.phi_names]
+        lines.append(f"  {term.tau2_name} ~ InverseGamma({term.tau2[0]:.4g}, {term.tau2[1]:.4g})")
+        for gamma in term.gamma_names:
+            lines.append(f"  {gamma} ~ Exponential(rate {term.gamma_rate:.4g})")
+    if scale == "estimated" and regression.scale_prior:
+        shape, rate = regression.scale_prior
+        lines.append(f"{name} ~ InverseGamma({shape:.4g}, {rate:.4g})")
+    elif scale != "estimated":
+        lines.append(
+            f"{name}: calibrated row by row" if scale == "calibrated" else f"{name} = {scale:g}"
+        )
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Averages, contrasts and slopes of what a fit predicts, with the draws that give their bands."""

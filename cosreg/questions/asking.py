@@ -1,0 +1,216 @@
+"""The three questions that a fit, or several levels, can be asked."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.data.frames import as_series
+from cosreg.models.data.table import Column, unusable
+from cosreg.models.errors import (
+    InputError,
+    check_choice,
+    check_probability,
+    check_switch,
+    listing,
+    suggestion,
+    warn,
+)
+from cosreg.questions.averaging import Averager, each_warning_once
+from cosreg.questions.cells import DaskRows, Rows
+from cosreg.questions.coupling import score_correlation
+from cosreg.questions.estimates import LEVEL, Answer, Estimates
+from cosreg.questions.lazy import table_in
+from cosreg.questions.population import for_groups
+from cosreg.questions.slopes import average_slope, has_levels, require_slope, undefined_at
+from cosreg.samplers.posterior import Posterior
+
+
+class _Options(NamedTuple):
+    data: Any
+    by: Any
+    prob: float
+    simultaneous: bool
+    quantile: float | None
+    groups: str
+    extrapolate: str
+
+
+class Questions(ABC):
+    """All three work on the scale of `predict`, and take its last five options."""
+
+    _by_level = False
+
+    @property
+    @abstractmethod
+    def _asked(self) -> Sequence[Posterior]: ...
+
+    @cached_property
+    def _correlation(self) -> Array | None:
+        return score_correlation(self._asked) if self._by_level else None
+
+    def average(
+        self,
+        data: Any = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        prob: float = 0.9,
+        simultaneous: bool = False,
+        quantile: float | None = None,
+        groups: str = "fitted",
+        extrapolate: str = "warn",
+    ) -> Estimates:
+        """What `predict` gives, averaged over the rows within each value of `by`.
+
+        By default the rows are the fitted ones, with their weights; `data` is weighted if it has
+        the weights' column. An average of the rows' quantiles is not a quantile of the population.
+        """
+        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
+        return self._answer(options, lambda of: _average(of, extrapolate), "Average {}", None)
+
+    def contrast(
+        self,
+        column: str,
+        values: Sequence[Any] | None = None,
+        *,
+        data: Any = None,
+        by: str | Sequence[str] | None = None,
+        ratio: bool = False,
+        prob: float = 0.9,
+        simultaneous: bool = False,
+        quantile: float | None = None,
+        groups: str = "fitted",
+        extrapolate: str = "warn",
+    ) -> Estimates:
+        """The average with `column` set to each value, less (or over) that at the first.
+
+        The values are by default a factor's levels, or a number's lower and upper quartiles.
+        """
+        posterior, ratio = self._asked[0], check_switch("ratio", ratio)
+        chosen = _column(posterior, column)
+        if groups in ("typical", "population") and posterior.design.takes_new_levels(column):
+            raise InputError(f"groups={groups!r} leaves {column!r} no effect, so leave groups out.")
+        given, beyond = _values(posterior, chosen, values, extrapolate)
+
+        def contrast(averager: Averager) -> Array:
+            reach = "allow" if beyond else extrapolate
+            base, *others = (_average(averager, reach, {column: value}) for value in given)
+            if ratio and ((base > 0).any(axis=1) & (base <= 0).any(axis=1)).any():
+                warn("The first average may be zero, so the ratio means little. Leave ratio out.")
+            found = np.stack(others, axis=1)
+            return found / base[:, None] if ratio else found - base[:, None]
+
+        first = chosen.spell(chosen.numbers(given[:1])[0])
+        label = f"{'Ratio of' if ratio else 'Change in'} the {{}}"
+        label += f" {'to that at' if ratio else 'from'} {column} = {first}".replace(
+            "{", "{{"
+        ).replace("}", "}}")
+        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
+        return self._answer(options, contrast, label, float(ratio), given[1:])
+
+    def slope(
+        self,
+        column: str,
+        *,
+        data: Any = None,
+        by: str | Sequence[str] | None = None,
+        prob: float = 0.9,
+        simultaneous: bool = False,
+        quantile: float | None = None,
+        groups: str = "fitted",
+        extrapolate: str = "warn",
+    ) -> Estimates:
+        """The average derivative in `column`, through every term that uses it; for dates, a day."""
+        chosen = _column(self._asked[0], column)
+        require_slope(self._asked[0], chosen, quantile)
+        label = "Average slope of the {} in " + column.replace("{", "{{").replace("}", "}}")
+        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
+        return self._answer(options, lambda of: average_slope(of, chosen, extrapolate), label, 0.0)
+
+    def _answer(
+        self,
+        options: _Options,
+        compute: Callable[[Averager], Array],
+        label: str,
+        null: float | None,
+        values: pd.Series | None = None,
+    ) -> Estimates:
+        """`compute` gives draws by cell, and then by any `values`."""
+        prob = check_probability("prob", options.prob)
+        joint = check_switch("simultaneous", options.simultaneous)
+        check_choice("extrapolate", options.extrapolate, ("warn", "raise", "allow"))
+        first = self._asked[0]
+        if self._by_level and options.quantile is not None:
+            raise InputError("The answer has a row for each fitted level, so leave quantile out.")
+        if any(other.sample.shape != first.sample.shape for other in self._asked):
+            raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
+        with each_warning_once():
+            table, data, by = table_in(first, options.data), options.data, options.by
+            rows = DaskRows(first, table, by, data is None) if table else Rows(first, data, by)
+            averagers = [
+                Averager(for_groups(posterior, options.groups), rows, options.quantile)
+                for posterior in self._asked
+            ]
+            found = np.stack([compute(averager) for averager in averagers], axis=-2)
+        keys, subject = rows.keys, averagers[0].subject
+        more = [] if values is None else [values]
+        if self._by_level:
+            more.append(pd.Series([p.regression.family.constant for p in self._asked], name=LEVEL))
+            subject = f"quantiles of {first.regression.response}"
+        for inner in more:
+            keys = keys.rename(columns={inner.name: f"{inner.name} (data)"})
+            keys = keys.merge(inner.to_frame(), how="cross")
+        draws, chains = found.reshape(len(keys), -1), first.sample.shape[0]
+        given = label.format(subject), null, chains, prob, joint, self._correlation
+        return Estimates(Answer(draws, keys, *given))
+
+
+def _average(averager: Averager, extrapolate: str, changes: dict[str, Any] | None = None) -> Array:
+    def add(averager: Averager, totals: Array, block: slice, table: pd.DataFrame) -> None:
+        averager.add(totals, block, table.assign(**changes or {}), extrapolate)
+
+    return np.asarray(averager.rows.summed(averager, add))
+
+
+def _column(posterior: Posterior, name: str) -> Column:
+    known = {column.name: column for column in posterior.design.predictor_columns}
+    if not isinstance(name, str) or name not in known:
+        raise InputError(f"The model does not use a column {name!r}. {suggestion(name, known)}")
+    return known[name]
+
+
+def _values(
+    posterior: Posterior, column: Column, values: Any, extrapolate: str
+) -> tuple[pd.Series, bool]:
+    """The values to set a column to, and whether any lies beyond those that were fitted."""
+    fitted = column.numbers(posterior.specification.frame[column.name])
+    if values is None:
+        numbers = np.unique(fitted)
+        if not has_levels(posterior, column) and len(numbers) > 2:
+            quartiles = robust.quantiles(fitted, posterior.regression.weights, [0.25, 0.75])
+            numbers = quartiles if np.ptp(quartiles) else numbers[[0, -1]]
+        values = np.asarray(column.restore(numbers), dtype=object).tolist()
+        if column.kind == "number" and not (numbers % 1).any():
+            values = list(map(int, values))
+    given = as_series(values, "values").rename(column.name).reset_index(drop=True)
+    if len(given) < 2 or unusable(given.to_frame()).any(axis=None) or given.duplicated().any():
+        raise InputError(f"values must be two or more different values of {column.name!r}.")
+    numbers = column.numbers(given)
+    if part := undefined_at(posterior, column, numbers):
+        raise InputError(f"{part} is not finite at every value of {column.name!r} in values.")
+    beyond = given[(numbers < fitted.min()) | (numbers > fitted.max())]
+    if len(beyond) and extrapolate != "allow":
+        extent = " to ".join(map(column.spell, (fitted.min(), fitted.max())))
+        message = (
+            f"{column.name} = {listing(beyond)} lies outside the fitted range, {extent}, where the "
+            'data cannot vouch for the fit. Pass extrapolate="allow" to accept that.'
+        )
+        if extrapolate == "raise":
+            raise InputError(message)
+        warn(message)
+    return given, bool(len(beyond))

@@ -1,0 +1,51 @@
+"""Predictions for a Dask table, which are made where its partitions are."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cosreg.models.data.frames import is_dask
+from cosreg.models.data.table import select
+from cosreg.models.errors import warn
+from cosreg.samplers.partitioned.table import DaskTable
+from cosreg.samplers.posterior import Posterior
+
+
+def table_in(posterior: Posterior, data: Any) -> DaskTable | None:
+    """The Dask table that is meant, if any: the one given, or else the one that was fitted."""
+    specification = posterior.specification
+    if data is not None:
+        return DaskTable(data) if is_dask(data) else None
+    if specification.table_rows and not specification.table:
+        warn(
+            f"This fit keeps a sample of {len(specification.frame):,} of its table's "
+            f"{specification.table_rows:,} rows, so those are used. For all, pass the table."
+        )
+    return specification.table
+
+
+@dataclass(frozen=True)
+class _Call:
+    fit: Any
+    method: str
+    options: dict[str, Any]
+
+    def __call__(self, part: pd.DataFrame) -> Any:
+        found = getattr(self.fit, self.method)(part, **self.options)
+        # Dask has no second level of index, so levels and limits become a column.
+        return (
+            found.reset_index(-1).rename_axis(part.index.name) if found.index.nlevels > 1 else found
+        )
+
+
+def lazily(fit: Any, posterior: Posterior, method: str, table: DaskTable, **options: Any) -> Any:
+    """A fitted row shows the result's columns, and any mistake in the options, at once."""
+    specification, call = posterior.specification, _Call(fit, method, options)
+    design = specification.design
+    needed = [c.name for c in design.predictor_columns if not design.takes_new_levels(c.name)]
+    select(table.header, needed)
+    amount = round(1 / posterior.regression.row_scale[0]) or 1
+    given = (specification.row_columns.get(option) for option in ("trials", "precisions"))
+    example = specification.frame[:1].assign(**dict.fromkeys(filter(None, given), amount))
+    return table.map(call, call(example))

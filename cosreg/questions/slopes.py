@@ -1,0 +1,83 @@
+"""The average derivative in a column, by differences."""
+
+import ast
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.data.encoding import undefined
+from cosreg.models.data.table import Column, select
+from cosreg.models.errors import InputError
+from cosreg.models.terms.local import Local
+from cosreg.questions.averaging import Averager
+from cosreg.results.effects import around
+from cosreg.samplers.posterior import Posterior
+
+_STEP = 1e-5  # of a column's spread
+
+
+def has_levels(posterior: Posterior, column: Column) -> bool:
+    """Whether any term takes it so, as in x + C(x):z."""
+    columns = posterior.design.columns.values()
+    return any(other.name == column.name and other.kind in ("factor", "flag") for other in columns)
+
+
+def undefined_at(posterior: Posterior, column: Column, numbers: Array) -> str | None:
+    """A function of this column alone that is not finite at one of these values."""
+    if column.kind != "number":
+        return None
+    design, formula = posterior.design, posterior.design.formula
+    own = [text for text in formula.arithmetic if formula.names_in(text) == [column.name]]
+    flags = undefined(formula, own, pd.DataFrame({column.name: numbers}), design.columns).any()
+    return str(flags.idxmax()) if flags.any() else None
+
+
+def require_slope(posterior: Posterior, column: Column, quantile: float | None) -> None:
+    formula = posterior.design.formula
+    steps = [
+        ast.unparse(node)
+        for text in formula.arithmetic
+        for node in ast.walk(ast.parse(text))
+        if isinstance(node, ast.Compare)
+        or isinstance(getattr(node, "op", None), ast.Mod | ast.FloorDiv)
+    ]
+    if has_levels(posterior, column) or column.name in formula.names_in(*steps):
+        raise InputError(f"The fit moves by steps in {column.name!r}, so use contrast for it.")
+    if quantile is not None and posterior.regression.family.support.discrete:
+        raise InputError("This response's quantiles move by steps, so use contrast for them.")
+
+
+def average_slope(averager: Averager, column: Column, extrapolate: str) -> Array:
+    """The differences stay inside the data's range, where all is defined."""
+    posterior, name = averager.posterior, column.name
+    fitted = column.numbers(posterior.specification.frame[name])
+    values = np.unique(fitted)
+    least, greatest = values[[0, -1]]
+    step = _STEP * (robust.spread(fitted, posterior.regression.weights) or greatest - least or 1)
+    step = max(step, 1e-4) if column.kind == "date" else step  # dates are kept to the second
+    # log(x) and log(x + 1) bend on the scale of a small x, however wide the column is.
+    small = values[values > 0].min(initial=1) if least >= 0 and column.kind != "date" else np.inf
+    steep = undefined_at(posterior, column, np.nextafter([least], -np.inf))
+    names_in, terms = posterior.design.formula.names_in, posterior.regression.terms
+    jumps = any(isinstance(term, Local) and name in names_in(term.input) for term in terms)
+
+    def add(averager: Averager, totals: Array, block: slice, table: pd.DataFrame) -> None:
+        averager.read(table, extrapolate)
+        x = column.numbers(select(table, [name])[name])
+        if steep and (x == least).any():
+            at = f"{name} = {column.spell(least)}"
+            raise InputError(
+                f"{steep} has no slope at {at}. Use contrast, or leave those rows out."
+            )
+        half = np.clip(1e-4 * np.maximum(x, small), 1e-6 * step, step)
+        low, high = around(x, half, values if jumps else None)
+        inside = (least <= x) & (x <= greatest)
+        low, high = (np.where(inside, end.clip(least, greatest), end) for end in (low, high))
+        ends = [table.assign(**{name: column.restore(end)}) for end in (low, high)]
+        low, high = (column.numbers(end[name]) for end in ends)
+        for sign, end in zip((-1, 1), ends, strict=True):
+            averager.add(totals, block, end, "allow", sign / (high - low))
+
+    return np.asarray(averager.rows.summed(averager, add))

@@ -1,0 +1,65 @@
+"""How far the data support an effect, and a curved one: Wald tests on the draws, as z values."""
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.terms.base import Term
+from cosreg.models.terms.smooth import Smooth
+
+SIGNIFICANT = 1.96
+_CLEAR = 3.0
+_POINTS = 150  # at which a curve is compared with nothing, and with a straight line
+
+
+def as_z(wald: float, df: float, tests: int = 1) -> float:
+    """The normal deviate that has this chi-square's two-sided p-value, times the tests made."""
+    from scipy.special import chdtrc, ndtri
+
+    return float(min(abs(ndtri(min(tests * chdtrc(df, wald), 1) / 2)), np.sqrt(wald)))
+
+
+def wald_z(values: Array, rank: int, least: float = 0.0) -> float:
+    """Of points by draws, in the `rank` directions of most variance, where it is above `least`."""
+    variances, directions = np.linalg.eigh(np.atleast_2d(np.cov(values, bias=True)))
+    kept = np.flatnonzero(variances > least)[-max(rank, 1) :]
+    wald = np.sum((values.mean(axis=1) @ directions[:, kept]) ** 2 / variances[kept])
+    return as_z(wald, len(kept)) if len(kept) else 0.0
+
+
+def groups_z(parts: list[Array], edf: float) -> float:
+    """Each part is groups by draws. They are nearly independent once their mean is taken out."""
+    effects = np.vstack([part - part.mean(axis=0) for part in parts])
+    return as_z(np.sum(effects.mean(axis=1) ** 2 / (effects.var(axis=1) + 1e-300)), max(edf, 1))
+
+
+def curve_z(
+    term: Term, inputs: dict[str, Array], weights: Array, effect: Array, edf: float
+) -> tuple[float, float]:
+    """For the effect, and for what a line leaves of it, in as many directions as each has edf."""
+    order = np.argsort(x := inputs[term.input], kind="stable")
+    total = np.cumsum(weights[order])
+    rows = order[np.searchsorted(total, total[-1] * (np.arange(_POINTS) + 0.5) / _POINTS)]
+    multiplier, straight = term.multiplier(inputs)[rows], [np.ones(_POINTS)]
+    if isinstance(term, Smooth) and (term.line or not term.conjugate):
+        straight += [multiplier, multiplier * (x[rows] - x[rows].mean())]
+    lines = np.column_stack([line / (np.abs(line).max() or 1) for line in straight])
+    values, least = effect[rows] - effect[rows].mean(axis=0), 1e-12 * effect.var()
+    rest = values - lines @ np.linalg.lstsq(lines, values, rcond=1e-9)[0]
+    found = wald_z(values, round(edf), least), wald_z(rest, round(edf) - (len(straight) > 1), least)
+    if not term.conjugate:  # a shape has a trend in every draw
+        return found
+    # Uncertain wiggles would drown a plain trend, or one or two bends, so each is tested alone too.
+    u = np.linspace(-1, 1, _POINTS)
+    plain = [multiplier * u**k @ part for k, part in enumerate((values, rest, rest), 1)]
+    trend, *bends = (as_z(p.mean() ** 2 / (p.var() + least + 1e-300), 1, 2) for p in plain)
+    return max(found[0], trend), max(found[1], *bends)
+
+
+def verdict(effect: float, curve: float) -> str:
+    """`curve` is NaN for a term that cannot be curved."""
+    if effect < SIGNIFICANT:
+        return "no sign of an effect"
+    shape = "" if np.isnan(curve) else ", no sign of a curve"
+    if curve >= SIGNIFICANT:
+        shape = ", clearly curved" if curve >= _CLEAR else ", some sign of a curve"
+    return ("a clear effect" if effect >= _CLEAR else "some sign of an effect") + shape

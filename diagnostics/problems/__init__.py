@@ -1,0 +1,1 @@
+"""The checks that every fit passes through, one to a file."""

@@ -1,0 +1,108 @@
+"""The checks that every fit passes through, and the warnings that they give."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cosreg.diagnostics.observations import by_observation
+from cosreg.diagnostics.problems.basis import basis_problems
+from cosreg.diagnostics.problems.convergence import problem_with_chains
+from cosreg.diagnostics.problems.default_prior import prior_problem
+from cosreg.diagnostics.problems.dispersion import dispersion_problem
+from cosreg.diagnostics.problems.flexibility import effective_parameters, width_problem
+from cosreg.diagnostics.problems.separation import separation_problem
+from cosreg.diagnostics.problems.spread import spread_problem
+from cosreg.diagnostics.problems.streaks import streak_problem
+from cosreg.diagnostics.problems.ties import tie_problem
+from cosreg.models import robust
+from cosreg.models.arrays import Array
+from cosreg.models.data.partitions import partitions, sparse_cells
+from cosreg.models.errors import ConvergenceWarning, warn
+from cosreg.models.families.quantile import check_loss
+from cosreg.models.likelihood.supports import Real
+from cosreg.models.new_rows import NewRows
+from cosreg.samplers.posterior import Posterior
+
+
+def warn_of_problems(posterior: Posterior) -> None:
+    for message in filter(None, _with_the_data(by_observation(posterior))):
+        warn(message)
+    for message in _with_the_computation(posterior):
+        warn(message, ConvergenceWarning)
+
+
+def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
+    regression = posterior.regression
+    at = posterior.mean_parameters(NewRows.of(regression.covariates))
+    at |= regression.given_rows(posterior.draws)
+    cells = list(partitions(posterior.design, posterior.specification.frame))
+    yield sparse_cells(cells, regression.weights)
+    sampled = (posterior.specification.table_rows or 0) > len(posterior.specification.frame)
+    # A sample may lack the events that its table has.
+    separated = None if sampled else separation_problem(regression, cells, at["eta"])
+    yield separated or prior_problem(posterior)
+    if unsound := tie_problem(posterior) or width_problem(posterior):
+        yield unsound
+        return  # the residuals would mislead the other checks
+    if not regression.dependence:  # whose bands rest on the residuals' own variance
+        yield dispersion_problem(regression, at, lambda: effective_parameters(posterior))
+    if regression.dependence and regression.dependence.serial is not None:
+        return  # streaks would pass for fine detail
+    score = _scores(posterior, at)
+    too_small = (
+        [] if regression.dependence or separated else list(basis_problems(regression, score))
+    )
+    yield from too_small
+    if not (too_small or separated):
+        width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
+        streaks = streak_problem(regression, score * width)
+        yield streaks if streaks or regression.dependence else spread_problem(posterior, at)
+
+
+def _scores(posterior: Posterior, at: dict[str, Array]) -> Array:
+    """The slope of each row's log density in eta."""
+    regression, step = posterior.regression, 1e-4
+    if isinstance(regression.family.support, Real):  # the loss may have a kink
+        step = 0.07 * (
+            robust.spread(regression.middles - at["eta"], regression.weights) or regression.unit
+        )
+    low, high = (
+        regression.family.log_density(regression.y, at | {"eta": at["eta"] + change})
+        for change in (-step, step)
+    )
+    return np.asarray((high - low) / (2 * step))
+
+
+def _with_the_computation(posterior: Posterior) -> Iterator[str]:
+    regression, sample = posterior.regression, posterior.sample
+    for cause in sample.notes.get("problems", []):
+        if posterior.specification.table_rows:
+            yield (
+                f"The fit of the Dask table is unreliable: {cause}. Merge rare levels, or fit "
+                "table.compute() in memory."
+            )
+        else:
+            yield f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".'
+    if not sample.notes.get("settled", True):
+        yield "The rows' dependence was not pinned down, so the bands are rough. Try fewer terms."
+    if problem := problem_with_chains(posterior):
+        advice = f"Fit again with draws={max(4 * sample.shape[1], 1000)} and a larger tune"
+        if posterior.method == "textbook":
+            advice = 'The textbook sampler mixes slowly; use method="gibbs"'
+        advice = _scale_advice(posterior) or advice
+        subject = regression.family.describe()
+        yield f"The fit of the {subject} has not converged: {problem}. {advice}."
+
+
+def _scale_advice(posterior: Posterior) -> str | None:
+    """A scale far below the noise's makes the curve chase single rows, and more draws no help."""
+    regression, given = posterior.regression, posterior.specification.scale
+    if isinstance(given, str):
+        return None
+    losses = check_loss(
+        regression.y - posterior.mean_eta(posterior.rows()), regression.family.constant
+    )
+    loss = np.average(losses, weights=regression.weights)
+    if loss < 30 * given:
+        return None
+    return f"scale={given:g} is far below the mean pinball loss, {loss:.3g}; leave scale out"

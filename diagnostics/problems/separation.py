@@ -1,0 +1,77 @@
+"""Separation: data whose likelihood keeps rising as the fit runs off to infinity.
+
+A row's `side` is 1 if its likelihood rises for ever with eta, as an event's does; -1 if it rises as
+eta falls, as for no event or a count of zero; and 0 if it has a peak. A censored row has its own.
+"""
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.data.partitions import Partition
+from cosreg.models.regression import Regression
+
+_MOST_STEPS = 60
+_SETTLED = 1e-9  # what a further step would gain in log-likelihood
+
+
+def separation_problem(
+    regression: Regression, partitions: list[Partition], eta: Array
+) -> str | None:
+    """Says why the data cannot determine the fitted `eta`, if it cannot."""
+    side = regression.family.support.side(regression.y, regression.row_scale)
+    side = regression.open_sides if regression.marks else side
+    cause = _cause(regression, side, partitions, eta) if side.any() else None
+    return cause and f"{cause}, so the prior, not the data, decides how extreme the fit is."
+
+
+def _cause(
+    regression: Regression, side: Array, partitions: list[Partition], eta: Array
+) -> str | None:
+    weights, labels = regression.weights, regression.predictors[0].labels
+    linear, censored = regression.covariates.linear[:, : len(labels)], bool(regression.marks)
+    if np.ptp(side) == 0:
+        return "Every row has the same outcome"
+    for cells in partitions:
+        if (pure := np.abs(cells.totals(side)) == cells.totals(np.ones(len(side)))).any():
+            finding = "Every row is censored" if censored else "The outcome never varies"
+            return f"{finding} where {cells.describe(pure)}"
+    if side.all():
+        for label, x in zip(labels, linear.T, strict=True):
+            events, others = x[side > 0], x[side < 0]
+            if np.ptp(x) > 0 and (events.min() >= others.max() or others.min() >= events.max()):
+                return f"{label!r} separates the two outcomes"
+        # A smooth can separate what no line can.
+        if weights @ (side * eta <= 0) <= 0.01 * min(weights @ (side > 0), weights @ (side < 0)):
+            return "The predictors separate the two outcomes"
+    if labels and is_separated(linear, side):
+        if censored:
+            return "Only censored rows bear on some of the coefficients"
+        return "The predictors separate the outcomes in some of the rows"
+    return None
+
+
+def is_separated(linear: Array, side: Array) -> bool:
+    """Whether some change of beta moves rows towards their sides, and none in any other way.
+
+    Newton's method on a logistic loss for the rows with a side, and a square for the others,
+    comes to rest unless there is one. If there is, each step still moves some row by about 1.
+    """
+    from scipy.special import expit
+
+    basis, eta, sided = np.linalg.qr(linear)[0], np.zeros(len(side)), side != 0
+
+    def loss(eta: Array) -> float:
+        return float(np.where(sided, np.logaddexp(0, -side * eta), eta**2 / 2).sum())
+
+    for _ in range(_MOST_STEPS):
+        miss = expit(-side * eta)
+        slope = basis.T @ np.where(sided, side * miss, -eta)
+        rooted = basis * np.sqrt(np.where(sided, miss * (1 - miss), 1))[:, None]
+        step = np.linalg.solve(rooted.T @ rooted + 1e-14 * np.eye(len(slope)), slope)
+        move, before = basis @ step, loss(eta)
+        if slope @ step < _SETTLED:
+            break
+        while loss(eta + move) > before * (1 + 1e-12):
+            move /= 2
+        eta += move
+    return bool((side * move).max() > 0.1)

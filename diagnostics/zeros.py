@@ -1,0 +1,52 @@
+"""Whether a response has more zeros than its family can explain."""
+
+from typing import Any
+
+import numpy as np
+
+from cosreg.diagnostics.observations import observed_rows
+from cosreg.models.arrays import Array
+from cosreg.models.streams import stream_for
+from cosreg.samplers.posterior import Posterior
+
+_SURE = 3.0  # standard errors
+_VALUES = 200_000  # that are simulated
+_STEP = 1e-4
+
+
+def excess_of_zeros(posterior: Posterior, data: Any, weights: Array) -> str | None:
+    """The number of zeros against its expectation.
+
+    A fitted mean and dispersion take up some of any excess, and as much of its variance. So the
+    variance is what a regression on their scores leaves, in simulated responses.
+    """
+    regression, family = posterior.regression, posterior.regression.family
+    frame, y, row_scale, marks = observed_rows(posterior, data)
+    if not (family.support.discrete and (y == 0).any()) or marks or posterior.is_binary:
+        return None
+    scale = regression.likelihood_scale(posterior.draws).mean()
+    at: dict[str, Any] = posterior.mean_parameters(posterior.rows(frame)) | {
+        "scale": scale,
+        "row_scale": row_scale,
+    }
+    if "zero" in at:
+        return None
+    chance = family.noise(at).cdf(0)
+    drawn = family.simulate(stream_for("zeros"), at, (1 + _VALUES // len(y), len(y)))
+    left = (weights * ((drawn == 0) - chance)).ravel()
+    if data is None:
+        base = family.log_density(drawn, at)
+        moved = (at | {name: at[name] + _STEP} for name in at if name != "row_scale")
+        scores = np.array(
+            [(weights * (family.log_density(drawn, a) - base)).ravel() for a in moved]
+        )
+        left = left - np.linalg.lstsq(scores.T, left)[0] @ scores
+    found, expected = weights @ (y == 0), weights @ chance
+    if found - expected <= max(_SURE * np.sqrt(left @ left / len(drawn)), 2, 0.02 * expected):
+        return None
+    return (
+        f"There are too many zeros: {found:,.0f}, where the {family.name} family expects "
+        f'{expected:,.0f}. Give zero="1", or zero= with the terms on which an extra zero depends.'
+        + f" If the other counts vary too much as well: {family.if_overdispersed}"
+        * bool(family.if_overdispersed)
+    )

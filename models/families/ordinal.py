@@ -1,0 +1,114 @@
+"""Ordered levels, such as ratings: logit P(y <= k) = cut_k - eta, for the ranks k = 1, 2, ...
+
+The first cut is 0, so that eta has an intercept. Each later one adds the width of its level.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.models.arrays import Array
+from cosreg.models.data.design import Design
+from cosreg.models.data.table import Column
+from cosreg.models.errors import InputError, listing
+from cosreg.models.likelihood.distributions import Tabulated
+from cosreg.models.likelihood.family import Family, Parameters
+from cosreg.models.likelihood.functions import exp, expit, log, log_expit, where
+from cosreg.models.likelihood.supports import LOGIT, Ranks, Typical
+
+_MOST_LEVELS = 30
+_LINK = LOGIT._replace(meaning="log odds of a higher level")
+
+
+class _Frozen(Tabulated):
+    """`p` has each cut less eta."""
+
+    def masses(self) -> Iterator[Any]:
+        yield from (0 * self.p[0], expit(self.p[0]))
+        yield from (expit(b) * expit(-a) * (1 - exp(a - b)) for a, b in pairwise(self.p))
+        yield expit(-self.p[-1])
+
+
+@dataclass(frozen=True)
+class Ordinal(Family):
+    levels: tuple[str, ...] = ("1", "2", "3", "4")
+    log_widths: tuple[float, ...] = (0.0, 0.0)
+    """Of the inner levels, in a model without predictors. Their priors are centred there."""
+
+    name = "ordinal"
+
+    @property
+    def support(self) -> Ranks:  # type: ignore[override]
+        return Ranks(_LINK, self.levels)
+
+    @property
+    def uniform(self) -> dict[str, Typical]:  # type: ignore[override]
+        return {f"level{k}": Typical(centre, 0.2) for k, centre in enumerate(self.log_widths, 2)}
+
+    def _widths(self, at: Parameters) -> list[Any]:
+        return [exp(at[name]) for name in self.uniform]
+
+    def _cuts(self, at: Parameters) -> list[Any]:
+        return list(accumulate(self._widths(at), initial=-at["eta"]))
+
+    def logp(self, y: Any, p: Any) -> Any:
+        low, width, inner = -p.eta, 0, (y > 1) * (y < len(self.levels))
+        for k, own in enumerate(self._widths(vars(p)), 2):
+            low, width = (
+                low + where(y > k, own, 0),
+                width + where((y > k - 1) * (y < k + 1), own, 0),
+            )
+        below = where(y < len(self.levels), log_expit(low + width), 0)
+        return below + where(y > 1, log_expit(-low), 0) + log(1 - inner * exp(-width))
+
+    def scipy(self, stats: Any, p: Any) -> Any:
+        return _Frozen(self._cuts(vars(p)))
+
+    def pymc(self, pm: Any, p: Any) -> Any:
+        """As OrderedLogistic builds it, but with no mass at 0."""
+        return pm.Categorical, {"p": pm.math.stack(list(self.scipy(None, p).masses()), axis=-1)}
+
+    def estimate(self, at: Parameters) -> Array:
+        return np.asarray(1 + sum(expit(-cut) for cut in self._cuts(at)))
+
+    def label(self, response: str) -> str:
+        return f"mean rank of {response}"
+
+    def reported(self, draws: Mapping[str, Array]) -> dict[str, tuple[str, Array]]:
+        labels = (f"cut[{a}|{b}]" for a, b in pairwise(self.levels))
+        cuts = zip(labels, self._cuts(draws), strict=True)
+        return dict(zip(["eta", *self.uniform], cuts, strict=True))
+
+    def check_column(self, design: Design, frame: pd.DataFrame) -> None:
+        column = design.column_of(design.formula.response)
+        if "Intercept" not in design.labels:
+            raise InputError("The cuts take the intercept's place, so leave 0 + and - 1 out.")
+        if column.kind == "factor" and not column.ordered:
+            raise InputError(
+                f"The levels of {column.name!r} have no order: {listing(column.levels)}. Number "
+                "them, or give them one with pandas.Categorical(values, levels, ordered=True)."
+            )
+        values = frame.get(column.name, pd.Series())
+        if isinstance(values.dtype, pd.CategoricalDtype) and (
+            empty := [level for level in values.cat.categories if not (values == level).any()]
+        ):
+            raise InputError(
+                f"No row of {column.name!r} has the level {listing(empty)}, so the cuts beside it "
+                "cannot be told apart. Drop it with .cat.remove_unused_categories()."
+            )
+
+    def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
+        distinct, index = np.unique(values, return_inverse=True)
+        if not 2 <= len(distinct) <= _MOST_LEVELS:
+            raise InputError(
+                f"The ordinal family takes from 2 to {_MOST_LEVELS} levels, but {column.name!r} "
+                f"has {len(distinct)}. Merge levels, or use a family for numbers."
+            )
+        family = replace(self, levels=tuple(map(column.spell, distinct)))
+        ranks = (index + 1).astype(float)
+        widths = np.diff(family.support.cuts(ranks, weights))
+        return replace(family, log_widths=tuple(np.log(widths).tolist())), ranks

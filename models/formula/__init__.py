@@ -1,0 +1,1 @@
+"""Formulas, read as text and as arithmetic."""

@@ -1,0 +1,95 @@
+"""The columns in a formula's text, and the plain aliases that stand for them."""
+
+import re
+from collections.abc import Callable, Collection, Mapping
+
+from cosreg.models.errors import InputError, suggestion
+from cosreg.models.formula.bars import NAME, expand_bars, inside_call
+from cosreg.models.formula.expressions import CONSTANTS, CONTRASTS, FUNCTIONS
+from cosreg.models.formula.r_spellings import advice_on
+
+_TOKEN = re.compile(
+    rf"""(?P<text>"[^"]*"|'[^']*')
+    |\bC\(\s*(?P<factor>{NAME})(?=\s*[,)])
+    |(?P<number>\.?\d[\d.]*(?:[eE][-+]?\d+)?)
+    |(?P<syntax>(?:{NAME})(?=\s*(?:\(|=[^=]))(?<!`))
+    |(?P<name>{NAME})
+    |[.~]""",
+    re.VERBOSE,
+)
+
+
+def mentions(text: str) -> Callable[[str], bool]:
+    """Tells whether a formula uses a column, before any table is at hand."""
+    matches = list(_TOKEN.finditer(expand_bars(text)))
+    names = {(m["name"] or m["factor"] or "").strip("`") for m in matches}
+    everything = any(match[0] == "." for match in matches)
+    return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
+
+
+def column_names(text: str) -> set[str]:
+    """The names in a formula that can only be columns."""
+    names = {m["name"] or m["factor"] or "" for m in _TOKEN.finditer(expand_bars(text))}
+    return {name.strip("`") for name in names - {"", *CONSTANTS, *CONTRASTS}}
+
+
+def only_as_factor(text: str) -> set[str]:
+    """The columns that a formula uses in C() or as groups, and nowhere as numbers."""
+    matches = list(_TOKEN.finditer(expand_bars(text)))
+    factors = {(m["factor"] or "").strip("`") for m in matches}
+    return factors - {(m["name"] or "").strip("`") for m in matches}
+
+
+def refuse_dots_in_calls(text: str) -> None:
+    """There, the columns would be added up."""
+    if any(m[0] == "." and inside_call(text, m.start()) for m in _TOKEN.finditer(text)):
+        raise InputError(
+            "A dot cannot stand inside a function, except alone in s(.) or with options, as in "
+            "s(., basis=10). Write a term for each column."
+        )
+
+
+def is_factor_alias(alias: str) -> bool:
+    """Whether the formula asks for this column as a factor, whatever it holds."""
+    return alias.startswith("_f")
+
+
+def alias_columns(
+    text: str, columns: Collection[str], reserved: Collection[str], known: Mapping[str, str]
+) -> tuple[str, dict[str, str]]:
+    """The text in aliases, and each alias's column. A dot becomes all but the `reserved` ones."""
+    aliases: dict[str, str] = {}
+    taken = set(reserved)
+
+    def alias(token: str, role: str) -> str:
+        name = token.strip("`")
+        if name not in columns:
+            hint = suggestion(name, columns) if columns else "It has no columns at all."
+            hint = f"{hint} If this is R: {advice}" if (advice := advice_on(name)) else hint
+            raise InputError(f"The data has no column {name!r}. {hint}")
+        # Numbered by first use, so that columns outside the formula make no difference.
+        numbers = {column: int(key[2:-1]) for key, column in {**known, **aliases}.items()}
+        key = f"_{role}{numbers.get(name, max(numbers.values(), default=-1) + 1)}_"
+        aliases[key] = name
+        return key
+
+    def replace(match: re.Match[str]) -> str:
+        if match["text"] and re.search(r"[`\\]", match["text"]):
+            raise InputError(f"Text in a formula cannot hold a backtick or backslash: {match[0]}")
+        if match["syntax"]:
+            spelling = match[0] + ("()" if text[match.end() :].lstrip()[0] == "(" else "=")
+            if advice := advice_on(spelling):
+                raise InputError(f"A formula here has no {spelling}. {advice}")
+        if match["factor"]:
+            return f"C({alias(match['factor'], 'f')}"
+        if match["name"]:
+            builtin = match[0] not in columns and match[0] in (*CONSTANTS, *FUNCTIONS)
+            bracketed = text.count("(", 0, match.start()) > text.count(")", 0, match.start())
+            return match[0] if builtin and bracketed else alias(match[0], "v")
+        if match[0] == "~":
+            taken.update(aliases.values())
+        if match[0] == ".":
+            return "(" + " + ".join(alias(name, "v") for name in columns if name not in taken) + ")"
+        return match[0]
+
+    return _TOKEN.sub(replace, text), aliases

@@ -1,0 +1,112 @@
+"""The calls in a formula that make cosreg's own terms."""
+
+import ast
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from cosreg.models.errors import InputError
+from cosreg.models.formula.bars import GROUP, is_grouping
+from cosreg.models.formula.expressions import aliases_in, check_expression, spell, syntax_tree
+
+
+@dataclass(frozen=True)
+class Call:
+    """`s(x, ...)` or `(1 | g)`. An option that names a column holds the column's alias."""
+
+    function: str
+    argument: str
+    options: dict[str, Any]
+    slopes: tuple[str, ...] = field(default=(), kw_only=True)
+    """What stands before a bar."""
+    second: str | None = None
+    """The z of s(x, z)."""
+
+    @property
+    def arguments(self) -> list[str]:
+        return [self.argument, *([self.second] if self.second else [])]
+
+    def margin(self, argument: str, calls: Iterable["Call"]) -> "Call | None":
+        """The smooth among `calls` that serves as one margin of this surface."""
+        by = self.options.get("by")
+        smooths = [c for c in calls if (c.function, c.arguments) == (self.function, [argument])]
+        same = [other for other in smooths if other.options.get("by") == by]
+        return next(iter(same if by else same + smooths), None)
+
+
+def read_call(expression: str, aliases: dict[str, str]) -> Call:
+    read = _read_bar if expression.startswith(f"{GROUP}(") else _read_function
+    return read(expression, aliases)
+
+
+def with_margins(calls: list[Call]) -> tuple[Call, ...]:
+    """A surface brings a smooth of each of its predictors, unless the formula has one."""
+    whole: list[Call] = []
+    for call in calls:
+        for argument in call.arguments if call.second else []:
+            if not call.margin(argument, [*calls, *whole]):
+                by = {key: value for key, value in call.options.items() if key == "by"}
+                whole.append(Call(call.function, argument, by))
+        whole.append(call)
+    return tuple(whole)
+
+
+def _bare(node: ast.expr) -> str:
+    """Its text, without a C() around a column."""
+    return re.sub(r"^C\((\w+)\)$", r"\1", ast.unparse(node))
+
+
+def _read_bar(expression: str, aliases: dict[str, str]) -> Call:
+    match syntax_tree(expression, aliases).body:
+        case ast.Call(
+            args=[ast.List(factors), ast.List(slopes), ast.Constant(one), ast.Constant(correlated)]
+        ) if is_grouping(grouping := ":".join(dict.fromkeys(map(_bare, factors)))):
+            plain = list(map(_bare, slopes))
+            smooths = {text: _read_function(text, aliases) for text in plain if text[:2] == "s("}
+            if any(s.second or s.options.keys() - {"basis"} for s in smooths.values()):
+                raise InputError("Before a bar, s() takes one predictor, and no option but basis.")
+            curves = {smooth.argument: smooth.options.get("basis") for smooth in smooths.values()}
+            lines = dict.fromkeys(smooths[t].argument if t in smooths else t for t in plain)
+            options = {"intercept": bool(one), "correlated": bool(correlated), "curves": curves}
+            call = Call(GROUP, grouping, options, slopes=tuple(lines))
+        case _:
+            raise InputError("Write groups as (1 | group).")
+    for slope in call.slopes:
+        if not aliases_in(slope):
+            raise InputError(
+                f"{spell(slope, aliases)} cannot stand before a bar: a slope needs a column."
+            )
+        check_expression(slope, aliases)
+    return call
+
+
+def _read_function(expression: str, aliases: dict[str, str]) -> Call:
+    call = syntax_tree(expression, aliases).body
+    spelled = spell(expression, aliases)
+    if not (
+        isinstance(call, ast.Call)
+        and isinstance(call.func, ast.Name)
+        and 1 <= len(call.args) <= 1 + (call.func.id == "s")
+    ):
+        raise InputError(
+            f"{spelled} must have one predictor, or two for a surface s(x, z), then named options "
+            "such as basis=20."
+        )
+    argument, *others = arguments = list(map(ast.unparse, call.args))
+    for predictor in arguments:
+        check_expression(predictor, aliases)
+        if not aliases_in(predictor):
+            raise InputError(
+                f"{spelled} must name a column, without quotes; options need names, as in basis=20."
+            )
+    if argument in others:
+        raise InputError(f"{spelled} needs two different predictors.")
+    options = {}
+    for keyword in call.keywords:
+        value = _bare(keyword.value)
+        try:
+            options[str(keyword.arg)] = value if value in aliases else ast.literal_eval(value)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
+    return Call(call.func.id, argument, options, *others)

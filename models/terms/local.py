@@ -1,0 +1,98 @@
+"""The local part of s(x, adaptive=True): steps and bumps, of which nearly all are switched off."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Tensor
+from cosreg.models.terms.base import Surroundings, Term
+from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.smooth import Smooth, rows_under
+
+_MOST_STEPS = 200
+_GRIDS = 16, 32, 64  # of bumps, each about as wide as its grid's spacing
+_LEAST_ROWS = 3  # distinct ones, for each bump of a grid
+_TAU2 = (10.0, 4e-6)  # for a standardised response; about one part is then a fifth of its spread
+
+
+@dataclass(frozen=True, kw_only=True)
+class Local(Term):
+    """sum_j delta_j a_j(x), where delta_j ~ Cauchy(0, tau) for a tiny tau.
+
+    That is N(0, tau2 lambda_j), with a local scale lambda_j ~ InvGamma(1/2, 1/2).
+    """
+
+    smooth: Smooth
+    """The curve that this belongs to."""
+    cuts: tuple[float, ...]
+    """Where the steps stand, as positions in that smooth."""
+    grids: tuple[int, ...]
+
+    symbol = "delta"
+    sparse = True
+
+    @property
+    def whole(self) -> str:
+        return self.label.removesuffix(", local")
+
+    @property
+    def orders(self) -> Array:
+        return np.zeros(sum(self.grids) + len(self.cuts))
+
+    @property
+    def coordinates(self) -> list[int]:
+        return list(range(len(self.orders)))
+
+    def multiplier(self, inputs: dict[str, Array]) -> Array:
+        return self.smooth.multiplier(inputs)
+
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        smooth, periodic = self.smooth, isinstance(self.smooth, Periodic)
+        position = smooth.position(inputs)[:, None]
+        share = position * smooth.width - smooth.margin
+        # Round a circle a step must come down again. Otherwise its shorter side is the one to move.
+        steps = (position > np.array(self.cuts)) - (
+            position if periodic else 1.0 * (np.array(self.cuts) < 0.5)
+        )
+        bumps = []
+        for count in self.grids:
+            away = share - (np.arange(count) + 0.5) / count
+            squares = (count * (away - periodic * np.rint(away))) ** 2
+            bumps.append(np.exp(-np.minimum(squares, 40)) * (squares < 40))
+        return np.asarray(np.hstack([*bumps, steps]) * self.multiplier(inputs)[:, None])
+
+    def for_pilot(self, unit: float) -> Term:
+        return replace(self, tau2=(_TAU2[0], _TAU2[1] * unit**2))
+
+    def describe(self) -> str:
+        return f"{sum(self.grids)} bumps and {len(self.cuts)} steps, with Cauchy tails"
+
+    def add_coefficients(self, around: Surroundings, information: Array) -> Tensor:
+        import pymc as pm
+
+        from cosreg.models.graphs.transforms import Stretched
+
+        graph = pm.modelcontext(None)
+        dimension = graph.name_for(self.dimension)
+        graph.add_coord(dimension, self.coordinates)
+        tau = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2)) ** 0.5
+        return pm.StudentT(
+            self.coefficient_name, nu=1, sigma=tau, dims=dimension, default_transform=Stretched()
+        )
+
+
+def local_term(smooth: Smooth, inputs: dict[str, Array], unit: float) -> Local:
+    """Steps stand between neighbouring values of x, with equal numbers of values between them."""
+    positions = np.unique(smooth.position(inputs)[rows_under(smooth.by, inputs)])
+    gaps = np.unique(np.linspace(0, len(positions) - 1, _MOST_STEPS + 2).astype(int))[:-1]
+    gaps = gaps[len(gaps) > _MOST_STEPS :]
+    return Local(
+        name=f"{smooth.name}_local",
+        label=f"{smooth.label}, local",
+        input=smooth.input,
+        tau2=(_TAU2[0], _TAU2[1] * unit**2 / (smooth.by.square if smooth.by else 1)),
+        gamma_rate=None,
+        smooth=smooth,
+        cuts=tuple(((positions[gaps] + positions[gaps + 1]) / 2).tolist()),
+        grids=tuple(count for count in _GRIDS if _LEAST_ROWS * count <= len(positions)),
+    )

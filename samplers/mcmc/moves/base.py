@@ -1,0 +1,94 @@
+"""What a move is, and the memory that a chain's moves share."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.samplers.kernels.loss import NearRows, Room, Screen, loss_gradient, sum_loss
+from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.samplers.kernels.sums import Sums
+from cosreg.samplers.kernels.whitening import Whitening
+from cosreg.samplers.target.layout import Arrays
+from cosreg.samplers.target.surrogate import Surrogate
+
+LEAST_SHARE = 0.03
+"""A cosine whose prior variance times its information is less is left out of the surrogate."""
+
+
+class Shared(NamedTuple):
+    sums: Sums
+    """Of the normal regression that the latest latents imply."""
+    surrogate: Sums
+    """The loss is about (c'Gc/2 - m'c) / scale, plus a constant."""
+    screen: Screen
+    whitening: Whitening
+    proposals: Array
+    """For each term's smoothness."""
+    loss: Array
+    """One element: the loss at the current state, or NaN once a move has outdated it."""
+    room: Room
+    by_coefficient: Array
+    """Rows of scratch space."""
+
+
+@kernel
+def loss_at(problem: Problem, shared: Shared, coefficients: Array, scale: float) -> float:
+    return sum_loss(problem, shared.screen, coefficients, scale, shared.room)
+
+
+@kernel
+def gradient_at(
+    problem: Problem, shared: Shared, near: NearRows, c: Array, scale: float, gradient: Array
+) -> None:
+    """Of the loss of these rows, in the coefficients c that are not zero."""
+    loss_gradient(near, problem.likelihood, c, scale, shared.room, gradient)
+
+
+@kernel
+def current_loss(problem: Problem, shared: Shared, state: State) -> float:
+    if math.isnan(shared.loss[0]):
+        shared.loss[0] = loss_at(problem, shared, state.coefficients, state.scale[0])
+    return float(shared.loss[0])
+
+
+@inline_kernel
+def assign(target: Array, source: Array) -> None:
+    for j in range(len(target)):
+        target[j] = source[j]
+
+
+class Move(ABC):
+    label = ""
+    """How a printed fit names it, if it is the mark of a set of moves."""
+    statistic: ClassVar[str | None] = None
+    """The name of its acceptance rate in sample_stats, if it can be refused."""
+    needs_sums: ClassVar[bool] = False
+    """Whether it fills `Shared.sums`, which take much memory."""
+
+    @staticmethod
+    @abstractmethod
+    def step(
+        rng: np.random.Generator,
+        problem: Problem,
+        shared: Shared,
+        state: State,
+        tuning: bool,
+        settings: Any,
+        /,
+    ) -> float:
+        """A kernel that advances `state` in place, and gives the share of proposals accepted."""
+
+    def settings(self, layout: Arrays) -> Any:
+        """What `step` needs besides: numbers, arrays or a tuple of them, always of one type."""
+        return 0
+
+    def kicks_needed(self) -> float:
+        """To forget the current state, as tuning has found. Each takes a gradient."""
+        return 0.0
+
+    def adopt(self, surrogate: Surrogate) -> None:  # noqa: B027
+        """Take what it needs of a new surrogate."""

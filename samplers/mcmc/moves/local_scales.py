@@ -1,0 +1,219 @@
+"""The local scales of sparse terms, whose coefficients are N(0, tau2 lambda_j).
+
+The scales are drawn afresh in each sweep, so no state holds them. They are kept where the prior has
+each coefficient's order, as -log(lambda) / gamma, and so the other moves need not know of them.
+"""
+
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Indices
+from cosreg.models.compiled import kernel
+from cosreg.samplers.kernels.coefficients import prior_energy
+from cosreg.samplers.kernels.loss import dot
+from cosreg.samplers.kernels.problem import Hyperparameters, Problem, State
+from cosreg.samplers.kernels.variance import added_squares
+from cosreg.samplers.kernels.whitening import (
+    SYSTEMS,
+    Whitening,
+    colour,
+    current_system,
+    explained,
+    outdate,
+    refactor,
+    settle,
+    whiten,
+)
+from cosreg.samplers.mcmc.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
+from cosreg.samplers.target.layout import Arrays, Layout
+
+_BIRTHS, _DEATHS = 0.3, 0.5  # the chances that a coefficient's switch is tried
+_RANGE = 16.0  # of the log variances that a birth proposes, above the least that is active
+_WORTH = 30.0  # the prior variance times G, from which a coefficient is often relocated
+
+
+class _Settings(NamedTuple):
+    positions: Indices
+    terms: Indices
+    """Of each sparse coefficient."""
+    by_sums: bool
+    """Whether `Shared.sums` are the loss, as they are given the latents."""
+    before: Array
+
+
+@kernel
+def _loss(problem: Problem, shared: Shared, by_sums: bool, c: Array, scale: float) -> float:
+    if by_sums:
+        return added_squares(shared.sums, c) / (2 * scale if problem.likelihood.scaled else 2.0)
+    return loss_at(problem, shared, c, scale)
+
+
+@kernel
+def _log_prior(log_scale: float) -> float:
+    """Of log lambda, for lambda ~ InvGamma(1/2, 1/2)."""
+    return -(log_scale + math.exp(-log_scale) + math.log(2 * math.pi)) / 2
+
+
+@kernel
+def _added_evidence(w: Whitening, system: int, j: int, variance: float) -> float:
+    """From switching j on: (q^2 v / (1 + s v) - log(1 + s v)) / 2 (Tipping and Faul 2003).
+
+    With l = L^-1 H G_j, s = G_jj - l'l and q = m_j - l'r.
+    """
+    order, lower, active, row = w.order[system], w.lower[system], w.active[system], w.work
+    for k in range(active):
+        product = w.sd[system, order[k]] * w.gram[max(j, order[k]), min(j, order[k])]
+        row[k] = (product - dot(lower[k, :k], row)) / lower[k, k]
+    growth = 1 + variance * max(w.gram[j, j] - dot(row[:active], row), 0.0)
+    pull = w.moment[j] - dot(row[:active], lower[active])
+    return float(pull * pull * variance / growth - math.log(growth)) / 2
+
+
+@kernel
+def _relocate(
+    rng: np.random.Generator,
+    prior: Hyperparameters,
+    state: State,
+    w: Whitening,
+    term: int,
+    there: int,
+) -> int:
+    """A large scale changes places with a small one, drawn in proportion to the evidence.
+
+    Several sets of parts can draw one spike, and single births and deaths seldom lead between them.
+    The prior stays as it is, and so do the candidates and the chance of picking that scale.
+    """
+    start, stop, sd = prior.bounds[term], prior.bounds[term + 1], w.sd[there]
+    most, total, j = 0.0, 0.0, -1
+    for k in range(start, stop):
+        most = max(most, w.gram[k, k])
+    for k in range(start, stop):
+        weight = 1 - _WORTH / (_WORTH + sd[k] ** 2 * most)
+        total += weight
+        j = k if total * rng.random() < weight else j
+    variance, least = sd[j] ** 2, w.least_share[0]
+    if rng.random() >= total or variance * w.gram[j, j] <= least:
+        return there
+    orders, here = prior.order[0], w.current[0]
+    without = (here + 1) % SYSTEMS if there == here else SYSTEMS - here - there
+    large, orders[j] = orders[j], math.inf
+    refactor(prior, state, w, without, there)
+    best, chosen = -math.inf, j
+    for k in range(start, stop):
+        if variance * w.gram[k, k] > least and (k == j or sd[k] ** 2 * most <= least):
+            score = _added_evidence(w, without, k, variance) - math.log(rng.standard_exponential())
+            best, chosen = (score, k) if score > best else (best, chosen)
+    orders[j], orders[chosen] = orders[chosen], large
+    if chosen == j:
+        return there
+    refactor(prior, state, w, SYSTEMS - here - without, without)
+    return int(SYSTEMS - here - without)
+
+
+@kernel
+def _switch(
+    rng: np.random.Generator, problem: Problem, state: State, w: Whitening, settings: _Settings
+) -> int:
+    """Births and deaths, with the coefficients integrated out. Gives the system that is reached.
+
+    A birth proposes log lambda uniformly, and a death proposes it from the prior. The scan, with
+    a relocation at its end, runs forwards or backwards at random, so that the whole is reversible.
+    """
+    orders, here, count = problem.prior.order[0], w.current[0], len(settings.positions)
+    there, backwards = here, rng.random() < 0.5
+    term = settings.terms[int(count * rng.random())]
+    if backwards:
+        there = _relocate(rng, problem.prior, state, w, term, there)
+    for step in range(count):
+        index = count - 1 - step if backwards else step
+        j, own = settings.positions[index], state.smoothness[settings.terms[index]]
+        on = w.sd[there, j] ** 2 * w.gram[j, j] > LEAST_SHARE
+        if rng.random() > (_DEATHS if on else _BIRTHS) or not w.gram[j, j] > 0:
+            continue
+        least, gamma = math.log(LEAST_SHARE / w.gram[j, j]) - own[0], math.exp(own[1])
+        trial = (here + 1) % SYSTEMS if there == here else SYSTEMS - here - there
+        old, odds = orders[j], math.log(_RANGE * _DEATHS / _BIRTHS)
+        if on:
+            new = -math.log(rng.standard_normal() ** 2)
+            if new >= least or -old * gamma > least + _RANGE:
+                continue
+            orders[j] = -new / gamma
+            refactor(problem.prior, state, w, trial, there)
+            ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(-old * gamma)
+        else:
+            new = least + _RANGE * rng.random()
+            ratio = _added_evidence(w, there, j, math.exp(new + own[0])) + odds + _log_prior(new)
+        if not math.log(rng.random()) < ratio < math.inf:
+            orders[j] = old
+            continue
+        if not on:
+            orders[j] = -new / gamma
+            refactor(problem.prior, state, w, trial, there)
+        there = trial
+    return int(there if backwards else _relocate(rng, problem.prior, state, w, term, there))
+
+
+class LocalScales(Move):
+    statistic = "local_acceptance"
+    by_sums: ClassVar[bool] = False
+
+    def settings(self, layout: Arrays) -> _Settings:
+        assert isinstance(layout, Layout)
+        terms = np.repeat(np.arange(len(layout.terms)), np.diff(layout.prior.bounds))
+        chosen = np.flatnonzero([layout.terms[term].sparse for term in terms])
+        positions = layout.prior.bounds[0] + chosen
+        return _Settings(positions, terms[chosen], self.by_sums, np.zeros(layout.cells.size))
+
+    @staticmethod
+    @kernel
+    def step(
+        rng: np.random.Generator,
+        problem: Problem,
+        shared: Shared,
+        state: State,
+        tuning: bool,
+        settings: _Settings,
+    ) -> float:
+        """lambda_j ~ InvGamma(1, (1 + c_j^2 / tau2) / 2); then births and deaths.
+
+        Those are tested together with the whitened coefficients held, as in `Smoothness`.
+        """
+        prior, w, c, scale = problem.prior, shared.whitening, state.coefficients, state.scale[0]
+        by_sums, white, new = settings.by_sums, shared.by_coefficient[0], shared.by_coefficient[1]
+        sums = shared.sums if by_sums else shared.surrogate
+        if by_sums:
+            loss = _loss(problem, shared, True, c, scale)
+            outdate(w)
+        else:
+            loss = current_loss(problem, shared, state)
+        for index, j in enumerate(settings.positions):
+            own = state.smoothness[settings.terms[index]]
+            rate = (1 + c[j] ** 2 * math.exp(-own[0])) / 2
+            prior.order[0, j] = math.log(rng.standard_exponential() / rate) * math.exp(-own[1])
+
+        factor = 1 / scale if problem.likelihood.scaled else 1.0
+        here = current_system(prior, sums, factor, LEAST_SHARE, state, w)
+        whiten(sums, w, here, c, white)
+        error = loss + explained(w, here) + prior_energy(prior, w.levels, w.sd[here], c)
+        assign(settings.before, prior.order[0])
+        there, passed = _switch(rng, problem, state, w, settings), True
+        if there != here:
+            colour(sums, w, there, white, True, new)
+            new_loss = _loss(problem, shared, by_sums, new, scale)
+            error -= (
+                new_loss + explained(w, there) + prior_energy(prior, w.levels, w.sd[there], new)
+            )
+            if passed := math.log(rng.random()) < error < math.inf:
+                loss = new_loss
+                assign(c, new)
+                settle(w, there, state)
+            else:
+                assign(prior.order[0], settings.before)
+        shared.loss[0] = math.nan if by_sums else loss
+        return 1.0 * passed
+
+
+class LocalScalesGivenLatents(LocalScales):
+    by_sums = True

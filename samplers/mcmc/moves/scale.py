@@ -1,0 +1,99 @@
+"""A family's scale by Metropolis steps, without latents."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import kernel
+from cosreg.models.compiled.indirect import call
+from cosreg.samplers.kernels.loss import dot, predict, rows_loss
+from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.samplers.kernels.variance import log_rescaling, prior_rescaling, rescale
+from cosreg.samplers.mcmc.moves.base import Move, Shared, assign, current_loss
+from cosreg.samplers.target.layout import Arrays, Layout, loss_address
+from cosreg.samplers.target.surrogate import Surrogate
+
+_STEPS = 3
+_ACCEPTANCE = 0.35
+
+
+class _Settings(NamedTuple):
+    width: Array
+    """One element: the length of a step in the log scale."""
+    scale_loss: int
+    y: Array
+    weight: Array
+    """The address of the family's kernel, and the distinct responses with their total weights."""
+    drift: Array
+    """How far each linear coefficient follows the log scale; empty if they stay."""
+
+
+class MetropolisScale(Move):
+    statistic = "scale_acceptance"
+
+    def __init__(self, layout: Layout) -> None:
+        self.width = np.full(1, 4 / math.sqrt(layout.regression.weights.sum() + 4))
+
+    def adopt(self, surrogate: Surrogate) -> None:
+        self.drift = surrogate.drift
+
+    def settings(self, layout: Arrays) -> _Settings:
+        assert isinstance(layout, Layout)
+        address = loss_address(layout.kernels.scale_loss)
+        return _Settings(self.width, address, *layout.distinct_responses, self.drift)
+
+    @staticmethod
+    @kernel
+    def step(
+        rng: np.random.Generator,
+        problem: Problem,
+        shared: Shared,
+        state: State,
+        tuning: bool,
+        settings: _Settings,
+    ) -> float:
+        """A random walk in s, where the scale is multiplied by e^s as in `rescale`.
+
+        s has the log density `log_rescaling` less the loss. Steps of nearly one length, either way,
+        mix faster than normal ones (Yang and Rodriguez 2013).
+        """
+        prior, likelihood, room, drift = (
+            problem.prior,
+            problem.likelihood,
+            shared.room,
+            settings.drift,
+        )
+        start, rescaling = state.coefficients, prior_rescaling(prior, state)
+        # The drift changes the linear coefficients' energy by s pull + s^2 |drift|^2 / 2.
+        pull, moved = dot(drift, start) - dot(drift, prior.mean), shared.by_coefficient[0]
+        assign(moved, start)
+        s, accepted, scale = 0.0, 0, state.scale[0]
+        current = log_rescaling(rescaling, 0.0) - current_loss(problem, shared, state)
+        current -= _scale_loss(problem, shared, settings, scale)
+        for attempt in range(_STEPS):
+            length = settings.width[0] * (0.6 + 0.8 * rng.random())
+            new = s + math.copysign(length, rng.random() - 0.5)
+            for j in range(len(drift)):
+                moved[j] = start[j] + new * drift[j]
+            if len(drift) or not attempt:
+                predict(problem.cells, moved, room)
+            loss = rows_loss(problem.rows, likelihood, room, scale * math.exp(new))
+            value = log_rescaling(rescaling, new) - new * (pull + new * dot(drift, drift) / 2)
+            value -= loss + _scale_loss(problem, shared, settings, scale * math.exp(new))
+            passed = math.log(rng.random()) < value - current
+            if passed:
+                s, current, shared.loss[0], accepted = new, value, loss, accepted + 1
+            if tuning:
+                settings.width[0] *= math.exp(0.05 * (passed - _ACCEPTANCE))
+        for j in range(len(drift)):
+            start[j] += s * drift[j]
+        rescale(prior, s, state)
+        return accepted / _STEPS
+
+
+@kernel
+def _scale_loss(problem: Problem, shared: Shared, settings: _Settings, scale: float) -> float:
+    given = settings.y, shared.room.inputs, settings.weight, scale, problem.likelihood.constant
+    return float(call(settings.scale_loss, given))

@@ -1,0 +1,106 @@
+"""A sweep is a list of moves, which one compiled loop makes in turn."""
+
+from typing import Any
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Indices
+from cosreg.models.compiled import kernel
+from cosreg.models.compiled.indirect import call_with
+from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.samplers.mcmc.moves.base import Move, Shared
+from cosreg.samplers.mcmc.moves.conjugate import Conjugate
+from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
+from cosreg.samplers.mcmc.moves.groups import Groups
+from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
+from cosreg.samplers.mcmc.moves.latents import Latents
+from cosreg.samplers.mcmc.moves.local_scales import LocalScales, LocalScalesGivenLatents
+from cosreg.samplers.mcmc.moves.loss_scale import LossScale
+from cosreg.samplers.mcmc.moves.scale import MetropolisScale
+from cosreg.samplers.mcmc.moves.smoothness import Smoothness
+from cosreg.samplers.mcmc.moves.variance import Variance
+from cosreg.samplers.mcmc.work import Work
+from cosreg.samplers.target.layout import Layout
+
+
+def gibbs_moves(layout: Layout) -> list[Move]:
+    """The conditionals given the latents, or none if these rows have no latent form."""
+    regression, family = layout.regression, layout.regression.mixture
+    if not family or regression.latent_obstacle() or regression.term_obstacle():
+        return []
+    if len(regression.latent_rows().y) != len(layout.rows.y):
+        return []
+    moves: list[Move] = [Latents(family)]
+    if regression.scale_prior and not family.scale.divides_loss:
+        moves.append(Variance(family.overrelaxation))
+    return [*moves, *conjugate_moves(layout, family.overrelaxation)]
+
+
+def conjugate_moves(layout: Layout, overrelaxation: float = 0.0) -> list[Move]:
+    """Those of the coefficients and their priors, given the sums of a normal regression."""
+    sparse = any(term.sparse for term in layout.terms)
+    return [*([LocalScalesGivenLatents()] if sparse else []), Conjugate(overrelaxation)]
+
+
+def plain_sweep(layout: Layout) -> list[Move]:
+    """A whole sweep that needs no surrogate. The scale goes first, as it forgets the latents."""
+    estimated = layout.regression.scale_prior and layout.regression.family.scale.divides_loss
+    return [*([LossScale()] if estimated else []), *gibbs_moves(layout)]
+
+
+def scale_moves(layout: Layout) -> list[Move]:
+    """Those that need no latents."""
+    if not layout.regression.scale_prior:
+        return []
+    if layout.regression.family.scale.divides_loss:
+        return [LossScale()]
+    return [MetropolisScale(layout) if layout.kernels.has_scale else Variance(0.0)]
+
+
+def extra_moves(layout: Layout, cost: float) -> list[Move]:
+    """Those that cost less than a general sweep's path, and so may join it."""
+    work, grouped = Work(layout), layout.cells.size > layout.cells.dense
+    extras: list[Move] = [Groups()] if grouped and work.groups < cost else []
+    return extras + (gibbs_moves(layout) if work.latent_sweep < cost else [])
+
+
+def general_sweep(layout: Layout) -> list[Move]:
+    """A whole sweep that needs no latents."""
+    moves, levels = scale_moves(layout), layout.cells.size > layout.cells.dense
+    if any(term.sparse for term in layout.terms):
+        moves.append(LocalScales())
+    if levels:
+        moves.append(GroupVariance())
+    if levels and layout.regression.term_obstacle():  # paths that bend are too dear to rely on
+        moves.append(Groups())
+    if layout.prior.bounds[0] < layout.cells.dense:
+        moves.append(Smoothness())
+    return [*moves, Hamiltonian()]
+
+
+@kernel
+def run_sweeps(
+    rng: np.random.Generator,
+    problem: Problem,
+    shared: Shared,
+    state: State,
+    tuning: bool,
+    settings: tuple[Any, ...],
+    addresses: Indices,
+    trace: State,
+    acceptance: Array,
+    sweeps: Indices,
+) -> None:
+    """Fill each draw of `trace`, and each move's `acceptance` for it, after its `sweeps`."""
+    given = rng, problem, shared, state, tuning
+    for draw in range(len(trace.scale)):
+        for _ in range(sweeps[draw]):
+            for move in range(len(addresses)):
+                accepted = call_with(addresses[move], given, settings, move)
+                acceptance[draw, move] += accepted / sweeps[draw]
+        for j in range(len(state.coefficients)):
+            trace.coefficients[draw, j] = state.coefficients[j]
+        for term in range(len(state.smoothness)):
+            for j in range(state.smoothness.shape[1]):
+                trace.smoothness[draw, term, j] = state.smoothness[term, j]
+        trace.scale[draw, 0] = state.scale[0]

@@ -1,0 +1,1 @@
+"""Sampling through PyMC: NUTS, and cosreg's moves as step methods."""

@@ -1,0 +1,105 @@
+"""Timed runs of a user's own PyMC model on one core, by our step methods or by NUTS."""
+
+import importlib.util
+import time
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from cosreg.models.arrays import Draws
+from cosreg.models.errors import InputError, listing
+from cosreg.samplers import gibbs_steps
+from cosreg.samplers.pymc import compatibility
+from cosreg.samplers.runtime.interrupts import interruptible
+from cosreg.samplers.sample import Run, Sample
+
+_REHEARSAL = 100  # tuning draws, enough to reach every kernel that is compiled on first use
+
+
+def check_method(model: pm.Model, method: str) -> None:
+    """Refuse a method that cannot serve this model."""
+    if not model.free_RVs:
+        raise InputError("This PyMC model has no free variables to sample.")
+    if method == "nuts":
+        if discrete := [value.name for value in model.discrete_value_vars]:
+            raise InputError(f'"nuts" cannot sample the discrete variables {listing(discrete)}.')
+    elif method in ("steps", "textbook"):
+        try:
+            steps = gibbs_steps(model, method == "textbook")
+        except InputError as error:
+            raise InputError(f'"{method}" cannot sample this model. {error}') from error
+        if not steps:
+            raise InputError(f'"{method}" takes no variable of this model; it would be "nuts".')
+    else:
+        raise InputError(
+            f'The methods for a PyMC model are "steps", "textbook" and "nuts"; got {method!r}.'
+        )
+
+
+def sample_own(model: pm.Model, method: str, run: Run) -> Sample:
+    """The draws are those of each element of the free variables, labelled as ArviZ would."""
+    seed = run.pymc_seed()
+    with threadpool_limits(1, user_api="blas"), interruptible():
+        if method == "nuts" and importlib.util.find_spec("nutpie"):
+            idata, seconds = _nutpie(model, run, seed)
+        else:
+            if method != "nuts":
+                short = replace(run, draws=2, tune=min(run.tune, _REHEARSAL), chains=1)
+                _pymc(model, method, short, seed)
+            idata, seconds = _pymc(model, method, run, seed)
+    posterior = compatibility.dataset(idata, "posterior")
+    if (posterior.sizes["chain"], posterior.sizes["draw"]) != (run.chains, run.draws):
+        raise KeyboardInterrupt
+    draws: Draws = {}
+    for name in _free_names(model):
+        variable = posterior[name]
+        labels = product(*(map(str, variable[dim].to_numpy()) for dim in variable.dims[2:]))
+        values = variable.to_numpy().astype(float).reshape(run.chains, run.draws, -1)
+        for index, label in enumerate(labels):
+            element = f"{name}[{', '.join(label)}]" if label else name
+            draws[f"{element} ({index})" if element in draws else element] = values[..., index]
+    return Sample(draws, seconds)
+
+
+def _free_names(model: pm.Model) -> list[str]:
+    return [variable.name for variable in model.free_RVs]
+
+
+def _nutpie(model: pm.Model, run: Run, seed: int) -> tuple[Any, float]:
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model, var_names=_free_names(model))
+    options = {"cores": 1, "seed": seed, "progress_bar": False, "save_warmup": False}
+    nutpie.sample(compiled, draws=2, tune=2, chains=1, **options)  # its starts compile lazily
+    began = time.process_time()
+    idata = nutpie.sample(
+        compiled, draws=run.draws, tune=max(run.tune, 1), chains=run.chains, **options
+    )
+    return idata, time.process_time() - began
+
+
+def _pymc(model: pm.Model, method: str, run: Run, seed: int) -> tuple[Any, float]:
+    """PyTensor compiles during the first draw, so it is given the time of later chains' first."""
+    times: list[float] = []
+    idata = pm.sample(
+        run.draws,
+        tune=run.tune,
+        chains=run.chains,
+        cores=1,
+        step=None if method == "nuts" else gibbs_steps(model, method == "textbook"),
+        nuts_sampler="pymc",
+        random_seed=seed,
+        progressbar=False,
+        quiet=True,
+        var_names=_free_names(model),
+        compute_convergence_checks=False,
+        callback=lambda **_: times.append(time.process_time()),
+        model=model,
+    )
+    gaps, length = np.diff(times), run.tune + run.draws
+    like_first = gaps[length - 1 :: length] if len(times) > length else gaps
+    return idata, float(gaps.sum() + like_first.mean()) if gaps.size else np.nan

@@ -1,0 +1,168 @@
+"""The general update as a step method, for any likelihood that PyTensor can differentiate."""
+
+import ctypes
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from cosreg.models.arrays import Array, Draws
+from cosreg.samplers.kernels.problem import BLOCK, Cells, Likelihood, Rows
+from cosreg.samplers.kernels.sums import Sums, new_sums
+from cosreg.samplers.mcmc.chain import Chain
+from cosreg.samplers.mcmc.moves.base import Move
+from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
+from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
+from cosreg.samplers.mcmc.moves.smoothness import Smoothness
+from cosreg.samplers.mcmc.starts import dispersed_smoothness
+from cosreg.samplers.pymc.steps.density import Density
+from cosreg.samplers.pymc.steps.point import Step
+from cosreg.samplers.pymc.steps.quadratic import Quadratic, coefficient_posterior, fit_quadratic
+from cosreg.samplers.target.layout import Arrays
+from cosreg.samplers.target.surrogate import prior_sd
+
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
+_LAST_CLIMB = 32  # tuning draws, while the other variables are still far from where they belong
+_ACCEPTANCE = 0.4
+
+
+@dataclass(frozen=True)
+class _Outside(Arrays):
+    """A posterior with no rows, whose loss comes from a function."""
+
+    function: Any
+
+    def likelihood(self) -> Likelihood:
+        return Likelihood(
+            0, 0, 0.0, 0.0, False, ctypes.cast(self.function, ctypes.c_void_p).value or 0
+        )
+
+
+class GeneralStep(Step):
+    """The smoothness and all coefficients, given the variables that other steps own."""
+
+    adapter: Density
+    _quadratic: Quadratic
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in ("_chain", "_started_with")}
+
+    def start(self, point: Draws, disperse: bool) -> Draws:
+        density, none = self.adapter, np.zeros(0)
+        density.restart(point)
+        shape, index = (0, 0, BLOCK), none.astype(np.intp)
+        columns, levels, series = np.zeros(shape), np.zeros(shape, np.intp), np.zeros(1, np.intp)
+        cells = Cells(columns, levels, series, none > 0, density.dense, density.size)
+        arrays = _Outside(
+            cells, Rows(none, none, none[None], index), density.prior, _CALLBACK(self._call)
+        )
+        state = arrays.new_state()
+        self._given, state.coefficients[:], logs = density.read(point)
+        if disperse:
+            logs = dispersed_smoothness(self.rng, density.prior)[density.smoothness]
+        state.smoothness[density.smoothness] = logs
+        moves: list[Move] = [GroupVariance()] if density.level_variance else []
+        moves += [Smoothness()] if density.prior.bounds[0] < density.dense else []
+        self._chain = Chain(arrays, self.rng, state, [*moves, Hamiltonian()])
+        self._error: BaseException | None = None
+        self._seen: list[Array] = []
+        self._widths, self._sums = dict.fromkeys(density.above, 0.5), new_sums(cells)
+        top = self._climb(15)
+        return density.write(self._given, top, logs) if disperse else point
+
+    def advance(self, point: Draws) -> Draws:
+        density, chain, state = self.adapter, self._chain, self._chain.state
+        self._given, state.coefficients[:], logs = density.read(point)
+        state.smoothness[density.smoothness] = logs
+        with np.errstate(all="ignore"):
+            if self.tuning:
+                self._tune()
+            self._sums = self._quadratic.sums(density, self._given)
+            for name in density.above:
+                self._move_above(name)
+            chain.reshape(self._sums)
+            chain.advance(1, 1, self.tuning)
+        if self._error:
+            raise self._error
+        return density.write(self._given, state.coefficients, state.smoothness[density.smoothness])
+
+    def _call(self, coefficients: int, gradient: int) -> float:
+        try:
+            vector = ctypes.c_double * self.adapter.size
+            c, room = map(np.frombuffer, map(vector.from_address, (coefficients, gradient)))
+            loss, room[:] = self.adapter.loss(self._given, c)
+        except BaseException as error:  # Ctrl-C too, which cannot pass through compiled code
+            self._error, loss = error, np.inf
+        return loss
+
+    def _sd(self) -> Array:
+        return prior_sd(self._chain.layout, self._chain.state)
+
+    def _tune(self) -> None:
+        """Fit the surrogate again each time that the number of draws has doubled."""
+        given, c = self._given, self._chain.state.coefficients
+        self._seen.append(given.stretch * (given.mean + given.sd * c))
+        count = len(self._seen)
+        if count < 2 or count & (count - 1):
+            return
+        if count <= _LAST_CLIMB:
+            c[:] = self._climb(3)
+            return
+        centre = (np.mean(self._seen[count // 2 :], axis=0) / given.stretch - given.mean) / given.sd
+        spread = coefficient_posterior(self._quadratic.sums(self.adapter, given), self._sd())
+        self._quadratic = fit_quadratic(
+            self.rng, self.adapter, given, self.adapter.design(given), centre, spread
+        )
+
+    @np.errstate(all="ignore")
+    def _climb(self, steps: int) -> Array:
+        """Damped Newton steps, which leave a surrogate. Gives a random point near the top."""
+        density, given, sd = self.adapter, self._given, self._sd()
+        design, c = density.design(given), self._chain.state.coefficients.copy()
+
+        def height(c: Array) -> float:
+            return -density.loss(given, c)[0] - float(np.sum((c / sd) ** 2)) / 2
+
+        gaussian, current = coefficient_posterior(self._sums, sd), height(c)
+        for _ in range(steps):
+            self._quadratic = fit_quadratic(self.rng, density, given, design, c, gaussian)
+            self._sums = self._quadratic.sums(density, given)
+            gaussian = coefficient_posterior(self._sums, sd)
+            for share in 0.3 ** np.arange(15):
+                if (new := height(trial := c + share * (gaussian.mean - c))) > current:
+                    c, current = trial, new
+                    break
+        near = c + gaussian.deviations(self.rng, ())
+        return near if height(near) > current - 5 * len(c) else c
+
+    def _move_above(self, name: str) -> None:
+        """A random walk for a variable of the prior, with the whitened coefficients held.
+
+        NUTS moves it too, but given the coefficients, which can pin it.
+        """
+        density, point = self.adapter, self._given.point
+        c, sd = self._chain.state.coefficients, self._sd()
+        step = self._widths[name] * self.rng.choice([-1, 1]) * self.rng.uniform(0.5, 1.5)
+        given = density.read({**point, name: np.asarray(point[name] + step)})[0]
+        sums: Sums = self._quadratic.sums(density, given)
+        try:
+            old, new = coefficient_posterior(self._sums, sd), coefficient_posterior(sums, sd)
+        except np.linalg.LinAlgError:
+            return
+        dense, levels = np.split(c - old.mean, [density.dense])
+        white = solve_triangular(
+            old.inverse, dense / sd[: density.dense], trans=1, lower=True, check_finite=False
+        )
+        widening = np.sqrt(new.level_variance / old.level_variance)
+        levels = (levels + old.level_slope @ dense) * widening
+        dense = white @ new.root
+        moved = new.mean + np.concatenate([dense, levels - new.level_slope @ dense])
+        ratio = density.loss(self._given, c)[0] - density.loss(given, moved)[0]
+        squares = np.sum((c / sd) ** 2 - (moved / sd) ** 2)
+        ratio += (squares + old.log_determinant - new.log_determinant) / 2
+        accepted = bool(np.log(self.rng.random()) < ratio)
+        if accepted:
+            self._given, self._sums, c[:] = given, sums, moved
+        if self.tuning:
+            self._widths[name] *= np.exp(0.1 * (accepted - _ACCEPTANCE))

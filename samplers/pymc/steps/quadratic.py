@@ -1,0 +1,102 @@
+"""The surrogate for a loss that other variables keep changing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from cosreg.models.arrays import Array
+from cosreg.samplers.kernels.sums import Sums
+from cosreg.samplers.pymc.steps.columns import Levels
+from cosreg.samplers.pymc.steps.density import Density, Given
+from cosreg.samplers.target.quadratic import convex, regress_slopes
+from cosreg.samplers.target.surrogate import no_sums
+from cosreg.samplers.variational.coefficients import CoefficientFactor
+
+_NODES = ndtri((np.arange(4, 8) + 0.5) / 8)  # with their negatives, eight equal parts of a normal
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The loss near `centre`, for the other variables' values at which it was fitted."""
+
+    given: Given
+    gram: Array
+    diagonal: Array
+    centre: Array
+    gradient: Array
+    """At the centre: smoothed, and then plain."""
+    plain: Array
+    probe: Array
+    bend: float
+    """The change in the slope along the probe."""
+
+    def sums(self, density: Density, given: Given) -> Sums:
+        """The surrogate for other values. The slope at the centre and the bend show what changed.
+
+        It depends on no current coefficient, so moves under it stay exact.
+        """
+        then, dense = self.given, density.dense
+        ratio = given.stretch * given.sd / (then.stretch * then.sd)
+        seen = then.stretch * (then.mean + then.sd * self.centre)
+        centre = (seen / given.stretch - given.mean) / given.sd
+        gradient = self.gradient * ratio
+        factor = 1.0
+        if density.varies:
+            plain, probe = density.loss(given, centre)[1], self.probe / ratio
+            bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)
+            if 0 < bend < np.inf and 0 < self.bend < np.inf:
+                factor = bend / self.bend
+                gradient = plain + factor * (gradient - self.plain * ratio)
+        gram = factor * self.gram * np.outer(ratio, ratio[:dense])
+        diagonal = factor * self.diagonal * ratio[dense:] ** 2
+        moment = gram @ centre[:dense] - gradient
+        moment[:dense] += centre[dense:] @ gram[dense:]
+        moment[dense:] += diagonal * centre[dense:]
+        return no_sums()._replace(gram=gram, diagonal=diagonal, moment=moment)
+
+
+def coefficient_posterior(sums: Sums, sd: Array) -> CoefficientFactor:
+    return CoefficientFactor(sums, 1.0, -2 * np.log(sd), np.zeros(len(sd)))
+
+
+def fit_quadratic(
+    rng: np.random.Generator,
+    density: Density,
+    given: Given,
+    design: tuple[Array, Levels | None],
+    centre: Array,
+    spread: CoefficientFactor,
+) -> Quadratic:
+    """X'WX, with each predictor's slope and curvature averaged over its normal under `spread`."""
+    (columns, levels), count = design, density.size - density.dense
+    free, variance = columns, np.zeros(len(columns))
+    if levels:
+        free = columns - levels.multiplier[:, None] * spread.level_slope[levels.level]
+        variance = levels.multiplier**2 * spread.level_variance[levels.level]
+    sd = np.sqrt(variance + np.sum((free @ spread.root.T) ** 2, axis=1)) + 1e-150
+    for _ in range(20):  # a wide spread may reach beyond where the density is finite
+        # Signs at random single out the diagonal, where a density couples a predictor's elements.
+        shifts = np.outer(_NODES, sd) * rng.choice([-1, 1], (len(_NODES), len(sd)))
+        shifts = np.concatenate([shifts, -shifts])
+        slopes = np.array([density.slopes(given, centre, shift) for shift in shifts])
+        if (np.abs(slopes * sd) < 1e6).all():
+            break
+        sd = sd / 4
+    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    masses = np.full(len(shifts), 1 / len(shifts))
+    fit = regress_slopes(zip(masses, shifts[:, None], slopes[:, None], strict=True))
+    slope, weight = fit.slope[0], convex(fit.curvature)[0, 0]
+
+    gram, gradient = np.zeros((density.size, density.dense)), np.zeros(density.size)
+    gram[: density.dense], diagonal = columns.T @ (weight[:, None] * columns), np.zeros(count)
+    gradient[: density.dense] = slope @ columns
+    if levels:
+        np.add.at(
+            gram[density.dense :], levels.level, (weight * levels.multiplier)[:, None] * columns
+        )
+        diagonal += np.bincount(levels.level, weight * levels.multiplier**2, count)
+        gradient[density.dense :] = np.bincount(levels.level, slope * levels.multiplier, count)
+    plain, probe = density.loss(given, centre)[1], 2 * spread.deviations(rng, ())
+    bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)
+    return Quadratic(given, gram, diagonal, centre, gradient, plain, probe, bend)

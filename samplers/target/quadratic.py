@@ -1,0 +1,219 @@
+"""The one quadratic fit to a loss, for the surrogate, variational Bayes, steps and the sandwich.
+
+Each row's slope is regressed on its predictors, over points that are spread as the posterior is.
+For normal points the result is the loss's mean slope and curvature, by Stein's identity.
+
+With K predictors and n rows, `eta` is K by n and leaves out the offsets, and `covariance` is n by
+K by K. Slopes and curvatures are those of the loss, and carry the rows' weights.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Indices
+from cosreg.models.likelihood.supports import Real
+from cosreg.samplers.kernels.passes import predict_cells
+from cosreg.samplers.kernels.problem import BLOCK, Cells
+from cosreg.samplers.kernels.sums import SPARE_ROWS, Sums, fill_basis, new_sums, sum_rows_given
+from cosreg.samplers.target.layout import Layout
+
+_MANY_NODES, _FEW_NODES = (np.polynomial.hermite_e.hermegauss(count) for count in (9, 3))
+_NARROW = 0.25  # an sd on a link's scale, below which the few nodes err by millionths
+_MOST_CURVATURE = 10.0  # of a censored row, over Fisher's information
+_SIMULATED = 64  # responses for each row
+_CACHED = 40_000  # numbers
+_LEAST_SD = 1e-5  # of a predictor's unit; any less, and the slopes' differences are rounding
+
+
+class RowFit(NamedTuple):
+    slope: Array
+    """K by n, at the points' mean."""
+    curvature: Array
+    """K by K by n."""
+
+    def weighted(self, eta: Array) -> Array:
+        """Wz, for the regression with the precision W that has this slope at eta."""
+        return np.asarray(np.einsum("kli,li->ki", self.curvature, eta) - self.slope)
+
+
+def regress_slopes(points: Iterable[tuple[float, Array, Array]]) -> RowFit:
+    """From each point's mass, its distance from the points' mean, and the slopes there."""
+    slope: Any = 0.0
+    cross: Any = 0.0
+    square: Any = 0.0
+    for mass, away, found in points:
+        slope += mass * found
+        cross += (mass * away)[:, None] * found
+        square += (mass * away)[:, None] * away
+    if len(slope) == 1:
+        return RowFit(slope, cross / (square + 1e-300))
+    curvature = np.linalg.solve(square.transpose(2, 0, 1), cross.transpose(2, 0, 1)).T
+    return RowFit(slope, (curvature + curvature.transpose(1, 0, 2)) / 2)
+
+
+def convex(curvature: Array) -> Array:
+    """Outlying rows curve the wrong way. That part is left out, and the rest scaled to make up."""
+    totals = np.einsum("kki->k", curvature)
+    if len(curvature) == 1:
+        kept = np.maximum(curvature, 0)
+    else:
+        sizes = np.sqrt(np.abs(np.einsum("kki->ki", curvature)).mean(axis=1) + 1e-300)
+        sizes[1:] = sizes[1:].clip(1e-4)  # these have no units, and a perfect fit leaves them flat
+        values, vectors = np.linalg.eigh(np.nan_to_num(curvature.T) / sizes / sizes[:, None])
+        vectors *= sizes[:, None]
+        kept = ((vectors * np.maximum(values, 0)[:, None]) @ vectors.transpose(0, 2, 1)).T
+    shares = np.sqrt(np.maximum(totals / (np.einsum("kki->k", kept) + 1e-300), 0.5))
+    return np.asarray(kept * np.outer(shares, shares)[..., None])
+
+
+def normal_points(layout: Layout, covariance: Array) -> Iterator[tuple[float, Array]]:
+    """Masses and distances: Gauss-Hermite nodes, or 2K points where those would be too dear."""
+    count = covariance.shape[-1]
+    least = (_LEAST_SD * np.r_[layout.regression.unit, np.ones(count - 1)]) ** 2
+    if count == 1:
+        root = np.sqrt(covariance.T + least[0])
+    else:
+        # Cholesky's steps for all rows at once; LAPACK is slow on so many tiny matrices.
+        root = np.ascontiguousarray((covariance + np.eye(count) * (1e-9 * covariance + least)).T)
+        for k in range(count):
+            root[k, :k] = 0
+            root[k] /= np.sqrt(root[k, k])
+            root[k + 1 :] -= root[k, k + 1 :, None] * root[k]
+    if count == 1 and not layout.regression.marks:
+        narrow = layout.regression.family.support.discrete and root.max() < _NARROW
+        nodes, masses = _FEW_NODES if narrow else _MANY_NODES
+        return ((mass / masses.sum(), z * root[0]) for z, mass in zip(nodes, masses, strict=True))
+    return ((0.5 / count, side * np.sqrt(count) * away) for away in root for side in (-1, 1))
+
+
+def row_slopes(layout: Layout, eta: Array, scale: float) -> Array:
+    return layout.slopes(layout.rows.y, layout.inputs(eta), layout.rows.weight, scale)
+
+
+def fit_rows(layout: Layout, eta: Array, covariance: Array, scale: float) -> RowFit:
+    """Over a normal for each row's predictors."""
+    rows, mixture = layout.rows, layout.regression.mixture
+    if mixture and mixture.kinked:  # a few points would miss the kink
+        sd = np.sqrt(covariance[:, 0, 0]) + 1e-300
+        slope, curvature = mixture.smoothed_derivatives(rows.y, rows.offset + eta[0], sd)
+        weight = rows.weight / scale
+        return RowFit((weight * slope)[None], (weight * curvature)[None, None])
+    points = [
+        (mass, away, row_slopes(layout, eta + away, scale))
+        for mass, away in normal_points(layout, covariance)
+    ]
+    if not takes_information(layout):
+        slope, curvature = regress_slopes(points)
+        return RowFit(slope, convex(curvature))
+    information = fisher_information(layout, eta, scale)
+    if (sides := layout.regression.censored) is not None and sides.any():
+        at = np.flatnonzero(sides[layout.origin])
+        secant = regress_slopes((mass, away[:, at], found[:, at]) for mass, away, found in points)
+        curvature = convex(secant.curvature)
+        # A wide normal for the log spread reaches slopes that are steeper by many orders.
+        excess = np.einsum("kki->ki", curvature) / np.einsum("kki->ki", information)[:, at]
+        information[..., at] = curvature / np.maximum(excess.max(axis=0) / _MOST_CURVATURE, 1)
+    return RowFit(np.sum([mass * found for mass, _, found in points], axis=0), information)
+
+
+def takes_information(layout: Layout) -> bool:
+    """Whether Fisher's information stands for a row's own curvature, which is often indefinite."""
+    regression, family = layout.regression, layout.regression.family
+    if regression.mixture or not isinstance(family.support, Real):  # whose quantiles are cheap
+        return False
+    return len(regression.predictors) > 1 or family.scale.power > 0
+
+
+def fisher_information(layout: Layout, eta: Array, scale: float) -> Array:
+    """E[s s'] over the response, for the slopes s of a row that is not censored."""
+    inputs, family = layout.inputs(eta), layout.regression.family
+    at = dict(zip(layout.input_names, inputs, strict=True))
+    for mark in layout.regression.marks:
+        at[mark].fill(0)
+    total, ones = np.zeros((len(eta), *eta.shape)), np.ones(eta.shape[1])
+    if isinstance(family.support, Real):
+        levels, masses = family.quadrature()
+        responses = family.ppf(cast(float, levels[:, None]), at | {"scale": scale})
+    else:  # a few quantiles would miss the steps
+        masses, size = np.full(_SIMULATED, 1 / _SIMULATED), (_SIMULATED, len(ones))
+        responses = 1.0 * family.simulate(np.random.default_rng(0), at | {"scale": scale}, size)
+    for y, mass in zip(responses, masses, strict=True):
+        slope = layout.slopes(y, inputs, ones, scale)
+        total += mass * slope * slope[:, None]
+    return total * layout.rows.weight
+
+
+def cell_predictors(layout: Layout, coefficients: Array) -> Array:
+    """By predictor and cell, without the offsets."""
+    cells = layout.cells
+    fitted = np.empty((len(layout.regression.predictors), len(cells.columns) * BLOCK))
+    for k, values in enumerate(fitted):
+        predict_cells(cells, coefficients * (cells.predictor == k), values)
+    return fitted
+
+
+class Chunk(NamedTuple):
+    """Some consecutive cells, which are the last axis of each array."""
+
+    basis: Array
+    """The stored columns and the series."""
+    levels: Indices
+    multipliers: Array
+
+
+def chunks(cells: Cells, height: int) -> Iterator[Chunk]:
+    """Small enough that `height` values for each cell stay in the cache."""
+    width, terms = cells.series[-1], cells.levels.shape[1]
+    step = max(_CACHED // (BLOCK * max(height, 1)), 1)
+    room = np.zeros((step, width + SPARE_ROWS, BLOCK))
+    for start in range(0, len(cells.columns), step):
+        columns = basis = cells.columns[start : start + step]
+        if len(cells.cosine):
+            basis = room[: len(columns)]
+            for block, filled in enumerate(basis, start):
+                fill_basis(cells, block, filled)
+        multipliers = columns[:, columns.shape[1] - terms :]
+        levels = cells.levels[start : start + step]
+        yield Chunk(_by_cell(basis[:, :width]), _by_cell(levels), _by_cell(multipliers))
+
+
+def _by_cell(blocks: Any) -> Any:
+    return blocks.swapaxes(0, 1).reshape(blocks.shape[1], len(blocks) * BLOCK)
+
+
+def row_covariance(layout: Layout, deviations: Array) -> Array:
+    """Of each row's predictors, if the coefficients' covariance is deviations' deviations."""
+    cells, count, found = layout.cells, len(layout.regression.predictors), []
+    masks = [cells.predictor == k for k in range(count)]
+    columns = [np.flatnonzero(mask[: cells.series[-1]]) for mask in masks]
+    parts = [deviations[:, index] for index in columns]
+    for basis, levels, multipliers in chunks(cells, count * len(deviations)):
+        fitted = np.empty((count, len(deviations), basis.shape[1]))
+        for values, mask, index, part in zip(fitted, masks, columns, parts, strict=True):
+            np.matmul(part, basis[index], out=values)
+            for level, multiplier in zip(levels, multipliers, strict=True):
+                values += (multiplier * mask[level]) * deviations[:, level]
+        found.append(np.einsum("kdi,ldi->ikl", fitted, fitted))
+    return np.asarray(np.concatenate(found)[layout.rows.cell])
+
+
+def sum_quadratic(layout: Layout, precision: Array, weighted: Array, sums: Sums) -> None:
+    """Fill X'WX and X'Wz. Each pair of predictors takes its block from the sums for its own W."""
+    cells, rows = layout.cells, layout.rows
+    sum_rows_given(cells, rows, precision[0, 0], weighted[0], sums)
+    if len(weighted) == 1:
+        return
+    part, levels = new_sums(cells), cells.predictor[cells.dense :]
+    for k in range(1, len(weighted)):
+        for other in range(k + 1):
+            sum_rows_given(cells, rows, precision[k, other], weighted[k], part)
+            for whole, found, ends in (
+                (sums.gram, part.gram, (cells.predictor[:, None], cells.predictor[: cells.dense])),
+                (sums.coupling, part.coupling, (levels[:, None], levels[cells.ancestors])),
+            ):
+                block = (np.maximum(*ends) == k) & (np.minimum(*ends) == other)
+                whole[block] = found[block]
+        sums.moment[cells.predictor == k] = part.moment[cells.predictor == k]
+        sums.diagonal[levels == k] = part.diagonal[levels == k]

@@ -1,0 +1,85 @@
+"""With select=True each linear term has a variance of its own. Samplers see it as an ordinary term,
+which every method can fit, and its draws are then put back into beta.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.data.covariates import Covariates
+from cosreg.models.priors import SELECTED_TAU2, StandardisedBeta
+from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Term
+from cosreg.samplers.sample import Sample
+
+_SHIFT = "linear: shift"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Linear(Term):
+    inputs: tuple[str, ...]
+
+    @property
+    def orders(self) -> Array:
+        return np.zeros(len(self.inputs))
+
+    @property
+    def coordinates(self) -> list[str]:
+        return list(self.inputs)
+
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        return np.column_stack([inputs[name] for name in self.inputs])
+
+
+def _free(regression: Regression) -> list[int]:
+    taken = {j for term in regression.beta_prior.selected for j in term.columns}
+    return [j for j in range(len(regression.labels)) if j not in taken]
+
+
+def as_terms(regression: Regression) -> Regression:
+    """The same posterior, in the standardised coefficients."""
+    prior, covariates = regression.beta_prior, regression.covariates
+    if not prior.selected:
+        return regression
+    columns, free = covariates.linear @ prior.root, _free(regression)
+    inputs, terms = dict(covariates.inputs), []
+    for term in prior.selected:
+        own = {f"linear: {regression.labels[j]}": columns[:, j] for j in term.columns}
+        inputs |= own
+        given: dict[str, Any] = {"name": term.name, "label": term.name, "input": next(iter(own))}
+        terms.append(_Linear(**given, tau2=SELECTED_TAU2, gamma_rate=None, inputs=tuple(own)))
+    first, *others = regression.predictors
+    inputs[_SHIFT] = covariates.linear[:, first.span] @ prior.shift[first.span]
+    labels = tuple(first.labels[j] for j in free if j < len(first.labels))
+    removed = len(first.labels) - len(labels)
+    first = replace(
+        first, labels=labels, terms=(*first.terms, *terms), offsets=(*first.offsets, _SHIFT)
+    )
+    # The other predictors keep their own columns, shifts and roots.
+    linear, shift, root = columns[:, free], np.zeros(len(free)), np.eye(len(free))
+    rest, later = slice(len(labels), None), slice(len(labels) + removed, None)
+    linear[:, rest], shift[rest] = covariates.linear[:, later], prior.shift[later]
+    root[rest, rest] = prior.root[later, later]
+    return replace(
+        regression,
+        covariates=Covariates(linear, inputs),
+        predictors=(first, *(replace(other, first=other.first - removed) for other in others)),
+        beta_prior=StandardisedBeta(shift, root, prior.mean[free], prior.scaled),
+    )
+
+
+def as_beta(regression: Regression, sample: Sample) -> Sample:
+    """The sample of `as_terms(regression)`, in the regression's own variables."""
+    prior, draws = regression.beta_prior, sample.draws
+    if not prior.selected:
+        return sample
+    b, count = np.zeros((*sample.shape, len(prior.mean))), len(regression.predictors[0].labels)
+    b[..., _free(regression)] = draws["beta"]
+    for term in prior.selected:
+        b[..., term.columns] = draws[f"{_Linear.symbol}_{term.name}"]
+    beta = np.concatenate([prior.to_beta(b)[..., :count], b[..., count:]], axis=-1)
+    return replace(
+        sample, draws={name: draws[name] for name in regression.variables} | {"beta": beta}
+    )

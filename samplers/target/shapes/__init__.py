@@ -1,0 +1,1 @@
+"""What the sampler needs of shapes: their map to coefficients, a metric and a start."""

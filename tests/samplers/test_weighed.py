@@ -1,0 +1,124 @@
+"""Chains on a stand-in for the rows, against the general update, which is tested against NUTS."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import assert_same_distribution, fit, posterior_of, quantities
+
+import cosreg
+from cosreg.diagnostics import cross_validate
+from cosreg.samplers.mcmc import method, weighed
+from cosreg.samplers.mcmc.ensemble import Ensemble
+
+
+def table(rows=1200):
+    rng = np.random.default_rng(5)
+    x, g = rng.random(rows), rng.integers(6, size=rows)
+    f, rare = np.sin(5 * x) + 0.2 * g, np.arange(rows) < 100
+    y = f + 0.5 * rng.normal(size=rows)
+    return pd.DataFrame(
+        {
+            "x": x,
+            "g": g,
+            "y": y,
+            "low": np.minimum(y, 1.2),
+            "side": np.where(y > 1.2, "right", "none"),
+            "event": rng.random(rows) < 1 / (1 + np.exp(-f)),
+            "wide": rng.negative_binomial(2, 2 / (2 + np.exp(f))),
+            "rare": rare,
+            "few": np.where(rare, np.arange(rows) < 8, rng.poisson(1, rows)),
+            "none": np.where(rare, 0, rng.poisson(1, rows)),
+        }
+    )
+
+
+SMOOTH = "s(x, basis=6)"
+CASES = {
+    "logit": (f"event ~ {SMOOTH}", {"family": "logit"}),
+    "groups and a scale": (f"wide ~ {SMOOTH} + (1 | g)", {"family": "negative_binomial"}),
+    "student": (f"y ~ {SMOOTH} + g", {"family": "student"}),
+    "censored": (f"low ~ {SMOOTH} + g", {"family": "gaussian", "censored": "side"}),
+    "spread": (f"y ~ {SMOOTH} + g", {"family": "gaussian", "spread": "x"}),
+}
+
+
+def moves(result):
+    return " ".join(posterior_of(result).sample.notes["moves"])
+
+
+def by_general_update(model, monkeypatch, **options):
+    with monkeypatch.context() as patch:
+        patch.setattr(method, "start_chains", Ensemble.start)
+        return quantities(fit(model, **options))
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
+def test_weighed_draws_agree_with_the_general_update(case, monkeypatch):
+    formula, options = CASES[case]
+    model = cosreg.Model(formula, table(), **options)
+    result = fit(model, draws=1500)
+    assert "weighed by the rows" in str(result)
+    assert_same_distribution(quantities(result), by_general_update(model, monkeypatch, draws=1500))
+
+
+def test_the_weights_give_a_rare_level_its_skew(monkeypatch):
+    """Its rate has a gamma posterior, whose shape is its 8 events. The stand-in's is log-normal."""
+    from scipy.stats import gamma
+
+    def gap():
+        model = cosreg.Model("few ~ rare", table(), family="poisson")
+        beta = posterior_of(fit(model, draws=10_000)).draws["beta"]
+        return np.mean(100 * np.exp(beta.sum(axis=1)) < gamma(8).median()) - 0.5
+
+    assert abs(gap()) < 0.01
+    monkeypatch.setattr(weighed, "resample", lambda rng, weights: np.arange(len(weights)))
+    assert abs(gap()) > 0.015
+
+
+@pytest.mark.filterwarnings("ignore:The outcome never varies")
+@pytest.mark.parametrize(("formula", "rows"), [("few ~ rare", 300), ("none ~ rare", 1200)])
+def test_few_rows_or_a_level_without_events_take_the_general_update(formula, rows):
+    result = fit(cosreg.Model(formula, table(rows), family="poisson"), draws=200)
+    assert moves(result) == "Hamiltonian paths"
+
+
+@pytest.mark.parametrize("factor", [0.3, np.nan])
+def test_a_stand_in_that_proves_poor_gives_way_to_the_general_update(factor, monkeypatch):
+    def spoilt(layout, rngs):
+        ensemble = weighed.start_chains(layout, rngs)
+        for values in ensemble.stand_in.sums.gram, ensemble.stand_in.sums.moment:
+            values *= factor
+        return ensemble
+
+    monkeypatch.setattr(method, "start_chains", spoilt)
+    result = fit(cosreg.Model(f"event ~ {SMOOTH}", table(), family="logit"), draws=200)
+    assert moves(result) == "Hamiltonian paths"
+
+
+def test_with_even_weights_only_some_draws_visit_the_rows():
+    result = fit(cosreg.Model("event ~ x", table(30_000), family="logit"))
+    assert "checked by the rows" in moves(result)
+    assert posterior_of(result).sample.notes["weights"] < 0.027
+
+
+def test_the_draws_depend_on_the_seed_and_not_on_the_cores():
+    model = cosreg.Model(CASES["student"][0], table(), family="student")
+    one, two, other = (
+        posterior_of(fit(model, draws=200, cores=cores, seed=seed)).draws["beta"]
+        for cores, seed in [(1, 1), (2, 1), (1, 2)]
+    )
+    assert (one == two).all()
+    assert (one != other).all()
+
+
+def test_an_executor_gives_the_same_draws():
+    model = cosreg.Model(CASES["student"][0], table(), family="student")
+    options = {"folds": 2, "method": "gibbs", "draws": 300, "chains": 2, "seed": 1}
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
+        warnings.simplefilter("ignore", cosreg.CosregWarning)
+        here, there = (cross_validate(model, executor=e, **options) for e in (None, pool))
+    pd.testing.assert_frame_equal(here.rows, there.rows)
