@@ -16,7 +16,7 @@ from shared import read, show
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.models.data.aliases import column_names
+from cosreg.models.formula.aliases import column_names
 
 FRESH = {
     "MASS/Boston": "medv ~ s(lstat) + s(rm) + ptratio",

@@ -24,9 +24,10 @@ from threadpoolctl import threadpool_limits
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.diagnostics.convergence import convergence_of
+from cosreg.diagnostics.problems.convergence import convergence_of
 from cosreg.samplers.mixing import array_statistics
 from cosreg.samplers.monitored import monitored
+from cosreg.samplers.posterior import posterior_of
 
 Rows = Iterator[dict[str, object]]
 RUN = {"seed": 101, "cores": 1, "progressbar": False}
@@ -117,7 +118,7 @@ def hard() -> Rows:
     for case, terms, options, y in cases:
         with warnings.catch_warnings(record=True, action="always") as caught:
             fit = cosreg.Model(f"y ~ {terms}", {"x": x, "g": g, "y": y}, **options).fit(**RUN)
-        found = convergence_of(fit._posterior)
+        found = convergence_of(posterior_of(fit))
         figures = {"r_hat": found["r_hat"].max(), "ess": found["ess_bulk"].min()}
         yield {"case": case, **options, **figures, "warnings": len(caught)}
 
@@ -133,7 +134,7 @@ def nuts() -> Rows:
     ]
     for options, y in cases:
         model = cosreg.Model("y ~ s(x, basis=8) + (1 | g)", {"x": x, "g": g, "y": y}, **options)
-        fits = [model.fit(method, chains=2, **RUN)._posterior for method in ("gibbs", "nuts")]
+        fits = [posterior_of(model.fit(method, chains=2, **RUN)) for method in ("gibbs", "nuts")]
         ours, theirs = (monitored(fit.regression, fit.sample.draws) for fit in fits)
         gaps = [
             _gap(ours[name] < cut, theirs[name] < cut)

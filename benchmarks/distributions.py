@@ -20,7 +20,9 @@ from threadpoolctl import threadpool_limits
 
 import cosreg
 from cosreg.samplers.methods import run_method
+from cosreg.samplers.posterior import posterior_of
 from cosreg.samplers.sample import Run
+from cosreg.samplers.specification import specification_of
 
 LEVELS = np.array([0.03, 0.1, 0.5, 0.9, 0.97])
 CASES = {"dbbmi": ("bmi", "age", 2.00308, 0.34633), "gagurine": ("GAG", "Age", 2.54338, 0.68921)}
@@ -40,7 +42,7 @@ def real() -> None:
         for k in range(5):
             held = data[data.index % 5 == k]
             fit = model(name, data[data.index % 5 != k]).fit(seed=k, **RUN)
-            posterior, logs = fit._posterior, np.log(held[y].to_numpy())
+            posterior, logs = posterior_of(fit), np.log(held[y].to_numpy())
             density = (
                 posterior.log_predictive(posterior.rows(held), logs, np.ones(len(held)), {}) - logs
             )
@@ -124,9 +126,9 @@ def ranks(count: int = 100) -> None:
     rng, results = np.random.default_rng(19), []
     data = {"x": rng.random(60), "y": rng.normal(size=60)}
     for family in "gaussian", "student", "shash":
-        base = cosreg.Model(
-            "y ~ x", data, family=family, spread="x", censored=["none"] * 60
-        )._specification.regression
+        base = specification_of(
+            cosreg.Model("y ~ x", data, family=family, spread="x", censored=["none"] * 60)
+        ).regression
         prior = replace(base.beta_prior, root=0.1 * base.beta_prior.root)
         base, found = replace(base, beta_prior=prior), []
         for seed in range(count):

@@ -16,9 +16,12 @@ from shared import show
 
 import cosreg
 from cosreg.models.families import FAMILIES as KINDS
-from cosreg.samplers.gibbs.driver import Driver
-from cosreg.samplers.gibbs.ensemble import Ensemble
-from cosreg.samplers.layout import lay_out
+from cosreg.models.likelihood.supports import Ranks
+from cosreg.models.regression import Regression
+from cosreg.samplers.mcmc.driver import Driver
+from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
 
 REPLICATES, ROWS = 2000, 100
 PRIORS = cosreg.Priors(beta_mean=0, beta_cov=1, tau2=(3, 1), gamma_rate=2, sigma=(4, 2))
@@ -30,29 +33,57 @@ FAMILIES = {
     "logit": {"trials": 1 + np.arange(ROWS) % 5},
     "poisson": {},
     "negative_binomial": {},
+    "gamma": {},
+    "tweedie": {},
+    "weibull": {},
+    "beta": {},
+    "beta_binomial": {"trials": 2 + np.arange(ROWS) % 9},
+    "ordinal": {},
+    "poisson, zeros": {"zero": "1"},
+    "negative_binomial, zeros": {"zero": "1"},
+    "gamma, zeros": {"zero": "1"},
+    "beta, zeros": {"zero": "1"},
+    "weibull, intervals": {"censored": np.full(ROWS, "interval"), "upper": np.ones(ROWS)},
 }
 
 
-def ranks(name: str, replicates: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    data, kind = {"x": rng.random(ROWS), "y": np.arange(ROWS) % 2}, KINDS[name].scale
-    priors = PRIORS if kind.prior else replace(PRIORS, sigma=None)
-    regression = cosreg.Model(
-        "y ~ s(x, basis=20)", data, family=name, priors=priors, **FAMILIES[name]
-    )._specification.regression
+def _template(case: str, rng: np.random.Generator) -> Regression:
+    """With a response that the family takes. Its other predictors have standard normal priors."""
+    name, options = case.partition(",")[0], FAMILIES[case]
+    support, y = KINDS[name]().support, np.arange(ROWS) % 4
+    if not isinstance(support, Ranks):
+        y = y % 2 if support.discrete else (y + ("zero" not in options)) / 5
+    priors = PRIORS if KINDS[name].scale.prior else replace(PRIORS, sigma=None)
+    if name.startswith("beta"):  # with phi near 0, shares would round to 0 and 1
+        priors = replace(priors, sigma=(4, 60))
+    data = {"x": rng.random(ROWS), "y": y}
+    model = cosreg.Model("y ~ s(x, basis=20)", data, family=name, priors=priors, **options)
+    regression = specification_of(model).regression
+    count = len(regression.labels)
+    unit = {"shift": np.zeros(count), "root": np.eye(count), "mean": np.zeros(count)}
+    return replace(regression, beta_prior=replace(regression.beta_prior, **unit))
+
+
+def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    regression = _template(case, rng)
+    kind, (shape, rate) = regression.family.scale, regression.scale_prior or (1, 1)
     found = []
     for _ in range(replicates):
-        scale = 2 / rng.gamma(4) if kind.prior else 1.0
+        scale = rate / rng.gamma(shape) if kind.prior else 1.0
         tau2, gamma = 1 / rng.gamma(3), rng.exponential(0.5)
         variances = tau2 * np.exp(-gamma * np.arange(1, 21)) * (scale if kind.of_theta else 1)
         truth = {
-            "beta": rng.normal(0, np.sqrt(scale) if kind.of_beta else 1, (1, 2)),
+            "beta": rng.normal(
+                0, np.sqrt(scale) if kind.of_beta else 1, (1, len(regression.labels))
+            ),
             "theta_x": rng.normal(0, np.sqrt(variances), (1, 20)),
         }
-        eta = regression.linear_predictor(regression.covariates, truth)[:, 0]
-        y = regression.family.simulate(
-            rng, {"eta": eta, "scale": scale * regression.row_scale}, eta.shape
-        )
-        layout = lay_out(replace(regression, y=y))
+        at = regression.parameters(regression.covariates, truth, regression.row_scale)
+        eta, seen = at["eta"][:, 0], {}
+        y = 1.0 * regression.family.simulate(rng, at | {"scale": scale}, (ROWS, 1))[:, 0]
+        if regression.widths is not None:  # known only to within a factor of two
+            y = seen["widths"] = 2 ** np.floor(np.log2(y))
+        layout = lay_out(replace(regression, y=y, **seen))
         ensemble = Ensemble.start(layout, [rng])
         Driver([ensemble]).tune(250)
         draws = layout.name(ensemble.chains[0].advance(49, 12).states)
@@ -64,6 +95,8 @@ def ranks(name: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
             "tau2": (draws["tau2_x"], tau2),
             "gamma": (draws["gamma_x"], gamma),
         } | ({"scale": (draws[kind.name], scale)} if kind.prior else {})
+        if len(regression.labels) > 2:
+            pairs["other"] = draws["beta"][:, -1], truth["beta"][0, -1]
         found.append([np.sum(values < true) for values, true in pairs.values()])
     return dict(zip(pairs, np.transpose(found), strict=True))
 

@@ -1,13 +1,15 @@
-"""Shapes: python benchmarks/shapes.py [london] [coverage] [speed] [loss] [--repeats N]
+"""Shapes: python benchmarks/shapes.py [london] [coverage] [lopsided] [speed] [loss] [--repeats N]
 
 london    the temperature of least mortality
 coverage  how often the 90% interval holds a simulated turning point or inflection
+lopsided  the same, where the curve bends more on one side of it
 speed     the compiled sampler beside NUTS: effective draws of the curve a second, and agreement
 loss      a decreasing smooth beside a free one, on gagurine
 """
 
 import argparse
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,7 @@ from shared import read, show
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.diagnostics.convergence import convergence_of
+from cosreg.diagnostics.problems.convergence import convergence_of
 from cosreg.samplers.mixing import array_statistics
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import posterior_of
@@ -31,6 +33,22 @@ TRUTHS = [
 ]
 
 
+def split(curve: Callable, before: float, after: float, power: int = 0) -> Callable:
+    """The curve with a width for each side. With a power of 1 its slope stays continuous."""
+    return lambda d: curve(d / (width := np.where(d < 0, before, after))) * width**power
+
+
+# The priors were chosen on other curves than these, though one of those was like the fourth.
+LOPSIDED = [
+    ("peak", lambda d: 2 * (t := np.maximum(1 + 5 * d, 0)) * np.exp(1 - t)),
+    ("peak", split(lambda t: 2 / (1 + t**2), 0.3, 0.12)),
+    ("valley", split(lambda t: np.abs(t) ** 1.5, 0.2, 0.5)),
+    ("valley", lambda d: np.where(d < 0, 10 * d**2, 3 * d)),
+    ("increasing-s", lambda d: 2 - 2 / (1 + np.maximum(0.5 ** (1 / 3) + 5 * d, 0) ** 3)),
+    ("decreasing-s", split(lambda t: -6 * np.arctan(t), 0.2, 0.08, power=1)),
+]
+
+
 def london(_: int) -> None:
     model = cosreg.Model(
         "death ~ s(tmean, shape='valley')", read("london_mortality"), family="negative_binomial"
@@ -38,9 +56,9 @@ def london(_: int) -> None:
     show(model.fit(seed=1, **QUIET).summary().loc[["omega_tmean"]].reset_index(names="name"))
 
 
-def coverage(repeats: int) -> None:
+def coverage(repeats: int, truths: list = TRUTHS) -> None:
     rng, rows = np.random.default_rng(2024), []
-    for index, (shape, truth) in enumerate(TRUTHS * repeats):
+    for index, (shape, truth) in enumerate(truths * repeats):
         x, omega = rng.random(200), rng.uniform(0.3, 0.7)
         data = {"x": x, "y": truth(x - omega) + 0.2 * rng.standard_normal(200)}
         model = cosreg.Model(f"y ~ s(x, shape='{shape}')", data, family="gaussian")
@@ -48,11 +66,15 @@ def coverage(repeats: int) -> None:
             warnings.simplefilter("ignore", cosreg.ConvergenceWarning)  # the chains are short
             fit = model.fit(seed=index, chains=2, draws=250, tune=250, **QUIET)
         low, high = np.quantile(posterior_of(fit).draws["omega_x"], [0.05, 0.95])
-        truth_name = f"{index % len(TRUTHS) + 1}: {shape}"
+        truth_name = f"{index % len(truths) + 1}: {shape}"
         rows.append({"truth": truth_name, "covered": low < omega < high, "width": high - low})
     table = pd.DataFrame(rows)
     show(table.groupby("truth").mean().reset_index())
     print(f"All {len(table)} intervals: {table['covered'].mean():.3f}")
+
+
+def lopsided(repeats: int) -> None:
+    coverage(repeats, LOPSIDED)
 
 
 def speed(_: int) -> None:
@@ -89,7 +111,7 @@ def loss(_: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (london, coverage, speed, loss)}
+    parts = {part.__name__: part for part in (london, coverage, lopsided, speed, loss)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--repeats", type=int, default=4, help="of each simulated curve")
