@@ -20,7 +20,11 @@ class Covariates:
         return len(self.linear)
 
     def take(self, rows: Any) -> "Covariates":
-        return Covariates(self.linear[rows], {key: x[rows] for key, x in self.inputs.items()})
+        # Scattered rows come twice as fast from one whole column after another.
+        scattered = isinstance(rows, np.ndarray) and rows.dtype == np.intp
+        by_column = scattered and self.linear.flags.f_contiguous
+        linear = self.linear.T.take(rows, axis=1).T if by_column else self.linear[rows]
+        return Covariates(linear, {key: x[rows] for key, x in self.inputs.items()})
 
     def unmerged(self) -> "Covariates":
         """With a cell for each row, where sorting them would cost more than it saves."""
