@@ -26,17 +26,19 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return value
 
 
-def _store(_: Any, value: Any, address: Any) -> Any:
+def _store(_: Any, value: Any, like: Any, address: Any) -> Any:
     """Gives the size in bytes. At the address 0 it stores nothing."""
+    if value != like:  # checked here, as a call finds its types far faster than `numba.typeof`
+        raise numba.TypingError("Tuples that are packed together must have one type.")
 
     def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
-        given, place = values
+        given, _, place = values
         with builder.if_then(builder.icmp_signed("!=", place, place.type(0))):
             pointer = builder.inttoptr(place, given.type.as_pointer())
             builder.store(_borrowed(context, builder, value, given), pointer)
         return place.type(context.get_abi_sizeof(given.type))
 
-    return numba.intp(value, numba.intp), emit
+    return numba.intp(value, like, numba.intp), emit
 
 
 def _unpack(_: Any, rows: Any, index: Any, like: Any) -> Any:
@@ -57,15 +59,14 @@ unpack: Any = intrinsic(_unpack)
 
 
 @allocating_kernel
-def _pack(value: Any, address: int) -> int:
-    return int(store(value, address))
+def _pack(value: Any, like: Any, address: int) -> int:
+    return int(store(value, like, address))
 
 
 def pack(values: Sequence[Any]) -> Indices:
     """A row for each. The caller must keep the values alive while the rows are in use."""
-    if len(set(map(numba.typeof, values))) > 1:
-        raise TypeError("Tuples that are packed together must have one type.")
-    rows = np.zeros((len(values), _pack(values[0], 0) // 8 + 1), dtype=np.intp)
+    first = values[0]
+    rows = np.zeros((len(values), _pack(first, first, 0) // 8 + 1), dtype=np.intp)
     for value, row in zip(values, rows, strict=True):
-        _pack(value, row.ctypes.data)
+        _pack(value, first, row.ctypes.data)
     return rows
