@@ -164,10 +164,10 @@ def _block(
     kept = np.flatnonzero(used)
     rows = slice(None) if len(kept) == count else kept
     cells = np.unique(covariates.cell_of_row[rows], return_inverse=True)[1]
-    beta = regression.beta_prior
+    beta, taken = regression.beta_prior, regression.take(rows)
     part = replace(
-        regression.take(rows),
-        covariates=_Covariates(linear[rows], covariates.take(rows).inputs, cells),
+        taken,
+        covariates=_Covariates(linear[rows], taken.covariates.inputs, cells),
         predictors=tuple(predictors),
         beta_prior=StandardisedBeta(
             np.zeros(first), np.eye(first), directions @ beta.mean, beta.scaled
