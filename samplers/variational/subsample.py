@@ -52,7 +52,8 @@ def _leverage(cells: Cells, count: int) -> Array:
     stored = cells.columns[:, :linear]
     steps = [stored[start : start + 64] for start in range(0, len(stored), 64)]
     gram = sum((step @ step.transpose(0, 2, 1)).sum(axis=0) for step in steps)
-    size = np.sqrt(np.diag(gram)) + 1e-300
+    size = np.sqrt(np.diag(gram))
+    size[size == 0] = 1  # a shape's parameters have no columns of their own
     inverse = np.linalg.pinv(gram / size / size[:, None], hermitian=True) / size / size[:, None]
     total = np.concatenate([((inverse @ step) * step).sum(axis=1) for step in steps])
     total = np.abs(total.ravel()[:count])
