@@ -44,7 +44,10 @@ class Model:
     priors
         A `Priors` or a `NormalGamma`, in the data's units. The defaults follow the data's scale.
     weights
-        A column's name or an array. Each row's log-likelihood is multiplied by its weight.
+        A column's name or an array: how many identical observations each row stands for.
+    sampling_weights
+        A column's name or an array of a survey's weights, on any scale. The estimate is the
+        population's, and the bands are design-based, with `cluster` as the sampling unit.
     missing
         ``"raise"``, or ``"drop"`` to leave out, with a warning, the rows that are incomplete or
         in which a function such as ``log(x)`` is not finite.
@@ -60,11 +63,14 @@ class Model:
     censored, upper
         Columns' names or arrays. `censored` holds ``"left"``, ``"none"``, ``"right"`` or
         ``"interval"``. In a censored row the response holds the limit, or the interval's lower
-        end; `upper` holds its other end.
+        end; `upper` holds its other end. An end that is blank or infinite is open.
+    event
+        A column's name or an array: true or 1 where the event was seen, and false or 0 where the
+        response is right-censored.
     cluster, serial
         A column whose equal values mark rows that depend on each other; a column that puts the
-        rows of a series in order. The fit is the population's, and its smoothness and bands allow
-        for the dependence. Give both for a panel.
+        rows of a series in order. The bands then allow for the dependence, and a smooth does not
+        follow it. Give both for a panel.
     select
         Lets each smooth, its line and each linear term shrink to nothing. `Fit.terms` then says
         which of them matter.
@@ -92,6 +98,8 @@ class Model:
         select: bool = False,
         zero: str | None = None,
         upper: str | ArrayLike | None = None,
+        sampling_weights: str | ArrayLike | None = None,
+        event: str | ArrayLike | None = None,
     ) -> None:
         options = {
             "family": family,
@@ -112,6 +120,8 @@ class Model:
             "upper": upper,
             "cluster": cluster,
             "serial": serial,
+            "sampling_weights": sampling_weights,
+            "event": event,
         }
         read = survey if is_dask(data) else specify
         self._specification = read(formula, data, options, per_row, missing)
@@ -132,7 +142,7 @@ class Model:
         from cosreg.models.graphs.outcomes import Outcomes
 
         specification = self._specification
-        specification.require_independence("PyMC graph", "Use (1 | group) instead.")
+        specification.require_independence("PyMC graph", "Leave that option out.")
         regression = specification.regression
         design, frame, named = specification.design, specification.frame, specification.row_columns
         # A calibrated scale differs by row, and new rows take a typical one.

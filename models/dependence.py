@@ -1,4 +1,4 @@
-"""Which rows depend on each other: `cluster=` and `serial=`."""
+"""Why rows are not independent observations: `cluster=`, `serial=` and `sampling_weights=`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +17,26 @@ class Dependence:
 
     cluster: Indices | None = None
     serial: Indices | None = None
+    sampling_weights: Array | None = None
+    """The factor of each row's weight that counts no observations."""
+
+    @property
+    def links_rows(self) -> bool:
+        return self.cluster is not None or self.serial is not None
+
+    @property
+    def patches(self) -> Indices | None:
+        """Rows that may be much alike: a cluster's, or else those of ten consecutive times."""
+        return self.serial // 10 if self.cluster is None and self.serial is not None else self.cluster
+
+    @property
+    def options(self) -> str:
+        return " and ".join(self.given(slice(0)))
 
     @classmethod
     def of(cls, numbers: dict[str, Array]) -> "Dependence | None":
-        codes = {k: np.unique(numbers[k], return_inverse=True)[1] for k in OPTIONS if k in numbers}
+        links = [option for option in ("cluster", "serial") if option in numbers]
+        codes = {option: np.unique(numbers[option], return_inverse=True)[1] for option in links}
         for option, own in codes.items():
             if own.max() < 2:
                 raise InputError(
@@ -36,9 +52,12 @@ class Dependence:
             )
         elif set(codes) == {"serial"} and (times := codes["serial"].max() + 1) < _FEW_TIMES:
             warn(f"The series has only {times} times, too few to measure its dependence well.")
-        return cls(**codes) if codes else None
+        sampling = numbers.get("sampling_weights")
+        if not codes and sampling is None:
+            return None
+        return cls(codes.get("cluster"), codes.get("serial"), sampling)
 
-    def given(self, rows: Any) -> dict[str, Indices]:
+    def given(self, rows: Any) -> dict[str, Any]:
         """The options that would state it for some of the rows."""
         return {k: own[rows] for k in OPTIONS if (own := getattr(self, k)) is not None}
 
@@ -54,7 +73,7 @@ class Dependence:
         return np.asarray((rng.permutation(fold) if rng else fold)[units])
 
 
-OPTIONS = "cluster", "serial"
+OPTIONS = "cluster", "serial", "sampling_weights"
 
 
 def effective_count(cluster: Indices, weights: Array) -> float:

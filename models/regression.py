@@ -43,6 +43,14 @@ class Regression:
     """1 where the response lies above y, -1 where it lies below, and otherwise 0."""
     widths: Array | None = None
     """Above 0 where a censored response lies in an interval that is this wide."""
+    noise_widths: Array | None = None
+    """Given where `row_scale` fails to calibrate a quantile, whose bands then take a sandwich."""
+
+    @property
+    def counts(self) -> Array:
+        """How many observations each row stands for."""
+        sampling = self.dependence.sampling_weights if self.dependence else None
+        return self.weights if sampling is None else self.weights / sampling
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -120,6 +128,7 @@ class Regression:
     def take(self, rows: Any) -> "Regression":
         """Of some rows, as if they were independent."""
         by_row = ("y", "weights", "row_scale", "shifts", "shares", "censored", "widths")
+        by_row += ("noise_widths",)
         taken = {k: value[..., rows] for k in by_row if (value := getattr(self, k)) is not None}
         return replace(self, covariates=self.covariates.take(rows), dependence=None, **taken)
 

@@ -46,6 +46,8 @@ def censored_spread(values: Array, weights: Array, sides: Array) -> float:
     """The slope of the normal quantile plot through the values that are not mere limits."""
     from scipy.special import ndtri
 
+    if sides.all():
+        return 0.0
     ends = quantiles(values[sides == 0], weights[sides == 0], [0.1, 0.9])
     places = [weights @ (1 + np.sign(end - values)) / (2 * weights.sum()) for end in ends]
     return float(np.ptp(ends) / np.ptp(ndtri(places))) if np.ptp(ends) else 0.0

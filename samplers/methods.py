@@ -18,6 +18,8 @@ from cosreg.samplers.mcmc.method import sample_gibbs, sample_gibbs_on
 from cosreg.samplers.runtime.executors import Executor
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.sandwich.draws import with_sandwich
+from cosreg.samplers.sandwich.smoothness import hold_smooths
 
 # Modules are named, not imported, so that a method pays only for the libraries that it uses.
 METHODS = {
@@ -51,8 +53,8 @@ def can_fit(regression: Regression, method: str) -> bool:
 
 
 def _obstacle(regression: Regression, method: str) -> str | None:
-    if regression.dependence and method not in ("gibbs", "vb"):
-        return "it cannot allow for cluster or serial"
+    if regression.dependence and method in ("exact", "meanfield"):
+        return f"it cannot allow for {regression.dependence.options}"
     if method == "exact":
         return exact.obstacle(regression)
     if method == "nuts":
@@ -91,13 +93,9 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
 
 
 def run_method(regression: Regression, method: str, run: Run) -> Sample:
-    if method in _COMPILED and not regression.dependence:
+    if method in _COMPILED:
         return run_all([regression], method, run)[0]
     run = run.for_level_of(regression)
-    if regression.dependence:
-        from cosreg.samplers.dependent.method import sample_dependent
-
-        return sample_dependent(regression, method, run).require_finite()
     module, function = METHODS[method]
     sample: Sample = getattr(import_module(f"cosreg.samplers.{module}"), function)(regression, run)
     return sample.require_finite()
@@ -112,22 +110,28 @@ def run_all(
     """
     spare_core = run.usable_cores > 1 and executor is None
     with progress_bar(run.progressbar, "Calibrating") as bar, compiling_ahead(spare_core):
-        regressions = list(regressions)
-        by_chain = method in _COMPILED and not regressions[0].dependence
-        if by_chain and executor is None:
+        regressions = list(map(hold_smooths, regressions))
+        if executor is not None:
+            bar.say("Fitting")
+            samples = _run_on(Executor(executor), regressions, method, run)
+        elif method in _COMPILED:
             samples = sample_gibbs(regressions, run, bar, method == "latent")
-            return [sample.require_finite() for sample in samples]
-        if executor is None:
+        else:
             samples = []
             for count, regression in enumerate(regressions, 1):
                 bar.say(f"Fitting {count} of {len(regressions)}" if regressions[1:] else "Fitting")
                 samples.append(run_method(regression, method, run))
-            return samples
-        bar.say("Fitting")
-        executor, alone = Executor(executor), replace(run, cores=1, progressbar=False)
-        if by_chain:
-            samples = sample_gibbs_on(executor, regressions, run, method == "latent")
-        else:
-            samples = executor.map(partial(run_method, method=method, run=alone), regressions)
+        pairs = zip(regressions, samples, strict=True)
+        return [with_sandwich(each, sample.require_finite(), run) for each, sample in pairs]
+
+
+def _run_on(
+    executor: Executor, regressions: list[Regression], method: str, run: Run
+) -> list[Sample]:
+    if method in _COMPILED:
+        samples = sample_gibbs_on(executor, regressions, run, method == "latent")
+    else:
+        alone = replace(run, cores=1, progressbar=False)
+        samples = executor.map(partial(run_method, method=method, run=alone), regressions)
     executor.warn_of_losses()
-    return [sample.require_finite() for sample in samples]
+    return samples

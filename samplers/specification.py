@@ -15,7 +15,7 @@ from cosreg.models.data.frames import as_frame
 from cosreg.models.data.limits import read_marks, widths_of
 from cosreg.models.data.per_row import SIDES, read_precisions
 from cosreg.models.data.rows import Reader
-from cosreg.models.dependence import Dependence
+from cosreg.models.dependence import OPTIONS, Dependence
 from cosreg.models.errors import InputError, check_choice, check_positive, check_switch
 from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
@@ -25,7 +25,6 @@ from cosreg.models.priors import NormalGamma, Priors
 from cosreg.models.regression import Regression
 from cosreg.models.response import censoring_direction, response_transform
 from cosreg.models.terms import BUILDERS
-from cosreg.models.terms.base import Term
 from cosreg.models.terms.shaped import Shaped
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
@@ -115,6 +114,8 @@ class Specification:
         if self.options.get("counted"):
             per_row["trials"] = np.rint(1 / regression.row_scale[rows])
         per_row |= regression.dependence.given(rows) if regression.dependence else {}
+        if "sampling_weights" in per_row:
+            per_row["weights"] = np.round(per_row["weights"] / per_row["sampling_weights"], 9)
         if regression.censored is not None:
             sides = censoring_direction(self.design, self.frame) * regression.censored[rows]
             per_row["censored"] = np.array(list(SIDES))[1 + sides.astype(int)]
@@ -148,9 +149,9 @@ class Specification:
 
     def require_independence(self, request: str, way_out: str) -> None:
         self.require_rows(f"The {request}" if request != "loo" else request)
-        if self.assembled.dependence:
+        if dependence := self.assembled.dependence:
             raise InputError(
-                f"With cluster or serial there is no likelihood, so no {request}. {way_out}"
+                f"With {dependence.options} there is no likelihood, so no {request}. {way_out}"
             )
 
     def row_scale(self, data: Any) -> Array:
@@ -191,44 +192,36 @@ def specify(
         sides, options = 0 - sides, options | {"falling": True}
     widths = widths_of(design, frame, numbers["upper"]) if "upper" in numbers else None
     if sides is not None and sides.all() and not np.any(0 if widths is None else widths):
-        raise InputError("Every row is censored, so the data cannot tell the noise's spread.")
+        _check_limits(sides, design.evaluate(design.formula.response, frame))
     regression = replace(
         assemble(design, frame, weights, family, priors, row_scale, sides, select, widths),
         dependence=Dependence.of(numbers),
     )
-    if reader.given.keys() & {"cluster", "serial"}:
-        _check_sandwich(regression)
+    _check_sandwich(regression)
     options = options | {"priors": priors} | ({"counted": True} if "trials" in reader.given else {})
     regression = _with_flexibility(regression, options)
     return Specification(design, frame, options, scale, reader.columns, regression)
 
 
 def _with_flexibility(regression: Regression, options: dict[str, Any]) -> Regression:
-    """At an outer level, or among dependent rows, a smooth shrinks to its line less readily.
+    """At an outer level a smooth shrinks to its line less readily.
 
     Few rows' worth of data then hide a real bend, and the band around a line would miss it.
     """
     if options.get("select") or getattr(options["priors"], "gamma_rate", None):
         return regression
     level = regression.family.constant if isinstance(regression.family, Quantile) else 0.5
-    rate = MARGIN_GAMMA_RATE / (4 * level * (1 - level)) ** 1.5
-    rate = FLEXIBLE_GAMMA_RATE if regression.dependence else min(rate, FLEXIBLE_GAMMA_RATE)
-
-    def loosened(term: Term) -> Term:
-        # Shapes then mix more slowly, so they do it only where it is needed most.
-        applies = type(term) is Smooth or (isinstance(term, Shaped) and regression.dependence)
-        free = applies and isinstance(term, Smooth) and term.margin
-        return replace(term, gamma_rate=rate) if free else term
-
-    return regression.with_terms(loosened)
+    rate = min(MARGIN_GAMMA_RATE / (4 * level * (1 - level)) ** 1.5, FLEXIBLE_GAMMA_RATE)
+    return regression.with_terms(
+        lambda t: replace(t, gamma_rate=rate) if type(t) is Smooth and t.margin else t
+    )
 
 
 def check_options(
     options: dict[str, Any], per_row: dict[str, Any]
 ) -> tuple[Family, str | float, Priors | NormalGamma, bool]:
     """The family, the scale, the priors and `select`, for which no data is needed."""
-    dependent = "cluster", "serial"
-    of_any_family = "family", "priors", "weights", "counted", "falling", "select", *dependent
+    of_any_family = "family", "priors", "weights", "counted", "falling", "select", *OPTIONS
     family = choose_family(
         options["family"], {k: v for k, v in (options | per_row).items() if k not in of_any_family}
     )
@@ -270,17 +263,24 @@ def specification_of(model: Any, refusal: str = "This needs a cosreg.Model.") ->
     return specification
 
 
+def _check_limits(sides: Array, limits: Array) -> None:
+    """For rows that are all censored. Limits that vary, and have rows on both sides, suffice."""
+    if not (np.ptp(sides) and np.ptp(limits)):
+        how = "at the same limit" if np.ptp(sides) else "on the same side"
+        raise InputError(f"Every row is censored {how}, so the data cannot tell the noise's spread.")
+
+
 def _check_sandwich(regression: Regression) -> None:
-    obstacle = regression.correlation_obstacle()
+    obstacle = None
     if not all(term.conjugate or isinstance(term, Shaped) for term in regression.terms):
-        obstacle = "a term that is not linear in any coefficients has no normal likelihood"
+        obstacle = "the sandwich needs terms that are linear in their coefficients, or shapes"
     if len(regression.predictors) > 1 and not regression.family.believed:
         obstacle = (
             "the sandwich needs the noise's own density at the quantile, and spread describes only "
             "the pinball loss. Leave spread and scale out; a calibrated scale follows the noise"
         )
-    if obstacle:
-        raise InputError(f"cluster and serial cannot be used here: {obstacle}.")
+    if obstacle and regression.dependence:
+        raise InputError(f"{regression.dependence.options} cannot be used here: {obstacle}.")
 
 
 def _check_scale(scale: str | float) -> str | float:

@@ -34,7 +34,8 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @click.option("--family", type=click.Choice(list(FAMILIES)), default="quantile")
 @levels_option("One or more levels; for other families, the centiles to --plot.  [default: 0.5]")
 @click.option("--df", type=float, default=4, help="The student family's degrees of freedom.")
-@click.option("--weights", metavar="COLUMN", help="Multiplies each row's log-likelihood.")
+@click.option("--weights", metavar="COLUMN", help="How many observations each row stands for.")
+@click.option("--sampling-weights", metavar="COLUMN", help="A survey's weights, on any scale.")
 @click.option("--trials", metavar="COLUMN", help="The response counts successes in these.")
 @click.option("--spread", metavar="TERMS", help='For the log of the noise\'s width, as "s(age)".')
 @click.option("--skew", metavar="TERMS", help="For the shash family's skew.")
@@ -42,6 +43,7 @@ _OUTPUT = click.Path(dir_okay=False, path_type=Path)
 @click.option(
     "--censored", metavar="COLUMN", help="Says left, none, right or interval in each row."
 )
+@click.option("--event", metavar="COLUMN", help="1 where the event was seen; 0 if censored.")
 @click.option("--upper", metavar="COLUMN", help="The upper ends of the intervals.")
 @click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
@@ -133,7 +135,8 @@ def fit(
 def _read(data: str, formula: str, options: dict[str, Any], scheduler: str | None) -> Any:
     """The columns that the formulas and the options name. Those of labels stay text."""
     formulas = " + ".join(filter(None, (formula, *map(options.get, FURTHER))))
-    numbers = {options[name] for name in ("weights", "trials", "serial", "upper")} - {None}
+    numeric = "weights", "sampling_weights", "trials", "serial", "upper", "event"
+    numbers = {options[name] for name in numeric} - {None}
     marks = {options[name] for name in ("cluster", "censored")} - {None}
     used, names = mentions(formulas), column_names(formulas) | numbers | marks
     labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers

@@ -17,6 +17,8 @@ def headline(specification: Specification, subject: str | None = None) -> str:
     dependence = regression.dependence
     if regression.censored is not None and not specification.table_rows:
         text += f", {np.count_nonzero(regression.censored):,} censored"
+    if dependence and dependence.sampling_weights is not None:
+        text += " with sampling weights"
     if dependence and dependence.cluster is not None:
         text += f" in {dependence.cluster.max() + 1:,} clusters"
     return text + (", serially dependent" if dependence and dependence.serial is not None else "")

@@ -41,7 +41,7 @@ _TAGS: dict[str, tuple[type, str]] = {
     "group": (Group, f"{_TERM} groups slope previous curve"),
     "slope": (Slope, "input label level centre spread"),
     "wave": (Wave, "input label level centre spread smooth weights"),
-    "dependence": (Dependence, "cluster serial"),
+    "dependence": (Dependence, "cluster serial sampling_weights"),
     "surface": (Surface, f"{_TERM} sides means highest by"),
     "by": (By, "input label constant level square"),
     "with-zeros": (WithZeros, "rest"),

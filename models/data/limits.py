@@ -20,8 +20,8 @@ def close_intervals(
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The same data and options, where each interval that is left has two ends that differ.
 
-    One from the least possible value, or to the greatest, is a limit on one side. Elsewhere the
-    upper end is the response itself.
+    One from the least possible value, or to the greatest, is a limit on one side, and so is one
+    with a blank end. Elsewhere the upper end is the response itself.
     """
     sides = as_column("censored", censored, table).to_numpy(object, na_value=None, copy=True)
     marked = sides == "interval"
@@ -34,6 +34,9 @@ def close_intervals(
         raise InputError("With upper, the response must be one column, or a function of one.")
     low = as_numbers(select(table, [name])[name])
     high = np.where(marked, read_per_row("upper", upper, table), low)
+    blank_low, blank_high = marked & np.isnan(low), marked & np.isnan(high)
+    low = np.where(blank_low & ~blank_high, -np.inf, low)
+    high = np.where(blank_high & ~blank_low, np.inf, high)
     if (wrong := high < low).any():
         raise InputError(
             f"The upper end lies below {name!r}, the lower one, in row "
@@ -48,7 +51,7 @@ def close_intervals(
         from_least[finite] |= (
             undefined(formula, [formula.response], ends, known).any(axis=1).to_numpy()
         )
-    to_greatest, left = marked & (high == greatest), marked & from_least & (high > low)
+    to_greatest, left = marked & np.isin(high, [greatest, np.inf]), marked & from_least & (high > low)
     if (idle := left & to_greatest).any():
         raise InputError(
             f"The interval in row {listing(table.index[idle], 4)} holds every value, so it says "
@@ -71,11 +74,13 @@ def read_marks(
     table: pd.DataFrame, design: Design, support: Support, columns: dict[str, str], sign: int
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """Of new rows, from the `columns` that the options name. `sign` turns the table's sides."""
-    if "censored" not in columns:
-        raise InputError("For new rows, give censored to Model as a column's name.")
-    named = columns["censored"], columns.get("upper")
-    table, given = close_intervals(table, design.formula, support, *named)
-    marks = {"censored": sign * read_per_row("censored", given.get("censored", named[0]), table)}
+    option = "event" if "event" in columns else "censored"
+    if option not in columns:
+        raise InputError("For new rows, give censored or event to Model as a column's name.")
+    named, given = (columns[option], columns.get("upper")), dict[str, Any]()
+    if option == "censored":
+        table, given = close_intervals(table, design.formula, support, *named)
+    marks = {"censored": sign * read_per_row(option, given.get("censored", named[0]), table)}
     if np.isnan(marks["censored"]).any() or np.isnan(given.get("upper", 0)).any():
         raise InputError(f"{listing(filter(None, named))} must have no missing values.")
     return table, marks | ({"width": widths_of(design, table, given["upper"])} if given else {})

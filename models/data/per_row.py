@@ -11,18 +11,21 @@ from cosreg.models.data.table import Column, as_numbers, select, unusable
 from cosreg.models.errors import InputError, listing
 
 SIDES = {"left": -1.0, "none": 0.0, "right": 1.0, "interval": 1.0}
+_EVENTS = dict.fromkeys([1, "1", "true", "yes"], 0.0) | dict.fromkeys([0, "0", "false", "no"], 1.0)
 
 
 def read_per_row(option: str, given: Any, table: pd.DataFrame) -> Array:
     """Numbers, with NaN where a value is missing. An option that was not given is 1 in every row.
 
-    `censored` becomes the `SIDES`, and `cluster` and `serial` become ranks.
+    `censored` and `event` become the `SIDES`, and `cluster` and `serial` become ranks.
     """
     if given is None:
         return np.ones(len(table))
     values = as_column(option, given, table)
     if option == "censored":
         return _sides(values)
+    if option == "event":
+        return _sides_of_events(values)
     if option == "upper":
         return as_numbers(values)
     return _ranks(option, values) if option in ("cluster", "serial") else _amounts(option, values)
@@ -58,7 +61,7 @@ def _reordered(one: pd.Index, other: pd.Index) -> bool:
 
 def _amounts(option: str, values: pd.Series) -> Array:
     numbers = as_numbers(values)
-    if option == "weights":
+    if option in ("weights", "sampling_weights"):
         wrong, need = numbers < 0, "not be negative"
     elif option == "trials":
         wrong, need = (numbers <= 0) | (numbers % 1 > 0), "be whole and positive"
@@ -78,7 +81,26 @@ def _sides(values: pd.Series) -> Array:
         raise InputError(
             'censored must be "left", "none", "right" or "interval", but row '
             f"{listing(values.index[wrong][:1])} has {listing(values[wrong][:1])}. "
-            'Flags convert with np.where(flag, "right", "none").'
+            "If the column is 1 or true where the event was seen, give it as event= instead. If it "
+            "is 1 or true where the row is censored, give event=(column == 0)."
+        )
+    return sides
+
+
+def _sides_of_events(values: pd.Series) -> Array:
+    cells = values.astype(object).map(lambda v: v.strip().lower() if isinstance(v, str) else v)
+    sides: Array = cells.map(_EVENTS.get).to_numpy(float)
+    if (wrong := np.isnan(sides) & values.notna().to_numpy()).any():
+        coded = set(cells.dropna()) == {1, 2}
+        raise InputError(
+            "event must be 1 or true where the event was seen, and 0 or false where the row is "
+            f"censored, but row {listing(values.index[wrong][:1])} has "
+            f"{listing(values[wrong][:1])}. "
+            + (
+                "If 2 marks the event and 1 a censored row, give event=(column == 2)."
+                if coded
+                else "Compare the column with the value that marks the event."
+            )
         )
     return sides
 

@@ -17,6 +17,8 @@ from cosreg.models.formula.expressions import aliases_in
 from cosreg.models.formula.parsing import Formula
 from cosreg.models.likelihood.supports import Support
 
+_FEW_ROWS = 40  # any so few could be a tally
+
 
 class NoRowsError(InputError):
     """None of a table's rows can be fitted."""
@@ -45,7 +47,17 @@ class Reader:
             table, closed = close_intervals(table, self.formula, self.support, *limits)
             given |= closed
         given["place"] = np.arange(1.0, len(table) + 1)
-        return usable_rows(table, self.formula, given, self.missing)
+        frame, numbers = usable_rows(table, self.formula, given, self.missing)
+        if "event" in numbers:
+            numbers["censored"] = numbers.pop("event")
+        if (sampling := numbers.get("sampling_weights")) is not None:
+            # They then add up to Kish's effective number of rows, whatever their scale.
+            sampling, counts = sampling / sampling.max(), numbers["weights"]
+            sampling *= (counts @ sampling) / (counts @ sampling**2)
+            numbers |= {"sampling_weights": sampling, "weights": counts * sampling}
+        elif not numbers.keys() & {"cluster", "serial"}:  # whose bands ignore the weights' scale
+            _check_weights(numbers["weights"], frame)
+        return frame, numbers
 
 
 def usable_rows(
@@ -58,7 +70,7 @@ def usable_rows(
     if not len(frame):
         raise InputError(f"The data has no rows in {listing(names)}.")
     numbers = {option: read_per_row(option, given, table) for option, given in per_row.items()}
-    counted = numbers["weights"] != 0
+    counted = (numbers["weights"] != 0) & (numbers.get("sampling_weights", 1) != 0)
     flags = unusable(frame).copy()  # in one block, or pandas complains of wide tables
     for option, given in per_row.items():
         label = given if isinstance(given, str) else f"{option}="
@@ -80,7 +92,6 @@ def usable_rows(
     if incomplete.any():
         warn(f"Dropped {incomplete.sum()} of {len(frame)} rows. {describe_unusable(flags)}")
     kept = np.flatnonzero(counted)[~incomplete]
-    _check_weights(numbers["weights"][kept])
     frame = frame.iloc[kept] if len(kept) < len(frame) else frame
     return frame.copy(), {option: values[kept] for option, values in numbers.items()}
 
@@ -114,12 +125,21 @@ def _undefined(formula: Formula, frame: pd.DataFrame, missing: str) -> pd.DataFr
     return flags
 
 
-def _check_weights(weights: Array) -> None:
-    """Uneven fractions are no counts, so each is one observation whatever its size."""
+def _check_weights(weights: Array, frame: pd.DataFrame) -> None:
+    """Uneven fractions are no counts, and nor are large numbers on rows that no tally gives."""
     overstated = weights @ weights / weights.sum()
-    if overstated > 2 and (weights % 1).any() and np.ptp(weights):
+    if overstated > 2 and np.ptp(weights) and ((weights % 1).any() or _untallied(weights, frame)):
         warn(
-            "The weights count as numbers of observations. If they are survey weights, the bands "
-            f"are {np.sqrt(overstated):.1f} times too narrow: divide the weights by "
-            f"{overstated:.4g}, which is sum(w**2) / sum(w)."
+            "The weights count as numbers of identical observations, but do not look like counts. "
+            f"If they are a survey's, the bands are about {np.sqrt(overstated):.1f} times too "
+            "narrow: give them as sampling_weights= instead."
         )
+
+
+def _untallied(weights: Array, frame: pd.DataFrame) -> bool:
+    """A tally has rare rows, or else has each of most combinations of its values about once."""
+    if len(frame) < _FEW_ROWS or np.mean(weights <= 2) > 0.02:
+        return False
+    distinct = len(frame.drop_duplicates())
+    combinations = np.log(frame.nunique().to_numpy(float)).sum()
+    return bool(len(frame) > 8 * distinct or combinations > np.log(20 * distinct))

@@ -53,8 +53,10 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
             raise InputError(
                 f"One trial cannot show a dispersion, so family={name!r} needs trials."
             )
-        for option in {"censored", "zero"}.intersection(given):
+        for option in {"censored", "event", "zero"}.intersection(given):
             raise InputError(f"A response with two values has no tail, so {option} needs trials.")
+    if "event" in given and "censored" in given:
+        raise InputError("event and censored both say which rows are censored; give one of them.")
     if "upper" in given and "censored" not in given:
         raise InputError('upper needs censored, which marks its rows with "interval".')
     options = options | {"counted": "trials" in given}
@@ -65,7 +67,7 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
 def _obstacle(kind: type[Family], option: str) -> str | None:
     """Why the family has no use for this option, if it has none."""
     names = {field.name for field in fields(kind)} | set(kind.further)
-    support, option = kind().support, "censored" if option == "upper" else option
+    support, option = kind().support, "censored" if option in ("upper", "event") else option
     if option == "zero" and isinstance(support, OrZero):
         return "It has a chance of a zero already, which its mean and dispersion fix."
     if option == "censored" and not kind.believed:

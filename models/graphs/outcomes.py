@@ -62,7 +62,7 @@ class Outcomes:
     def _limits(self, rows: NewTable) -> tuple[pd.DataFrame, dict[str, Array]]:
         """They do not affect new draws, so the table may lack them."""
         table, named, formula = rows.table, self.row_columns, self.design.formula
-        needed = [named.get("censored"), *formula.names_in(formula.response)]
+        needed = [named.get("censored") or named.get("event"), *formula.names_in(formula.response)]
         needed += [named["upper"]] if "upper" in named else []
         if not set(needed) <= set(table.columns):
             return table, {}

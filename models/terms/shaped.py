@@ -83,6 +83,11 @@ class Shaped(Smooth):
         return [self.constant_name, *filter(None, [self.slope_name])]
 
     @property
+    def limits(self) -> Array:
+        """The least and the greatest value of each scalar."""
+        return np.array([(0, np.inf)] * (1 + bool(self.slope_name))).T
+
+    @property
     def typical(self) -> float:
         """Z's size under the prior."""
         return float(np.sqrt(self.tau2[1] / self.tau2[0]))

@@ -48,6 +48,11 @@ class Turning(Shaped):
         return [*super().scalar_names, self.omega_name, *self.bend_names]
 
     @property
+    def limits(self) -> Array:
+        bends = [(-np.inf, np.inf), *[np.log(self.psi_range)] * 2][: len(self.bend_names)]
+        return np.column_stack([super().limits, self.bounds, *bends])
+
+    @property
     def landmark(self) -> str:
         return "turning point" if SHAPES[self.shape].integrals == 1 else "inflection"
 

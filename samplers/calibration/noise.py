@@ -19,6 +19,8 @@ from cosreg.models.likelihood.family import Family
 from cosreg.models.priors import Priors, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.samplers.kernels.problem import Cells
+from cosreg.samplers.sandwich.held import Held
+from cosreg.samplers.sandwich.smoothness import hold_smooths
 from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.target.quadratic import cell_predictors
 from cosreg.samplers.variational.ascent import ascend
@@ -65,7 +67,7 @@ class Noise:
 def fit_noise(regression: Regression) -> Noise:
     y, weights = regression.y, regression.weights
     with threadpool_limits(1, user_api="blas"):
-        pilots = Pilots(regression)
+        pilots = Pilots(replace(regression, weights=weights / _design_effect(regression)))
         location, _, leverage = pilots.fit(Student(), y)
         residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))
         # A row that the fit must pass through, as a level's only row, says nothing of the noise.
@@ -95,6 +97,14 @@ def fit_noise(regression: Regression) -> Noise:
     return Noise(spread, residual / spread, parameters, counted, doubt, location, pilots.last)
 
 
+def _design_effect(regression: Regression) -> float:
+    """For how many rows one must count, lest a pilot's smooth take dependent noise for signal."""
+    if not regression.dependence:
+        return 1.0
+    terms = hold_smooths(Pilots(regression).regression_of(Student(), regression.y)[0]).terms
+    return max((term.design_effect for term in terms if isinstance(term, Held)), default=1.0)
+
+
 class Pilots:
     """Fits of the model's terms to other responses, which share one set of cells."""
 
@@ -108,17 +118,12 @@ class Pilots:
         """What multiplies the prior's root in `cells`."""
         self.last: Curve | None = None
 
-    def fit(self, family: Family, y: Array) -> tuple[Array, Array, Array]:
-        """The fitted values, their variances, and the leverage of a unit of weight."""
+    def regression_of(self, family: Family, y: Array) -> tuple[Regression, float, float]:
+        """With what is taken from y, and what multiplies the prior's root."""
         regression, intercept = self.regression, self.prior.shift.any()
         centre, unit = robust.median(y, regression.weights), robust.spread(y, regression.weights)
-        if y is not regression.y and unit < 1e-9:
-            self.last = None
-            return np.full_like(y, centre), np.zeros_like(y), np.zeros_like(y)
         size = unit if intercept else max(unit, abs(centre))
         prior = replace(self.prior, shift=centre * self.prior.shift, root=size * self.prior.root)
-        if self.cells:
-            self.cells.columns[:, : len(regression.labels)] *= size / self.size
         # Without an intercept the location must do as the model does, but the spread needs one.
         offset = 0.0 if y is regression.y or prior.shift.any() else centre
         assert family.scale.prior
@@ -130,6 +135,17 @@ class Pilots:
             beta_prior=prior,
             scale_prior=(shape, rate * unit**2),
         )
+        return pilot, offset, size
+
+    def fit(self, family: Family, y: Array) -> tuple[Array, Array, Array]:
+        """The fitted values, their variances, and the leverage of a unit of weight."""
+        regression, weights = self.regression, self.regression.weights
+        if y is not regression.y and robust.spread(y, weights) < 1e-9:
+            self.last = None
+            return np.full_like(y, robust.median(y, weights)), np.zeros_like(y), np.zeros_like(y)
+        pilot, offset, size = self.regression_of(family, y)
+        if self.cells:
+            self.cells.columns[:, : len(regression.labels)] *= size / self.size
         layout = lay_out(pilot, cells=self.cells)
         self.cells, self.size = layout.cells, size
         ascent = ascend(layout, 0.3)
@@ -141,4 +157,5 @@ class Pilots:
         fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
         precision = q.factor * q.expectation.precision / layout.rows.weight
         leverage[layout.origin] = q.variance * precision
-        return fitted + regression.covariates.linear @ prior.shift + offset, variance, leverage
+        shift = regression.covariates.linear @ pilot.beta_prior.shift
+        return fitted + shift + offset, variance, leverage

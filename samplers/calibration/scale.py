@@ -15,8 +15,10 @@ from statistics import NormalDist
 import numpy as np
 
 from cosreg.models import robust
+from cosreg.models.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.groups import borrow, borrowing
+from cosreg.samplers.calibration.misfit import find_misfit
 from cosreg.samplers.calibration.noise import Noise
 from cosreg.samplers.calibration.trend import trend
 
@@ -28,11 +30,27 @@ _USUAL_SLOPE = 0.45  # the sd of normal noise over its fitted spread
 
 
 def calibrate(regression: Regression, noise: Noise) -> Regression:
-    level, weights = regression.family.constant, noise.weights
     share = borrowing(regression)
     if share is not None and not noise.doubt and not _has_ties(regression):
         return borrow(regression, noise, share)
     step = smoothing_step(regression, noise)
+    weighted = _with_scale(regression, noise, step)
+    power, needs_sandwich = find_misfit(weighted, noise.spread)
+    if not needs_sandwich:
+        return weighted
+    found = _with_scale(regression, noise, step * power)
+    row_scale = tempered(found.row_scale, regression.weights, power)
+    return replace(found, row_scale=row_scale, noise_widths=noise.spread)
+
+
+def tempered(row_scale: Array, weights: Array, power: float) -> Array:
+    """With the same geometric mean."""
+    logs = np.log(row_scale)
+    return np.asarray(np.exp(power * logs + (1 - power) * np.average(logs, weights=weights)))
+
+
+def _with_scale(regression: Regression, noise: Noise, step: float) -> Regression:
+    level, weights = regression.family.constant, noise.weights
     levels = np.array([level - step, level, level + step] if step else [level])
     values, densities = np.array([_local_normal(noise, p) for p in levels]).T
     slope_variance = np.mean(np.minimum.outer(levels, levels) - np.outer(levels, levels))

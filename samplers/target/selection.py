@@ -18,7 +18,7 @@ _SHIFT = "linear: shift"
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Linear(Term):
+class Linear(Term):
     inputs: tuple[str, ...]
 
     @property
@@ -49,7 +49,7 @@ def as_terms(regression: Regression) -> Regression:
         own = {f"linear: {regression.labels[j]}": columns[:, j] for j in term.columns}
         inputs |= own
         given: dict[str, Any] = {"name": term.name, "label": term.name, "input": next(iter(own))}
-        terms.append(_Linear(**given, tau2=SELECTED_TAU2, gamma_rate=None, inputs=tuple(own)))
+        terms.append(Linear(**given, tau2=SELECTED_TAU2, gamma_rate=None, inputs=tuple(own)))
     first, *others = regression.predictors
     inputs[_SHIFT] = covariates.linear[:, first.span] @ prior.shift[first.span]
     labels = tuple(first.labels[j] for j in free if j < len(first.labels))
@@ -78,7 +78,7 @@ def as_beta(regression: Regression, sample: Sample) -> Sample:
     b, count = np.zeros((*sample.shape, len(prior.mean))), len(regression.predictors[0].labels)
     b[..., _free(regression)] = draws["beta"]
     for term in prior.selected:
-        b[..., term.columns] = draws[f"{_Linear.symbol}_{term.name}"]
+        b[..., term.columns] = draws[f"{Linear.symbol}_{term.name}"]
     beta = np.concatenate([prior.to_beta(b)[..., :count], b[..., count:]], axis=-1)
     return replace(
         sample, draws={name: draws[name] for name in regression.variables} | {"beta": beta}

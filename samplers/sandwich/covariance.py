@@ -7,6 +7,8 @@ observation's own, and those common to twins (rows of a unit with the same predi
 Scores and bases come multiplied by the root of each row's weight, which counts observations.
 """
 
+from typing import TypeGuard
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_toeplitz
@@ -26,32 +28,40 @@ class ScoreCovariance:
         """Each grouping is a sparse matrix that takes the groups' totals."""
         assert regression.dependence
         cluster, time = regression.dependence.cluster, regression.dependence.serial
+        sampling = regression.dependence.sampling_weights
         # Weights that are all below 1 count no observations, and only their ratios matter.
         weights, rows = regression.weights, len(regression.y)
-        self.ones = np.sqrt(weights / min(weights.max(), 1))
+        least = min(regression.counts.max(), 1)
+        self.ones = np.sqrt(weights / least)
+        self.own = np.minimum(regression.counts / least, 1) * (1 if sampling is None else sampling)
+        """The weight of one of a row's observations."""
         keys = (0 if cluster is None else cluster * rows) + (0 if time is None else time)
         keys, unit = np.unique(keys, return_inverse=True)
         twins = np.unique(unit * rows + regression.covariates.cell_of_row, return_inverse=True)[1]
-        self.alone = sparse.diags_array(np.minimum(self.ones, 1)).tocsr()
+        self.alone = sparse.diags_array(np.sqrt(self.own)).tocsr()
         self.twins, self.units = self.totals(twins), self.totals(unit)
         self.series = keys // rows
         self.longest = int(np.bincount(self.series).max())
         self.marked = [self.totals(c) for c in (cluster, time) if c is not None]
-        self.clustered, self.is_panel = cluster is not None, len(self.marked) == 2
+        self.clustered, self.serial = cluster is not None, time is not None
+        self.is_panel = self.clustered and self.serial
         self.blocks: Indices = (
             unit * int(2 * len(keys) ** 0.5) // len(keys) if cluster is None else cluster
         )
         """Rows that are about independent of the rest: a cluster, or a stretch of the series."""
 
-        self.modelled = [
-            cluster is not None
-            and any(_has_levels(t, regression, cluster) for t in predictor.terms)
-            for predictor in regression.predictors
-        ]
+        self._blocks = sparse.csr_array((np.ones(rows), (self.blocks, np.arange(rows))))
+        self.nested = [term for term in regression.terms if _within(term, regression, cluster)]
+        """The groupings whose groups each lie in one cluster."""
+        same = [t for t in self.nested if len(t.orders) == self.blocks.max() + 1 and not t.slope]
+        self.modelled = [any(t in same for t in own.terms) for own in regression.predictors]
         """By predictor: whether (1 | cluster) takes what a cluster shares. Data cannot split it."""
 
     def totals(self, codes: Indices) -> sparse.csr_array:
         return sparse.csr_array((self.ones, (codes, np.arange(len(codes)))))
+
+    def block_totals(self, by_row: Array) -> Array:
+        return np.asarray(self._blocks @ by_row)
 
     def project(self, scores: Array, basis: Array, modelled: bool) -> Array:
         """basis' Cov(score) basis. Further columns of `scores` hold what the fit took from it."""
@@ -120,11 +130,11 @@ class ScoreCovariance:
         return np.asarray(half + np.transpose(half))
 
 
-def _has_levels(term: Term, regression: Regression, cluster: Indices) -> bool:
-    if not isinstance(term, Group) or term.slope:
+def _within(term: Term, regression: Regression, cluster: Indices | None) -> TypeGuard[Group]:
+    if cluster is None or not isinstance(term, Group):
         return False
     pairs = np.unique(cluster * len(cluster) + term.levels(regression.covariates.inputs))
-    return bool(len(pairs) == len(term.groups) == cluster.max() + 1)
+    return len(pairs) == len(term.groups)
 
 
 def _mean_product(sums: Array) -> float:

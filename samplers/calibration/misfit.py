@@ -1,0 +1,90 @@
+"""What the calibrated scale does where the formula is only an approximation.
+
+Scales that differ by row are weights. They then change what is estimated, since the fit follows the
+quiet rows; and the noise's density at the fit is not that at the quantile (Angrist, Chernozhukov
+and Fernandez-Val 2006). A pilot fit is tested for both.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosreg.models.arrays import Array
+from cosreg.models.regression import Regression
+from cosreg.samplers.sandwich.linearised import Linearised
+from cosreg.samplers.sandwich.pilot import pilot_fit, with_free_terms
+from cosreg.samplers.target.selection import as_terms
+
+_HARMFUL, _HARMLESS = 0.01, 0.1  # p-values, between which the weights' power goes from 0 to 1
+_NEGLIGIBLE = 0.3  # posterior sds, of a change in the estimate
+_SURE, _MATTERS = 3.5, 0.3  # an error in a variance: in its standard errors, and as a share of it
+
+
+class Misfit(NamedTuple):
+    power: float
+    """To which the weights can be raised without changing the estimand."""
+    needs_sandwich: bool
+
+
+def find_misfit(regression: Regression, spread: Array) -> Misfit:
+    """Of a calibrated regression, whose scales follow this `spread`."""
+    with threadpool_limits(1, user_api="blas"):
+        free = with_free_terms(as_terms(regression))
+        fit = Linearised(free, pilot_fit(free))
+        if not fit.leading:
+            return Misfit(1.0, False)
+        columns, score = fit.columns(fit.directions)[:, 0], fit.rows.score[:, 0]
+        contrasts = np.vstack([np.eye(len(fit.directions))[: fit.leading], fit.contrasts])
+        # The calibration makes a score's variance equal to its curvature.
+        shape = regression.weights / regression.row_scale**2
+        information = shape * np.sum(score**2 / shape / regression.counts) / np.sum(_each(regression))
+        chance = _chance_of_shift(fit, columns, information, spread, contrasts)
+        power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
+        return Misfit(power, power < 1 or _bands_are_off(fit, columns, information))
+
+
+def _each(regression: Regression) -> Array:
+    """The weight of one of a row's observations."""
+    return regression.weights / regression.counts
+
+
+def _chance_of_shift(
+    fit: Linearised, columns: Array, information: Array, spread: Array, contrasts: Array
+) -> float:
+    """Hausman's (1978) test of one Newton step, from the weighted fit to the plain one."""
+    from scipy.special import chdtrc, ndtr
+
+    plain, each = spread / np.average(spread, weights=fit.regression.weights), _each(fit.regression)
+
+    def gram(by_row: Array) -> Array:
+        return np.asarray((columns.T * (information * by_row)) @ columns)
+
+    # The plain loss's slope, less its part along the fit, at which the weighted slope is 0.
+    own, mixed = gram(np.ones(1)), gram(plain)
+    values, vectors = np.linalg.eigh(own)
+    prior = (vectors * np.maximum(1 - values, 1e-9)) @ vectors.T
+    along, score = np.linalg.solve(own + prior, mixed).T, fit.rows.score[:, 0]
+    slope = (plain * score) @ columns - along @ (score @ columns)
+    shared = gram(plain * each) @ along.T
+    variance = gram(plain**2 * each) - shared - shared.T + along @ gram(each) @ along.T
+    inverse = np.linalg.inv(mixed + prior)
+    step, variance = inverse @ slope, inverse @ variance @ inverse.T
+    loose = variance + _NEGLIGIBLE**2 * np.eye(len(step))
+    worst = np.max(np.abs(contrasts @ step) / np.sqrt(np.sum(contrasts @ loose * contrasts, 1)))
+    freedom = max(np.trace(np.linalg.solve(loose, variance)), 1)
+    overall = chdtrc(freedom, step @ np.linalg.solve(loose, step))
+    return float(min(overall, 2 * fit.leading * ndtr(-worst)))
+
+
+def _bands_are_off(fit: Linearised, columns: Array, information: Array) -> bool:
+    """White's (1982) test: to first order, the sandwich adds M - 2 G + the information."""
+    rows, counts = fit.rows, fit.regression.counts
+    assert rows.kernel is not None
+    added = rows.score[:, 0] ** 2 / fit.regression.weights - 2 * rows.kernel + information
+    for contrast in np.vstack([np.eye(columns.shape[1])[: fit.linear], fit.contrasts]):
+        squares = (columns @ contrast) ** 2
+        total, error = squares @ added, np.sqrt((squares * added) ** 2 @ (1 / counts))
+        if abs(total) > max(_SURE * error, _MATTERS * contrast @ contrast):
+            return True
+    return False

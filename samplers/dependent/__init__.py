@@ -1,1 +1,0 @@
-"""Fits for rows that depend on each other, by a sandwich for the likelihood's information."""

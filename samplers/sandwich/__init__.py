@@ -1,0 +1,1 @@
+"""Bands for a likelihood that gives the right estimate but not its variance."""

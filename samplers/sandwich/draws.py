@@ -1,0 +1,91 @@
+"""Draws with the sandwich's spread in place of the posterior's. Their mean stays where it is."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosreg.models.arrays import Array, Draws
+from cosreg.models.regression import Regression
+from cosreg.models.streams import stream_for
+from cosreg.samplers.sample import Run, Sample, flatten
+from cosreg.samplers.sandwich.held import Held
+from cosreg.samplers.sandwich.linearised import Linearised
+from cosreg.samplers.sandwich.sandwich import Sandwich
+from cosreg.samplers.sandwich.shapes import Components
+
+_NARROWEST = 0.01  # of the posterior's variance
+_STEP = 1e-4  # in the log scale
+
+
+def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
+    """The sample in the terms of the regression before any of its smooths were held."""
+    if not (regression.dependence or regression.noise_widths is not None):
+        return sample
+    began, rng = time.process_time(), stream_for("sandwich", run.for_level_of(regression).seed)
+    draws, scale = flatten(sample.draws), regression.family.scale.name
+    with threadpool_limits(1, user_api="blas"):
+        fit = Linearised(regression, draws)
+        sandwich = Sandwich(fit)
+        change = _change(sandwich, rng)
+        if scale in draws:
+            drift, log_change = _scale_change(sandwich, np.log(draws[scale]), rng)
+            change += np.outer(log_change, drift)
+            draws[scale] = draws[scale] * np.exp(log_change)
+        draws |= moved(fit, draws, change)
+    for term in regression.terms:
+        draws |= term.released(draws, rng) if isinstance(term, Held) else {}
+    draws = {name: v.reshape(*sample.shape, *v.shape[1:]) for name, v in draws.items()}
+    notes = sample.notes | {"design_effect": float(np.diag(sandwich.variance)[:1].sum() or 1)}
+    seconds = sample.seconds + time.process_time() - began
+    return replace(sample, draws=draws, seconds=seconds, notes=notes, convergence=None)
+
+
+def moved(fit: Linearised, draws: Draws, change: Array) -> Draws:
+    """The variables that a change of each draw's coefficients leads to."""
+    layout = fit.layout
+    found = {"beta": draws["beta"] + change[:, layout.span(-1)] @ fit.regression.beta_prior.root.T}
+    for index, term in enumerate(layout.terms):
+        own = change[:, layout.span(index)]
+        if isinstance(term, Components):
+            found |= term.moved(draws, own)
+        else:
+            found[term.coefficient_name] = draws[term.coefficient_name] + own
+    return found
+
+
+def _change(sandwich: Sandwich, rng: np.random.Generator) -> Array:
+    """Noise where the posterior is too narrow, and a pull to the mean where it is too wide."""
+    fit, count = sandwich.fit, len(sandwich.fit.coefficients)
+    values, vectors = np.linalg.eigh(sandwich.variance)
+    directions, dense = vectors.T @ fit.directions, fit.layout.cells.dense
+    noise = _centred(rng.standard_normal((count, len(values)))) * np.sqrt((values - 1).clip(0))
+    # A draw's place along a direction d is d' V^-1 (c - mean).
+    places = (fit.coefficients - fit.centre)[:, :dense] @ fit.precision_times(directions).T
+    change: Array = (noise + places * (np.sqrt(values.clip(_NARROWEST, 1)) - 1)) @ directions
+    if sandwich.level_effect > 1:
+        share = 1 - fit.factor.level_variance / fit.prior_variance[dense:]
+        levels = _centred(fit.level_deviations(rng, count))[:, dense:]
+        change[:, dense:] += levels * np.sqrt((sandwich.level_effect - 1) * share.clip(0))
+    return change
+
+
+def _scale_change(sandwich: Sandwich, logs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """How the coefficients drift with the log scale, and noise for that, by its own sandwich."""
+    fit, regression, variance = sandwich.fit, sandwich.fit.regression, logs.var()
+    drift = _centred(logs) @ fit.coefficients / (len(logs) * variance + 1e-300)
+    mean = {name: values.mean(axis=0, keepdims=True) for name, values in fit.draws.items()}
+    low, high = (
+        regression.log_likelihood(mean | {regression.family.scale.name: fit.scale * np.exp([step])})
+        for step in (-_STEP, _STEP)
+    )
+    score = (high - low)[:, 0] / (2 * _STEP)
+    score += np.sum(fit.rows.score * fit.columns(drift[None])[..., 0], axis=1)
+    score -= regression.weights * score.sum() / regression.weights.sum()
+    lacking = max(variance**2 * sandwich.total_variance(score) - variance, 0)
+    return drift, np.sqrt(min(lacking, 1)) * _centred(rng.standard_normal(len(logs)))
+
+
+def _centred(draws: Array) -> Array:
+    return np.asarray(draws - draws.mean(axis=0))

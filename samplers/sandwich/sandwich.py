@@ -1,0 +1,130 @@
+"""The variance of an estimate whose likelihood is only a working one.
+
+With the curvature G, the prior's precision S and the score's variance M, the posterior has the
+covariance V = (G + S)^-1, and the estimate's error has V (M + S) V. Along orthonormal directions
+those are I and I + M - G.
+"""
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.dependence import effective_count
+from cosreg.models.memory import require_memory
+from cosreg.models.streams import stream_for
+from cosreg.samplers.sandwich import meat
+from cosreg.samplers.sandwich.covariance import ScoreCovariance
+from cosreg.samplers.sandwich.held import Held
+from cosreg.samplers.sandwich.linearised import Linearised
+
+_COPIES = 8  # of the directions' columns, that are held at once
+_PROBES = 8  # random directions that stand for all the groups' effects
+_ROUNDS = 3
+_MOST_ABSORBED = 0.25  # of the scores' squares; without a limit, doubt could feed on itself
+
+
+class Sandwich:
+    """`variance` is along the fit's directions, and `level_effect` is M / G for single groups."""
+
+    def __init__(self, fit: Linearised) -> None:
+        self.fit, regression, rows = fit, fit.regression, fit.rows
+        count, dependence = len(fit.directions), regression.dependence
+        probes = fit.level_deviations(stream_for("probes"), _PROBES) / np.sqrt(_PROBES)
+        directions = np.vstack([fit.directions, *([probes] if probes.any() else [])])
+        require_memory(
+            _COPIES * rows.score.size * len(directions),
+            f"The sandwich for {len(regression.y):,} rows and {count:,} effective parameters",
+            "Use fewer terms or levels, or a sample of the rows.",
+        )
+        columns = fit.columns(directions)
+        basis, pulls = _times(rows.root.mT, columns), _times(rows.curvature, columns)
+        curvature, self.scores = meat.cross(columns, pulls), rows.standardised(rows.score[..., None])
+        # A held smooth's prior is too tight by its design effect, and so is the bias that it allows.
+        held = [term for term in fit.layout.terms if isinstance(term, Held)]
+        lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in held)
+        rest = np.eye(len(directions)) - curvature + (directions * lacking) @ directions.T
+        self.covariance = None
+        if dependence and dependence.links_rows:
+            self.covariance = ScoreCovariance(regression)
+            found = self._linked(basis, rows.standardised(pulls), rest, curvature)
+        else:
+            found = meat.independent_meat(regression, self.scores[..., 0], basis, rows.leverage)
+        self.variance = (found + rest)[:count, :count]
+        totals = (np.trace(each[count:, count:]) + 1e-300 for each in (found, curvature))
+        self.level_effect = float(next(totals) / next(totals))
+
+    def _linked(self, basis: Array, pulls: Array, rest: Array, curvature: Array) -> Array:
+        """M. The fit has absorbed some of the dependence, which its uncertainty puts back."""
+        fit, covariance, score = self.fit, self.covariance, self.scores
+        assert covariance
+        count, leading, found = len(fit.directions), fit.leading, curvature
+        for _ in range(_ROUNDS):
+            root = np.eye(len(found))
+            root[:count, :count] = _power((found + rest)[:count, :count], 0.5)
+            taken = np.tensordot(pulls, root, 1)
+            taken *= np.sqrt(min(_MOST_ABSORBED * np.sum(score**2) / (np.sum(taken**2) or 1), 1))
+            self.scores = np.concatenate([score, taken], axis=2)
+            found = meat.modelled_meat(covariance, self.scores, basis, leading)
+        if not count:
+            return found
+
+        # From here on, groups that lie within clusters are integrated out, as rows of their own.
+        nested = fit.mask(covariance.nested) / fit.prior_variance
+        prior = (fit.directions * nested) @ fit.directions.T
+        model, scores, basis = found[:count, :count] + prior, self.scores, basis[..., :leading]
+        if covariance.nested:
+            whole = fit.columns(fit.directions[:leading] * (nested == 0))
+            scores, basis = scores[..., : 1 + count], _times(fit.rows.root.mT, whole)
+        totals = meat.block_meat(covariance, scores, basis)
+        lower = np.linalg.cholesky(model + 1e-9 * np.diag(np.diag(model)) + 1e-12 * np.eye(count))
+        white = np.linalg.inv(lower[:leading, :leading])
+        totals, ratio = white @ totals @ white.T, np.eye(count)
+        blocks = effective_count(covariance.blocks, fit.regression.weights)
+        contrasts = fit.contrasts[:, :leading] @ lower[:leading, :leading]
+        ratio[:leading, :leading] += meat.excess(totals, contrasts, blocks)
+        # Allow for the error in M, about as Student's t does for the error in a variance.
+        widening = np.maximum(1 - np.diag(curvature + 0)[:count] / np.diag(lower @ lower.T), 0)
+        doubt = meat.doubt(covariance, self.scores, 1 / (1 - widening[0] + 1e-12))
+        sd = np.sqrt(1 + doubt * (1 + 3 * widening))
+        ratio *= np.outer(sd, sd)
+        if not covariance.serial:  # the linear terms get what clusters show, with no model
+            linear, freedom = slice(fit.linear), covariance.blocks.max()
+            wanted = totals[linear, linear] * (1 + 1.9 / freedom)
+            change = np.eye(count)
+            change[linear, linear] = _power(wanted, 0.5) @ _power(ratio[linear, linear], -0.5)
+            ratio = change @ ratio @ change.T
+        found[:count, :count] = lower @ ratio @ lower.T - prior
+        return found
+
+    def fine_design_effect(self, directions: Array) -> float:
+        """The median of M / G along these dense directions, apart from the linear terms."""
+        fit, rows = self.fit, self.fit.rows
+        lines = fit.directions[: fit.linear]
+        directions = np.vstack([lines, fit.with_levels(directions)])
+        columns, dense = fit.columns(directions), fit.layout.cells.dense
+        basis, levels = _times(rows.root.mT, columns), directions[:, dense:]
+        prior = (levels / fit.prior_variance[dense:]) @ levels.T
+        curvature = meat.cross(columns, _times(rows.curvature, columns)) + prior
+        if self.covariance:
+            found = meat.modelled_meat(self.covariance, self.scores, basis, max(len(lines), 1))
+        else:
+            found = meat.independent_meat(fit.regression, self.scores[..., 0], basis, rows.leverage)
+        apart, first = np.eye(len(directions))[len(lines) :], slice(len(lines))
+        apart[:, first] = -apart @ curvature[:, first] @ np.linalg.pinv(curvature[first, first])
+        variances = (np.sum(apart @ each * apart, axis=1) for each in (found + prior, curvature))
+        return float(np.median(next(variances) / (next(variances) + 1e-300)))
+
+    def total_variance(self, by_row: Array) -> float:
+        """Of the sum of some other score."""
+        if not self.covariance:
+            return float(np.sum(by_row**2 / self.fit.regression.counts))
+        return float(np.sum(self.covariance.block_totals(by_row) ** 2))
+
+
+def _times(matrices: Array, columns: Array) -> Array:
+    """Row by row. NumPy's own product is slow for matrices of one element."""
+    return matrices * columns if matrices.shape[1] == 1 else matrices @ columns
+
+
+def _power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * np.maximum(values, 1e-9) ** power) @ vectors.T)

@@ -1,0 +1,92 @@
+"""Smooths that would follow dependent noise, such as one of time or of a cluster's value.
+
+Only a term whose finest detail has a large design effect d is changed. It takes the smoothness of
+a fit in which each row counts for 1 / d. So a smooth of something that varies from row to row keeps
+what it has among independent rows, however uncertain dependence makes its broad shape.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from cosreg.models.arrays import Array
+from cosreg.models.regression import Regression
+from cosreg.models.terms.base import Term
+from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE
+from cosreg.samplers.sandwich.held import Held
+from cosreg.samplers.sandwich.linearised import Linearised
+from cosreg.samplers.sandwich.pilot import pilot_draws, pilot_fit, with_free_terms
+from cosreg.samplers.sandwich.sandwich import Sandwich
+from cosreg.samplers.target.layout import Layout, lay_out
+from cosreg.samplers.variational.ascent import rough_fit
+
+_LEAST_EFFECT = 2.0  # below it, the smoothness matters little
+_SIMILAR = 1.5  # design effects within this factor share a fit, and count as settled
+_ROUNDS, _COLUMNS = 5, 9
+
+
+def hold_smooths(regression: Regression) -> Regression:
+    if not (regression.dependence and any(t.gamma_rate and t.conjugate for t in regression.terms)):
+        return regression
+    free = with_free_terms(regression)
+    smooths = [term for term in free.terms if term.gamma_rate]
+    # A fit that follows the dependence hides it, so start as if there were no other noise.
+    effects = np.array([_at_worst(term, free) for term in smooths])
+    with threadpool_limits(1, user_api="blas"):
+        for _ in range(_ROUNDS):
+            held = _held(free, smooths, effects)
+            pilot = _with(free, held)
+            sandwich = Sandwich(Linearised(pilot, pilot_fit(pilot)))
+            before, effects = effects, np.array([_design_effect(sandwich, t) for t in smooths])
+            settled = np.abs(np.log(effects.clip(1) / before.clip(1))) < np.log(_SIMILAR)
+            if np.all(settled | (np.maximum(before, effects) < _LEAST_EFFECT)):
+                break
+    linear = {term.name for term in regression.terms if term.conjugate}
+    return _with(regression, [term for term in held if term.name in linear])
+
+
+def _with(regression: Regression, terms: Sequence[Term]) -> Regression:
+    """These terms take the places of those with their names."""
+    named = {term.name: term for term in terms}
+    return regression.with_terms(lambda term: named.get(term.name, term))
+
+
+def _at_worst(term: Term, regression: Regression) -> float:
+    assert regression.dependence
+    if (patches := regression.dependence.patches) is None:
+        return 1.0
+    weights, last = regression.weights, np.eye(len(term.orders))[-1:]
+    column = term.evaluate(regression.covariates.inputs, {term.coefficient_name: last})[:, 0]
+    column = column - np.average(column, weights=weights)
+    totals = np.bincount(patches, weights * column)
+    return float(totals @ totals / (weights @ column**2 + 1e-300))
+
+
+def _design_effect(sandwich: Sandwich, term: Term) -> float:
+    layout = sandwich.fit.layout
+    span = _span(layout, term)
+    chosen = np.unique(np.linspace(span.start, span.stop - 1, _COLUMNS).astype(int))
+    return sandwich.fine_design_effect(1.0 * (chosen[:, None] == np.arange(layout.cells.dense)))
+
+
+def _held(regression: Regression, smooths: list[Term], effects: Array) -> list[Held]:
+    held, left = [], effects >= _LEAST_EFFECT
+    while left.any():
+        chosen = left & (effects >= effects[left].max() / _SIMILAR)
+        effect, left = float(effects[chosen].mean()), left & ~chosen
+        terms = [term for term, flag in zip(smooths, chosen, strict=True) if flag]
+        # Few rows' worth of data can hide a real bend, so these do not shrink to lines so readily.
+        loose = [replace(t, gamma_rate=max(t.gamma_rate or 0, FLEXIBLE_GAMMA_RATE)) for t in terms]
+        tempered = replace(_with(regression, loose), weights=regression.weights / effect)
+        q = rough_fit(lay_out(tempered))
+        variances, draws = np.exp(-q.log_precision(q.terms)), pilot_draws(q)
+        for term in terms:
+            smoothness = {name: draws[name] for name in (term.tau2_name, *term.gamma_names)}
+            held.append(Held.of(term, variances[_span(q.layout, term)], effect, smoothness))
+    return held
+
+
+def _span(layout: Layout, term: Term) -> slice:
+    return layout.span([own.name for own in layout.terms].index(term.name))
