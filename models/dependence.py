@@ -27,7 +27,9 @@ class Dependence:
     @property
     def patches(self) -> Indices | None:
         """Rows that may be much alike: a cluster's, or else those of ten consecutive times."""
-        return self.serial // 10 if self.cluster is None and self.serial is not None else self.cluster
+        return (
+            self.serial // 10 if self.cluster is None and self.serial is not None else self.cluster
+        )
 
     @property
     def options(self) -> str:

@@ -45,6 +45,8 @@ class Regression:
     """Above 0 where a censored response lies in an interval that is this wide."""
     noise_widths: Array | None = None
     """Given where `row_scale` fails to calibrate a quantile, whose bands then take a sandwich."""
+    shift_errors: Array | None = None
+    """Two sds by row, of estimated shifts: one as if rows erred apart, and one that they share."""
 
     @property
     def counts(self) -> Array:
@@ -128,7 +130,7 @@ class Regression:
     def take(self, rows: Any) -> "Regression":
         """Of some rows, as if they were independent."""
         by_row = ("y", "weights", "row_scale", "shifts", "shares", "censored", "widths")
-        by_row += ("noise_widths",)
+        by_row += ("noise_widths", "shift_errors")
         taken = {k: value[..., rows] for k in by_row if (value := getattr(self, k)) is not None}
         return replace(self, covariates=self.covariates.take(rows), dependence=None, **taken)
 

@@ -267,7 +267,9 @@ def _check_limits(sides: Array, limits: Array) -> None:
     """For rows that are all censored. Limits that vary, and have rows on both sides, suffice."""
     if not (np.ptp(sides) and np.ptp(limits)):
         how = "at the same limit" if np.ptp(sides) else "on the same side"
-        raise InputError(f"Every row is censored {how}, so the data cannot tell the noise's spread.")
+        raise InputError(
+            f"Every row is censored {how}, so the data cannot tell the noise's spread."
+        )
 
 
 def _check_sandwich(regression: Regression) -> None:

@@ -57,7 +57,12 @@ def _from_format_2(description: Any) -> Any:
     return description
 
 
-_MIGRATIONS: list[Callable[[Any], Any]] = [_from_format_1, _from_format_2]
+def _from_format_3(description: Any) -> Any:
+    """Format 4 has more keys, which have defaults, but which an older release could not read."""
+    return description
+
+
+_MIGRATIONS: list[Callable[[Any], Any]] = [_from_format_1, _from_format_2, _from_format_3]
 FORMAT_VERSION = len(_MIGRATIONS) + 1
 
 

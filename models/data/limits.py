@@ -51,7 +51,10 @@ def close_intervals(
         from_least[finite] |= (
             undefined(formula, [formula.response], ends, known).any(axis=1).to_numpy()
         )
-    to_greatest, left = marked & np.isin(high, [greatest, np.inf]), marked & from_least & (high > low)
+    to_greatest, left = (
+        marked & np.isin(high, [greatest, np.inf]),
+        marked & from_least & (high > low),
+    )
     if (idle := left & to_greatest).any():
         raise InputError(
             f"The interval in row {listing(table.index[idle], 4)} holds every value, so it says "

@@ -5,11 +5,12 @@ that are shifted to quantiles across the whole of the noise (Zou and Yuan 2008),
 tells of its group's effect. The copies' levels must average to p. A last copy, far beyond the
 data, has the level 0 or 1 and the share that makes them do so; its loss is linear in eta.
 
-The shifts are estimates, so the scale is raised until a row's band allows for their variance. An
-error in them is common to all groups, though, so the population's band gets too little of it.
+The shifts are estimates, so the scale is raised until a group's effect allows for their variance.
+Their error is common to all groups, so it is also added to the draws of the population's curve.
 """
 
 from dataclasses import replace
+from statistics import NormalDist
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -59,6 +60,7 @@ def borrow(regression: Regression, noise: Noise, share: Array) -> Regression:
     covariance = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     slope_variance = np.sum(shares * (covariance @ shares), axis=0)
     row_scale = slope_variance / (mixture.parts(values).sum(axis=0) @ shares) * spread
+    errors = share * spread * _errors(mixture, level, residual, blur, variance, weights)
     # The spread's curve adds to the error of the gap; 0.57 is the variance of |r| / E|r|.
     size = len(regression.labels) + 2 * sum(bool(term.gamma_rate) for term in regression.terms)
     variance += values[0] ** 2 * 0.57 * size / (weights @ (1 + blur) ** -2)
@@ -69,7 +71,31 @@ def borrow(regression: Regression, noise: Noise, share: Array) -> Regression:
         far = noise.location - np.sign(level - 0.5) * _FAR * np.maximum(regression.unit, spread)
         shifts = np.vstack([shifts, regression.y - far])
         shares, row_scale = np.vstack([near * shares, np.maximum(1 - near, 1e-9)]), near * row_scale
-    return replace(regression, scale_prior=None, row_scale=row_scale, shifts=shifts, shares=shares)
+    return replace(
+        regression,
+        scale_prior=None,
+        row_scale=row_scale,
+        shifts=shifts,
+        shares=shares,
+        shift_errors=errors,
+    )
+
+
+def _errors(
+    mixture: NoiseMixture,
+    level: float,
+    residual: Array,
+    blur: Array,
+    variance: float,
+    weights: Array,
+) -> Array:
+    """`shift_errors` in spreads: from the spread's curve, and from the noise's quantile."""
+    gap, size = mixture.quantiles(np.array([level]))[0], np.abs(residual).clip(max=_WIDEST / 2)
+    size /= np.sqrt(1 + blur) * np.average(size / np.sqrt(1 + blur), weights=weights)
+    apart = abs(gap) * np.sqrt(np.average((size - 1) ** 2, weights=weights)) * (1 + blur.clip(0, 1))
+    # Deconvolution finds only a part of what is not normal in the noise.
+    unseen = (gap - NormalDist().inv_cdf(level)) * np.average(blur.clip(0, 1), weights=weights)
+    return np.array([apart, np.full_like(apart, np.sqrt(variance + unseen**2))])
 
 
 def _group_sizes(regression: Regression, term: Term) -> Array:

@@ -38,7 +38,9 @@ def find_misfit(regression: Regression, spread: Array) -> Misfit:
         contrasts = np.vstack([np.eye(len(fit.directions))[: fit.leading], fit.contrasts])
         # The calibration makes a score's variance equal to its curvature.
         shape = regression.weights / regression.row_scale**2
-        information = shape * np.sum(score**2 / shape / regression.counts) / np.sum(_each(regression))
+        information = (
+            shape * np.sum(score**2 / shape / regression.counts) / np.sum(_each(regression))
+        )
         chance = _chance_of_shift(fit, columns, information, spread, contrasts)
         power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
         return Misfit(power, power < 1 or _bands_are_off(fit, columns, information))

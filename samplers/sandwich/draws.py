@@ -21,15 +21,19 @@ _STEP = 1e-4  # in the log scale
 
 def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
     """The sample in the terms of the regression before any of its smooths were held."""
-    if not (regression.dependence or regression.noise_widths is not None):
+    sandwiched = regression.dependence or regression.noise_widths is not None
+    if not sandwiched and regression.shift_errors is None:
         return sample
     began, rng = time.process_time(), stream_for("sandwich", run.for_level_of(regression).seed)
-    draws, scale = flatten(sample.draws), regression.family.scale.name
+    draws, scale, notes = flatten(sample.draws), regression.family.scale.name, dict(sample.notes)
     with threadpool_limits(1, user_api="blas"):
         fit = Linearised(regression, draws)
-        sandwich = Sandwich(fit)
-        change = _change(sandwich, rng)
-        if scale in draws:
+        change = _shift_change(fit, rng)
+        if sandwiched:
+            sandwich = Sandwich(fit)
+            change += _change(sandwich, rng)
+            notes["design_effect"] = float(np.diag(sandwich.variance)[:1].sum() or 1)
+        if sandwiched and scale in draws:
             drift, log_change = _scale_change(sandwich, np.log(draws[scale]), rng)
             change += np.outer(log_change, drift)
             draws[scale] = draws[scale] * np.exp(log_change)
@@ -37,7 +41,6 @@ def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
     for term in regression.terms:
         draws |= term.released(draws, rng) if isinstance(term, Held) else {}
     draws = {name: v.reshape(*sample.shape, *v.shape[1:]) for name, v in draws.items()}
-    notes = sample.notes | {"design_effect": float(np.diag(sandwich.variance)[:1].sum() or 1)}
     seconds = sample.seconds + time.process_time() - began
     return replace(sample, draws=draws, seconds=seconds, notes=notes, convergence=None)
 
@@ -64,11 +67,25 @@ def _change(sandwich: Sandwich, rng: np.random.Generator) -> Array:
     # A draw's place along a direction d is d' V^-1 (c - mean).
     places = (fit.coefficients - fit.centre)[:, :dense] @ fit.precision_times(directions).T
     change: Array = (noise + places * (np.sqrt(values.clip(_NARROWEST, 1)) - 1)) @ directions
-    if sandwich.level_effect > 1:
-        share = 1 - fit.factor.level_variance / fit.prior_variance[dense:]
-        levels = _centred(fit.level_deviations(rng, count))[:, dense:]
-        change[:, dense:] += levels * np.sqrt((sandwich.level_effect - 1) * share.clip(0))
+    away = fit.coefficients - fit.centre
+    own = (away - fit.with_levels(away[:, :dense]))[:, dense:]
+    share = (1 - fit.factor.level_variance / fit.prior_variance[dense:]).clip(0)
+    change[:, dense:] += own * (np.sqrt(1 + share * (sandwich.level_effects - 1)) - 1)
     return change
+
+
+def _shift_change(fit: Linearised, rng: np.random.Generator) -> Array:
+    """The error of a small group's shifts, as the population's terms would take it up."""
+    regression, count = fit.regression, len(fit.coefficients)
+    if regression.shift_errors is None or not fit.leading:
+        return np.zeros_like(fit.coefficients)
+    directions = fit.directions[: fit.leading] * (1 - fit.mask(fit.groupings))
+    columns, (apart, common) = fit.columns(directions)[:, 0], regression.shift_errors
+    weighted = columns.T * regression.weights / regression.row_scale**2
+    influence = np.linalg.pinv(weighted @ columns, hermitian=True) @ weighted
+    root = np.linalg.qr((influence * apart / np.sqrt(regression.counts)).T, mode="r")
+    root = np.vstack([root, influence @ common])
+    return np.asarray(_centred(rng.standard_normal((count, len(root)))) @ root @ directions)
 
 
 def _scale_change(sandwich: Sandwich, logs: Array, rng: np.random.Generator) -> tuple[Array, Array]:

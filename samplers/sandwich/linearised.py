@@ -14,7 +14,7 @@ from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
-from cosreg.samplers.kernels.sums import new_sums
+from cosreg.samplers.kernels.sums import Sums, new_sums
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.scores import row_scores
 from cosreg.samplers.sandwich.shapes import Components, as_components
@@ -37,6 +37,7 @@ class Linearised:
         )
         self.layout = layout = lay_out(apart)
         self.regression, prior = layout.regression, regression.beta_prior
+        self.groupings = [term for term in layout.terms if is_grouping(term, regression)]
         b = (self.draws["beta"] - prior.shift) @ prior.inverse_root().T
         self.coefficients = np.hstack([b, *(self.draws[t.coefficient_name] for t in layout.terms)])
         self.centre = self.coefficients.mean(axis=0)
@@ -46,16 +47,24 @@ class Linearised:
         covariance = row_covariance(layout, some / np.sqrt(len(some)))
         self.rows = row_scores(layout, self.eta, covariance, self.scale)
 
-        sums, copies = new_sums(layout.cells), np.bincount(layout.origin)[:, None, None]
-        curvature = np.ascontiguousarray((self.rows.curvature / copies)[layout.origin].T)
-        sum_quadratic(layout, curvature, 0 * self.eta, sums)
+        self.sums = sums = self.sum_rows(self.rows.curvature)
         information = np.r_[np.diag(sums.gram), sums.diagonal]
         variances = [np.full(b.shape[1], self.scale if prior.scaled else 1.0)]
         for index, term in enumerate(layout.terms):
             span = layout.span(index)
-            variances.append(self._prior_variance(term, self.coefficients[:, span], information[span]))
+            variances.append(
+                self._prior_variance(term, self.coefficients[:, span], information[span])
+            )
         self.prior_variance = np.maximum(np.concatenate(variances), 1e-280)
         self.factor = CoefficientFactor(sums, 1.0, -np.log(self.prior_variance), 0 * self.centre)
+
+    def sum_rows(self, precision: Array) -> Sums:
+        """X'WX, for a matrix W in each row of the data."""
+        layout = self.layout
+        sums, copies = new_sums(layout.cells), np.bincount(layout.origin)[:, None, None]
+        precision = np.ascontiguousarray((precision / copies)[layout.origin].T)
+        sum_quadratic(layout, precision, 0 * precision[0], sums)
+        return sums
 
     def _prior_variance(self, term: Term, draws: Array, information: Array) -> Array:
         """Read from the draws, so that it serves any prior, and any method."""
@@ -88,11 +97,10 @@ class Linearised:
     @cached_property
     def _directions(self) -> tuple[Array, int, int]:
         layout, root = self.layout, self.factor.root
-        groupings = [term for term in layout.terms if is_grouping(term, self.regression)]
         lines = [term for term in layout.terms if isinstance(term, Linear)]
         is_line = self.mask(lines) + (np.arange(layout.cells.size) < layout.prior.bounds[0])
         order = np.argsort(-is_line, kind="stable")
-        order, linear = order[self.mask(groupings)[order] == 0], int(is_line.sum())
+        order, linear = order[self.mask(self.groupings)[order] == 0], int(is_line.sum())
         # This rotation leaves a triangle, so the first directions move the linear terms alone.
         rotation = np.linalg.qr(root[:, order[::-1]] / self.factor.sd[order[::-1]])[0][:, ::-1]
         directions = self.with_levels(rotation.T @ root)
@@ -119,7 +127,9 @@ class Linearised:
     @property
     def contrasts(self) -> Array:
         """How each element of beta moves along each direction."""
-        return np.asarray(self.regression.beta_prior.root @ self.directions[:, self.layout.span(-1)].T)
+        return np.asarray(
+            self.regression.beta_prior.root @ self.directions[:, self.layout.span(-1)].T
+        )
 
     def columns(self, directions: Array) -> Array:
         """By row, predictor and direction: how eta moves."""

@@ -23,7 +23,7 @@ _MOST_ABSORBED = 0.25  # of the scores' squares; without a limit, doubt could fe
 
 
 class Sandwich:
-    """`variance` is along the fit's directions, and `level_effect` is M / G for single groups."""
+    """`variance` is along the fit's directions, and `level_effects` is M / G for each group."""
 
     def __init__(self, fit: Linearised) -> None:
         self.fit, regression, rows = fit, fit.regression, fit.rows
@@ -37,7 +37,10 @@ class Sandwich:
         )
         columns = fit.columns(directions)
         basis, pulls = _times(rows.root.mT, columns), _times(rows.curvature, columns)
-        curvature, self.scores = meat.cross(columns, pulls), rows.standardised(rows.score[..., None])
+        curvature, self.scores = (
+            meat.cross(columns, pulls),
+            rows.standardised(rows.score[..., None]),
+        )
         # A held smooth's prior is too tight by its design effect, and so is the bias that it allows.
         held = [term for term in fit.layout.terms if isinstance(term, Held)]
         lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in held)
@@ -49,8 +52,14 @@ class Sandwich:
         else:
             found = meat.independent_meat(regression, self.scores[..., 0], basis, rows.leverage)
         self.variance = (found + rest)[:count, :count]
-        totals = (np.trace(each[count:, count:]) + 1e-300 for each in (found, curvature))
-        self.level_effect = float(next(totals) / next(totals))
+        self.level_effects = np.ones(len(fit.sums.diagonal))
+        if probes.any():
+            each = (regression.weights / regression.counts)[:, None, None]
+            own = fit.sum_rows(each * _times(rows.root, rows.root.mT)).diagonal
+            variance = fit.factor.level_variance
+            on_average = np.trace(found[count:, count:]) / np.trace(curvature[count:, count:])
+            own *= on_average * (variance @ fit.sums.diagonal) / (variance @ own)
+            self.level_effects = (own + 1e-300) / (fit.sums.diagonal + 1e-300)
 
     def _linked(self, basis: Array, pulls: Array, rest: Array, curvature: Array) -> Array:
         """M. The fit has absorbed some of the dependence, which its uncertainty puts back."""
@@ -82,11 +91,14 @@ class Sandwich:
         contrasts = fit.contrasts[:, :leading] @ lower[:leading, :leading]
         ratio[:leading, :leading] += meat.excess(totals, contrasts, blocks)
         # Allow for the error in M, about as Student's t does for the error in a variance.
-        widening = np.maximum(1 - np.diag(curvature + 0)[:count] / np.diag(lower @ lower.T), 0)
-        doubt = meat.doubt(covariance, self.scores, 1 / (1 - widening[0] + 1e-12))
-        sd = np.sqrt(1 + doubt * (1 + 3 * widening))
+        effects = np.maximum(np.diag(model) / (np.diag(curvature)[:count] + np.diag(prior)), 1)
+        kinked = fit.rows.kernel is not None  # then G is as much in doubt
+        doubt = meat.doubt(covariance, self.scores, effects[0]) * (1 + kinked)
+        sd = np.sqrt(1 + doubt * (4 - 3 / effects))
         ratio *= np.outer(sd, sd)
-        if not covariance.serial:  # the linear terms get what clusters show, with no model
+        # Where the clusters' totals can be trusted by themselves, the linear terms need no model.
+        held = any(isinstance(term, Held) for term in fit.layout.terms)
+        if not (covariance.serial or held or kinked):
             linear, freedom = slice(fit.linear), covariance.blocks.max()
             wanted = totals[linear, linear] * (1 + 1.9 / freedom)
             change = np.eye(count)

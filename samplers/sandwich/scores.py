@@ -99,7 +99,10 @@ def _density(
     regression, rows, origin = layout.regression, layout.rows, layout.origin
     widths = regression.row_scale if regression.noise_widths is None else regression.noise_widths
     z = _NORMAL.inv_cdf(regression.family.constant)
-    patches, count = regression.dependence and regression.dependence.patches, regression.counts.sum()
+    patches, count = (
+        regression.dependence and regression.dependence.patches,
+        regression.counts.sum(),
+    )
     alike = 1 if patches is None else min(count / (patches.max() + 1), _MOST_ALIKE)
     count = min(count / alike, _MOST_ROWS)
     near = min(3.6 * (_NORMAL.pdf(z) ** 2 / (2 * z * z + 1) / count) ** (1 / 3), 0.5)
@@ -111,4 +114,8 @@ def _density(
     density = np.exp(-(np.minimum(np.abs(residuals) / sd, 35) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
     kernel = np.bincount(origin, rows.weight / scale * density)
     shape = 1 / (regression.row_scale * widths)
-    return kernel, regression.weights * shape * np.sum(kernel / shape) / layout.weights.sum(), near / alike
+    return (
+        kernel,
+        regression.weights * shape * np.sum(kernel / shape) / layout.weights.sum(),
+        near / alike,
+    )

@@ -1,8 +1,8 @@
 """Smooths that would follow dependent noise, such as one of time or of a cluster's value.
 
-Only a term whose finest detail has a large design effect d is changed. It takes the smoothness of
-a fit in which each row counts for 1 / d. So a smooth of something that varies from row to row keeps
-what it has among independent rows, however uncertain dependence makes its broad shape.
+Only a term that neighbouring rows share is changed, and only if even its fine detail has a large
+design effect d. It then takes the smoothness of a fit in which each row counts for 1 / d. A smooth
+of something that varies from row to row stays as it is, however uncertain its broad shape may be.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE
@@ -24,16 +24,24 @@ from cosreg.samplers.variational.ascent import rough_fit
 
 _LEAST_EFFECT = 2.0  # below it, the smoothness matters little
 _SIMILAR = 1.5  # design effects within this factor share a fit, and count as settled
+_CAUTION = 1.5  # a rough curve hides dependence, so doubt goes to the smooth one
+_SHARED = 0.4  # of a cosine's variance that must lie between patches
+_ORDER = 8  # of that cosine
 _ROUNDS, _COLUMNS = 5, 9
 
 
 def hold_smooths(regression: Regression) -> Regression:
-    if not (regression.dependence and any(t.gamma_rate and t.conjugate for t in regression.terms)):
+    patches = regression.dependence.patches if regression.dependence else None
+    if patches is None:
         return regression
     free = with_free_terms(regression)
-    smooths = [term for term in free.terms if term.gamma_rate]
+    worst = {term.name: _at_worst(term, free, patches) for term in free.terms if term.gamma_rate}
+    smooths = [term for term in free.terms if worst.get(term.name, 1) >= _LEAST_EFFECT]
+    linear = {term.name for term in regression.terms if term.conjugate}
+    if not any(term.name in linear for term in smooths):
+        return regression
     # A fit that follows the dependence hides it, so start as if there were no other noise.
-    effects = np.array([_at_worst(term, free) for term in smooths])
+    effects = np.array([worst[term.name] for term in smooths])
     with threadpool_limits(1, user_api="blas"):
         for _ in range(_ROUNDS):
             held = _held(free, smooths, effects)
@@ -43,7 +51,6 @@ def hold_smooths(regression: Regression) -> Regression:
             settled = np.abs(np.log(effects.clip(1) / before.clip(1))) < np.log(_SIMILAR)
             if np.all(settled | (np.maximum(before, effects) < _LEAST_EFFECT)):
                 break
-    linear = {term.name for term in regression.terms if term.conjugate}
     return _with(regression, [term for term in held if term.name in linear])
 
 
@@ -53,15 +60,15 @@ def _with(regression: Regression, terms: Sequence[Term]) -> Regression:
     return regression.with_terms(lambda term: named.get(term.name, term))
 
 
-def _at_worst(term: Term, regression: Regression) -> float:
-    assert regression.dependence
-    if (patches := regression.dependence.patches) is None:
-        return 1.0
-    weights, last = regression.weights, np.eye(len(term.orders))[-1:]
-    column = term.evaluate(regression.covariates.inputs, {term.coefficient_name: last})[:, 0]
+def _at_worst(term: Term, regression: Regression, patches: Indices) -> float:
+    """The design effect if a patch's rows had one error; 1 if they differ much in the term."""
+    inputs, cosine = regression.covariates.inputs, np.eye(len(term.orders))[:_ORDER][-1:]
+    weights = regression.weights * (term.multiplier(inputs) != 0)
+    column = term.evaluate(inputs, {term.coefficient_name: cosine})[:, 0]
     column = column - np.average(column, weights=weights)
-    totals = np.bincount(patches, weights * column)
-    return float(totals @ totals / (weights @ column**2 + 1e-300))
+    squares = np.bincount(patches, weights * column) ** 2 / (weights @ column**2 + 1e-300)
+    between = np.sum(squares / (np.bincount(patches, weights) + 1e-300))
+    return float(squares.sum()) if between > _SHARED else 1.0
 
 
 def _design_effect(sandwich: Sandwich, term: Term) -> float:
@@ -75,7 +82,7 @@ def _held(regression: Regression, smooths: list[Term], effects: Array) -> list[H
     held, left = [], effects >= _LEAST_EFFECT
     while left.any():
         chosen = left & (effects >= effects[left].max() / _SIMILAR)
-        effect, left = float(effects[chosen].mean()), left & ~chosen
+        effect, left = _CAUTION * float(effects[chosen].mean()), left & ~chosen
         terms = [term for term, flag in zip(smooths, chosen, strict=True) if flag]
         # Few rows' worth of data can hide a real bend, so these do not shrink to lines so readily.
         loose = [replace(t, gamma_rate=max(t.gamma_rate or 0, FLEXIBLE_GAMMA_RATE)) for t in terms]
