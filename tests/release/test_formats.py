@@ -48,11 +48,18 @@ def assert_as_released(result, path):
     assert list(one.summary().index) == expected["labels"]
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_a_released_file_gives_what_it_gave_and_survives_being_saved_again(path, tmp_path):
-    result = load(path, tmp_path)
-    assert_as_released(result, path)
-    result.save(tmp_path / "again.nc")
+each_file = pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}/{p.stem}")
+
+
+@each_file
+def test_a_released_file_gives_what_it_gave(path, tmp_path):
+    assert_as_released(load(path, tmp_path), path)
+
+
+@pytest.mark.slow
+@each_file
+def test_a_released_file_survives_being_saved_again(path, tmp_path):
+    load(path, tmp_path).save(tmp_path / "again.nc")
     assert_as_released(cosreg.load(tmp_path / "again.nc"), path)
 
 

@@ -28,6 +28,8 @@ FLAGS = {
     f"--seed --plot --out {FILE_FLAGS}",
     "predict": f"--prob --extrapolate {FILE_FLAGS}",
     "summary": "--help",
+    "contrast": "--help",
+    "slope": "--help",
 }
 
 

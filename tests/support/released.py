@@ -4,6 +4,8 @@ import numpy as np
 
 import cosreg
 
+ENDS = ["lower", "upper"]
+
 
 def log_likelihood(fit):
     (values,) = fit.extend_idata("log_likelihood").log_likelihood.data_vars.values()
@@ -24,6 +26,10 @@ def results(result, rows):
         "new z": lambda: one.z_scores(rows),
         "fitted z": lambda: one.z_scores()[:12],
         "log-likelihood": lambda: log_likelihood(one),
+        "mean of draws": lambda: one.predict_draws(rows).mean(["chain", "draw"]),
+        "band": lambda: one.predict(rows)[ENDS],
+        "band of centile 0.9": lambda: one.predict(rows, quantile=0.9)[ENDS],
+        "band of classes": lambda: one.predict(rows, kind="probabilities")[ENDS],
     }
     for term in one.terms().index:
         found[f"effect {term}"] = lambda term=term: one.effect(term)[:201:67]
