@@ -43,6 +43,10 @@ def main(arguments: list[str] | None = None) -> None:
             sys.exit(2)
         except (InputError, OSError, MemoryError) as error:
             report("error", error)
+            try:
+                sys.stdout.flush()
+            except OSError:
+                sys.stdout = None  # or Python would try again as it exits, and complain
             sys.exit(1)
         except click.Abort:
             report("error", "interrupted")

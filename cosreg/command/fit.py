@@ -13,7 +13,7 @@ from cosreg.command.options import (
     parameters_option,
     take_dialect,
 )
-from cosreg.command.output import print_fit
+from cosreg.command.output import print_fit, write_plot
 from cosreg.command.reading.cluster import connected, is_partitioned, read_partitions
 from cosreg.command.reading.tables import read_table
 from cosreg.model import split_options
@@ -126,10 +126,7 @@ def fit(
     print_fit(result, parameters)
     if plot:
         with progress_bar(True, "Plotting"):
-            import matplotlib
-
-            matplotlib.use("agg")
-            result.plot(simultaneous=simultaneous, **chart).savefig(plot, dpi=200)
+            write_plot(lambda: result.plot(simultaneous=simultaneous, **chart), plot)
 
 
 def _read(data: str, formula: str, options: dict[str, Any], scheduler: str | None) -> Any:

@@ -3,6 +3,9 @@
 import io
 import re
 import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 import click
 import pandas as pd
@@ -12,11 +15,13 @@ from rich.table import Table
 from rich.text import Text
 
 from cosreg.fit import Fit
+from cosreg.models.errors import InputError
 from cosreg.printing.overview import printable
 from cosreg.printing.report import headline
 from cosreg.quantiles import QuantileFits
 from cosreg.samplers.posterior import posterior_of
 from cosreg.samplers.runtime.progress import paused
+from cosreg.storage.replacing import write_whole
 
 _FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
 _HEADINGS = {"lower": "5%", "upper": "95%"}
@@ -27,6 +32,23 @@ def prepare_output() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         encoding = sys.stdout.encoding if sys.stdout.isatty() else "utf-8"
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
+        if isinstance(sys.stdout.buffer, io.FileIO):  # unbuffered, it overlooks a short write
+            sys.stdout = open(  # noqa: SIM115
+                sys.stdout.fileno(), "w", 1, encoding, "backslashreplace", closefd=False
+            )
+
+
+def write_plot(draw: Callable[[], Any], path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")
+    image, path = io.BytesIO(), path.with_suffix(path.suffix or ".png")
+    figure = draw()
+    try:
+        figure.savefig(image, format=path.suffix[1:], dpi=200)
+    except ValueError as error:
+        raise InputError(f"Cannot write {path}: {error}") from error
+    write_whole(path, image.getvalue())
 
 
 def print_fit(result: Fit | QuantileFits, parameters: bool) -> None:

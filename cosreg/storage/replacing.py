@@ -6,26 +6,31 @@ import shutil
 import stat
 import sys
 import uuid
-from collections.abc import Iterator
 from pathlib import Path
 
 
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file to write, which takes the place of `path` once it is whole and on disk."""
+def write_whole(path: Path, content: bytes | memoryview) -> None:
+    """The content takes the place of an older file only once it is all on disk."""
     target = path.resolve()
     temporary = target.with_name(f".cosreg-{uuid.uuid4().hex}.tmp")
     overwriting = target.exists()
+    if overwriting and not target.is_file():  # a pipe or a device must stay one
+        path.write_bytes(content)
+        return
     try:
         temporary.touch(0o600 if overwriting else 0o666, exist_ok=False)
-        yield temporary
-        with temporary.open("rb+") as file:
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
             os.fsync(file.fileno())
         if overwriting:
             _copy_access(target, temporary)
         os.replace(temporary, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()
 
 
 def _copy_access(old: Path, new: Path) -> None:

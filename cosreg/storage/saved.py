@@ -24,7 +24,7 @@ from cosreg.storage.additions import Groups, places
 from cosreg.storage.codec import decode, encode
 from cosreg.storage.integrity import digest, try_out
 from cosreg.storage.migrations import FORMAT_VERSION, migrate
-from cosreg.storage.replacing import replacing
+from cosreg.storage.replacing import write_whole
 
 _OWN_GROUP = "constant_data"  # a group that ArviZ knows, so that it opens the file in silence
 _REGRESSION = (
@@ -85,11 +85,11 @@ def save(
         for name, group in groups.items()
     }
 
-    # h5py loses a Ctrl-C in its finalisers, so that waits until just before the old file would go.
-    with replacing(path) as temporary, interruptible(at_once=False):
+    # In memory, since HDF5 crashes on a full disk. Ctrl-C waits, or h5py's finalisers lose it.
+    with interruptible(at_once=False):
         try:
             tree = xr.DataTree.from_dict(groups)
-            tree.to_netcdf(temporary, engine="h5netcdf", encoding=checksums)
+            content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
         except (TypeError, ValueError, NotImplementedError, CompatibilityError) as error:
             if not any(added):
                 raise
@@ -97,6 +97,7 @@ def save(
             raise InputError(
                 f"netCDF cannot hold something that was added to idata, in {names_added}: {error}"
             ) from error
+    write_whole(path, content)
 
 
 def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], list[Groups], bool]:

@@ -1,5 +1,6 @@
 import datetime
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import pytz
-import xarray as xr
 from cases import fit, quick, wave
 from dateutil import tz
+from disk import room_for
 
 import cosreg
 from cosreg.model import as_fit
@@ -130,16 +131,14 @@ def test_a_bad_file_is_refused_and_its_formula_is_not_run(tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
-    def fill_disk(_, path, **__):
-        path.write_bytes(b"half")
-        raise OSError("No space left on device")
-
-    (tmp_path / "fit.nc").write_bytes(b"old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_disk)
-    with pytest.raises(OSError, match="No space"):
-        cosreg.load(FIXTURE).save(tmp_path / "fit.nc")
+def test_a_full_disk_leaves_the_old_file_whole_and_the_fit_alive(tmp_path):
+    result, path = cosreg.load(FIXTURE), tmp_path / "fit.nc"
+    path.write_bytes(b"old")
+    with pytest.raises(OSError, match=r"too large.*fit\.nc"), room_for(10_000):
+        result.save(path)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+    result.save(path)
+    assert cosreg.load(path).predict().equals(result.predict())
 
 
 @pytest.mark.parametrize(
@@ -166,15 +165,15 @@ def test_an_index_in_any_zone_loads_however_the_zone_was_written(zone):
 
 @pytest.mark.parametrize("mode", [0o600, 0o664])
 def test_saving_over_a_file_keeps_its_mode_throughout(mode, tmp_path, monkeypatch):
-    path, write, seen = tmp_path / "fit.nc", xr.DataTree.to_netcdf, []
+    path, write, seen = tmp_path / "fit.nc", os.fsync, []
 
-    def watched(tree, temporary, **options):
-        write(tree, temporary, **options)
-        seen.append(temporary.stat().st_mode & 0o777)
+    def watched(descriptor):
+        write(descriptor)
+        seen.append(os.fstat(descriptor).st_mode & 0o777)
 
     path.touch()
     path.chmod(mode)
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", watched)
+    monkeypatch.setattr(os, "fsync", watched)
     cosreg.load(FIXTURE).save(path)
     assert path.stat().st_mode & 0o777 == mode
     assert [found & ~mode for found in seen] == [0]
