@@ -68,8 +68,8 @@ def predict(
         names = list(dict.fromkeys(names))
     if simultaneous and (len(levels) > 1 or (z_scores and not levels)):
         raise InputError("Several levels and scores have no bands; leave out --simultaneous.")
-    text = text_columns(columns)
-    table = read_table(data, names.__contains__, take_dialect(options), text, names=names)
+    text, fitted = text_columns(columns), posterior.specification.frame
+    table = read_table(data, names.__contains__, take_dialect(options), text, (), names, fitted)
     if isinstance(result, cosreg.Fit):
         band: dict[str, Any] = {"prob": prob, "extrapolate": extrapolate}
         band["simultaneous"] = simultaneous

@@ -9,7 +9,7 @@ import pandas as pd
 
 import cosreg
 from cosreg.command.options import file_options, prediction_options, take_dialect
-from cosreg.command.output import as_csv, fits_in, whole_as_integers
+from cosreg.command.output import as_csv, fits_in, whole_as_integers, write_plot
 from cosreg.command.predict import text_columns
 from cosreg.command.reading.tables import read_table
 from cosreg.models.errors import InputError
@@ -80,18 +80,12 @@ def _ask(
         ]
         names += [named[k] for k in ("precisions", "trials") if k in named and options["quantile"]]
         names = list(dict.fromkeys([*names, *options["by"]]))
-        text = text_columns(design.predictor_columns)
+        text, fitted = text_columns(design.predictor_columns), posterior.specification.frame
         wanted = {*names, named.get("weights")}.__contains__
-        options["data"] = read_table(options["data"], wanted, dialect, text, names=names)
+        options["data"] = read_table(options["data"], wanted, dialect, text, (), names, fitted)
     estimates = question(**options)
     if plot:
-        import matplotlib
-
-        matplotlib.use("agg")
-        try:
-            estimates.plot().savefig(plot, dpi=200)
-        except ValueError as error:
-            raise InputError(f"Cannot write {plot}: {error}") from error
+        write_plot(estimates.plot, plot)
     table = estimates.table
     keys = table.index.to_frame(index=False).rename(columns={k: f"{k} (data)" for k in table})
     click.echo(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import wave
+from disk import room_for
 
 import cosreg
 from cosreg.command import main
@@ -173,3 +174,33 @@ def test_a_warning_of_streaks_suggests_flags_and_a_smooth(tmp_path, capsys):
     main(["fit", str(tmp_path / "runs.csv"), "y ~ x", "--family", "gaussian", "--seed", "1"])
     advice = "as --serial; for groups of related rows, use --cluster. Or the formula may lack s(x)."
     assert advice in capsys.readouterr().err
+
+
+def test_a_full_disk_is_an_error_and_spoils_no_older_plot(tmp_path, monkeypatch, capsys):
+    saved, plot = str(tmp_path / "f.nc"), tmp_path / "p.svg"
+    fit = ["fit", "engel", "foodexp ~ income", "--method", "vb", "--draws", "50"]
+    main([*fit, "--out", saved])
+    plot.write_text("old")
+    for arguments in fit, ["slope", saved, "income"]:
+        with pytest.raises(SystemExit, match="1"), room_for(2000):
+            main([*arguments, "--plot", str(plot)])
+        assert "p.svg" in capsys.readouterr().err
+        assert plot.read_text() == "old"
+    with (tmp_path / "out.csv").open("wb", buffering=0) as unbuffered:
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(unbuffered, write_through=True))
+        given = sys.stdout  # or it would close the file
+        with pytest.raises(SystemExit, match="1"), room_for(2000):
+            main(["predict", saved, "engel"])
+        given.detach()
+    assert "too large" in capsys.readouterr().err
+
+
+def test_new_dates_are_read_in_the_century_that_was_fitted(tmp_path, capsys):
+    table, saved = tmp_path / "t.csv", str(tmp_path / "f.nc")
+    data = wave().assign(born=lambda d: pd.date_range("1922-03-14", "1995-03-14", len(d)))
+    data.to_csv(table, index=False, date_format="%d-%b-%y")
+    main(["fit", str(table), "y ~ born", "--method", "vb", "--out", saved])
+    assert "read as 1922 to 1995" in capsys.readouterr().err
+    table.write_text("born\n14-Mar-24\n")
+    main(["predict", saved, str(table)])
+    assert "\n1924-03-14," in capsys.readouterr().out

@@ -1,3 +1,4 @@
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
@@ -13,14 +14,16 @@ AMERICAN = 'day,größe,g\n1/13/24,"$1,234.50",None\n2/1/24,(0.25),é\n3/2/24,n/
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, **dialect):
+    def read(content, fitted=None, **dialect):
         path = tmp_path / "table"
         if callable(content):
             with path.open("wb") as file:
                 content(file)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(str(path), mentions("größe ~ s(day) + g"), Dialect(**dialect))
+        return read_table(
+            str(path), mentions("größe ~ s(day) + g"), Dialect(**dialect), fitted=fitted
+        )
 
     return read
 
@@ -78,6 +81,7 @@ def test_a_guess_is_announced(read, content, message):
     ("content", "message", "option", "value"),
     [
         ("day\n01/02/2024\n", "line 2.*--dates", {"dates": "dmy"}, pd.Timestamp("2024-02-01")),
+        ("day\n23-01-08\n23-01-09\n", "line 2.*ymd", {"dates": "ymd"}, pd.Timestamp("2023-01-08")),
         ("größe;g\n1.234;a\n", "line 2.*--decimal", {"decimal": ","}, 1234),
         ("größe\tg\n1,234\ta\n", "line 2.*--decimal", {"decimal": ","}, 1.234),
     ],
@@ -124,9 +128,129 @@ def test_a_stored_number_is_never_guessed(read, dialect):
 
 
 @pytest.mark.parametrize("form", ["15/03/{}", "15-Mar-{}", "15 March {} 00:00", "15MAR{}"])
-def test_two_digit_years_follow_one_rule(read, form):
-    table = read("day;g\n" + "".join(f"{form.format(year)};a\n" for year in ("68", "69", "70")))
-    assert list(table["day"]) == [pd.Timestamp(year, 3, 15) for year in (2068, 1969, 1970)]
+def test_two_digit_years_stay_together(read, form):
+    def years(*written, **options):
+        return read(column("day", map(form.format, written)), **options)["day"].dt.year.tolist()
+
+    assert years("70", "99", "25") == [1970, 1999, 2025]
+    for expected in [1945, 1968, 1969, 1995], [1932, 1950, 1970, 1990, 2005], [1950], [2024, 2040]:
+        with pytest.warns(CosregWarning, match=f"'day' were read as {expected[0]} to"):
+            assert years(*(str(year)[2:] for year in expected)) == expected
+    births = pd.DataFrame({"day": pd.to_datetime(["1922-01-01", "1995-01-01"])})
+    assert years("25", fitted=births, dates="dmy") == [1925]
+
+
+def column(name, cells):
+    return f"{name};g\n" + "".join(f"{cell};a\n" for cell in cells)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize(
+    ("form", "step"),
+    [
+        *(
+            (form, "MS")
+            for form in ("%b-%y", "%B %y", "%m/%Y", "%m.%Y", "%Y/%m", "%Y年%m月", "%YM%m")
+        ),
+        *((form, "D") for form in ("%d. %m. %Y", "%Y. %m. %d.", "%Y年%m月%d日", "%Y년 %m월 %d일")),
+        *((form, "D") for form in ("%y-%m-%d", "%y/%m/%d %H:%M", "%d-%m-%y", "%m/%d/%y")),
+    ],
+)
+def test_everyday_spellings_of_dates(read, form, step, shuffled):
+    dates = pd.Series(pd.date_range("2019-01-01", periods=60, freq=step))
+    dates = dates.sample(frac=1, random_state=0) if shuffled else dates
+    assert list(read(column("day", dates.dt.strftime(form)))["day"]) == list(dates)
+
+
+def test_quarters_are_dates_and_days_without_a_year_are_not(read):
+    assert read(column("day", ["2023Q2", "Q4 2023"]))["day"].dt.month.tolist() == [4, 10]
+    days = ["Jan-30", "Jan-31", "Feb-01", "Feb-02", "Feb-03"]
+    with pytest.warns(CosregWarning, match="a day or a year"):
+        assert read(column("day", days))["day"].tolist() == days
+
+
+def test_the_order_of_the_rows_shows_where_the_year_is(read):
+    months = pd.date_range("2014-01-01", periods=40, freq="MS") + pd.Timedelta(days=14)
+    for form in "%d/%m/%y", "%y-%m-%d":
+        assert list(read(column("day", months.strftime(form)))["day"]) == list(months)
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["12.50 kr", "1 200 kr", "-3 kr."], [12.5, 1200, -3]),
+        (["CHF 12.50", "CHF1'200.00", "CHF -3", "CHF 7.-", "(CHF 2)"], [12.5, 1200, -3, 7, -2]),
+        (["12,50 zł", "7,- zł", "4"], [12.5, 7, 4]),
+        (["R$ 1.200,50"], [1200.5]),
+        (["12%", "0.5", "0"], [0.12, 0.5, 0]),
+        (["CAD1", "CAD2"], ["CAD1", "CAD2"]),
+    ],
+)
+def test_amounts_of_money(read, cells, expected):
+    assert read(column("größe", cells))["größe"].tolist() == expected
+
+
+@pytest.mark.parametrize("cells", [["$5", "€5"], ["5 SEK", "5 NOK"], ["12%", "12"]])
+def test_two_units_in_one_column_are_refused(read, cells):
+    with pytest.raises(InputError, match="line 2.*line 3.*one unit"):
+        read(column("größe", cells))
+
+
+def shops(rows=24):
+    rng = np.random.default_rng(0)
+    numbers = {"größe": rng.integers(10, 300, rows), "sales": rng.gamma(3, 90, rows).round(2)}
+    return pd.DataFrame({"g": [f"s{k}" for k in range(rows)], **numbers})
+
+
+def summary(table, label, how="sum"):
+    return table[["größe", "sales"]].agg([how]).round(2).assign(g=label)
+
+
+LAYOUTS = {
+    "no label": lambda t: [t, summary(t, None)],
+    "any label": lambda t: [t, summary(t, "Kokku")],
+    "leading": lambda t: [summary(t, "Whole country"), t],
+    "mean": lambda t: [t, summary(t, None), summary(t, None, "mean")],
+    "mixed": lambda t: [t, summary(t, "All shops").assign(größe=17)],
+    "subtotals": lambda t: [
+        *(t[:9], summary(t[:9], "North Total"), t[9:10], summary(t[9:10], "East Total")),
+        *(t[10:], summary(t[10:], "South Total"), summary(t, "Gesamtergebnis")),
+    ],
+    "headings": lambda t: [summary(t[:9], None), t[:9], summary(t[9:], None), t[9:]],
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    ("writer", "options"),
+    [("to_csv", {"sep": ";", "decimal": ","}), ("to_excel", {}), ("to_parquet", {})],
+)
+def test_totals_are_left_out(read, layout, writer, options):
+    table = pd.concat(LAYOUTS[layout](shops()))[list(shops())]
+    with pytest.warns(CosregWarning, match="total or mean"):
+        found = read(lambda file: getattr(table, writer)(file, index=False, **options))
+    assert found["größe"].tolist() == shops()["größe"].tolist()
+
+
+def test_closing_statistics_are_left_out(read):
+    table = shops()
+    rows = [summary(table, how, how) for how in ("count", "mean", "std", "min", "max")]
+    with pytest.warns(CosregWarning, match="note or total"):
+        assert len(read(pd.concat([table, *rows]).to_csv(index=False))) == len(table)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        shops().assign(g=["All", "Some", "Total Wine", None] * 6),
+        shops().assign(größe=2 ** np.arange(24)),
+        shops(9).assign(größe=[100, 900] * 4 + [500], time=[2.5, 2.5, 9, 9] * 2 + [5.75]),
+        pd.DataFrame({"größe": [1, 1, 0, 2, 4]}),
+        pd.DataFrame({"größe": [0] * 9, "g": "Total Wine"}),
+    ],
+)
+def test_rows_that_only_resemble_totals_stay(read, table):
+    assert len(read(table.to_csv(index=False))) == len(table)
 
 
 def test_a_workbook_says_why_cells_are_empty(read):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.command.reading.dates import looks_like_date, read_dates
+from cosreg.models.errors import InputError
 
 _ERRORS = {
     *("#n/a", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?", "#spill!", "#calc!"),
@@ -21,12 +22,22 @@ _MISSING_VALUE = _MISSING | {
     *(".", "..", "?", "-", "--", "\u2013", "\u2014"),
 }
 _FLAGS = {"true": True, "false": False}
-_CURRENCY = re.compile(r"[$€£¥₹] ?| ?[$€£¥₹]")
+_SIGN = "(?:US|AU?|CA?|NZ|HK|MX|R|S)?[$]|[€£¥￥₹₩₽₺₪₫₴₦₱฿]"
+_CODE = (
+    "USD|EUR|GBP|CHF|JPY|CNY|RMB|INR|CAD|AUD|NZD|HKD|SGD|SEK|NOK|DKK|ISK|PLN|CZK|HUF|RON|RUB|UAH|"
+    "TRY|ILS|AED|SAR|ZAR|BRL|MXN|KRW|THB|IDR|[Kk]r|S?Fr|Rs|Rp|RM|zł|Kč|Ft|lei|TL|[元円원]"
+)
+# Letters that touch a whole number, as in CAD1, make a label.
+_CURRENCY = re.compile(
+    rf" ?({_SIGN}) ?|({_CODE})(?:\.? |\.?(?=\d+[.,']\d))|(?<=[-\d)]) ?({_CODE})\.?(?=\)?$)"
+)
+_PLAIN = {mark: re.compile(rf"-?[0-9]+([{mark}][0-9]+)?") for mark in ".,"}
 _NUMBER = (
     r"[-+]?(\d+|[1-9]\d{0,2}([G '\u2019\u202f\u2009]\d{3})+|[1-9]\d?([G]\d\d)+[G]\d{3})?"
     r"([P]\d*)?([eE][-+]?\d+)?"
 )  # G separates thousands, or lakhs, and P is the decimal mark
 _NUMBERS = {p: re.compile(_NUMBER.replace("G", g).replace("P", p)) for p, g in (".,", ",.")}
+_MONTH = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u2060\x1a]")
 
 
@@ -43,7 +54,7 @@ def clean(cell: str) -> str:
 
 
 def convert(
-    cells: pd.Series, decimal_mark: Callable[[pd.Series], str], order: str | None
+    cells: pd.Series, decimal_mark: Callable[[pd.Series], str], order: str | None, fitted: list[int]
 ) -> pd.Series:
     """`decimal_mark` is asked, with the cells in doubt, only if the column leaves it open."""
     lowered = cells.str.lower()
@@ -52,18 +63,34 @@ def convert(
         return lowered.map(_FLAGS).astype("boolean")
     readings = {mark: read_numbers(present, mark) for mark in ".,"}
     counts = {mark: values.notna().sum() for mark, values in readings.items()}
-    if 2 * max(counts.values()) >= len(present):
+    months = all(map(_MONTH.fullmatch, present)) and any(cell[0] == "0" for cell in present)
+    if 2 * max(counts.values()) >= len(present) and not months:
         mark = max(counts, key=lambda mark: counts[mark])
         doubtful = (readings["."] != readings[","]) & readings[mark].notna()
         if counts["."] == counts[","] and doubtful.any():
             mark = decimal_mark(present[doubtful])
-        numbers = readings[mark]
+        _check_units(present, numbers := readings[mark])
         # Cells that are no number stay as they are, for the model's error to name.
         if numbers.isna().any():
             numbers = numbers.astype(object).fillna(present)
         return numbers.reindex(cells.index)
-    dates = read_dates(present, order)
+    dates = read_dates(present, order, fitted)
     return as_text(cells) if dates is None else dates.reindex(cells.index)
+
+
+def _check_units(cells: pd.Series, numbers: pd.Series) -> None:
+    """Refuse two currencies, and a bare 12 among cells such as 12%."""
+    marked = cells[numbers.notna() & cells.str.contains(r"[^-\d.,]")].drop_duplicates()
+    signs = marked.str.extract(_CURRENCY).stack().dropna().drop_duplicates()
+    odd, percent = signs.index.get_level_values(0)[1:], cells.str.endswith("%")
+    if percent.any() and not len(odd):
+        odd = cells.index[~percent & (numbers.abs() > max(1, 10 * numbers[percent].abs().max()))]
+    if len(odd):
+        first = signs.index[0][0] if len(signs) > 1 else percent.idxmax()
+        raise InputError(
+            f"In column {cells.name!r}, line {first} holds {cells[first]!r} but line {odd[0]} "
+            f"holds {cells[odd[0]]!r}. Write them all in one unit."
+        )
 
 
 def as_text(cells: pd.Series) -> pd.Series:
@@ -106,11 +133,13 @@ def read_numbers(cells: pd.Series, mark: str) -> pd.Series:
 
 
 def _number(cell: str, mark: str) -> float:
+    if _PLAIN[mark].fullmatch(cell):
+        return float(cell.replace(",", "."))
     cell = unicodedata.normalize("NFKC", cell) if cell[-1:].isdecimal() else cell
     if cell.lower().lstrip("+-") in ("inf", "infinity"):
         return float(cell)
     text = cell.removeprefix("'").replace("\u2212", "-").replace("\u2013", "-")
-    text = _CURRENCY.sub("", text, count=1)
+    text = re.sub(r"(?<=\d)[.,]--?$", "", _CURRENCY.sub("", text, count=1))  # 12.- is 12.00
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):

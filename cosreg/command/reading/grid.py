@@ -22,6 +22,10 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _HEADER_WITHIN = 100  # rows
 _UNIT_ROWS = 2  # data loggers add a second, of how each value was taken
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
+_STATISTIC = re.compile(
+    rf"{_TOTAL.pattern}|(median|min(imum)?|max(imum)?|n|count|s[de]|sem|std?[. ]*(dev)?\.?):?",
+    re.IGNORECASE,
+)
 
 
 def text_cells(path: Path, wanted: Wanted, encoding: str | None) -> tuple[pd.DataFrame, str]:
@@ -112,11 +116,11 @@ def _below_header(
     header = lines[position][1]
     body = [(number, row) for number, row in lines[position + 1 :] if any(row) and row != header]
     body = [(number, row) for number, row in body if not _is_comment(row, width)]
-    while body and _is_footer(body[-1][1], [row for _, row in body[-20:-1]], width):
+    below = ""
+    while body and _is_footer(body[-1][1], [row for _, row in body[-20:-1]], below, width):
         number, row = body.pop()
-        warn(
-            f"Line {number} of {path} was left out as a note or total: {next(filter(None, row))!r}."
-        )
+        below = next(filter(None, row))
+        warn(f"Line {number} of {path} was left out as a note or total: {below!r}.")
     if row_names and _has_row_names(header, [row for _, row in body]):
         header = ["", *header]
     for number, row in body:
@@ -147,10 +151,14 @@ def _is_comment(row: list[str], width: int) -> bool:
     return row[0].startswith(("# ", "```")) and sum(map(bool, row)) < width
 
 
-def _is_footer(row: list[str], above: list[list[str]], width: int) -> bool:
-    """A lone remark, or a labelled total, that is unlike the rows above it."""
+def _is_footer(row: list[str], above: list[list[str]], below: str, width: int) -> bool:
+    """A lone remark, a labelled total, or one of several statistics, unlike the rows above it."""
     filled = [cell for cell in row if cell]
-    if any(filled[0] in other or _TOTAL.fullmatch(other[0]) for other in above[:-2]):
+    if any(filled[0] in other for other in above[:-2]):
         return False
     remark = len(filled) == 1 < width and bool(re.search(r"[^\W\d]{2}.* |^[-=_*]{3}", filled[0]))
-    return remark or bool(_TOTAL.fullmatch(filled[0]))
+    beside = [next(filter(None, other)) for other in above[-3:]] + [below]
+    several = any(
+        _STATISTIC.fullmatch(label) for label in beside if len(label) > 2
+    )  # N and SE are winds
+    return remark or bool((_STATISTIC if several else _TOTAL).fullmatch(filled[0]))

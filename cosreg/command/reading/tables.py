@@ -10,8 +10,11 @@ import pandas as pd
 from cosreg import datasets
 from cosreg.command.reading.cells import are_codes, as_levels, as_text, convert, read_numbers
 from cosreg.command.reading.grid import Wanted, sheet_cells, text_cells, without_units
+from cosreg.command.reading.totals import without_totals
 from cosreg.command.reading.workbook import check_cells
 from cosreg.models.errors import InputError, listing
+
+_SWAP = str.maketrans(".,", ",.")
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,13 @@ def read_table(
     text: Collection[str] = (),
     labels: Collection[str] = (),
     names: Collection[str] = (),
+    fitted: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     """A file or an example. Only `wanted` columns are interpreted, so no other can cause an error.
 
     Columns named in `text` keep their spelling, and so do `labels` where numbers would lose it.
     A header that differs from one of `names` only in its capitals or spaces takes that name.
+    The `fitted` rows show what a year of two digits means.
     """
     path = Path(source)
     if not path.is_file():
@@ -62,9 +67,12 @@ def read_table(
     else:
         cells, delimiter = text_cells(path, fits, dialect.encoding)
     cells = without_units(path, _match_headers(cells, names), text)
+    usual = dialect.decimal or ("," if delimiter == ";" else ".")
+    cells = without_totals(path, cells, _numbers(cells, usual))
+    dated = {} if fitted is None else fitted.select_dtypes(["datetime", "datetimetz"])
 
     def decimal_mark(doubtful: pd.Series) -> str:
-        if mark := dialect.decimal or _decimal_mark(cells, doubtful, delimiter):
+        if mark := dialect.decimal or _decimal_mark(cells, doubtful, usual):
             return mark
         raise InputError(
             f"In column {doubtful.name!r}, line {doubtful.index[0]}, {doubtful.iloc[0]!r} could "
@@ -81,7 +89,8 @@ def read_table(
         elif name in labels and are_codes(column):
             table.isetitem(position, as_text(column))
         elif name and wanted(name):
-            table.isetitem(position, convert(column, decimal_mark, dialect.dates))
+            years = list(dated[name].dt.year.agg(["min", "max"])) if name in dated else []
+            table.isetitem(position, convert(column, decimal_mark, dialect.dates, years))
     return table.loc[:, table.columns != ""]
 
 
@@ -104,7 +113,20 @@ def _match_headers(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
     return table.rename(columns=matched)
 
 
-def _decimal_mark(cells: pd.DataFrame, doubtful: pd.Series, delimiter: str) -> str | None:
+def _numbers(cells: pd.DataFrame, usual: str) -> pd.DataFrame:
+    """Any column that starts mostly with numbers, by position, without asking for its mark."""
+    found = {}
+    for position, (_, column) in enumerate(cells.items()):
+        start = column[column != ""][:200]
+        counts = {mark: read_numbers(start, mark).count() for mark in (usual, *".,")}
+        if 2 * max(counts.values()) > len(start):
+            mark = max(counts, key=counts.__getitem__)
+            quick = pd.to_numeric(column if mark == "." else column.str.translate(_SWAP), "coerce")
+            found[position] = quick.fillna(read_numbers(column[quick.isna()], mark))
+    return pd.DataFrame(found, cells.index, dtype=float)
+
+
+def _decimal_mark(cells: pd.DataFrame, doubtful: pd.Series, usual: str) -> str | None:
     """What the file's other columns show, or else what is usual with its delimiter."""
     shown = set()
     for _, column in cells[:5000].items():
@@ -113,7 +135,6 @@ def _decimal_mark(cells: pd.DataFrame, doubtful: pd.Series, delimiter: str) -> s
             shown.add("." if point.sum() > comma.sum() else ",")
     if shown:
         return shown.pop() if len(shown) == 1 else None
-    usual = "," if delimiter == ";" else "."
     return usual if doubtful.str.contains(usual, regex=False).all() else None
 
 
@@ -123,4 +144,6 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     except (ValueError, OSError) as error:
         raise InputError(f"{path} is not a readable Parquet file: {error}") from error
     named = any(name is not None and name not in table.columns for name in table.index.names)
-    return table.reset_index() if named else table
+    table = table.reset_index() if named else table
+    numbers = table.set_axis(range(table.shape[1]), axis=1).select_dtypes("number", "timedelta")
+    return without_totals(path, table, numbers.astype(float))
