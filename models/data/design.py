@@ -1,6 +1,5 @@
 """From a table to the numbers that a model works on, in the same way for old rows and new."""
 
-import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
@@ -8,14 +7,20 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.encoding import check_comparisons, computable, encode, learn_columns
+from cosreg.models.data.encoding import (
+    check_comparisons,
+    computable,
+    encode,
+    learn_columns,
+    strict_factor,
+)
 from cosreg.models.data.repeats import are_counts, repeats
-from cosreg.models.data.spellings import check_spellings
+from cosreg.models.data.spellings import check_packed_dates, check_spellings
 from cosreg.models.data.table import Column, as_numbers, select
 from cosreg.models.errors import InputError, listing
 from cosreg.models.formula.aliases import is_factor_alias
@@ -80,6 +85,8 @@ class Design:
             check_comparisons(formula, self.columns)
             for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "factor"):
                 check_spellings(frame[name])
+            for name in dict.fromkeys(c.name for c in self.columns.values() if c.kind == "number"):
+                check_packed_dates(frame[name])
         self._combinations = {
             grouping: np.unique(self._positions(grouping, frame), axis=0)
             for grouping in self.expressions
@@ -234,16 +241,18 @@ class Design:
             na_action="ignore",
         )
         text = " ".join(map(str, spec.formula))
-        encoded = encode(text, self.columns, frame)
+        encoded, context = (
+            encode(text, self.columns, frame),
+            context_for(text) | {"C": strict_factor},
+        )
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"):
                 if key not in self._specs and frame is not self._observed and learns_state(text):
                     observed = encode(text, self.columns, self._observed)
-                    spec = spec.get_model_matrix(observed, context=context_for(text)).model_spec
-                result = spec.get_model_matrix(encoded, context=context_for(text))
+                    spec = spec.get_model_matrix(observed, context=context).model_spec
+                result = spec.get_model_matrix(encoded, context=context)
                 matrix = np.asarray(result, dtype=float).reshape(len(frame), result.shape[1])
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except (FormulaicError, ValueError, TypeError) as error:
             reason = self._spell(str(error).splitlines()[0])
             if "extend beyond" in reason:
                 reason = "a value is beyond a spline's range. Fit it with extrapolation='extend'."

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
+from formulaic.transforms import C
 
 from cosreg.models.data.table import Column, select
 from cosreg.models.errors import InputError, listing, warn
@@ -58,6 +60,19 @@ def encode(expression: str, columns: dict[str, Column], frame: pd.DataFrame) -> 
         is_factor = column.kind == "factor"
         encoded[alias] = column.restore(numbers).as_ordered() if is_factor else numbers
     return pd.DataFrame(encoded, pd.RangeIndex(len(frame)))
+
+
+def strict_factor(data: Any, *contrasts: Any, **options: Any) -> Any:
+    """C(), but it refuses a new level. To catch formulaic's warning is not safe in threads."""
+    found = C(data, *contrasts, **options)
+
+    def encoder(values: Any, **given: Any) -> Any:
+        levels = options.get("levels") or given["encoder_state"].get("categories")
+        if levels and (new := set(pd.Series(data).unique()) - set(levels)):
+            raise ValueError(f"{listing(new)} is not among the levels {listing(levels)}.")
+        return found.__formulaic_metadata__.encoder(values, **given)
+
+    return FactorValues(found, encoder=encoder)
 
 
 def computable(expression: str, columns: dict[str, Column]) -> str:

@@ -1,9 +1,10 @@
-"""Levels of a factor that are probably one level, spelt in several ways."""
+"""Spellings that probably mislead: one level as several, a date as a number."""
 
 import re
 import unicodedata
 from collections import defaultdict
 
+import numpy as np
 import pandas as pd
 
 from cosreg.models.data.frames import LARGEST_EXACT
@@ -34,6 +35,19 @@ def check_spellings(values: pd.Series) -> None:
             f"Column {values.name!r} has levels that look alike but are fitted apart: "
             f"{'; '.join(found[:_MOST_SHOWN])}{rest}. If they are the same, spell them the same."
         )
+
+
+def check_packed_dates(values: pd.Series) -> None:
+    """20240131 and 20240201 are a day apart, but 70 apart as numbers."""
+    if values.dtype.kind in "iuf" and values.min() > 190000 and values.max() < 21000000:
+        distinct = pd.Series(values.unique()).astype(str).str.removesuffix(".0")
+        packed = r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?"
+        if len(distinct) > 4 and distinct.str.fullmatch(packed).all() and np.ptp(values) > 69:
+            warn(
+                f"Column {values.name!r} looks like dates, such as {distinct[0]}, but is fitted as "
+                "numbers, which jump between months or years. Write dates as 2024-01-31 in a file, "
+                "or convert them with pandas.to_datetime."
+            )
 
 
 def _essence(level: str) -> str:

@@ -141,3 +141,16 @@ def test_odd_columns_matter_only_if_they_are_used(convert):
     for name in ("record", "pair", "several"):
         with pytest.raises(InputError, match="lists or records"):
             Model(f"y ~ {name}", convert(table))
+
+
+def test_dates_packed_into_numbers_are_named():
+    days = pd.date_range("2024-01-20", periods=30).strftime("%Y%m%d").astype(int)
+    with pytest.warns(CosregWarning, match="'day' looks like dates, such as 20240120"):
+        Model("y ~ day", {"day": days, "y": np.sin(np.arange(30))}, family="gaussian")
+
+
+def test_a_new_level_of_a_computed_factor_is_refused():
+    rows = {"x": np.arange(30) / 30, "y": np.sin(np.arange(30))}
+    model = Model("y ~ C(I(x // 0.5))", rows, family="gaussian")
+    with pytest.raises(InputError, match="10.0 is not among the levels 0.0, 1.0"):
+        model.fit("vb", draws=20, progressbar=False).predict({"x": [5.0]})
