@@ -9,6 +9,7 @@ from cosreg.models.data.frames import is_dask
 from cosreg.models.data.table import select
 from cosreg.models.errors import warn
 from cosreg.samplers.partitioned.table import DaskTable
+from cosreg.samplers.partitioned.text import restored
 from cosreg.samplers.posterior import Posterior
 
 
@@ -16,7 +17,8 @@ def table_in(posterior: Posterior, data: Any) -> DaskTable | None:
     """The Dask table that is meant, if any: the one given, or else the one that was fitted."""
     specification = posterior.specification
     if data is not None:
-        return DaskTable(data) if is_dask(data) else None
+        names = [c.name for c in posterior.design.columns.values() if c.kind != "factor"]
+        return restored(DaskTable(data), names) if is_dask(data) else None
     if specification.table_rows and not specification.table:
         warn(
             f"This fit keeps a sample of {len(specification.frame):,} of its table's "
@@ -34,9 +36,9 @@ class _Call:
     def __call__(self, part: pd.DataFrame) -> Any:
         found = getattr(self.fit, self.method)(part, **self.options)
         # Dask has no second level of index, so levels and limits become a column.
-        return (
-            found.reset_index(-1).rename_axis(part.index.name) if found.index.nlevels > 1 else found
-        )
+        if found.index.nlevels > part.index.nlevels:
+            return found.reset_index(-1).rename_axis(part.index.names)
+        return found
 
 
 def lazily(fit: Any, posterior: Posterior, method: str, table: DaskTable, **options: Any) -> Any:

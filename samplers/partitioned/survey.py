@@ -24,6 +24,7 @@ from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import Ranks, Successes
 from cosreg.models.streams import stream_for
 from cosreg.samplers.partitioned.table import DaskTable
+from cosreg.samplers.partitioned.text import for_fitting
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.specification import Specification, Whole, check_options, reader_for, specify
 
@@ -181,6 +182,7 @@ def survey(
     _refuse_obstacles(reader)
     parsed = reader.formula
     table = table.keep([*parsed.columns.values(), *reader.columns.values()])
+    table = for_fitting(table, [n for a, n in parsed.columns.items() if not is_factor_alias(a)])
     binary = isinstance(family.support, Successes) and "trials" not in reader.given
     outcomes = (
         parsed.names_in(parsed.response) if binary or isinstance(family.support, Ranks) else []

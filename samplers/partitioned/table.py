@@ -1,5 +1,6 @@
 """A Dask table, which is never gathered: only what its partitions add up to comes back."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import pandas as pd
 
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.table import select
-from cosreg.models.errors import InputError, holding_warnings, warn
+from cosreg.models.errors import CosregWarning, InputError, holding_warnings, warn
 
 _Found = TypeVar("_Found")
 _BRANCHES = 8
@@ -43,10 +44,12 @@ class DaskTable:
 
         The results are combined in a fixed tree, so that not even rounding depends on the workers.
         """
+        from dask import config
         from dask.delayed import delayed
 
         shared, merge = (delayed(each, pure=False, traverse=False) for each in (visit, combine))
-        parts = enumerate(self.frame.to_delayed())
+        with config.set({"optimization.tune.active": False}):  # it fuses files, and so renumbers
+            parts = enumerate(self.frame.to_delayed())
         nodes = [delayed(_visit)(shared, part, number) for number, part in parts]
         while len(nodes) > 1:
             starts = range(0, len(nodes), _BRANCHES)
@@ -65,14 +68,19 @@ class DaskTable:
         from dask.delayed import delayed
 
         shared = delayed(function, pure=False, traverse=False)
-        return self.frame.map_partitions(_apply, shared, meta=example.iloc[:0])
+        meta = example.iloc[:0].set_axis(self.frame._meta.index)  # noqa: SLF001
+        return self.frame.map_partitions(_apply, shared, meta=meta)
 
 
-def _apply(part: Any, function: Callable[[Any], Any], partition_info: Any = None) -> Any:
-    try:
-        return function(part)
-    except InputError as error:
-        raise InputError(f"In partition {partition_info['number']}: {error}") from None
+def _apply(part: Any, function: Callable[[Any], Any]) -> Any:
+    """No message can name the partition, which Dask renumbers for whatever is computed."""
+    import distributed
+
+    with holding_warnings() as messages:
+        found = function(part)
+    for message in messages:  # without their counts they are alike, so Python shows each once
+        distributed.warn(re.sub(r"\d+ of \d+ rows", "Some rows", message), CosregWarning)
+    return found
 
 
 def _visit(visit: Callable[..., Any], part: Any, number: int) -> tuple[Any, list[str]]:

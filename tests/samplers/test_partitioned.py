@@ -1,9 +1,12 @@
 """Dask tables, against the same rows in memory."""
 
+import datetime
+import decimal
 import os
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -106,6 +109,71 @@ def test_predictions_are_lazy_and_questions_reduce(data, upper):
             ask(split(some, (0, 7, 7, 500))).table, expected, check_index_type=False
         )
     pd.testing.assert_frame_equal(upper.average().table, upper.average(data).table)
+
+
+def test_a_lazy_result_has_the_index_of_its_table(data, upper, tmp_path):
+    rows = data[::200].set_axis(pd.date_range("2020-01-01", periods=120, name="day"))
+    lazy, expected = upper.predict(dd.from_pandas(rows, npartitions=3)), upper.predict(rows)
+    np.testing.assert_allclose(lazy.loc["2020-02"].compute(), expected.loc["2020-02"])
+    lazy.to_parquet(tmp_path)
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path), expected, check_freq=False)
+    cells = split(data[::200], (0, 50)).groupby(["g", "site"])[["x"]].mean()
+    cells = cells.map_partitions(lambda part: part.assign(g="a"))
+    pd.testing.assert_frame_equal(upper.predict(cells).compute(), upper.predict(cells.compute()))
+
+
+def test_a_lazy_prediction_never_touches_the_warning_filters(data, upper, monkeypatch):
+    lazy, actions = upper.predict(split(data[::200], (0, 50))), []
+    monkeypatch.setattr(warnings, "simplefilter", lambda action, *_, **__: actions.append(action))
+    lazy.compute()
+    assert "error" not in actions
+
+
+@pytest.mark.filterwarnings("ignore:Some rows lie outside")
+def test_a_warning_on_a_worker_is_sent_to_the_client(data, upper):
+    from distributed import Client
+
+    lazy = upper.predict(split(data[:4].assign(x=9.0), (0, 2)))
+    with Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        lazy.compute()
+        events = client.get_events("warn")
+    assert "Some rows lie outside" in pickle.loads(events[0][1]["message"])
+
+
+def test_fused_files_give_no_wrong_partition(data, upper, tmp_path):
+    rows = data[:400].assign(x=np.where(np.arange(400) == 250, 9, 0.5))
+    dd.from_pandas(rows, npartitions=8).to_parquet(tmp_path)
+    table = dd.read_parquet(tmp_path, columns=["x", "g"])
+    with pytest.raises(cosreg.InputError, match="In partition 5: 1 of 50 rows"):
+        upper.average(table.assign(x=table["x"] + 0), extrapolate="raise")
+    with pytest.raises(cosreg.InputError, match=r"^1 of \d+ rows lie outside"):
+        upper.predict(table, extrapolate="raise").compute()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda k: datetime.date(2020, 1, 1 + k),
+        lambda k: datetime.timedelta(hours=9 * k),
+        lambda k: decimal.Decimal(k) / 4,
+        lambda k: k > 5,
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Column 'v' is text that spells")
+def test_objects_that_dask_made_text_keep_their_meaning(data, make):
+    rows = data[::80].reset_index()
+    rows["v"] = pd.Series(map(make, rows["site"].tolist()), dtype=object)
+    table = dd.from_pandas(rows, npartitions=2)
+    ours, memory = (fit(cosreg.Model("y ~ v", t, family="gaussian"), **RUN) for t in (table, rows))
+    assert list(ours.summary().index) == ["Intercept", "v", "sigma2"]
+    np.testing.assert_allclose(ours.predict(table).compute(), memory.predict(rows), atol=0.03)
+
+
+def test_text_that_may_be_codes_stays_a_factor(data):
+    rows = data[::80].assign(v=lambda d: (d["site"] % 3).astype(str))
+    with pytest.warns(cosreg.CosregWarning, match=r"whole numbers.*C\(v\)"):
+        cosreg.Model("y ~ v", dd.from_pandas(rows, npartitions=2), family="gaussian")
+    cosreg.Model("y ~ C(v)", dd.from_pandas(rows, npartitions=2), family="gaussian")
 
 
 @pytest.mark.slow
