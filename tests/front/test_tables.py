@@ -154,6 +154,8 @@ def column(name, cells):
         ),
         *((form, "D") for form in ("%d. %m. %Y", "%Y. %m. %d.", "%Y年%m月%d日", "%Y년 %m월 %d일")),
         *((form, "D") for form in ("%y-%m-%d", "%y/%m/%d %H:%M", "%d-%m-%y", "%m/%d/%y")),
+        *((form, "D") for form in ("%y-%b-%d", "%d-%b-%y")),
+        ("%d/%m/%y", "ME"),
     ],
 )
 def test_everyday_spellings_of_dates(read, form, step, shuffled):
@@ -230,6 +232,11 @@ def test_totals_are_left_out(read, layout, writer, options):
     with pytest.warns(CosregWarning, match="total or mean"):
         found = read(lambda file: getattr(table, writer)(file, index=False, **options))
     assert found["größe"].tolist() == shops()["größe"].tolist()
+
+
+def test_odd_columns_do_not_upset_the_search_for_totals(read):
+    odd = {"a": [[1], [2]], "b": [b"\xff", None], "g": pd.Categorical(["x", None])}
+    assert len(read(pd.DataFrame(odd).to_parquet)) == 2
 
 
 def test_closing_statistics_are_left_out(read):

@@ -81,7 +81,7 @@ def convert(
 def _check_units(cells: pd.Series, numbers: pd.Series) -> None:
     """Refuse two currencies, and a bare 12 among cells such as 12%."""
     marked = cells[numbers.notna() & cells.str.contains(r"[^-\d.,]")].drop_duplicates()
-    signs = marked.str.extract(_CURRENCY).stack().dropna().drop_duplicates()
+    signs = marked.str.extract(_CURRENCY).stack().dropna().str.lower().drop_duplicates()
     odd, percent = signs.index.get_level_values(0)[1:], cells.str.endswith("%")
     if percent.any() and not len(odd):
         odd = cells.index[~percent & (numbers.abs() > max(1, 10 * numbers[percent].abs().max()))]

@@ -20,6 +20,7 @@ _NAMED_MONTH = re.compile(
     re.IGNORECASE,
 )
 _SHORT_MONTH = re.compile(r"([A-Za-z]{3,9})(?:[-/]|\.? '?)(\d\d)")
+_MONTH_BETWEEN = re.compile(r"(\d\d)[-/ ]?([A-Za-z]{3,9})[-/ ]?(\d\d)((?: \d.*)?)")
 _RESPELLINGS: dict[str, Any] = {
     r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일]": r"\1-\2-\3",
     r"^(\d+)\. ?(\d\d?)\. ?(\d+)\.?(?= |$)": r"\1.\2.\3",
@@ -79,7 +80,8 @@ def read_dates(cells: pd.Series, order: str | None, fitted: list[int]) -> pd.Ser
         distinct[cell] = plain
     if not fitted and _have_no_year(cells, distinct):
         return None
-    order = order or _order(cells, distinct, fitted)
+    if not order or (order == "ymd" and re.match(r"\d\d?\W\d\d?\W\d{4}", cells.iloc[0])):
+        order = _order(cells, distinct, fitted)
     calendar = _Calendar(sum(fitted, 1) // 2 - 50 if fitted else 1969)
     read = {cell: _standard(plain, order, calendar) for cell, plain in distinct.items()}
     if not fitted and max(calendar.completed, default=0) >= 2030:
@@ -141,6 +143,10 @@ def _order(cells: pd.Series, distinct: dict[str, str], fitted: list[int]) -> str
             )
         if year_first:
             return "ymd"
+    named = [match.groups() for match in map(_MONTH_BETWEEN.fullmatch, distinct.values()) if match]
+    triples = [(int(a), _CALENDAR.month(month) or 0, int(b)) for a, month, b, _ in named]
+    if triples and _is_year_first(pd.DataFrame(triples).drop_duplicates(), fitted):
+        return "ymd"
     days_first = any(int(match[1]) > 12 or match[2] == "." for match in last.values())
     months_first = any(int(match[3]) > 12 for match in last.values())
     doubtful = [cell for cell, match in last.items() if int(match[1]) != int(match[3])]
@@ -163,7 +169,7 @@ def _is_year_first(fields: pd.DataFrame, fitted: list[int]) -> bool | None:
     ymd, dmy = (abs(np.sign(step).sum()) == len(step) for step in steps)
     if ymd != dmy and len(fields) > 7:  # only one reading puts the rows in order
         return bool(ymd)
-    if np.ptp([*(2000 + first), *fitted]) >= np.ptp([*(2000 + last), *fitted]):
+    if first.max() > 29 or np.ptp([*(2000 + first), *fitted]) >= np.ptp([*(2000 + last), *fitted]):
         return False
     return True if last.nunique() > 27 else None
 
@@ -176,6 +182,8 @@ def _standard(cell: str, order: str, calendar: _Calendar) -> tuple[str, str]:
         zone = ABBREVIATIONS.get(name, name)
         if hours := match["hours"]:
             zone = f"{hours[0]}{abs(int(hours)):02}:{match['minutes'] or '00'}"
+    if order == "ymd" and (match := _MONTH_BETWEEN.fullmatch(cell)):
+        cell = match.expand(r"\3 \2 \1\4")
     if match := _YEAR_LAST.fullmatch(cell):
         day, month, written = (match.group(1, 3, 4)[order.index(field)] for field in "dmy")
         year = calendar.convertyear(int(written), len(written) == 4)

@@ -22,19 +22,19 @@ _ODDS = 3000  # against chance, for a row that no word marks
 _WORDED_ODDS = 20
 
 
+@np.errstate(all="ignore")
 def without_totals(path: Path, table: pd.DataFrame, numbers: pd.DataFrame) -> pd.DataFrame:
     """`numbers` has the table's columns of numbers, by their position."""
     worded, blank = np.zeros((2, len(table)), dtype=bool)
     for position, (_, cells) in enumerate(table.items()):
         if cells.dtype.kind == "O":
             unread = numbers.reindex(columns=[position]).isna().to_numpy()[:, 0]
-            codes, labels = pd.factorize(
-                cells.astype(str).where(cells.notna(), "").where(unread, "0")
-            )
+            text = cells[unread].map(str, na_action="ignore").astype(object).fillna("")
+            codes, labels = pd.factorize(text)
             words = np.array([bool(_WORD.search(label)) for label in labels], dtype=bool)[codes]
             empty = (labels == "")[codes]
-            worded |= words & (words.sum() < _MOST)
-            blank |= empty & (empty.sum() < min(_MOST, len(empty) / 2))
+            worded[unread] |= words & (words.sum() < _MOST)
+            blank[unread] |= empty & (empty.sum() < min(_MOST, len(table) / 2))
     values = numbers.where(np.isfinite(numbers)).to_numpy(float)
     kept = np.arange(len(table))
     for _ in "below", "above":  # where a total stands, relative to its rows
@@ -70,7 +70,6 @@ def _totals(values: Array, worded: NDArray[np.bool_], blank: NDArray[np.bool_]) 
             yield row
 
 
-@np.errstate(all="ignore")
 def _odds(row: Array, block: Array, units: Array, worded: bool) -> float:
     """For the row's being the block's sums or means, as far as their digits show."""
     count, total, squares = block[:, known := ~np.isnan(row) & (block[0] >= 3 - worded)]
