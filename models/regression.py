@@ -68,6 +68,11 @@ class Regression:
         return {name: values for name, values in marks.items() if values is not None}
 
     @property
+    def observations(self) -> Array:
+        """How much each row counts in an average: its weight, times any trials."""
+        return self.weights * self.family.support.trials(self.row_scale)
+
+    @property
     def middles(self) -> Array:
         """y, with the middle of each interval."""
         return self.y if self.widths is None else self.y + self.marks["censored"] * self.widths / 2

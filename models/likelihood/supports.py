@@ -64,9 +64,13 @@ class Support:
         """Where the distribution function is P(Y < y)."""
         return y - 1 if self.discrete else y
 
+    def trials(self, row_scale: Array) -> Array:
+        """How many outcomes each row adds up."""
+        return np.ones(len(row_scale))
+
     def shown(self, y: Array, row_scale: Array) -> Array:
         """The response on the scale of the estimate."""
-        return y
+        return y / self.trials(row_scale)
 
     def rough_eta(self, y: Array, row_scale: Array) -> Array:
         """What each row alone suggests."""
@@ -206,8 +210,8 @@ class Successes(Support):
             "must not exceed the trials": y > np.rint(1 / row_scale),
         }
 
-    def shown(self, y: Array, row_scale: Array) -> Array:
-        return y / np.rint(1 / row_scale)
+    def trials(self, row_scale: Array) -> Array:
+        return np.rint(1 / row_scale)
 
     def rough_eta(self, y: Array, row_scale: Array) -> Array:
         return super().rough_eta((y + 0.5) / (1 / row_scale + 1), row_scale)
