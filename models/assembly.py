@@ -80,13 +80,15 @@ def assemble(
     # Only where the noise is plain to see can it set the size of the smooths.
     scaled = family.scale.of_theta and has_scale and censored is None
 
-    setting = Setting(design, frame, inputs, weights, priors, unit, scaled, select)
+    # A row's trials are observations apart, unless the row has a noise of its own.
+    count = weights * family.support.trials(row_scale) if family.if_overdispersed else weights
+    setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
-    if weights.sum() < 5 * (len(labels) + len(predictor.terms)) and weights.sum() < 30:
+    if count.sum() < 5 * (len(labels) + len(predictor.terms)) and count.sum() < 30:
         warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
 
-    spare_rows = weights.sum() - len(labels)
+    spare_rows = count.sum() - len(labels)
     if spare_rows < 2 and weights.sum() >= 30:
         warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
     regression = Regression(
@@ -99,7 +101,7 @@ def assemble(
         beta_prior=beta_prior(
             covariates.linear,
             labels,
-            weights,
+            count,
             conjugate or priors,
             centre=centre,
             sd=family.support.link.beta_sd * unit,
