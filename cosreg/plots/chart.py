@@ -101,7 +101,7 @@ class _Chart(View):
             y = self._carried(shown, self.rows({column.name: x[shown]} | cell), 1 + len(cell))
             sides = -self.sides[shown] if self.centiles.reversed else self.sides[shown]
             y = self.centiles.in_own_units(y)
-            self.keys |= draw_points(axes, points, y, sides, "0.45", 0.7)
+            self.keys |= draw_points(axes, points, y, sides, "0.45", 0.7 * self.areas[shown])
         rows, colour, ends = self.rows({column.name: grid} | cell), colours(1)[0], []
         for level in self.levels:
             scale = np.full(len(grid), self.row_scale)

@@ -87,7 +87,7 @@ class Panel:
         numbers = [name for name in partners if not view.has_levels(name)]
         if numbers and not (by or self.stepped):
             z = view.values[numbers[0]]
-            marks = robust.quantiles(z, view.regression.weights, [0.1, 0.5, 0.9])
+            marks = robust.quantiles(z, view.weights, [0.1, 0.5, 0.9])
             marks = marks if marks[0] < marks[-1] else np.array([z.min(), z.max()])
             marks = view.rounded(numbers[0], marks)
             by = {numbers[0]: marks[np.abs(z[:, None] - marks).argmin(axis=1)]}
@@ -101,8 +101,8 @@ class Panel:
         view = self.view
         shades = list(map(paler, self.shades)) if self.stepped else self.shades
         shade = [shades[k] for k in self.member[view.shown]] if self.by else grey
-        shrink = 0.5 if self.stepped else 1
-        self.marks |= draw_points(axes, x, y, view.sides[view.shown], shade, shrink)
+        areas = view.areas[view.shown] * (0.5 if self.stepped else 1)
+        self.marks |= draw_points(axes, x, y, view.sides[view.shown], shade, areas)
         self.marks |= ring_outliers(axes, x, y, view.outlying, "black")
 
     def _draw_levels(self, axes: Any, looks: list[dict[str, Any]]) -> None:

@@ -13,7 +13,7 @@ _CENSORING = (0, "o", ""), (-1, "v", "censored: lies below"), (1, "^", "censored
 
 
 def draw_points(
-    axes: Any, x: Any, y: Array, sides: Array, colour: str | list[Any], shrink: float = 1.0
+    axes: Any, x: Any, y: Array, sides: Array, colour: str | list[Any], areas: Array
 ) -> Keys:
     """Fainter where there are many. A censored row is a triangle that points to its true value."""
     alpha, keys = np.interp(np.log10(len(y)), [2, 4], [0.7, 0.2]), {}
@@ -26,7 +26,7 @@ def draw_points(
             key = "black" if isinstance(colour, list) else colours(3)[2]
             shade = shade if isinstance(colour, list) else key
             keys[label] = {"color": key, "linestyle": "none", "marker": marker}
-        area = shrink * _area(len(y)) * (1.8 if side else 1)
+        area = areas[rows] * _area(len(y)) * (1.8 if side else 1)
         axes.scatter(x[rows], y[rows], s=area, color=shade, marker=marker, **look)
     return keys
 

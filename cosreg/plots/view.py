@@ -35,12 +35,13 @@ class View:
         self.central = min(fits, key=lambda fit: abs(fit.regression.family.constant - 0.5))
         self.design, self.regression = self.central.design, self.central.regression
         frame, count = self.central.specification.frame, len(self.regression.y)
-        self.names_in = self.design.formula.names_in
+        self.names_in, self.weights = self.design.formula.names_in, self.regression.observations
         self.columns = {column.name: column for column in self.design.predictor_columns}
         self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
         self.typical = {name: self._typical(name) for name in self.columns}
         self.shown = np.sort(stream_for("points shown").permutation(count)[:_MOST_POINTS])
         self.sides = self.regression.open_sides
+        self.areas = np.clip(self.weights / self.weights.mean(), 0.3, 8)
 
     def linear_terms(self, predictor: Predictor) -> list[str]:
         formula = self.design.formula
@@ -84,7 +85,7 @@ class View:
         values = self.values[name]
         if self.has_levels(name):
             return x
-        central = robust.quantiles(values, self.regression.weights, [0.1, 0.9])
+        central = robust.quantiles(values, self.weights, [0.1, 0.9])
         span = np.ptp(central) or np.ptp(values)
         near = x.round(max(1 - int(np.floor(np.log10(span))), 0)) + 0.0
         if self.columns[name].kind == "date" and span < 10:  # to the minute, not the day
@@ -152,7 +153,7 @@ class View:
 
     def _typical(self, name: str) -> float:
         """A factor's most common level; otherwise a median that occurs in the data."""
-        x, weights = self.values[name], self.regression.weights
+        x, weights = self.values[name], self.weights
         if self.columns[name].kind == "factor":
             return float(np.bincount(x.astype(int), weights).argmax())
         return float(x[np.abs(x - robust.median(x, weights)).argmin()])

@@ -51,7 +51,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
         low, high = linear.min(axis=0), linear.max(axis=0)
         far = (np.maximum(low, -high) > (high - low) / 2) & (high > low)
         if curves or (intercept is not None and far.any()):
-            means = np.average(covariates.linear[:, shown], axis=0, weights=regression.weights)
+            means = np.average(covariates.linear[:, shown], 0, regression.observations)
             draws = some_draws(posterior) if curves else posterior.draws
             average = draws["beta"][:, shown] @ means
             average += sum(measures[term.label].average for term in curves)
@@ -82,7 +82,7 @@ def _contrasts(
     inputs = regression.covariates.inputs
     order = np.lexsort([inputs[term.input] for term in predictor.terms[::-1]])
     most = max(_CONTRAST_ROWS // len(first), 100)
-    chosen, weights = representative_rows(regression.weights[order], most)
+    chosen, weights = representative_rows(regression.observations[order], most)
     rows = order[chosen]
     for row in first:
         table = frame.iloc[rows].copy()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cosreg.models.data.repeats import are_counts
 from cosreg.models.priors import SELECTED_TAU2
 from cosreg.models.terms.base import PHI_SD
 from cosreg.samplers.specification import Specification
@@ -15,8 +16,14 @@ def headline(specification: Specification, subject: str | None = None) -> str:
     rows = specification.table_rows or len(regression.y)
     text = f"{formula}: {subject or regression.family.describe()}, {rows:,} rows"
     dependence = regression.dependence
-    if regression.censored is not None and not specification.table_rows:
-        text += f", {np.count_nonzero(regression.censored):,} censored"
+    if not specification.table_rows:
+        counts = are_counts(regression.weights) and not dependence
+        copies = regression.weights if counts else np.ones(rows)
+        total = copies @ regression.family.support.trials(regression.row_scale)
+        if total > rows:
+            text += f" of {total:,.0f} {'trials' if total > copies.sum() else 'observations'}"
+        if regression.censored is not None:
+            text += f", {copies @ (regression.censored != 0):,.0f} censored"
     if dependence and dependence.sampling_weights is not None:
         text += " with sampling weights"
     if dependence and dependence.cluster is not None:

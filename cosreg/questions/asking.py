@@ -67,8 +67,8 @@ class Questions(ABC):
     ) -> Estimates:
         """What `predict` gives, averaged over the rows within each value of `by`.
 
-        By default the rows are the fitted ones, with their weights; `data` is weighted if it has
-        the weights' column. An average of the rows' quantiles is not a quantile of the population.
+        By default the rows are the fitted ones, counted by their weights and trials, as `data` is
+        if it has those columns. An average of the rows' quantiles is not a quantile of the population.
         """
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
         return self._answer(options, lambda of: _average(of, extrapolate), "Average {}", None)
@@ -151,7 +151,11 @@ class Questions(ABC):
             raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
         with each_warning_once():
             table, data, by = table_in(first, options.data), options.data, options.by
-            rows = DaskRows(first, table, by, data is None) if table else Rows(first, data, by)
+            rows: Rows | DaskRows
+            if table:
+                rows = DaskRows(first, table, by, data is None)
+            else:
+                rows = Rows(first, data, by, options.quantile)
             averagers = [
                 Averager(for_groups(posterior, options.groups), rows, options.quantile)
                 for posterior in self._asked
@@ -192,7 +196,7 @@ def _values(
     if values is None:
         numbers = np.unique(fitted)
         if not has_levels(posterior, column) and len(numbers) > 2:
-            quartiles = robust.quantiles(fitted, posterior.regression.weights, [0.25, 0.75])
+            quartiles = robust.quantiles(fitted, posterior.regression.observations, [0.25, 0.75])
             numbers = quartiles if np.ptp(quartiles) else numbers[[0, -1]]
         values = np.asarray(column.restore(numbers), dtype=object).tolist()
         if column.kind == "number" and not (numbers % 1).any():

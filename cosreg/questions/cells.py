@@ -24,17 +24,30 @@ Adder: TypeAlias = Callable[[Averager, Array, slice, pd.DataFrame], None]
 
 
 class Rows:
-    """Each row has its share of its cell's weight."""
+    """Each row has its share of its cell's weight.
+
+    A probability is that of each trial, but a `quantile` is that of a whole row's count.
+    """
 
     def __init__(
-        self, posterior: Posterior, data: Any, by: Any, weights: Array | None = None
+        self,
+        posterior: Posterior,
+        data: Any,
+        by: Any,
+        quantile: float | None,
+        weights: Array | None = None,
     ) -> None:
         self.fitted = data is None
         self.table = posterior.specification.frame if data is None else as_frame(data)
-        if weights is None:
-            weights = (
-                posterior.regression.weights if self.fitted else _weights(posterior, self.table)
-            )
+        regression = posterior.regression
+        if self.fitted:
+            weights = regression.observations if quantile is None else regression.weights
+        else:
+            if weights is None:
+                weights = _amounts(posterior, "weights", regression.weights, self.table)
+            if quantile is None:
+                trials = regression.family.support.trials(regression.row_scale)
+                weights = weights * _amounts(posterior, "trials", trials, self.table, weights > 0)
         if not weights.all():
             self.table, weights = self.table[weights > 0], weights[weights > 0]
         if not len(self.table):
@@ -100,16 +113,19 @@ def _names(by: Any) -> list[str]:
     return names
 
 
-def _weights(posterior: Posterior, table: pd.DataFrame) -> Array:
-    """So that the fitted table gives the same answer as the fitted rows."""
-    name, fitted = posterior.specification.row_columns.get("weights"), posterior.regression.weights
+def _amounts(
+    posterior: Posterior, option: str, fitted: Array, table: pd.DataFrame, read: Any = slice(None)
+) -> Array:
+    """Weights or trials, so that the fitted table gives the same answer as the fitted rows."""
+    name, amounts = posterior.specification.row_columns.get(option), np.ones(len(table))
     if name is not None and name in table:
-        if (missing := unusable(select(table, [name]))).any(axis=None):
-            raise InputError(f"{describe_unusable(missing)} Every row needs its weight.")
-        return read_per_row("weights", name, table)
-    if len(table) == len(fitted) and np.ptp(fitted):
-        warn("These rows count equally, unlike the fitted ones. Give weights as a column of data.")
-    return np.ones(len(table))
+        if (missing := unusable(given := select(table, [name])[read])).any(axis=None):
+            raise InputError(f"{describe_unusable(missing)} Every row needs its {option}.")
+        amounts[read] = read_per_row(option, name, given)
+    elif len(table) == len(fitted) and np.ptp(fitted):
+        way_out = f"Add {name!r} to data" if name else f"Give Model {option} as a column's name"
+        warn(f"These rows count equally, unlike the fitted ones. {way_out}.")
+    return amounts
 
 
 def _sum_partition(
@@ -128,7 +144,7 @@ def _sum_partition(
             if reader:
                 numbers = reader.read(part)[1]
                 part, weights = part.iloc[numbers["place"].astype(int) - 1], numbers["weights"]
-            rows = Rows(posterior, part, by, weights)
+            rows = Rows(posterior, part, by, quantile, weights)
         except NoRowsError:
             return None
     totals = rows.summed(Averager(posterior, rows, quantile), add)

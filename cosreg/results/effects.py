@@ -82,7 +82,7 @@ def effect_table(
         return with_lines(posterior, wholes(regression.terms)[term.whole], term.inputs_at(x))
 
     inputs = regression.covariates.inputs
-    weights = regression.weights * (term.multiplier(inputs) != 0)
+    weights = regression.observations * (term.multiplier(inputs) != 0)
     fitted, weights = inputs[term.input][weights > 0], weights[weights > 0]
     centre: Array | float = 0.0
     by = term.by if isinstance(term, Smooth) else None

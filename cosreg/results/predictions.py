@@ -10,7 +10,6 @@ import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.likelihood.family import Parameters
-from cosreg.models.likelihood.supports import Successes
 from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
 from cosreg.models.streams import stream_for
@@ -112,9 +111,8 @@ def observation_bands(
         drawn = family.simulate(np.random.default_rng(0), at, (posterior.size,))
         with np.errstate(invalid="ignore"):
             pieces.append(summarise(drawn, prob))
-        pieces[-1][:, 0] = family.estimate(at).mean(axis=1)
-        if isinstance(family.support, Successes):
-            pieces[-1][:, 0] *= np.rint(1 / noise[positions])
+        trials = family.support.trials(noise[positions])
+        pieces[-1][:, 0] = trials * family.estimate(at).mean(axis=1)
         if family.support.discrete:  # counts, whose interval ends on counts
             pieces[-1][:, 1:] = np.rint(pieces[-1][:, 1:])
     return rows.table(np.vstack(pieces)[copy_of])

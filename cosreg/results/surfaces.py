@@ -71,7 +71,7 @@ def surface_draws(posterior: Posterior, term: Surface, points: list[Array]) -> I
     if not term.by or term.by.level is not None:  # a varying coefficient has a level of its own
         rows = np.flatnonzero(term.multiplier(fitted))
         rows = rows[np.lexsort([fitted[side][rows] for side in sides])]
-        chosen, weights = representative_rows(regression.weights[rows], 4 * _CHUNK)
+        chosen, weights = representative_rows(regression.observations[rows], 4 * _CHUNK)
         centre = np.average(whole([fitted[side][rows[chosen]] for side in sides]), 0, weights)
     for start in range(0, len(points[0]), _CHUNK):
         yield whole([x[start : start + _CHUNK] for x in points]) - centre

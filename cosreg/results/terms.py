@@ -60,13 +60,14 @@ def linear_measures(posterior: Posterior) -> dict[str, Measures]:
     """Of the linear terms that are no smooth's line. Their edf counts their columns."""
     regression, design, found = posterior.regression, posterior.design, {}
     taken = {place for measures in measures_of(posterior).values() for place in measures.columns}
+    weights = regression.observations
     for predictor in regression.varying:
         terms = linear_terms(design.further.get(predictor.parameter, design), predictor)
         for name, places in terms.items():
             if columns := [place for place in places if place not in taken]:
                 x, beta = regression.covariates.linear[:, columns], some_draws(posterior)["beta"]
-                mean = np.average(x, axis=0, weights=regression.weights)
-                square = ((x - mean).T * regression.weights) @ (x - mean) / regression.weights.sum()
+                mean = np.average(x, axis=0, weights=weights)
+                square = ((x - mean).T * weights) @ (x - mean) / weights.sum()
                 sds = np.sqrt(np.diag(square)) + 1e-300
                 values, vectors = np.linalg.eigh(square / sds / sds[:, None])
                 kept = values > 1e-12  # a full set of indicators has one that is the constant
@@ -140,7 +141,7 @@ def _applies(term: Term, covariates: Covariates) -> Indices:
 
 def _some_rows(regression: Regression) -> tuple[Indices, Array]:
     """A fixed sample in which every level's curve has rows, and weights that make up for it."""
-    weights = regression.weights
+    weights = regression.observations
     if len(weights) <= _ROWS:
         return np.arange(len(weights)), weights
     chance = _ROWS * weights / weights.sum()
@@ -191,13 +192,13 @@ def _over_all_rows(
     rows = _applies(parts[0], regression.covariates)
     chunks = map(regression.covariates.take, np.array_split(rows, 1 + len(rows) // _CHUNK))
     values = np.concatenate([_effect(parts, columns, chunk, draw)[:, 0] for chunk in chunks])
-    weights = regression.weights[rows]
-    share = weights.sum() / regression.weights.sum()
+    weights = regression.observations[rows]
+    share = weights.sum() / regression.observations.sum()
     return float(np.average(values, weights=weights)), _sd(values, weights), float(share)
 
 
 def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws: Draws) -> Draws:
-    """For each predictor, how far a draw moves each row's score, to first order."""
+    """For each predictor, how far a draw moves an observation's score, to first order."""
     moved = {part.parameter: part.evaluate(covariates, draws) for part in regression.predictors}
     at = {name: values.mean(axis=1) for name, values in moved.items()}
     steps = {name: np.full(len(rows), 0.01) for name in moved}
@@ -213,6 +214,7 @@ def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws:
     at |= regression.given_rows(draws, rows)
     copies = y - regression.all_shifts[:, rows]
     shares = 1 / len(copies) if regression.shares is None else regression.shares[:, rows]
+    trials = regression.family.support.trials(regression.row_scale[rows])
 
     pulls = {name: np.zeros_like(values) for name, values in moved.items()}
     for one, other in combinations_with_replacement(moved, 2):
@@ -222,7 +224,7 @@ def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws:
             near[other] = near[other] + b * steps[other]
             densities = np.array([regression.family.log_density(copy, near) for copy in copies])
             curvature -= a * b * np.sum(shares * densities, axis=0)
-        curvature /= 4 * steps[one] * steps[other]
+        curvature /= 4 * steps[one] * steps[other] * trials
         for name, source in {one: other, other: one}.items():
             pulls[name] += curvature[:, None] * moved[source]
     return pulls
