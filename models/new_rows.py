@@ -45,7 +45,14 @@ class NewRows:
         return pd.DataFrame(result, self.index, ["estimate", "lower", "upper"])
 
 
-def new_rows(design: Design, regression: Regression, data: object, extrapolate: str) -> NewRows:
+def new_rows(
+    design: Design,
+    regression: Regression,
+    data: object,
+    extrapolate: str,
+    kept: dict[str, Array] | None = None,
+) -> NewRows:
+    """`kept` is from `kept_groups`, and overrides the groups that the columns would give."""
     check_choice("extrapolate", extrapolate, ("warn", "raise", "allow"))
     table, names = as_frame(data), [column.name for column in design.predictor_columns]
     if (lacking := [name for name in names if name not in table]) and set(table) < set(names):
@@ -68,9 +75,32 @@ def new_rows(design: Design, regression: Regression, data: object, extrapolate: 
     if not len(complete):
         return NewRows(frame.index, complete, regression.covariates.take(complete))
     covariates = covariates_for(design, frame.iloc[complete], regression.predictors)
+    covariates.inputs.update({name: own[complete] for name, own in (kept or {}).items()})
     new, fitted = covariates.inputs, regression.covariates.inputs
     check_reach(design, regression.terms, frame.iloc[complete], new, fitted, extrapolate)
     return NewRows(frame.index, complete, covariates)
+
+
+def nested_in(design: Design, regression: Regression, name: str) -> list[str]:
+    """The groupings whose labels mean something only within one value of this column.
+
+    In (1 | arm:site), site 3 of one arm is not site 3 of another. Beside (1 | site), it is.
+    """
+    names_in = design.formula.names_in
+    groupings = {t.input: names_in(t.input) for t in regression.terms if isinstance(t, Group)}
+    crossed = {other for names in groupings.values() if name not in names for other in names}
+    return [
+        grouping
+        for grouping, names in groupings.items()
+        if name in names and any(map(design.takes_new_levels, set(names) - crossed - {name}))
+    ]
+
+
+def kept_groups(
+    design: Design, regression: Regression, name: str, table: pd.DataFrame
+) -> dict[str, Array]:
+    """The groups that these rows stay in when the column is set to another value."""
+    return {each: design.evaluate(each, table) for each in nested_in(design, regression, name)}
 
 
 def read_responses(
@@ -120,5 +150,6 @@ def _warn_of_new_groups(
                 f"{unseen.sum()} of {len(frame)} rows have a group in {name!r} that was not seen "
                 f"in fitting: {listing(labels[unseen].unique())}. They are predicted as new "
                 "groups from the same population, and a centile is then a typical group's. Check "
-                'the spelling, or pass groups="population" or extrapolate="allow".'
+                'the spelling, or pass extrapolate="allow". For centiles over all groups, give '
+                'predict groups="population".'
             )

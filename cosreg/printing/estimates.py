@@ -8,6 +8,7 @@ import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.table import Column
+from cosreg.models.new_rows import kept_groups, new_rows
 from cosreg.models.predictor import Predictor
 from cosreg.models.streams import representative_rows
 from cosreg.models.terms.group import Group
@@ -84,10 +85,12 @@ def _contrasts(
     most = max(_CONTRAST_ROWS // len(first), 100)
     chosen, weights = representative_rows(regression.observations[order], most)
     rows = order[chosen]
+    kept = kept_groups(posterior.design, regression, column.name, frame.iloc[rows])
     for row in first:
         table = frame.iloc[rows].copy()
         table[column.name] = frame[column.name].iloc[np.full(len(rows), row)].array
-        values = predictor.evaluate(posterior.rows(table).covariates, draws)
+        moved = new_rows(posterior.design, regression, table, "allow", kept)
+        values = predictor.evaluate(moved.covariates, draws)
         averages.append(np.average(values, axis=0, weights=weights))
     base, *names = (f"{column.name}[{column.spell(level)}]" for level in inputs[factor][first])
     for name, average in zip(names, averages[1:], strict=True):

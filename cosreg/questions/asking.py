@@ -21,13 +21,13 @@ from cosreg.models.errors import (
     suggestion,
     warn,
 )
-from cosreg.questions.averaging import Averager, each_warning_once
+from cosreg.questions.averaging import Averager, Change, each_warning_once
 from cosreg.questions.cells import DaskRows, Rows
 from cosreg.questions.coupling import score_correlation
 from cosreg.questions.estimates import LEVEL, Answer, Estimates
 from cosreg.questions.lazy import table_in
 from cosreg.questions.population import for_groups
-from cosreg.questions.slopes import average_slope, has_levels, require_slope, undefined_at
+from cosreg.questions.slopes import average_slope, has_levels, is_moved, require_slope, undefined_at
 from cosreg.samplers.posterior import Posterior
 
 
@@ -90,16 +90,22 @@ class Questions(ABC):
         """The average with `column` set to each value, less (or over) that at the first.
 
         The values are by default a factor's levels, or a number's lower and upper quartiles.
+        Where groups are nested in the column, each row keeps its own group's effect.
         """
         posterior, ratio = self._asked[0], check_switch("ratio", ratio)
         chosen = _column(posterior, column)
         if groups in ("typical", "population") and posterior.design.takes_new_levels(column):
             raise InputError(f"groups={groups!r} leaves {column!r} no effect, so leave groups out.")
+        if posterior.design.takes_new_levels(column) and not is_moved(posterior, column):
+            raise InputError(
+                f"{column!r} only helps to name the groups, so it has no effect of its own. Add it "
+                "to the formula, or compare the groups by average with by=."
+            )
         given, beyond = _values(posterior, chosen, values, extrapolate)
 
         def contrast(averager: Averager) -> Array:
             reach = "allow" if beyond else extrapolate
-            base, *others = (_average(averager, reach, {column: value}) for value in given)
+            base, *others = (_average(averager, reach, (column, value)) for value in given)
             if ratio and ((base > 0).any(axis=1) & (base <= 0).any(axis=1)).any():
                 warn("The first average may be zero, so the ratio means little. Leave ratio out.")
             found = np.stack(others, axis=1)
@@ -174,9 +180,9 @@ class Questions(ABC):
         return Estimates(Answer(draws, keys, *given))
 
 
-def _average(averager: Averager, extrapolate: str, changes: dict[str, Any] | None = None) -> Array:
+def _average(averager: Averager, extrapolate: str, change: Change = None) -> Array:
     def add(averager: Averager, totals: Array, block: slice, table: pd.DataFrame) -> None:
-        averager.add(totals, block, table.assign(**changes or {}), extrapolate)
+        averager.add(totals, block, table, extrapolate, change)
 
     return np.asarray(averager.rows.summed(averager, add))
 
@@ -185,7 +191,9 @@ def _column(posterior: Posterior, name: str) -> Column:
     known = {column.name: column for column in posterior.design.predictor_columns}
     if not isinstance(name, str) or name not in known:
         raise InputError(f"The model does not use a column {name!r}. {suggestion(name, known)}")
-    return known[name]
+    as_numbers = (c for c in posterior.design.columns.values() if c.kind != "factor")
+    numbers = next((c for c in as_numbers if c.name == name), None)
+    return numbers if numbers and not has_levels(posterior, numbers) else known[name]
 
 
 def _values(

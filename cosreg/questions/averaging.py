@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,14 @@ from cosreg.models.errors import (
 )
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import IDENTITY
-from cosreg.models.new_rows import NewRows
+from cosreg.models.new_rows import NewRows, kept_groups, new_rows
 from cosreg.models.terms.base import Term
 from cosreg.results.centiles import Centiles
 from cosreg.results.predictions import distinct_rows
 from cosreg.samplers.posterior import Posterior
+
+Change: TypeAlias = tuple[str, Any] | None
+"""A column, and what it is set to."""
 
 
 class Averager:
@@ -47,9 +50,15 @@ class Averager:
             else f"{described} of {regression.response}"
         )
 
-    def read(self, table: pd.DataFrame, extrapolate: str) -> NewRows:
+    def read(self, table: pd.DataFrame, extrapolate: str, change: Change = None) -> NewRows:
+        model, kept = (self.posterior.design, self.posterior.regression), {}
+        if change:
+            kept, table = kept_groups(*model, change[0], table), table.assign(**dict([change]))
         with holding_warnings() as messages:
-            found = self.posterior.rows(table, extrapolate)
+            if kept:
+                found = new_rows(*model, table, extrapolate, kept)
+            else:
+                found = self.posterior.rows(table, extrapolate)
         if len(found.complete) < len(table):
             first = np.setdiff1d(np.arange(len(table)), found.complete)[:1]
             raise InputError(
@@ -61,16 +70,23 @@ class Averager:
         return found
 
     def add(
-        self, totals: Array, block: slice, table: pd.DataFrame, extrapolate: str, times: Any = 1.0
+        self,
+        totals: Array,
+        block: slice,
+        table: pd.DataFrame,
+        extrapolate: str,
+        change: Change = None,
+        times: Any = 1.0,
     ) -> None:
-        """Add the shares, `times` something, of the predictions for this stand-in for a block."""
+        """Add the shares, `times` something, of the predictions for a block's table."""
         from scipy import sparse
 
         posterior, regression, row_scale = self.posterior, self.posterior.regression, None
         if self.centiles:
             scale_of = posterior.specification.row_scale
-            row_scale = scale_of(None)[block] if self.rows.fitted else scale_of(table)
-        distinct, copy_of = distinct_rows(self.read(table, extrapolate), row_scale)
+            changed = table.assign(**dict([change])) if change else table
+            row_scale = scale_of(None)[block] if self.rows.fitted else scale_of(changed)
+        distinct, copy_of = distinct_rows(self.read(table, extrapolate, change), row_scale)
         cells, cell = np.unique(self.rows.cell[block], return_inverse=True)
         shares = sparse.csc_array((self.rows.share[block] * times, (cell, copy_of)))
         covariates, draws, first = distinct.covariates, posterior.draws, regression.predictors[0]

@@ -10,6 +10,8 @@ from cosreg.models.arrays import Array
 from cosreg.models.data.encoding import undefined
 from cosreg.models.data.table import Column, select
 from cosreg.models.errors import InputError
+from cosreg.models.new_rows import nested_in
+from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
 from cosreg.questions.averaging import Averager
 from cosreg.results.effects import around
@@ -20,8 +22,20 @@ _STEP = 1e-5  # of a column's spread
 
 def has_levels(posterior: Posterior, column: Column) -> bool:
     """Whether any term takes it so, as in x + C(x):z."""
-    columns = posterior.design.columns.values()
-    return any(other.name == column.name and other.kind in ("factor", "flag") for other in columns)
+    design = posterior.design
+    return any(
+        other.kind in ("factor", "flag")
+        and (alias not in design.groupings or is_moved(posterior, column.name))
+        for alias, other in design.columns.items()
+        if other.name == column.name
+    )
+
+
+def is_moved(posterior: Posterior, name: str) -> bool:
+    """Whether setting the column puts rows into other groups."""
+    design, regression = posterior.design, posterior.regression
+    groupings = {term.input for term in regression.terms if isinstance(term, Group)}
+    return name in design.formula.names_in(*groupings - {*nested_in(design, regression, name)})
 
 
 def undefined_at(posterior: Posterior, column: Column, numbers: Array) -> str | None:
@@ -75,9 +89,9 @@ def average_slope(averager: Averager, column: Column, extrapolate: str) -> Array
         low, high = around(x, half, values if jumps else None)
         inside = (least <= x) & (x <= greatest)
         low, high = (np.where(inside, end.clip(least, greatest), end) for end in (low, high))
-        ends = [table.assign(**{name: column.restore(end)}) for end in (low, high)]
-        low, high = (column.numbers(end[name]) for end in ends)
+        ends = [column.restore(end) for end in (low, high)]
+        low, high = (column.numbers(pd.Series(end, name=name)) for end in ends)
         for sign, end in zip((-1, 1), ends, strict=True):
-            averager.add(totals, block, end, "allow", sign / (high - low))
+            averager.add(totals, block, table, "allow", (name, end), sign / (high - low))
 
     return np.asarray(averager.rows.summed(averager, add))
