@@ -1,6 +1,8 @@
 """The average derivative in a column, by differences."""
 
 import ast
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from cosreg.models.data.encoding import undefined
 from cosreg.models.data.table import Column, select
 from cosreg.models.errors import InputError
 from cosreg.models.new_rows import nested_in
+from cosreg.models.streams import stream_for
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
 from cosreg.questions.averaging import Averager
@@ -18,6 +21,7 @@ from cosreg.results.effects import around
 from cosreg.samplers.posterior import Posterior
 
 _STEP = 1e-5  # of a column's spread
+_BREAKS = 500
 
 
 def has_levels(posterior: Posterior, column: Column) -> bool:
@@ -49,18 +53,60 @@ def undefined_at(posterior: Posterior, column: Column, numbers: Array) -> str | 
 
 
 def require_slope(posterior: Posterior, column: Column, quantile: float | None) -> None:
-    formula = posterior.design.formula
-    steps = [
-        ast.unparse(node)
-        for text in formula.arithmetic
-        for node in ast.walk(ast.parse(text))
-        if isinstance(node, ast.Compare)
-        or isinstance(getattr(node, "op", None), ast.Mod | ast.FloorDiv)
-    ]
-    if has_levels(posterior, column) or column.name in formula.names_in(*steps):
+    if has_levels(posterior, column) or any(
+        _jumps(posterior, column, step) for step in _steps(posterior, column.name)
+    ):
         raise InputError(f"The fit moves by steps in {column.name!r}, so use contrast for it.")
     if quantile is not None and posterior.regression.family.support.discrete:
         raise InputError("This response's quantiles move by steps, so use contrast for them.")
+
+
+def _steps(posterior: Posterior, name: str) -> Iterator[str]:
+    """The pieces of the formula that are constant in the column, except at breaks."""
+    formula = posterior.design.formula
+    for node in (node for text in formula.arithmetic for node in ast.walk(ast.parse(text))):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod | ast.FloorDiv):
+            node = ast.BinOp(node.left, ast.FloorDiv(), node.right)
+        elif not isinstance(node, ast.Compare):
+            continue
+        if name in formula.names_in(text := ast.unparse(node)):
+            yield f"({text}) * 1"
+
+
+def _jumps(posterior: Posterior, column: Column, step: str) -> bool:
+    """Whether the fit differs across a break, as with x > 1 but not with (x > 1) * (x - 1).
+
+    The breaks are found by bisection, between some rows and the ends of the column.
+    """
+
+    def at(x: Array) -> pd.DataFrame:
+        return table.assign(**{column.name: column.restore(x)})
+
+    def gaps() -> Array:
+        ends = [posterior.rows(at(x)).covariates for x in (near, far)]
+        parts = posterior.regression.predictors
+        one, other = (np.array([part.evaluate(end, draw) for part in parts]) for end in ends)
+        return np.asarray(np.abs(one - other).max(axis=(1, 2)))
+
+    evaluate, table = partial(posterior.design.evaluate, step), posterior.specification.frame
+    x, own = column.numbers(table[column.name]), evaluate(table)
+    ends = np.array([x.min(), x.max()])
+    sides, rows = np.nonzero([evaluate(at(np.full(len(x), end))) != own for end in ends])
+    if not len(rows):
+        return False
+    some = stream_for("breaks").permutation(len(rows))[:_BREAKS]
+    table, own, near, far = (
+        table.iloc[rows[some]],
+        own[rows[some]],
+        x[rows[some]],
+        ends[sides[some]],
+    )
+    draw = {name: values[:1] for name, values in posterior.draws.items()}
+    whole = gaps()
+    for _ in range(50):
+        same = evaluate(at(middle := (near + far) / 2)) == own
+        near, far = np.where(same, middle, near), np.where(same, far, middle)
+    return bool((gaps() > 1e-5 * whole + 1e-12 * posterior.regression.unit).any())
 
 
 def average_slope(averager: Averager, column: Column, extrapolate: str) -> Array:
