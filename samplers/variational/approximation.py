@@ -13,6 +13,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation, Moments
+from cosreg.models.priors import SELECTED_TAU2
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.sums import new_sums, sum_cells
 from cosreg.samplers.target.layout import Layout
@@ -38,7 +39,9 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
         shape = tau2.shape + size / 2
         psis = tuple(FoldedNormal(gamma, 1 / size**2, orders) for orders in term.gamma_orders)
         phi = np.zeros(len(term.phi_names))
-        start = InverseGamma(shape, 10 * shape / tau2.precision)
+        # Nothing is an optimum for any selected term, so ascent must come down to it from above.
+        times = 1e5 if tau2.shape == SELECTED_TAU2[0] else 10
+        start = InverseGamma(shape, times * shape / tau2.precision)
         terms.append(
             Smoothness(start, psis, tau2, term.gamma_rate or 0.0, size, phi, phi + 1 / size)
         )
