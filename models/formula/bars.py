@@ -68,7 +68,8 @@ def _calls(parts: list[str], whole: str) -> str:
             intercept = (effect == "1") == (sign == "+")
         elif sign == "-" or len(_split(effect, r"[*:/^%,~]")) > 1 or effect == ".":
             raise InputError(
-                f"In {whole}, the slopes must be joined by +. For a product, write I(x * z)."
+                f"In {whole}, the slopes must be joined by +. For a product, write I(x * z), or "
+                "with a factor I(x * (f == 'level'))."
             )
         elif effect:
             slopes.append(effect)

@@ -4,16 +4,17 @@ _FUNCTIONS = {
     "te ti t2": "For a surface write s(x, z), which includes s(x) and s(z).",
     "ns": "For a natural spline write cr(x, df=4, constraints='center'), or a smooth, s(x).",
     "fs pb cs ps lo rcs pspline gp": "For a smooth write s(x).",
-    "pbm mo": 'For a monotone smooth write s(x, shape="increasing").',
+    "pbm mo": 'For a monotone smooth write s(x, shape="increasing"), where x holds numbers.',
     "cbind trials": 'Put the successes before the ~, and give family="logit" and trials=.',
     "Surv cens": "Put the time or the limit before the ~, and give censored=, whose values are "
     '"left", "none" and "right".',
     "weights": "Give weights= to the model, or precisions= for the weights of lm and gam.",
     "cluster": "Give cluster= to the model.",
     "ar ar1": "Give serial= to the model.",
-    "factor as.factor ordered as.ordered as.character strata": "For a factor write C(g).",
-    "relevel": "Write C(g, Treatment('level')).",
-    "interaction": "Write a:b.",
+    "factor as.factor ordered as.ordered as.character": "For a factor write C(g).",
+    "strata": 'For a scale and a shape in each stratum, write C(g) and give spread="C(g)".',
+    "relevel": "Write C(g, Treatment('level')), with a number unquoted.",
+    "interaction": "Write C(a):C(b); for by=, make the combinations a column.",
     "random re Error": "For random intercepts write (1 | g).",
     "ifelse": "A comparison counts as 0 or 1, so write I((x > 0) * a + (x <= 0) * b).",
     "pmax max": "Write maximum(x, 0).",
@@ -26,7 +27,8 @@ _FUNCTIONS = {
 _OPTIONS = {
     "k nbasis": "The number of cosines is basis=, as in s(x, basis=20).",
     "bs": 'Every smooth is a cosine series, so leave it out. For bs="cc" write periodic=True, '
-    'bounds=(a, b); for "re", (1 | g); for "fs", s(x, by=g).',
+    'bounds=(a, b); for "ad", adaptive=True; for "re", (1 | g) or (0 + x | g); for "fs", '
+    "(s(x) | g).",
     "sp fx m": "The smoothness is estimated, so leave it out, or give Priors.",
     "weights": "Give weights= to the model, outside the formula.",
 }

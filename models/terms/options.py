@@ -113,7 +113,13 @@ def _checked_options(call: Call, name: str, setting: Setting) -> dict[str, Any]:
     for option in call.options:
         if option not in _OPTIONS:
             raise InputError(f"{label} has no option {option!r}. {suggestion(option, _OPTIONS)}")
-    setting.design.require_numbers(call.argument, setting.frame)
+    try:
+        setting.design.require_numbers(call.argument, setting.frame)
+    except InputError as error:
+        curves = f"s(x, by={name}), or for many groups s(x) + (s(x) | {name})"
+        raise InputError(
+            f"{error} For a curve at each level of a factor, write {curves}."
+        ) from None
     options = {option: value for option, value in call.options.items() if value is not None}
     periodic = check_switch(f"periodic in {label}", options.get("periodic", False))
     shape = SHAPES[check_choice("shape", options["shape"], SHAPES)] if "shape" in options else None
@@ -191,10 +197,9 @@ def _surface_terms(call: Call, setting: Setting) -> list[Term]:
     formula, arguments = setting.design.formula, (call.argument, call.second)
     first, second = (formula.spell(str(argument)) for argument in arguments)
     if extra := sorted(call.options.keys() - {"basis", "by"}):
-        raise InputError(
-            f"s({first}, {second}) takes only basis and by. Give {extra[0]} to a margin, by adding "
-            f"s({first}, {extra[0]}=...) to the formula."
-        )
+        way_out = f" Give {extra[0]} to a margin, by adding s({first}, {extra[0]}=...)."
+        way_out *= extra[0] in _OPTIONS
+        raise InputError(f"s({first}, {second}) takes only basis and by.{way_out}")
     with warnings.catch_warnings(action="ignore", category=CosregWarning):  # the margins say it
         margins = [
             smooth_terms(call.margin(str(argument), formula.calls) or call, setting)[0]
