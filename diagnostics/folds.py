@@ -9,10 +9,12 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, check_count, listing, warn
+from cosreg.models.likelihood.supports import Ranks, Successes
 from cosreg.models.terms.group import Group
 from cosreg.samplers.specification import Specification
 
 _MOST_SHUFFLED = 10_000_000  # observations; beyond it, a row's copies stay next to one another
+_TRACE = 1e-6
 
 
 class Folds(NamedTuple):
@@ -67,6 +69,21 @@ def given_folds(specification: Specification, folds: Any) -> Folds:
     row = np.concatenate(tests)
     fold = np.repeat(np.arange(len(tests)), list(map(len, tests)))
     return Folds(row, fold, regression.weights[row], kept)
+
+
+def with_every_level(specification: Specification, kept: Array) -> Array:
+    """A fold's weights, with a trace of one row for each level of the response that it lacks.
+
+    The fit then knows that the level exists, and learns nothing else from the row.
+    """
+    regression = specification.assembled
+    binary = isinstance(regression.family.support, Successes)
+    binary &= not specification.options.get("counted")
+    if not (binary or isinstance(regression.family.support, Ranks)):
+        return kept
+    levels, first = np.unique(regression.y, return_index=True)
+    lacking = first[~np.isin(levels, regression.y[kept > 0])]
+    return np.where(np.isin(np.arange(len(kept)), lacking), _TRACE, kept)
 
 
 def _groups(specification: Specification) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.folds import dealt_folds, given_folds
+from cosreg.diagnostics.folds import dealt_folds, given_folds, with_every_level
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.diagnostics.scored import warn_of_scale
 from cosreg.models.errors import InputError
@@ -68,6 +68,7 @@ def cross_validate(
         row, fold, weights, kept = dealt_folds(specification, folds, rng)
     curve = _only_a_curve(regression)
     estimate, density = np.zeros((2, len(row)))
+    kept = [with_every_level(specification, left) for left in kept]
     parts = [specification.on_rows(left > 0, left[left > 0]) for left in kept]
     for k, posterior in enumerate(sample_posteriors(parts, method, run, executor)):
         warn_of_problems(posterior)
