@@ -74,6 +74,8 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     parts = bins_of(design, frame, weights, check_count("bins", bins, 1), _MOST_LEVELS)
     counts = np.array([weights[rows].sum() for rows in parts.values()])
     whole = np.ceil(counts)
+    if posterior.regression.dependence:  # then a heavy row is one chance, and not several
+        whole = np.rint(counts**2 / [np.sum(weights[rows] ** 2) for rows in parts.values()])
     lower, upper = binom.interval(0.95, whole, level)
     shares = [np.average(below[rows], weights=weights[rows]) for rows in parts.values()]
     index = pd.MultiIndex.from_tuples(parts, names=["predictor", "bin"])
