@@ -19,7 +19,7 @@ from cosreg.models.response import is_transformed, response_transform
 from cosreg.models.terms.surface import Surface
 from cosreg.printing.estimates import PROB, Estimate, coefficients, landmarks, variation
 from cosreg.printing.report import headline
-from cosreg.results.terms import terms_table
+from cosreg.results.terms import SHARED, terms_table
 from cosreg.samplers.posterior import Posterior
 
 _MOST_COEFFICIENTS = 40
@@ -70,7 +70,10 @@ def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame])
     first, several = posteriors[0], len(posteriors) > 1
     names = [fit.regression.family.describe() for fit in posteriors]
     title = headline(first.specification, "quantiles" if several else None)
-    rows, notes = _term_rows(posteriors, names), list(_notes(first))
+    tables = [terms_table(fit, PROB) for fit in posteriors]
+    rows, notes = _term_rows(tables, names), list(_notes(first))
+    verdicts = dict.fromkeys(pair for table in tables for pair in table["verdict"].items())
+    notes += [f"{term} has {said}." for term, said in verdicts if said.startswith(SHARED)]
     linear = [list(coefficients(*pair)) for pair in zip(posteriors, summaries, strict=True)]
     if any(":" in estimate.label.rpartition(": ")[2] for estimate in linear[0]):
         notes.append("A main effect holds where what it interacts with is 0 or at its first level.")
@@ -98,8 +101,8 @@ def _moves(posteriors: Sequence[Posterior], names: list[str]) -> Iterator[str]:
         yield f"Drawn by {moves}{which}."
 
 
-def _term_rows(posteriors: Sequence[Posterior], names: list[str]) -> list[Row]:
-    tables, several = [terms_table(fit, PROB) for fit in posteriors], len(posteriors) > 1
+def _term_rows(tables: list[pd.DataFrame], names: list[str]) -> list[Row]:
+    several = len(tables) > 1
     if tables[0].empty:
         return []
     rows = [Row("Terms", names if several else ["size", "edf", "matters", "curved"], heading=True)]

@@ -1,5 +1,7 @@
 """How far the data support an effect, and a curved one: Wald tests on the draws, as z values."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 
 from cosreg.models.arrays import Array
@@ -9,6 +11,7 @@ from cosreg.models.terms.smooth import Smooth
 SIGNIFICANT = 1.96
 _CLEAR = 3.0
 _POINTS = 150  # at which a curve is compared with nothing, and with a straight line
+_TRADE = -0.2  # the correlation of two effects' errors; k copies of one column have -1 / (k - 1)
 
 
 def as_z(wald: float, df: float, tests: int = 1) -> float:
@@ -53,6 +56,27 @@ def curve_z(
     plain = [multiplier * u**k @ part for k, part in enumerate((values, rest, rest), 1)]
     trend, *bends = (as_z(p.mean() ** 2 / (p.var() + least + 1e-300), 1, 2) for p in plain)
     return max(found[0], trend), max(found[1], *bends)
+
+
+def twins_among(edf: Mapping[str, float], effect: Callable[[str], Array]) -> list[list[str]]:
+    """The sets of these terms whose errors offset each other, and whose sum is a clear effect.
+
+    `effect` gives a term's centred values, rows by draws.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    labels, found = np.array(list(edf)), []
+    if len(labels) < 2:
+        return []
+    errors = np.array([(e - e.mean(axis=1)[:, None])[::4, ::4].ravel() for e in map(effect, edf)])
+    errors /= np.linalg.norm(errors, axis=1, keepdims=True) + 1e-300
+    member = connected_components(errors @ errors.T < _TRADE)[1]
+    for shared in np.flatnonzero(np.bincount(member) > 1):
+        together = labels[member == shared].tolist()
+        total, rank = np.asarray(sum(map(effect, together))), sum(map(edf.__getitem__, together))
+        if wald_z(total, round(rank), 1e-12 * total.var()) >= _CLEAR:
+            found.append(together)
+    return found
 
 
 def verdict(effect: float, curve: float) -> str:

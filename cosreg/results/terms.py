@@ -13,15 +13,16 @@ from cosreg.models.assembly import linear_terms
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
+from cosreg.models.streams import representative_rows, stream_for
 from cosreg.models.terms.base import Term, wholes
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.smooth import Smooth, rows_under
 from cosreg.results.predictions import summarise
-from cosreg.results.support import SIGNIFICANT, curve_z, groups_z, verdict, wald_z
+from cosreg.results.support import SIGNIFICANT, curve_z, groups_z, twins_among, verdict, wald_z
 from cosreg.samplers.posterior import Posterior
 
 _ROWS, _ROWS_OF_A_LEVEL, _DRAWS, _CHUNK = 3000, 500, 1000, 20_000
+SHARED = "a clear effect, shared with "
 
 
 class Measures(NamedTuple):
@@ -53,7 +54,24 @@ def terms_table(posterior: Posterior, prob: float, linear: bool | None = None) -
     table["curved"] = pd.arrays.BooleanArray(curve >= SIGNIFICANT, np.isnan(curve))
     table["matters"], table["effect_z"], table["curve_z"] = effect >= SIGNIFICANT, effect, curve
     table["verdict"] = list(map(verdict, effect, curve))
+    for together in _twins(posterior, found):
+        for label in together:
+            others = " and ".join(other for other in together if other != label)
+            table.loc[label, "matters"], table.loc[label, "verdict"] = True, SHARED + others
     return table
+
+
+def _twins(posterior: Posterior, found: dict[str, Measures]) -> list[list[str]]:
+    regression, draws = posterior.regression, some_draws(posterior)
+    rows = regression.covariates.take(representative_rows(regression.observations, 200)[0])
+    parts = wholes(regression.terms)
+
+    def effect(label: str) -> Array:
+        values = _effect(parts.get(label, []), found[label].columns, rows, draws)
+        return np.asarray(values - values.mean(axis=0))
+
+    idle = {label: own.edf for label, own in found.items() if own.effect_z < SIGNIFICANT}
+    return twins_among(idle, effect)
 
 
 def linear_measures(posterior: Posterior) -> dict[str, Measures]:
