@@ -178,5 +178,5 @@ def _held(view: View, chosen: list[Panel | Map]) -> str:
         else:
             held.append(f"{name} = {column.spell(value)}")
     if len(held) > _MOST_HELD:
-        return "\nOther predictors are held at their median or commonest level"
+        return "\nOther predictors are held at typical values"
     return f"\nWhere not shown: {', '.join(held)}" if held else ""

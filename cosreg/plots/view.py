@@ -10,21 +10,24 @@ import pandas as pd
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Flags, Indices
 from cosreg.models.data.table import Column
+from cosreg.models.errors import holding_warnings
 from cosreg.models.formula.bars import is_grouping
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import IDENTITY, LOG, LOGIT
 from cosreg.models.likelihood.zeros import zero_meaning
 from cosreg.models.new_rows import NewRows
 from cosreg.models.predictor import Predictor
-from cosreg.models.streams import stream_for
+from cosreg.models.streams import representative_rows, stream_for
 from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
 from cosreg.results.outliers import outlier_table
 from cosreg.results.predictions import curve_bands, summarise_rows
+from cosreg.results.terms import some_draws
 from cosreg.samplers.posterior import Posterior
 
-_MOST_POINTS = 20_000
+_MOST_POINTS, _CANDIDATES = 20_000, 500
+_DOUBTFUL = 1.5  # times the posterior sd of most rows
 
 
 class View:
@@ -41,6 +44,7 @@ class View:
         self.typical = {name: self._typical(name) for name in self.columns}
         self.shown = np.sort(stream_for("points shown").permutation(count)[:_MOST_POINTS])
         self.sides = self.regression.open_sides
+        self.typical = self._supported()
         self.areas = np.clip(self.weights / self.weights.mean(), 0.3, 8)
 
     def linear_terms(self, predictor: Predictor) -> list[str]:
@@ -92,7 +96,7 @@ class View:
             near = np.round(x * 1440) / 1440
         return np.where((values.min() < near) & (near < values.max()), near, x)
 
-    def rows(self, varied: Mapping[str, Any]) -> NewRows:
+    def rows(self, varied: Mapping[str, Any], *, grouped: bool = True) -> NewRows:
         """These values, with the other predictors typical and other group effects left out.
 
         The first is an array, and the others may be single numbers.
@@ -104,8 +108,9 @@ class View:
         }
         rows = self.central.rows(pd.DataFrame(columns, index=range(count)))
         for term in self.regression.terms:
-            if isinstance(term, Group) and not varied.keys() >= set(self.names_in(term.input)):
-                rows.covariates.inputs[term.input] = np.full(count, float(POPULATION))
+            shown = grouped and varied.keys() >= set(self.names_in(term.input))
+            if isinstance(term, Group) and not shown:
+                rows.covariates.inputs[term.input] = np.full(len(rows.complete), float(POPULATION))
         return rows
 
     def bands(self, predictor: Predictor, varied: Mapping[str, Any]) -> list[pd.DataFrame]:
@@ -157,6 +162,31 @@ class View:
         if self.columns[name].kind == "factor":
             return float(np.bincount(x.astype(int), weights).argmax())
         return float(x[np.abs(x - robust.median(x, weights)).argmin()])
+
+    def _supported(self) -> dict[str, float]:
+        """The typical values if the fit knows them together; otherwise a central row's."""
+        if len(self.columns) < 2:
+            return self.typical
+        some, weights = representative_rows(self.weights, _CANDIDATES)
+        values = {name: np.append(self.typical[name], x[some]) for name, x in self.values.items()}
+        with holding_warnings():  # the medians may lie where a function is not finite
+            rows = self.rows(values, grouped=False)
+        draws, fitted = some_draws(self.central), self.regression.covariates.inputs
+        sds = np.array([p.evaluate(rows.covariates, draws).std(1) for p in self.regression.varying])
+        doubt = np.full(len(rows.index), np.inf)  # beside that of most rows
+        doubt[rows.complete] = np.max(sds / (np.median(sds, axis=1, keepdims=True) + 1e-300), 0)
+        middle = rows.covariates.take([0]).inputs
+        surfaces = (term for term in self.regression.terms if isinstance(term, Surface))
+        if doubt[0] < _DOUBTFUL and not any(term.far(middle, fitted).any() for term in surfaces):
+            return self.typical
+        away = np.zeros(len(some))
+        for name, x in values.items():
+            if self.columns[name].kind != "factor":
+                away += ((x[1:] - x[0]) / (robust.spread(x[1:], weights) or 1)) ** 2
+            elif not self.design.takes_new_levels(name):
+                away += x[1:] != x[0]
+        best = 1 + np.lexsort([away, doubt[1:] >= _DOUBTFUL])[0]
+        return {name: float(x[best]) for name, x in values.items()}
 
     def _curves(self, rows: NewRows) -> Array:
         """The fitted values, fits by rows, in rising order."""
