@@ -35,7 +35,9 @@ def plot_coefficients(
     colour = colours(1)[0]
     for axes, label in zip(found, labels, strict=True):
         draws = (fit.draws["beta"][:, [fit.regression.labels.index(label)]].T for fit in fits)
-        mean, lower, upper = np.vstack([summarise(beta, prob) for beta in draws]).T
+        mean, lower, upper = np.vstack(
+            [summarise(beta, prob, always_mean=True) for beta in draws]
+        ).T
         axes.fill_between(levels, lower, upper, color=colour, alpha=0.15, linewidth=0)
         axes.vlines(levels, lower, upper, color=colour, linewidth=1)
         axes.plot(levels, mean, "o-", color=colour, linewidth=1.7, markersize=4)

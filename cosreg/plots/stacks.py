@@ -50,6 +50,7 @@ class Stack(Panel):
                 lambda at, rank=rank: family.noise(at).cdf(rank),  # type: ignore[misc]
                 view.prob,
                 view.simultaneous,
+                always_mean=True,
             ).T
             if self.stepped:
                 axes.bar(place, top - below, 0.7, below, color=look["color"])

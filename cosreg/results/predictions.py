@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array, Indices
-from cosreg.models.likelihood.family import Parameters
+from cosreg.models.likelihood.family import Family, Parameters
+from cosreg.models.likelihood.supports import IDENTITY, LOG, Ranks
 from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
 from cosreg.models.streams import stream_for
@@ -19,11 +20,27 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ROUNDING = 1e-14
+_FEW = 0.1  # of the draws, on one side of their mean
 
 
-def summarise(values: Array, prob: float) -> Array:
-    """Each row's mean and central interval. Reorders in place, which is faster than np.quantile."""
-    columns, size = [values.mean(axis=1)], values.shape[1]
+def centre(values: Array, *, always_mean: bool = False) -> Array:
+    """Each row's mean; or its median, where a few draws would carry the mean far from the rest."""
+    found = np.asarray(values.mean(axis=1))
+    if not always_mean:
+        above = np.count_nonzero(values > found[:, None], axis=1) / values.shape[1]
+        skewed = np.minimum(above, 1 - above) < _FEW
+        found[skewed] = np.median(values[skewed], axis=1)
+    return found
+
+
+def is_bounded(family: Family) -> bool:
+    """Whether `predict` gives a chance, a share or a mean rank, whose mean is always sound."""
+    return family.support.link.inverse not in (IDENTITY.inverse, LOG.inverse)
+
+
+def summarise(values: Array, prob: float, *, always_mean: bool = False) -> Array:
+    """Each row's centre and central interval. Reorders in place, which is faster than sorting."""
+    columns, size = [centre(values, always_mean=always_mean)], values.shape[1]
     for place in (size - 1) * (1 - prob) / 2, (size - 1) * (1 + prob) / 2:
         # Only one cut at a time is vectorised. Its neighbour is the extreme of the shorter side.
         low, high = math.floor(place), math.ceil(place)
@@ -37,8 +54,10 @@ def summarise(values: Array, prob: float) -> Array:
     return np.column_stack(columns)
 
 
-def summarise_jointly(pieces: Callable[[], Iterable[Array]], prob: float) -> Array:
-    """Each row's mean, and a band that holds `prob` of the draws in all rows at once.
+def summarise_jointly(
+    pieces: Callable[[], Iterable[Array]], prob: float, *, always_mean: bool = False
+) -> Array:
+    """Each row's centre, and a band that holds `prob` of the draws in all rows at once.
 
     A draw's distance is its largest |value - mean| / sd over the rows, and the band is the
     envelope of the nearest draws. So it keeps to the values that the curve can take, such as a
@@ -54,17 +73,23 @@ def summarise_jointly(pieces: Callable[[], Iterable[Array]], prob: float) -> Arr
     for values in pieces():
         kept = values[:, nearest]
         lower, upper = kept.min(axis=1), kept.max(axis=1)
-        mean, low, high = summarise(values, prob).T  # a skewed row's own interval may reach further
-        found.append(np.column_stack([mean, np.minimum(lower, low), np.maximum(upper, high)]))
+        # A skewed row's own interval may reach further.
+        middle, low, high = summarise(values, prob, always_mean=always_mean).T
+        found.append(np.column_stack([middle, np.minimum(lower, low), np.maximum(upper, high)]))
     return np.vstack(found)
 
 
 def summarise_pieces(
-    pieces: Callable[[], Iterable[Array]], prob: float, simultaneous: bool
+    pieces: Callable[[], Iterable[Array]],
+    prob: float,
+    simultaneous: bool,
+    *,
+    always_mean: bool = False,
 ) -> Array:
     if simultaneous:
-        return summarise_jointly(pieces, prob)
-    return np.vstack([np.empty((0, 3)), *(summarise(values, prob) for values in pieces())])
+        return summarise_jointly(pieces, prob, always_mean=always_mean)
+    found = (summarise(values, prob, always_mean=always_mean) for values in pieces())
+    return np.vstack([np.empty((0, 3)), *found])
 
 
 def summarise_rows(
@@ -74,14 +99,16 @@ def summarise_rows(
     prob: float,
     simultaneous: bool = False,
     row_scale: Array | None = None,
+    *,
+    always_mean: bool = False,
 ) -> Array:
-    """The mean and the band of a function of the family's parameters, at each complete row."""
+    """The centre and the band of a function of the family's parameters, at each complete row."""
     distinct, copy_of = distinct_rows(rows, row_scale)
 
     def pieces() -> Iterator[Array]:
         return (quantity(at) for _, at in parameters_at(posterior, distinct, row_scale))
 
-    return summarise_pieces(pieces, prob, simultaneous)[copy_of]
+    return summarise_pieces(pieces, prob, simultaneous, always_mean=always_mean)[copy_of]
 
 
 def parameters_at(
@@ -96,8 +123,9 @@ def parameters_at(
 def curve_bands(
     posterior: Posterior, rows: NewRows, prob: float, simultaneous: bool = False
 ) -> pd.DataFrame:
-    estimate = posterior.regression.family.estimate
-    return rows.table(summarise_rows(posterior, rows, estimate, prob, simultaneous))
+    family = posterior.regression.family
+    given = posterior, rows, family.estimate, prob, simultaneous
+    return rows.table(summarise_rows(*given, always_mean=is_bounded(family)))
 
 
 def observation_bands(
@@ -111,8 +139,10 @@ def observation_bands(
         drawn = family.simulate(np.random.default_rng(0), at, (posterior.size,))
         with np.errstate(invalid="ignore"):
             pieces.append(summarise(drawn, prob))
-        trials = family.support.trials(noise[positions])
-        pieces[-1][:, 0] = trials * family.estimate(at).mean(axis=1)
+        each = centre(family.estimate(at), always_mean=is_bounded(family))
+        pieces[-1][:, 0] = each * family.support.trials(noise[positions])
+        if isinstance(family.support, Ranks):  # a mean rank is no level
+            pieces[-1][:, 0] = np.quantile(drawn, 0.5, axis=1, method="lower")
         if family.support.discrete:  # counts, whose interval ends on counts
             pieces[-1][:, 1:] = np.rint(pieces[-1][:, 1:])
     return rows.table(np.vstack(pieces)[copy_of])

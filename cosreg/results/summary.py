@@ -24,7 +24,9 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     shown = reported(regression, sample.draws["beta"])
     values = dict(shown.get(label, (label, value)) for label, value in values.items()) | spreads
     flat = np.array([value.ravel() for value in values.values()])
-    table = pd.DataFrame(summarise(flat, prob), list(values), ["mean", "lower", "upper"])
+    table = pd.DataFrame(
+        summarise(flat, prob, always_mean=True), list(values), ["mean", "lower", "upper"]
+    )
     table.insert(1, "sd", flat.std(axis=1))
     if "elbo" in sample.notes:
         # Their factors are narrow whatever the data, so only the centres mean anything.
