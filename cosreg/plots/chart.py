@@ -114,6 +114,10 @@ class _Chart(View):
         if not stepped:
             tick_values(axes, column, x)
         axes.minorticks_on()
+        if (levels := self.centiles.levels) is not None:
+            places = self.centiles.in_own_units(np.arange(1.0, len(levels) + 1))
+            axes.set_yticks(places, [literal(str(level)) for level in levels])
+            axes.set_yticks([], minor=True)
         axes.tick_params("x", which="minor", bottom=not stepped)
         axes.set_axisbelow(True)
         for which, shade in ("major", "0.8"), ("minor", "0.93"):

@@ -22,7 +22,7 @@ from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import IDENTITY
 from cosreg.models.new_rows import NewRows, kept_groups, new_rows
 from cosreg.models.terms.base import Term
-from cosreg.results.centiles import Centiles
+from cosreg.results.centiles import Centiles, are_numbers
 from cosreg.results.predictions import distinct_rows
 from cosreg.samplers.posterior import Posterior
 
@@ -42,7 +42,8 @@ class Averager:
     def subject(self) -> str:
         regression = self.posterior.regression
         if self.centiles:
-            return f"{self.level:g} quantile of {self.centiles.name}"
+            ranked = self.centiles.levels is not None and not are_numbers(self.centiles.levels)
+            return f"{self.level:g} quantile of {'the rank of ' * ranked}{self.centiles.name}"
         described = regression.family.describe()
         return (
             described

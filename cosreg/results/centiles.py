@@ -1,6 +1,7 @@
 """Quantiles of the response and scores of new cases, from a family that describes the noise.
 
-Both survive a monotone transform, so for a response such as log(y) they are those of y.
+Both survive a monotone transform, so for a response such as log(y) they are those of y. The
+model knows an ordinal response by its ranks, which are turned back into its levels.
 """
 
 from functools import partial
@@ -14,6 +15,7 @@ from cosreg.models.data.encoding import undefined
 from cosreg.models.data.frames import as_frame
 from cosreg.models.data.table import describe_unusable, select, unusable
 from cosreg.models.errors import InputError, check_probability, warn
+from cosreg.models.likelihood.supports import Ranks
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.response import is_transformed, response_transform
 from cosreg.results.predictions import summarise_rows
@@ -46,9 +48,13 @@ class Centiles:
             self.transform = response_transform(design, posterior.specification.frame)
         if self.transform:
             self.name = design.formula.names_in(design.formula.response)[0]
+        self.levels = ordinal_levels(posterior)
         self.reversed = bool(self.transform and not self.transform.increasing)
 
     def in_own_units(self, values: Array) -> Array:
+        """Levels that are not numbers stay as ranks, which can be averaged and drawn."""
+        if self.levels is not None and are_numbers(self.levels):
+            return np.asarray(as_levels(values, self.levels))
         return self.transform.inverse(values) if self.transform else values
 
     def bands(
@@ -99,6 +105,37 @@ class Centiles:
             regression.response, y[usable], row_scale[usable], frame.index[usable]
         )
         return y
+
+
+def response_levels(posterior: Posterior) -> pd.Index:
+    """The response's distinct values in the model's order, as the table has them."""
+    design, frame = posterior.design, posterior.specification.frame
+    distinct = np.unique(design.evaluate(design.formula.response, frame))
+    levels = design.column_of(design.formula.response).restore(distinct)
+    return pd.Index([int(x) if isinstance(x, float) and x % 1 == 0 else x for x in levels])
+
+
+def ordinal_levels(posterior: Posterior) -> pd.Index | None:
+    ordinal = isinstance(posterior.regression.family.support, Ranks)
+    return response_levels(posterior) if ordinal else None
+
+
+def are_numbers(levels: pd.Index | None) -> bool:
+    return levels is not None and pd.api.types.is_numeric_dtype(levels)
+
+
+def as_levels(ranks: Array, levels: pd.Index) -> Any:
+    """NaN stays NaN."""
+    values = np.append(levels.to_numpy(float if are_numbers(levels) else object), np.nan)
+    return values[np.nan_to_num(ranks).astype(np.intp) - 1]
+
+
+def table_of_levels(ranks: pd.DataFrame, levels: pd.Index | None) -> pd.DataFrame:
+    """Text becomes ordered categories, so that it can be compared."""
+    if levels is None:
+        return ranks
+    table = pd.DataFrame(as_levels(ranks.to_numpy(), levels), ranks.index, ranks.columns)
+    return table if are_numbers(levels) else table.astype(pd.CategoricalDtype(levels, True))
 
 
 def check_levels(levels: Any) -> list[float]:
