@@ -16,8 +16,10 @@ from cosreg.models.data.per_row import read_per_row
 from cosreg.models.errors import InputError, suggestion
 from cosreg.models.formula.dots import quoted
 from cosreg.models.likelihood.supports import LOG, Ranks, Successes
-from cosreg.models.new_rows import read_responses
-from cosreg.samplers.posterior import posterior_of
+from cosreg.models.new_rows import NewRows, read_responses
+from cosreg.results.centiles import are_numbers, ordinal_levels, response_levels
+from cosreg.results.predictions import centre, is_bounded, parameters_at
+from cosreg.samplers.posterior import Posterior, posterior_of
 
 try:
     from sklearn import metrics
@@ -88,10 +90,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         self.formula_ = posterior_of(self.fit_).specification.design.formula.text
         return self
 
-    def _estimate(self, X: Any) -> Array:
+    def _fitted(self, X: Any) -> tuple[Posterior, pd.DataFrame]:
         validation.check_is_fitted(self, "fit_")
-        posterior, table = posterior_of(self.fit_), self._table(X, reset=False)
-        return posterior.estimate(posterior.rows(table, self.extrapolate))
+        return posterior_of(self.fit_), self._table(X, reset=False)
 
     def _as_response(self, y: pd.Series, weights: Array) -> pd.Series:
         return y
@@ -149,8 +150,21 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     """
 
     def predict(self, X: Any) -> Array:
-        """The `estimate` of `Fit.predict`: the fitted quantile, mean or probability."""
-        return self._estimate(X)
+        """The fitted quantile or mean, in the units of y.
+
+        With `trials` it is the mean count, and for levels that are numbers the mean level. Ordered
+        text gives its median level, and text with two values the chance of the second.
+        """
+        posterior, table = self._fitted(X)
+        levels = ordinal_levels(posterior)
+        if levels is not None and not are_numbers(levels):
+            medians = self.fit_.predict(table, quantile=0.5, extrapolate=self.extrapolate)
+            return np.asarray(medians["estimate"])
+        found = _estimate(posterior, posterior.rows(table, self.extrapolate))
+        if posterior.specification.options.get("counted"):
+            known = np.isfinite(found)
+            found[known] /= posterior.specification.row_scale(table[known])
+        return found
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of a constant's loss that the fit removes, in the loss that suits its family.
@@ -159,8 +173,7 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         count or an amount, and otherwise the squared error, which gives R squared. With
         `censored`, the score is the mean log predictive density.
         """
-        validation.check_is_fitted(self, "fit_")
-        posterior, table = posterior_of(self.fit_), self._table(X, reset=False)
+        posterior, table = self._fitted(X)
         fitted, regression = posterior.specification, posterior.regression
         design, family, named = fitted.design, regression.family, fitted.row_columns
         table = table.assign(**{design.formula.spell(design.formula.response): _response(y, table)})
@@ -178,6 +191,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
             y, weights = design.evaluate(design.formula.response, table) * shares, weights / shares
         elif isinstance(family.support, Successes | Ranks):
             y = read_responses(regression, design, fitted.frame, table)
+            if (numbers := _numbered_levels(posterior)) is not None:
+                y = numbers[(y - regression.y.min()).astype(int)]
         else:
             y = design.evaluate(design.formula.response, table)
         if marks:
@@ -188,7 +203,7 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
             metric = partial(metrics.d2_pinball_score, alpha=fitted.options["quantile"])
         elif family.support.link.forward is LOG.forward:
             metric = partial(metrics.d2_tweedie_score, power=1)
-        return float(metric(y, posterior.estimate(rows), sample_weight=weights))
+        return float(metric(y, _estimate(posterior, rows), sample_weight=weights))
 
 
 class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
@@ -206,12 +221,13 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     def predict_proba(self, X: Any) -> Array:
         """The posterior mean of each class's probability."""
-        second = self._estimate(X)
+        posterior, table = self._fitted(X)
+        second = posterior.estimate(posterior.rows(table, self.extrapolate))
         return np.column_stack([1 - second, second])
 
     def predict(self, X: Any) -> Any:
         """The more probable class."""
-        second = self._estimate(X)
+        second = self.predict_proba(X)[:, 1]
         if np.isnan(second).any():
             raise InputError("A row with a missing predictor has no class. Leave such rows out.")
         return self.classes_[(second > 0.5).astype(int)]
@@ -231,6 +247,27 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         if y[weights > 0].nunique() == 1:
             raise InputError("The weights leave only one class, so there is nothing to fit.")
         return (y == self.classes_[1]).astype(float).where(y.notna())
+
+
+def _numbered_levels(posterior: Posterior) -> Array | None:
+    """The values of a y that the model knows only by their order, if they are numbers."""
+    binary = posterior.is_binary and not posterior.specification.options.get("counted")
+    levels = response_levels(posterior) if binary else ordinal_levels(posterior)
+    numbered = levels is not None and len(levels) > 1 and are_numbers(levels)
+    return np.asarray(levels, float) if numbered else None
+
+
+def _estimate(posterior: Posterior, rows: NewRows) -> Array:
+    family, numbers = posterior.regression.family, _numbered_levels(posterior)
+    found, first = np.full(len(rows.index), np.nan), posterior.regression.y.min()
+    for positions, at in parameters_at(posterior, rows, None):
+        if numbers is None:
+            values = family.estimate(at)
+        else:
+            steps = enumerate(np.diff(numbers))
+            values = numbers[0] + sum(step * family.noise(at).sf(first + k) for k, step in steps)
+        found[positions] = centre(values, always_mean=is_bounded(family))
+    return found
 
 
 def _response(y: Any, table: pd.DataFrame) -> pd.Series:

@@ -110,7 +110,7 @@ def test_columns_are_read_as_a_model_reads_them():
     [
         ({"family": "quantile", "quantile": 0.9}, partial(d2_pinball_score, alpha=0.9)),
         ({"family": "poisson"}, partial(d2_tweedie_score, power=1)),
-        ({"family": "logit", "trials": "n"}, lambda y, found: r2_score(y / 20, found)),
+        ({"family": "logit", "trials": "n"}, r2_score),
     ],
 )
 def test_the_score_suits_the_family(options, expected):
