@@ -3,14 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.evidence.estimate import Evidence, log_evidence
 from cosreg.diagnostics.scored import ScoredResponse
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.errors import (
     InputError,
@@ -25,10 +25,16 @@ from cosreg.plots.chart import plot_centiles
 from cosreg.plots.figure import plot_fits
 from cosreg.printing.overview import Overview, overview
 from cosreg.questions.asking import Questions
-from cosreg.questions.averaging import each_warning_once
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
-from cosreg.results.centiles import Centiles, check_levels
+from cosreg.results.centiles import (
+    Centiles,
+    are_numbers,
+    as_levels,
+    check_levels,
+    ordinal_levels,
+    table_of_levels,
+)
 from cosreg.results.effects import effect_table
 from cosreg.results.idata import arviz_groups
 from cosreg.results.loo import log_likelihood_group, loo_in_pieces, require_draws
@@ -47,7 +53,6 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-Drawn: TypeAlias = Callable[[Posterior], "xr.DataArray"]
 _MOST_KEPT = 20_000_000  # values of the log-likelihood; ArviZ needs four times their room
 _KINDS = ("curve", "observation")
 _GROUPS = ("posterior_predictive", "prior", "log_likelihood")
@@ -59,11 +64,11 @@ class Fit(Questions):
     def __init__(self, model: Any, posterior: Posterior, added: Groups | None = None) -> None:
         self.model, self.method, self._posterior = model, posterior.method, posterior
         self._loaded = added or {}  # from a file; they wait until `idata` is asked for
-        self._coupling: Callable[[Fit, Drawn], xr.DataArray] | None = None
+        self._order_of: Callable[[Fit], Indices] | None = None
 
-    def __couple__(self, coupling: Callable[["Fit", Drawn], "xr.DataArray"]) -> None:
+    def __couple__(self, order_of: Callable[["Fit"], Indices]) -> None:
         """Make this one of several levels, whose draws depend on one another."""
-        self._coupling = coupling
+        self._order_of = order_of
 
     @property
     def _asked(self) -> list[Posterior]:
@@ -134,6 +139,7 @@ class Fit(Questions):
         of freedom. `effect_z` and `curve_z` say how many standard errors the term is from nothing
         and from a straight line, by Wald tests; `matters` and `curved` whether that is 1.96 or
         more; and `verdict` says it in words. No sign of an effect is no proof that there is none.
+        Terms that stand in for each other, and clearly matter together, all count as mattering.
         """
         return terms_table(self._posterior, check_probability("prob", prob), linear)
 
@@ -157,12 +163,13 @@ class Fit(Questions):
     ) -> pd.DataFrame:
         """The fitted quantile, mean or probability at each row: estimate, lower and upper.
 
-        The estimate is the posterior mean. The interval holds `prob` of the posterior of the
-        curve or, with `kind="observation"`, of a new response. Without `data`, the fitted rows
-        are used. Beyond a smooth's range the curve is continued, and `extrapolate` says whether
-        to "warn", "raise" or "allow". With `simultaneous`, the band holds `prob` of the curves in
-        all the rows at once. For the ordinal family, `kind="probabilities"` gives a row for each
-        row and level. A Dask table gives a lazy Dask table.
+        The estimate is the posterior mean or, where a few draws would decide that, the median.
+        The interval holds `prob` of the posterior of the curve or, with `kind="observation"`, of a
+        new response. Without `data`, the fitted rows are used. Beyond a smooth's range the curve is
+        continued, and `extrapolate` says whether to "warn", "raise" or "allow". With
+        `simultaneous`, the band holds `prob` of the curves in all the rows at once. For the ordinal
+        family, `kind="probabilities"` gives a row for each row and level, and observations and
+        quantiles are levels. A Dask table gives a lazy Dask table.
 
         With `quantile`, the curve is that quantile of the response, for a family that describes
         the noise. If the response is log(y) or another monotone function, it is in y's own units.
@@ -190,7 +197,12 @@ class Fit(Questions):
             if self._noise(data, kind) is not None:
                 raise InputError('A quantile is a curve; leave out kind="observation".')
             rows = posterior.rows(data, extrapolate)
-            return centiles.bands(rows, posterior.specification.row_scale(data), level, prob, joint)
+            found = centiles.bands(
+                rows, posterior.specification.row_scale(data), level, prob, joint
+            )
+            return (
+                found if are_numbers(centiles.levels) else table_of_levels(found, centiles.levels)
+            )
         noise = self._noise(data, kind)
         if joint and noise is not None:
             raise InputError('A simultaneous band is for the curve; leave out kind="observation".')
@@ -210,32 +222,35 @@ class Fit(Questions):
     ) -> "xr.DataArray":
         """What `predict` summarises, by chain, draw and row. `seed` is for new observations.
 
-        For one of several levels, each row's draws are put in an order that gives them their true
-        dependence on the other levels' draws. So they can be subtracted, but do not match `idata`.
+        For one of several levels, whole curves are put in an order that brings them near their
+        true dependence on the other levels. It is the same in every call, but not that of `idata`.
         """
         if data is None:
             self._posterior.specification.require_rows("predict_draws() without data")
         noise = self._noise(data, kind)
         seed = None if seed is None else check_count("seed", seed, 0)
+        seen = for_groups(self._posterior, groups)
+        drawn = predictive_draws(seen, seen.rows(data, extrapolate), noise, seed)
+        if noise is not None and (levels := ordinal_levels(seen)) is not None:
+            return drawn.copy(data=as_levels(drawn.to_numpy(), levels))
+        if noise is not None or not self._order_of:
+            return drawn
+        ordered = drawn.to_numpy().reshape(seen.size, -1)[self._order_of(self)]
+        return drawn.copy(data=ordered.reshape(drawn.shape))
 
-        def drawn(posterior: Posterior) -> "xr.DataArray":
-            seen = for_groups(posterior, groups)
-            return predictive_draws(seen, seen.rows(data, extrapolate), noise, seed)
-
-        if noise is not None or not self._coupling:
-            return drawn(self._posterior)
-        with each_warning_once():
-            return self._coupling(self, drawn)
-
-    def probability(self, data: Any = None, *, above: Any, prob: float = 0.9) -> pd.DataFrame:
+    def probability(
+        self, data: Any = None, *, above: Any, prob: float = 0.9, extrapolate: str = "warn"
+    ) -> pd.DataFrame:
         """The chance that a response exceeds `above`: estimate, lower and upper.
 
         Several values give a row for each row and value, and so a survival curve. For a response
         such as log(y) they are values of y, and for an ordinal one they are levels.
         """
         if table := table_in(self._posterior, data):
-            return lazily(self, self._posterior, "probability", table, above=above, prob=prob)
-        return exceedance_bands(self._posterior, data, above, check_probability("prob", prob))
+            options = {"above": above, "prob": prob, "extrapolate": extrapolate}
+            return lazily(self, self._posterior, "probability", table, **options)
+        prob = check_probability("prob", prob)
+        return exceedance_bands(self._posterior, data, above, prob, extrapolate)
 
     def z_scores(self, data: Any = None, *, extrapolate: str = "warn") -> "pd.Series[float]":
         """Each response's place in its posterior predictive distribution, as a normal quantile.
@@ -320,7 +335,7 @@ class Fit(Questions):
             )
         if self.elbo is not None:
             raise InputError(
-                'The evidence needs exact draws: fit with method="gibbs". '
+                "The evidence needs exact draws: fit with the default method. "
                 "fit.elbo[-1] is a lower bound on it."
             )
         drawn = compatibility.inference_data(arviz_groups(self._posterior))  # idata may be edited
@@ -359,7 +374,8 @@ class Fit(Questions):
     ) -> pd.DataFrame:
         if noise is None:
             return curve_bands(posterior, rows, prob)
-        return observation_bands(posterior, rows, prob, noise)
+        found = observation_bands(posterior, rows, prob, noise)
+        return table_of_levels(found, ordinal_levels(posterior))
 
     def _noise(self, data: Any, kind: str) -> Array | None:
         """The rows' scales if new observations are asked for."""

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.problems.checks import warn_of_problems
-from cosreg.fit import Drawn, Fit
+from cosreg.fit import Fit
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
+from cosreg.models.arrays import Indices
 from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
+from cosreg.models.streams import representative_rows
 from cosreg.plots.coefficients import plot_coefficients
 from cosreg.plots.figure import plot_fits
 from cosreg.printing.overview import Overview, overview
 from cosreg.questions.asking import Questions
-from cosreg.questions.coupling import couple
+from cosreg.questions.coupling import COMPARED, matched_orders
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
 from cosreg.samplers.posterior import Posterior, posterior_of, sample_posteriors
@@ -26,7 +28,6 @@ from cosreg.samplers.sample import Run
 from cosreg.storage.saved import save
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -45,21 +46,23 @@ class QuantileFits(Questions, Mapping[float, Fit]):
             for other in self._posteriors
         ):
             for fit in self._fits.values():
-                fit.__couple__(self._coupled_draws)
+                fit.__couple__(self._order_of)
 
     @property
     def _asked(self) -> list[Posterior]:
         return self._posteriors
 
-    def _coupled_draws(self, fit: Fit, drawn: Drawn) -> "xr.DataArray":
-        found, place = list(map(drawn, self._posteriors)), list(self.values()).index(fit)
-        by_row = [level.to_numpy().reshape(posterior_of(fit).size, -1).T for level in found]
-        complete, correlation = np.flatnonzero(np.isfinite(by_row[0][:, 0])), self._correlation
+    @cached_property
+    def _orders(self) -> Indices:
+        """One for all rows and calls, so that a draw is always the same curve."""
+        regression, correlation = self._posteriors[0].regression, self._correlation
         assert correlation is not None
-        for rows in np.array_split(complete, 1 + len(complete) // 200):
-            draws = np.stack([level[rows] for level in by_row], axis=1)
-            by_row[place][rows] = couple(draws, correlation)[:, place]
-        return found[place].copy(data=by_row[place].T.reshape(found[place].shape))
+        some = regression.covariates.take(representative_rows(regression.weights, COMPARED)[0])
+        curves = [fit.regression.linear_predictor(some, fit.draws) for fit in self._posteriors]
+        return matched_orders(np.stack(curves, axis=1), correlation)
+
+    def _order_of(self, fit: Fit) -> Indices:
+        return np.asarray(self._orders[list(self.values()).index(fit)])
 
     def __getitem__(self, level: float) -> Fit:
         if level in self._fits:

@@ -28,6 +28,7 @@ from cosreg.questions.estimates import LEVEL, Answer, Estimates
 from cosreg.questions.lazy import table_in
 from cosreg.questions.population import for_groups
 from cosreg.questions.slopes import average_slope, has_levels, is_moved, require_slope, undefined_at
+from cosreg.results.predictions import is_bounded
 from cosreg.samplers.posterior import Posterior
 
 
@@ -68,7 +69,7 @@ class Questions(ABC):
         """What `predict` gives, averaged over the rows within each value of `by`.
 
         By default the rows are the fitted ones, counted by their weights and trials, as `data` is
-        if it has those columns. An average of the rows' quantiles is not a quantile of the population.
+        if it has those columns. An average of quantiles is not a quantile of the population.
         """
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
         return self._answer(options, lambda of: _average(of, extrapolate), "Average {}", None)
@@ -177,7 +178,8 @@ class Questions(ABC):
             keys = keys.merge(inner.to_frame(), how="cross")
         draws, chains = found.reshape(len(keys), -1), first.sample.shape[0]
         given = label.format(subject), null, chains, prob, joint, self._correlation
-        return Estimates(Answer(draws, keys, *given))
+        chances = is_bounded(first.regression.family) and null != 1 and options.quantile is None
+        return Estimates(Answer(draws, keys, *given, always_mean=chances))
 
 
 def _average(averager: Averager, extrapolate: str, change: Change = None) -> Array:

@@ -1,7 +1,8 @@
 """The dependence between the levels of several quantile fits, which are drawn one by one.
 
-Two levels' estimates of one quantity have the correlation of the rows' scores. Each level's draws
-are put in an order that has it (Iman and Conover 1982), so no level's own posterior changes.
+Two levels' estimates of one quantity have the correlation of the rows' scores. An order of whole
+draws comes near it, and leaves each level's curves as they are. An order for each quantity has it
+exactly (Iman and Conover 1982), and serves for differences between levels.
 """
 
 from collections.abc import Sequence
@@ -9,11 +10,16 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
+from cosreg.models.streams import stream_for
 from cosreg.samplers.calibration.groups import borrowing
 from cosreg.samplers.posterior import Posterior
+
+COMPARED = 200
+"""How many quantities suffice to tell which draws are alike."""
+_BLOCK = 500  # draws that are matched at a time
 
 
 def score_correlation(posteriors: Sequence[Posterior]) -> Array:
@@ -48,10 +54,52 @@ def _borrowed_reach(regression: Regression) -> float:
     return float(mean * NormalDist().inv_cdf(regression.family.constant))
 
 
-def couple(draws: Array, correlation: Array) -> Array:
-    """Of draws by quantity, level and draw."""
+def matched_orders(draws: Array, correlation: Array) -> Indices:
+    """For each level, one order of its draws. `draws` is by quantity, level and draw.
+
+    From the middle outwards, each is matched to a guide that has the right correlation with the
+    levels before it. Where the draws vary in many directions, the match falls short.
+    """
+    standard, rng = _standardised(draws).swapaxes(0, 1), stream_for("levels")
+    count, _, size = standard.shape
+    orders = np.tile(np.arange(size), (count, 1))
+    turns = np.argsort(np.abs(np.arange(count) - count // 2), kind="stable")
+    for done, level in enumerate(turns[1:], 1):
+        own, known = standard[level], standard[turns[:done]].reshape(done, -1)
+        aim = wanted = correlation[level, turns[:done]]
+        noise = own[:, rng.permutation(size)]
+        for _ in range(2):  # the second aims higher, by what the first match lost
+            shares = np.linalg.lstsq(known @ known.T / own.size, aim)[0]
+            guide = (shares @ known).reshape(own.shape) + max(1 - shares @ aim, 0) ** 0.5 * noise
+            orders[level] = _nearest(own, guide)
+            reached = known @ own[:, orders[level]].ravel() / own.size
+            aim = aim + (wanted - reached) * (wanted.max() + 0.1) / (np.abs(reached).max() + 0.1)
+        standard[level] = own[:, orders[level]]
+    return orders
+
+
+def _nearest(own: Array, guide: Array) -> Indices:
+    """The order of `own` that is most like `guide`, in blocks along their main direction."""
+    from scipy.optimize import linear_sum_assignment
+
+    main, size = np.linalg.eigh(guide @ guide.T)[1][:, -1], own.shape[1]
+    order, ranked = np.empty(size, dtype=np.intp), np.argsort([main @ guide, main @ own])
+    for places, draws in np.array_split(ranked, -(-size // _BLOCK), axis=1):
+        if len(own) > 1:  # for one quantity, sorting has done it
+            distance = np.sum(own[:, draws] ** 2, axis=0) / 2 - guide[:, places].T @ own[:, draws]
+            draws = draws[linear_sum_assignment(distance)[1]]
+        order[places] = draws
+    return order
+
+
+def _standardised(draws: Array) -> Array:
     away = draws - draws.mean(axis=-1, keepdims=True)
-    standard = away / (away.std(axis=-1, keepdims=True) + 1e-300)
+    return np.asarray(away / (away.std(axis=-1, keepdims=True) + 1e-300))
+
+
+def couple(draws: Array, correlation: Array) -> Array:
+    """Of draws by quantity, level and draw, each quantity in an order of its own."""
+    standard = _standardised(draws)
     chance = standard @ standard.swapaxes(1, 2) / draws.shape[-1]
     guide = _power(correlation, 0.5) @ _power(chance, -0.5) @ standard
     coupled = np.empty_like(draws)

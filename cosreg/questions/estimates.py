@@ -11,7 +11,7 @@ import pandas as pd
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError, listing, suggestion
 from cosreg.plots.estimates import plot_estimates
-from cosreg.questions.coupling import couple
+from cosreg.questions.coupling import COMPARED, couple, matched_orders
 from cosreg.results.predictions import summarise_pieces
 
 if TYPE_CHECKING:
@@ -34,12 +34,17 @@ class Answer:
     prob: float
     simultaneous: bool
     correlation: Array | None = None
+    always_mean: bool = False
 
-    def coupled(self) -> Array:
+    def coupled(self, *, whole: bool) -> Array:
+        """With the levels dependent. Unless draws stay `whole`, each quantity has its own order."""
         if self.correlation is None:
             return self.values
         by_level = self.values.reshape(-1, len(self.correlation), self.values.shape[1])
-        return couple(by_level, self.correlation).reshape(self.values.shape)
+        if not whole:
+            return couple(by_level, self.correlation).reshape(self.values.shape)
+        orders = matched_orders(by_level[:: 1 + len(by_level) // COMPARED], self.correlation)
+        return np.take_along_axis(by_level, orders[None], axis=-1).reshape(self.values.shape)
 
 
 class Estimates:
@@ -63,7 +68,7 @@ class Estimates:
 
     @cached_property
     def _values(self) -> Array:
-        return self._answer.coupled()
+        return self._answer.coupled(whole=True)
 
     @property
     def _index(self) -> pd.Index:
@@ -76,9 +81,15 @@ class Estimates:
     def table(self) -> pd.DataFrame:
         """estimate, lower, upper, and prob_positive: the chance of being above 0, or a ratio 1."""
         answer = self._answer
-        bands = summarise_pieces(lambda: [self._values.copy()], answer.prob, answer.simultaneous)
+        values = self._values if answer.simultaneous else answer.values
+        bands = summarise_pieces(
+            lambda: [values.copy()],
+            answer.prob,
+            answer.simultaneous,
+            always_mean=answer.always_mean,
+        )
         table = pd.DataFrame(bands, self._index, ["estimate", "lower", "upper"])
-        return table.assign(prob_positive=np.mean(self._values > (answer.null or 0), axis=1))
+        return table.assign(prob_positive=np.mean(values > (answer.null or 0), axis=1))
 
     @property
     def draws(self) -> "xr.DataArray":
@@ -116,7 +127,7 @@ class Estimates:
             )
         # Other differences are taken first, so that each level's own comes from its own draws.
         across_levels = name == LEVEL and answer.correlation is not None
-        values = self._values if across_levels else answer.values
+        values = answer.coupled(whole=False) if across_levels else answer.values
         changed = replace(
             answer,
             values=values[b] - values[a[place]],

@@ -1,6 +1,5 @@
 """The chance that a response exceeds a value, or has each of its levels."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,10 +10,13 @@ from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError, listing
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import Ranks
+from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
-from cosreg.results.centiles import Centiles
-from cosreg.results.predictions import summarise_rows
+from cosreg.results.centiles import Centiles, response_levels
+from cosreg.results.predictions import distinct_rows, parameters_at, summarise, summarise_rows
 from cosreg.samplers.posterior import Posterior
+
+_MOST_CHANCES = 1e10  # some minutes' work
 
 
 def level_bands(
@@ -28,56 +30,60 @@ def level_bands(
             "of exceeding a value, use probability(above=)."
         )
 
+    levels = response_levels(posterior).rename(posterior.regression.response)
+
     def chance(rank: float, at: Parameters) -> Array:
         return np.asarray(np.exp(family.log_density(rank, at)))
 
-    levels = _levels(posterior)
     quantities = (partial(chance, rank + 1.0) for rank in range(len(levels)))
-    found = [summarise_rows(posterior, rows, each, prob, simultaneous) for each in quantities]
-    return _stacked(rows, found, pd.Index(levels, name=posterior.regression.response))
+    bands = partial(summarise_rows, posterior, rows, always_mean=True)
+    return _stacked(rows, np.stack([bands(q, prob, simultaneous) for q in quantities], 1), levels)
 
 
-def exceedance_bands(posterior: Posterior, data: Any, above: Any, prob: float) -> pd.DataFrame:
+def exceedance_bands(
+    posterior: Posterior, data: Any, above: Any, prob: float, extrapolate: str
+) -> pd.DataFrame:
     """A row for each row or, if there are several values, for each row and value."""
     centiles, family = Centiles(posterior, "probability()"), posterior.regression.family
     values = list(np.ravel(np.array(above, dtype=object)))
     if not values:
         raise InputError("above needs at least one value.")
-    rows, row_scale = posterior.rows(data, "warn"), posterior.specification.row_scale(data)
-
-    def beyond(limit: float) -> Callable[[Parameters], Array]:
+    limits = np.array([_on_model_scale(centiles, value) for value in values])
+    rows, row_scale = posterior.rows(data, extrapolate), posterior.specification.row_scale(data)
+    distinct, copy_of = distinct_rows(rows, row_scale)
+    request = f"The chances of {len(values):,} values in {len(rows.index):,} rows"
+    way_out = "Ask for fewer values, or for fewer rows at a time."
+    work = len(distinct.complete) * len(values) * posterior.size
+    if len(values) > 1 and work > _MOST_CHANCES:
+        raise InputError(
+            f"{request} would take {work:.2g} evaluations, one for each draw, and the limit is "
+            f"{_MOST_CHANCES:.0g}. {way_out}"
+        )
+    require_memory(12 * len(rows.index) * len(values), request, way_out)
+    pieces = [np.empty((0, len(values), 3))]
+    for _, at in parameters_at(posterior, distinct, row_scale):
+        noise = family.noise(at)
         if centiles.reversed:
-            return lambda at: family.noise(at).cdf(family.support.before(np.array(limit)))
-        return lambda at: family.noise(at).sf(limit)
-
-    limits = (beyond(_on_model_scale(centiles, value)) for value in values)
-    found = [summarise_rows(posterior, rows, each, prob, row_scale=row_scale) for each in limits]
+            chances = map(noise.cdf, family.support.before(limits))
+        else:
+            chances = map(noise.sf, limits)
+        pieces.append(np.stack([summarise(each, prob, always_mean=True) for each in chances], 1))
+    found = np.concatenate(pieces)[copy_of]
     if not np.ndim(above):
-        return rows.table(found[0])
+        return rows.table(found[:, 0])
     return _stacked(rows, found, pd.Index(values, name="above"))
-
-
-def _levels(posterior: Posterior) -> list[Any]:
-    """Of an ordinal response, as the table has them."""
-    design, frame = posterior.design, posterior.specification.frame
-    distinct = np.unique(design.evaluate(design.formula.response, frame))
-    levels = list(design.column_of(design.formula.response).restore(distinct))
-    return [
-        int(level) if isinstance(level, float) and level % 1 == 0 else level for level in levels
-    ]
 
 
 def _on_model_scale(centiles: Centiles, value: Any) -> float:
     posterior = centiles.posterior
-    ordinal = isinstance(posterior.regression.family.support, Ranks)
-    levels = _levels(posterior) if ordinal else []
+    levels = [] if centiles.levels is None else list(centiles.levels)
     if value in levels:
         return levels.index(value) + 1.0
-    if ordinal and posterior.design.column_of(posterior.design.formula.response).kind == "factor":
+    if levels and posterior.design.column_of(posterior.design.formula.response).kind == "factor":
         raise InputError(f"above must be one of the levels {listing(levels)}; got {value!r}.")
     if isinstance(value, bool) or not isinstance(value, int | float | np.number) or value != value:
         raise InputError(f"above must be a number, or several; got {value!r}.")
-    if ordinal:
+    if levels:
         return float(np.searchsorted(levels, value))
     if not centiles.transform:
         return float(value)
@@ -87,13 +93,13 @@ def _on_model_scale(centiles: Centiles, value: Any) -> float:
     return float(limit)
 
 
-def _stacked(rows: NewRows, bands: Sequence[Array], keys: pd.Index) -> pd.DataFrame:
-    tables = [rows.table(each) for each in bands]
-    values = np.stack(tables, axis=1).reshape(-1, 3)
+def _stacked(rows: NewRows, bands: Array, keys: pd.Index) -> pd.DataFrame:
+    """`bands` is by complete row and key."""
+    values = np.full((len(rows.index), len(keys), 3), np.nan)
+    values[rows.complete] = bands
     outer = rows.index.repeat(len(keys))
     names = [*(["row"] if outer.names == [None] else outer.names), keys.name]
     parts = [outer.get_level_values(k) for k in range(outer.nlevels)]
     inner = keys[np.tile(np.arange(len(keys)), len(rows.index))]
-    return pd.DataFrame(
-        values, pd.MultiIndex.from_arrays([*parts, inner], names=names), tables[0].columns
-    )
+    index = pd.MultiIndex.from_arrays([*parts, inner], names=names)
+    return pd.DataFrame(values.reshape(-1, 3), index, ["estimate", "lower", "upper"])
