@@ -19,7 +19,7 @@ from shared import read, show
 from threadpoolctl import threadpool_limits
 
 import cosreg
-from cosreg.samplers.methods import run_method
+from cosreg.samplers.methods import run_all
 from cosreg.samplers.posterior import posterior_of
 from cosreg.samplers.sample import Run
 from cosreg.samplers.specification import specification_of
@@ -139,7 +139,7 @@ def ranks(count: int = 100) -> None:
                 )
             y = base.family.simulate(rng, base.parameters(base.covariates, truth), (60, 1))[:, 0]
             seen = replace(base, y=np.minimum(y, 1.5), censored=1.0 * (y > 1.5))
-            draws = run_method(seen, "gibbs", Run(draws=95, tune=130, chains=1, seed=seed)).draws
+            draws = run_all([seen], "gibbs", Run(draws=95, tune=130, chains=1, seed=seed))[0].draws
             found.append(
                 np.concatenate(
                     [np.ravel((draws[k][0, ::5] < v).sum(axis=0)) for k, v in truth.items()]

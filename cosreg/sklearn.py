@@ -177,7 +177,8 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         fitted, regression = posterior.specification, posterior.regression
         design, family, named = fitted.design, regression.family, fitted.row_columns
         table = table.assign(**{design.formula.spell(design.formula.response): _response(y, table)})
-        given: Any = named["weights"] if named.get("weights") in table else None
+        name = named.get("sampling_weights", named.get("weights"))
+        given: Any = name if name in table else None
         given = given if sample_weight is None else _weights(sample_weight, table)
         weights = read_per_row("weights", given, table)
         kept = weights > 0

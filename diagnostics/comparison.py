@@ -10,7 +10,7 @@ import pandas as pd
 from cosreg.diagnostics.style import literal, method_colour, new_figure
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError
-from cosreg.samplers.methods import can_fit, choose_method, run_method
+from cosreg.samplers.methods import can_fit, choose_method, run_all
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.runtime.progress import progress_bar
@@ -157,7 +157,7 @@ def _runs_of_formula(
         methods = [method for method in methods if can_fit(regression, method)] or ["auto"]
     for method in dict.fromkeys(choose_method(regression, method) for method in methods):
         with progress_bar(run.progressbar, f"Fitting by {method}"):
-            sample = as_beta(regression, run_method(as_terms(regression), method, run))
+            sample = as_beta(regression, run_all([as_terms(regression)], method, run)[0])
         yield method, sample, monitored(regression, sample.draws)
 
 

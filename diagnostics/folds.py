@@ -34,14 +34,16 @@ def dealt_folds(specification: Specification, folds: Any, rng: np.random.Generat
         raise InputError(f"folds must be at most the number of rows, {copies.sum()}; got {folds}.")
     row, fold, dealt = _deal(copies, folds, rng)
     weights = dealt if counted else regression.weights
-    if dependence := regression.dependence:
+    dependence = regression.dependence
+    if linked := dependence is not None and dependence.links_rows:
+        assert dependence
         if rng and dependence.cluster is None:
             raise InputError("A series is folded in stretches, so leave shuffle out.")
         fold = dependence.folds(folds, rng)
     for column in design.predictor_columns:
         values = frame[column.name].iloc[row]
         takes_new_levels = design.takes_new_levels(column.name)
-        _check_folds(fold, dealt, column, values, takes_new_levels, bool(dependence))
+        _check_folds(fold, dealt, column, values, takes_new_levels, linked)
     kept = [np.bincount(row, weights * (fold != k)).astype(float) for k in range(folds)]
     return Folds(row, fold, weights, kept)
 

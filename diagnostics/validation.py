@@ -95,7 +95,8 @@ def cross_validate(
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
     if dependence:
-        units = fold if dependence.cluster is None else dependence.cluster[row]
+        units = fold if dependence.serial is not None else row
+        units = units if dependence.cluster is None else dependence.cluster[row]
         totals = np.bincount(np.unique(units, return_inverse=True)[1], weights * (loss - mean))
         se = np.sqrt(totals @ totals * len(totals) / (len(totals) - 1 or np.nan)) / weights.sum()
     rows = pd.DataFrame({"fold": fold, "estimate": estimate, "loss": loss}, frame.index[row])

@@ -43,16 +43,21 @@ class Regression:
     """1 where the response lies above y, -1 where it lies below, and otherwise 0."""
     widths: Array | None = None
     """Above 0 where a censored response lies in an interval that is this wide."""
-    noise_widths: Array | None = None
-    """Given where `row_scale` fails to calibrate a quantile, whose bands then take a sandwich."""
+    calibrated_scale: Array | None = None
+    """What `row_scale` would be if a quantile's formula were right. Given only where it is not."""
     shift_errors: Array | None = None
     """Two sds by row, of estimated shifts: one as if rows erred apart, and one that they share."""
+
+    @property
+    def noise_scale(self) -> Array:
+        """The rows' scales as they follow the noise."""
+        return self.row_scale if self.calibrated_scale is None else self.calibrated_scale
 
     @property
     def counts(self) -> Array:
         """How many observations each row stands for."""
         sampling = self.dependence.sampling_weights if self.dependence else None
-        return self.weights if sampling is None else self.weights / sampling
+        return self.weights if sampling is None else np.round(self.weights / sampling, 12)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -134,8 +139,8 @@ class Regression:
 
     def take(self, rows: Any) -> "Regression":
         """Of some rows, as if they were independent."""
-        by_row = ("y", "weights", "row_scale", "shifts", "shares", "censored", "widths")
-        by_row += ("noise_widths", "shift_errors")
+        by_row = ["y", "weights", "row_scale", "shifts", "shares", "censored", "widths"]
+        by_row += ["calibrated_scale", "shift_errors"]
         taken = {k: value[..., rows] for k in by_row if (value := getattr(self, k)) is not None}
         return replace(self, covariates=self.covariates.take(rows), dependence=None, **taken)
 

@@ -92,13 +92,11 @@ def require_room(regression: Regression, method: str, run: Run) -> None:
         )
 
 
-def run_method(regression: Regression, method: str, run: Run) -> Sample:
-    if method in _COMPILED:
-        return run_all([regression], method, run)[0]
+def _run_one(regression: Regression, method: str, run: Run) -> Sample:
     run = run.for_level_of(regression)
     module, function = METHODS[method]
     sample: Sample = getattr(import_module(f"cosreg.samplers.{module}"), function)(regression, run)
-    return sample.require_finite()
+    return sample
 
 
 def run_all(
@@ -120,7 +118,7 @@ def run_all(
             samples = []
             for count, regression in enumerate(regressions, 1):
                 bar.say(f"Fitting {count} of {len(regressions)}" if regressions[1:] else "Fitting")
-                samples.append(run_method(regression, method, run))
+                samples.append(_run_one(regression, method, run))
         pairs = zip(regressions, samples, strict=True)
         return [with_sandwich(each, sample.require_finite(), run) for each, sample in pairs]
 
@@ -132,6 +130,6 @@ def _run_on(
         samples = sample_gibbs_on(executor, regressions, run, method == "latent")
     else:
         alone = replace(run, cores=1, progressbar=False)
-        samples = executor.map(partial(run_method, method=method, run=alone), regressions)
+        samples = executor.map(partial(_run_one, method=method, run=alone), regressions)
     executor.warn_of_losses()
     return samples

@@ -115,7 +115,7 @@ class Specification:
             per_row["trials"] = np.rint(1 / regression.row_scale[rows])
         per_row |= regression.dependence.given(rows) if regression.dependence else {}
         if "sampling_weights" in per_row:
-            per_row["weights"] = np.round(per_row["weights"] / per_row["sampling_weights"], 9)
+            per_row["weights"] = np.round(per_row["weights"] / per_row["sampling_weights"], 12)
         if regression.censored is not None:
             sides = censoring_direction(self.design, self.frame) * regression.censored[rows]
             per_row["censored"] = np.array(list(SIDES))[1 + sides.astype(int)]

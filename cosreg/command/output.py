@@ -113,7 +113,8 @@ def report(kind: str, message: object) -> None:
     """One line on standard error, with Python's options spelt as flags."""
     text = " ".join(str(message).split())
     text = re.sub(r'\b(missing|method|extrapolate|draws|family|groups)="?(\w+)"?', r"--\1 \2", text)
-    of_columns = r"\b(spread|skew|zero|censored|upper|cluster|serial|trials|weights)="
+    text = text.replace("sampling_weights=", "--sampling-weights")
+    of_columns = r"\b(spread|skew|zero|censored|event|upper|cluster|serial|trials|weights)="
     text = re.sub(rf"{of_columns}(?=[\s,.;:]|$)", r"--\1", text)
     text = re.sub(of_columns, r"--\1 ", text)
     with paused():

@@ -81,7 +81,7 @@ def _ask(
         names += [named[k] for k in ("precisions", "trials") if k in named and options["quantile"]]
         names = list(dict.fromkeys([*names, *options["by"]]))
         text, fitted = text_columns(design.predictor_columns), posterior.specification.frame
-        wanted = {*names, named.get("weights")}.__contains__
+        wanted = {*names, *map(named.get, ("weights", "sampling_weights", "trials"))}.__contains__
         options["data"] = read_table(options["data"], wanted, dialect, text, (), names, fitted)
     estimates = question(**options)
     if plot:

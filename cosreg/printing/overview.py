@@ -164,9 +164,7 @@ def _is_bent(posterior: Posterior) -> bool:
 def _convergence(posteriors: Sequence[Posterior]) -> str:
     troubles = []
     for fit in posteriors:
-        sample, causes = fit.sample, list(fit.sample.notes.get("problems", []))
-        if not sample.notes.get("settled", True):
-            causes.append("the rows' dependence was not pinned down")
+        causes = list(fit.sample.notes.get("problems", []))
         causes += filter(None, [problem_with_chains(fit)])
         where = f"for the {fit.regression.family.describe()}, " * (len(posteriors) > 1)
         troubles += [where + cause for cause in causes]

@@ -44,7 +44,9 @@ class Rows:
             weights = regression.observations if quantile is None else regression.weights
         else:
             if weights is None:
-                weights = _amounts(posterior, "weights", regression.weights, self.table)
+                weights = _amounts(posterior, "weights", regression.counts, self.table)
+                sampling = regression.weights / regression.counts
+                weights = weights * _amounts(posterior, "sampling_weights", sampling, self.table)
             if quantile is None:
                 trials = regression.family.support.trials(regression.row_scale)
                 weights = weights * _amounts(posterior, "trials", trials, self.table, weights > 0)
@@ -122,7 +124,7 @@ def _amounts(
         if (missing := unusable(given := select(table, [name])[read])).any(axis=None):
             raise InputError(f"{describe_unusable(missing)} Every row needs its {option}.")
         amounts[read] = read_per_row(option, name, given)
-    elif len(table) == len(fitted) and np.ptp(fitted):
+    elif len(table) == len(fitted) and np.ptp(fitted) > 1e-9 * fitted.max():
         way_out = f"Add {name!r} to data" if name else f"Give Model {option} as a column's name"
         warn(f"These rows count equally, unlike the fitted ones. {way_out}.")
     return amounts

@@ -10,7 +10,7 @@ import numpy as np
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.frames import as_frame
-from cosreg.models.errors import InputError, check_choice, warn
+from cosreg.models.errors import InputError, check_choice
 from cosreg.models.likelihood.distributions import least_count, root
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.new_rows import NewRows
@@ -19,7 +19,6 @@ from cosreg.models.terms.group import Group
 from cosreg.samplers.posterior import Posterior
 
 _SDS = "sds of the groups"  # a parameter that holds a dict by predictor
-_OUTER = 0.25
 
 
 def for_groups(posterior: Posterior, groups: str) -> Posterior:
@@ -32,11 +31,6 @@ def for_groups(posterior: Posterior, groups: str) -> Posterior:
         raise InputError(
             "The population's quantile mixes the groups with the noise, which this family does not "
             'describe. Fit without the groups and with cluster=, or use groups="typical".'
-        )
-    if regression.shares is not None and abs(family.constant - 0.5) > _OUTER:
-        warn(
-            f"With small groups, the typical group's band for the {family.describe()} is too "
-            "narrow: a 90% band covers about 70%. Differences between rows are less affected."
         )
     plain = tuple(
         replace(own, terms=tuple(term for term in own.terms if not isinstance(term, Group)))

@@ -139,7 +139,7 @@ def _measure(posterior: Posterior) -> dict[str, Measures]:
             average = (mean + level - np.average(some, weights=w)) * share
         pull = pulls[regression.predictor_of(term).parameter][applies] * w[:, None]
         edf = float(np.vdot(effect, pull)) / effect.shape[1]
-        if regression.dependence:
+        if "design_effect" in posterior.sample.notes:
             edf /= _design_effect(posterior, term, applied, w, effect, pull)
         most = sum(len(part.orders) for part in parts) + len(columns) + (not term.conjugate)
         edf = float(np.clip(edf, 0, most))
@@ -256,11 +256,11 @@ def _design_effect(
     effect: Array,
     pull: Array,
 ) -> float:
-    """How far dependence widens the posterior: a free line's edf would otherwise be 1."""
+    """How far a sandwich widens the posterior: a free line's edf would otherwise be 1."""
     if isinstance(term, Smooth) and term.line:
         line = term.lines(covariates.inputs)[term.line]
         line = line - np.average(line, weights=weights)
         found = np.mean((weights * line) @ effect * (line @ pull)) / (weights @ line**2 or 1)
         if found > 0:
             return float(found)
-    return float(posterior.sample.notes.get("design_effect", 1))
+    return float(posterior.sample.notes["design_effect"])

@@ -6,8 +6,8 @@ _FUNCTIONS = {
     "fs pb cs ps lo rcs pspline gp": "For a smooth write s(x).",
     "pbm mo": 'For a monotone smooth write s(x, shape="increasing"), where x holds numbers.',
     "cbind trials": 'Put the successes before the ~, and give family="logit" and trials=.',
-    "Surv cens": "Put the time or the limit before the ~, and give censored=, whose values are "
-    '"left", "none" and "right".',
+    "Surv cens": "Put the time or the limit before the ~, and give event=, which is 1 where the "
+    'event was seen; or censored=, whose values are "left", "none" and "right".',
     "weights": "Give weights= to the model, or precisions= for the weights of lm and gam.",
     "cluster": "Give cluster= to the model.",
     "ar ar1": "Give serial= to the model.",

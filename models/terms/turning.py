@@ -49,8 +49,8 @@ class Turning(Shaped):
 
     @property
     def limits(self) -> Array:
-        bends = [(-np.inf, np.inf), *[np.log(self.psi_range)] * 2][: len(self.bend_names)]
-        return np.column_stack([super().limits, self.bounds, *bends])
+        own = np.array([self.bounds, (-np.inf, np.inf), *np.log([self.psi_range] * 2)])
+        return np.hstack([super().limits, own[: 1 + len(self.bend_names)].T])
 
     @property
     def landmark(self) -> str:

@@ -27,8 +27,8 @@ class Misfit(NamedTuple):
     needs_sandwich: bool
 
 
-def find_misfit(regression: Regression, spread: Array) -> Misfit:
-    """Of a calibrated regression, whose scales follow this `spread`."""
+def find_misfit(regression: Regression) -> Misfit:
+    """Of a calibrated regression."""
     with threadpool_limits(1, user_api="blas"):
         free = with_free_terms(as_terms(regression))
         fit = Linearised(free, pilot_fit(free))
@@ -41,7 +41,7 @@ def find_misfit(regression: Regression, spread: Array) -> Misfit:
         information = (
             shape * np.sum(score**2 / shape / regression.counts) / np.sum(_each(regression))
         )
-        chance = _chance_of_shift(fit, columns, information, spread, contrasts)
+        chance = _chance_of_shift(fit, columns, information, contrasts)
         power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
         return Misfit(power, power < 1 or _bands_are_off(fit, columns, information))
 
@@ -52,11 +52,12 @@ def _each(regression: Regression) -> Array:
 
 
 def _chance_of_shift(
-    fit: Linearised, columns: Array, information: Array, spread: Array, contrasts: Array
+    fit: Linearised, columns: Array, information: Array, contrasts: Array
 ) -> float:
     """Hausman's (1978) test of one Newton step, from the weighted fit to the plain one."""
     from scipy.special import chdtrc, ndtr
 
+    spread = fit.regression.row_scale
     plain, each = spread / np.average(spread, weights=fit.regression.weights), _each(fit.regression)
 
     def gram(by_row: Array) -> Array:

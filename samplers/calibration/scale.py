@@ -15,7 +15,6 @@ from statistics import NormalDist
 import numpy as np
 
 from cosreg.models import robust
-from cosreg.models.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.groups import borrow, borrowing
 from cosreg.samplers.calibration.misfit import find_misfit
@@ -35,18 +34,17 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
         return borrow(regression, noise, share)
     step = smoothing_step(regression, noise)
     weighted = _with_scale(regression, noise, step)
-    power, needs_sandwich = find_misfit(weighted, noise.spread)
+    power, needs_sandwich = find_misfit(weighted)
     if not needs_sandwich:
         return weighted
-    found = _with_scale(regression, noise, step * power)
-    row_scale = tempered(found.row_scale, regression.weights, power)
-    return replace(found, row_scale=row_scale, noise_widths=noise.spread)
+    return tempered(_with_scale(regression, noise, step * power), power)[0]
 
 
-def tempered(row_scale: Array, weights: Array, power: float) -> Array:
-    """With the same geometric mean."""
-    logs = np.log(row_scale)
-    return np.asarray(np.exp(power * logs + (1 - power) * np.average(logs, weights=weights)))
+def tempered(regression: Regression, power: float) -> tuple[Regression, float]:
+    """With the scales raised to this power, and the factor that restores their geometric mean."""
+    scales = regression.row_scale
+    factor = float(np.exp((1 - power) * np.average(np.log(scales), weights=regression.weights)))
+    return replace(regression, row_scale=factor * scales**power, calibrated_scale=scales), factor
 
 
 def _with_scale(regression: Regression, noise: Noise, step: float) -> Regression:

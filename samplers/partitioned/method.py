@@ -17,16 +17,18 @@ from cosreg.models.errors import InputError
 from cosreg.models.families.quantile import Quantile, check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
-from cosreg.samplers.calibration.scale import plain_factor
+from cosreg.samplers.calibration.misfit import find_misfit
+from cosreg.samplers.calibration.scale import plain_factor, tempered
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.kernels.variance import sum_squares
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.starts import jittered
 from cosreg.samplers.mcmc.weighed import stand_in_chain
-from cosreg.samplers.partitioned.passes import Pass, Point, Spread, Summed, add
+from cosreg.samplers.partitioned.passes import Pass, Point, Scaling, Spread, Summed, add
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.sandwich.draws import with_sandwich
 from cosreg.samplers.specification import Specification
 from cosreg.samplers.target.layout import Layout, lay_out
 from cosreg.samplers.target.quadratic import cell_predictors, fit_rows, row_covariance
@@ -59,7 +61,7 @@ class Newton:
     regression: Regression
     layout: Layout
     """The sample's."""
-    factor: float
+    scaling: Scaling
     draws: State
     stand_in: StandIn | None = None
     settled: bool = False
@@ -85,12 +87,12 @@ class Newton:
         regression, window, density = layout.regression, 0.0, 0.0
         if isinstance(family := regression.family, Quantile):
             residuals = layout.rows.y - layout.rows.offset - self._eta(centre)[0]
-            residuals /= scale * regression.row_scale[layout.origin]
+            residuals /= scale * regression.noise_scale[layout.origin]
             losses = check_loss(residuals, family.quantile)
             window = _WINDOW * float(np.mean(losses.clip(max=10 * np.median(losses))))
             density = float(np.mean(np.abs(residuals) < window) / (2 * window))
         one, unit = self.regression.take([0]), regression.unit
-        return Point(one, unit, self.factor, centre, deviations, scale, window, density)
+        return Point(one, unit, self.scaling, centre, deviations, scale, window, density)
 
     def adopt(self, point: Point, summed: Summed) -> None:
         layout, rng = self.layout, np.random.default_rng(self.passes)
@@ -153,7 +155,7 @@ class Newton:
         variance = np.einsum("ikk->ki", covariance)
         wide, leverage = variance > _WIDE**2, variance * np.einsum("kki->ki", curvature)
         if isinstance(layout.regression.family.support, Real):  # a kink's unit is the row's scale
-            own = point.scale * layout.regression.row_scale[layout.origin]
+            own = point.scale * layout.regression.noise_scale[layout.origin]
             wide[0] = (variance[0] > (_WIDE * own) ** 2) & bool(point.window)
         return bool(wide.sum() > 2 and np.sum(wide * leverage * expansion[layout.origin]) > 0.3)
 
@@ -185,8 +187,10 @@ def sample_partitioned(
         raise InputError("A Dask table is fitted by the current client, so leave executor out.")
     with progress_bar(run.progressbar, "Fitting the sample") as bar, threadpool_limits(1, "blas"):
         spread = _spread(first) if first.scale == "calibrated" else None
-        regressions, factors = zip(*(_scaled(each, spread) for each in specifications), strict=True)
-        newtons = list(map(_start, regressions, factors))
+        regressions, scalings = zip(
+            *(_scaled(each, spread) for each in specifications), strict=True
+        )
+        newtons = list(map(_start, regressions, scalings))
         common = first.whole.reader, first.design, _codes(first), first.censoring_sign, spread
         for number in range(_MOST_PASSES):
             if not (going := [newton for newton in newtons if not newton.settled]):
@@ -203,7 +207,8 @@ def sample_partitioned(
     seconds, results = (time.process_time() - began) / len(samples), []
     for each, regression, sample in zip(specifications, regressions, samples, strict=True):
         expanded = replace(regression, weights=regression.weights * first.whole.expansion)
-        sample = as_beta(regression, replace(sample, seconds=seconds))
+        sample = with_sandwich(as_terms(expanded), replace(sample, seconds=seconds), run)
+        sample = as_beta(regression, sample)
         results.append((replace(each, assembled=expanded, learnt={}), sample))
     return results
 
@@ -215,21 +220,26 @@ def _spread(specification: Specification) -> Spread:
     return Spread(noise.curve, shift, (noise.spread.min(), noise.spread.max()))
 
 
-def _scaled(specification: Specification, spread: Spread | None) -> tuple[Regression, float]:
-    """The sample's regression with its scale set, and the factor in each row's scale."""
+def _scaled(specification: Specification, spread: Spread | None) -> tuple[Regression, Scaling]:
+    """The sample's regression with its scale set, and how to set that of other rows."""
     if spread is None:
         given = specification.scale
-        return specification.regression, 1.0 if isinstance(given, str) else given
+        return specification.regression, Scaling(1.0 if isinstance(given, str) else given)
     regression = specification.assembled
     factor = plain_factor(specification.noise, regression.family.constant)
     row_scale = factor * spread.at(regression.covariates)
-    return replace(regression, scale_prior=None, row_scale=row_scale), factor
+    regression = replace(regression, scale_prior=None, row_scale=row_scale)
+    power, needs_sandwich = find_misfit(regression)
+    if not needs_sandwich:
+        return regression, Scaling(factor)
+    regression, restoring = tempered(regression, power)
+    return regression, Scaling(factor, power, restoring)
 
 
-def _start(regression: Regression, factor: float) -> Newton:
+def _start(regression: Regression, scaling: Scaling) -> Newton:
     layout = lay_out(as_terms(regression))
     draws = draw(rough_fit(layout), np.random.default_rng(0), (_SHORT[1],), corrected=True)
-    return Newton(regression, layout, factor, draws)
+    return Newton(regression, layout, scaling, draws)
 
 
 def _codes(specification: Specification) -> tuple[Array, Array] | None:

@@ -38,14 +38,21 @@ class Spread(NamedTuple):
         return np.asarray(np.exp(logs + self.shift).clip(*self.limits))
 
 
+class Scaling(NamedTuple):
+    """A row's own scale s is calibrated as `factor` s, and then tempered."""
+
+    factor: float
+    power: float = 1.0
+    restoring: float = 1.0
+
+
 class Point(NamedTuple):
     """Where one level's quadratic is to be fitted."""
 
     regression: Regression
     """With one row."""
     unit: float
-    factor: float
-    """What multiplies each row's scale."""
+    scaling: Scaling
     centre: Array
     deviations: Array
     """Of some draws from the centre."""
@@ -115,7 +122,10 @@ class Pass:
             )
         row_scale = self.spread.at(covariates) if self.spread else row_scale
         for point in self.points:
-            regression = replace(point.regression, row_scale=point.factor * row_scale, **rows)  # type: ignore[arg-type]
+            factor, power, restoring = point.scaling
+            rows["calibrated_scale"] = factor * row_scale
+            rows["row_scale"] = restoring * (factor * row_scale) ** power
+            regression = replace(point.regression, **rows)  # type: ignore[arg-type]
             layout = lay_out(as_terms(regression), cells=cells)
             vars(layout.regression)["unit"] = point.unit  # these rows may all be zeros
             cells = layout.cells
@@ -131,10 +141,10 @@ def _sum_at(layout: Layout, point: Point) -> Summed:
     covariance, fit = np.einsum("dki,dli->ikl", away, away) / len(away), None
     if mixture and mixture.kinked:
         # Few rows lie within a posterior sd of the kink, so the curvature takes a wider window.
-        own = scale * layout.regression.row_scale[layout.origin]
+        own = scale * layout.regression.noise_scale[layout.origin]
         wide = covariance + (point.window * own[:, None, None]) ** 2
         near, far = (fit_rows(layout, eta, each, scale) for each in (covariance, wide))
         # A small group may have no row even in that, and would then be pulled without end.
-        expected = point.density * layout.regression.weights[layout.origin] / own**2
+        expected = point.density * layout.rows.weight / (scale * own)
         fit = RowFit(near.slope, far.curvature + _EXPECTED * (expected - far.curvature))
     return Summed(sum_rows(layout, eta, covariance, scale, fit), losses)

@@ -163,6 +163,9 @@ def _strata(formula: Formula, header: pd.DataFrame) -> list[list[str]]:
 def _refuse_obstacles(reader: Reader) -> None:
     for option in reader.given.keys() & {"cluster", "serial"}:
         raise InputError(f"{option} " + _IN_ONE_PLACE.format("Use (1 | group)"))
+    if "sampling_weights" in reader.given:
+        way_out = "For the estimate alone give them as weights"
+        raise InputError("sampling_weights " + _IN_ONE_PLACE.format(way_out))
     for option in reader.given.keys() - reader.columns.keys():
         raise InputError(f"With a Dask table, {option} must be the name of one of its columns.")
     calls = _calls(reader.formula)

@@ -21,14 +21,14 @@ _STEP = 1e-4  # in the log scale
 
 def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
     """The sample in the terms of the regression before any of its smooths were held."""
-    sandwiched = regression.dependence or regression.noise_widths is not None
+    sandwiched = regression.dependence or regression.calibrated_scale is not None
     if not sandwiched and regression.shift_errors is None:
         return sample
     began, rng = time.process_time(), stream_for("sandwich", run.for_level_of(regression).seed)
     draws, scale, notes = flatten(sample.draws), regression.family.scale.name, dict(sample.notes)
     with threadpool_limits(1, user_api="blas"):
         fit = Linearised(regression, draws)
-        change = _shift_change(fit, rng)
+        change, notes["design_effect"] = _shift_change(fit, rng), 1.0
         if sandwiched:
             sandwich = Sandwich(fit)
             change += _change(sandwich, rng)

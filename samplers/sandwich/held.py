@@ -15,7 +15,7 @@ class Held(Term):
     term: Term
     sd: Array
     design_effect: float
-    """The prior's variances are divided by it, which is like counting the rows for that much less."""
+    """It divides the prior's variances, which is like counting the rows for that much less."""
     smoothness: Draws
     """Draws of the term's tau2 and gammas, from the fit that chose `sd`."""
 

@@ -4,6 +4,7 @@ A direction is a change of all the coefficients. Along orthonormal ones the post
 covariance, and the groups' effects follow the rest by their conditional means.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -80,7 +81,7 @@ class Linearised:
         orders = term.gamma_orders
         return np.asarray(np.max(squares * (orders[:, :, None] <= orders[:, None]).all(0), axis=1))
 
-    def mask(self, chosen: list[Term]) -> Array:
+    def mask(self, chosen: Sequence[Term]) -> Array:
         """1 for the coefficients of these terms."""
         flags = [0, *(any(term is own for own in chosen) for term in self.layout.terms)]
         return np.repeat(np.array(flags, float), np.diff([0, *self.layout.prior.bounds]))

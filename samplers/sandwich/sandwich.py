@@ -41,7 +41,7 @@ class Sandwich:
             meat.cross(columns, pulls),
             rows.standardised(rows.score[..., None]),
         )
-        # A held smooth's prior is too tight by its design effect, and so is the bias that it allows.
+        # A held smooth's prior is too tight by its design effect, so it allows too little bias.
         held = [term for term in fit.layout.terms if isinstance(term, Held)]
         lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in held)
         rest = np.eye(len(directions)) - curvature + (directions * lacking) @ directions.T

@@ -97,13 +97,11 @@ def _density(
     share of the rows within the kernel, which is that of Hall and Sheather (1988).
     """
     regression, rows, origin = layout.regression, layout.rows, layout.origin
-    widths = regression.row_scale if regression.noise_widths is None else regression.noise_widths
+    widths = regression.noise_scale
     z = _NORMAL.inv_cdf(regression.family.constant)
-    patches, count = (
-        regression.dependence and regression.dependence.patches,
-        regression.counts.sum(),
-    )
-    alike = 1 if patches is None else min(count / (patches.max() + 1), _MOST_ALIKE)
+    patches = regression.dependence.patches if regression.dependence else None
+    count = float(regression.counts.sum())
+    alike = 1 if patches is None else min(count / (int(patches.max()) + 1), _MOST_ALIKE)
     count = min(count / alike, _MOST_ROWS)
     near = min(3.6 * (_NORMAL.pdf(z) ** 2 / (2 * z * z + 1) / count) ** (1 / 3), 0.5)
     # The fit has come towards each row, so take the residual that it would have if held out.

@@ -1,6 +1,7 @@
 """A shape as a linear term, its draws' principal components; and the way back to its parameters."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Components(Term):
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         columns = [np.interp(inputs[self.input], self.points, own) for own in self.curves.T]
-        return np.column_stack(columns) * self.shape.multiplier(inputs)[:, None]
+        return np.asarray(np.column_stack(columns) * self.shape.multiplier(inputs)[:, None])
 
     def moved(self, draws: Draws, change: Array) -> Draws:
         """The shape's variables whose components are nearest to those of the draws plus `change`.
@@ -79,7 +80,7 @@ def as_components(regression: Regression, draws: Draws) -> tuple[Regression, Dra
         points = np.union1d(points, np.linspace(points[0], points[-1], _COMPONENTS))
         values = shape.evaluate(shape.inputs_at(points), draws)
         curves = np.linalg.eigh(values @ values.T)[1][:, -_COMPONENTS:]
-        named = {"name": shape.name, "label": shape.label, "input": shape.input}
+        named: dict[str, Any] = {"name": shape.name, "label": shape.label, "input": shape.input}
         term = Components(
             **named, tau2=(1, 1), gamma_rate=None, shape=shape, points=points, curves=curves
         )
