@@ -22,7 +22,7 @@ _PROBES, _MOST_AVERAGED = 300, 3500  # rows
 class Case:
     seed: int
     table: pd.DataFrame
-    """Beside the model's columns it has `effect_x` for each term, and the `truth` before any flaw."""
+    """Beside the model's columns it has each term's `effect_x`, and the `truth` without flaws."""
     options: dict[str, Any]
     terms: list[str] = field(default_factory=list)
     at: dict[str, Any] = field(default_factory=dict)

@@ -68,7 +68,7 @@ def _censor(case, rng, family, ways=("right", "right", "left")):
     """At one limit of detection, or at a limit for each row that owes nothing to the row."""
     y, way = case.table["y"].to_numpy(), rng.choice(ways)
     sign, scale = (1 if way == "right" else -1), case.at.get("row_scale", np.ones(len(y)))
-    shares = rng.uniform(0.65, 0.9, len(y) if rng.random() < 0.5 else 1)
+    shares = rng.uniform(0.55, 0.8, len(y) if rng.random() < 0.3 else 1)
     limit = np.resize(sign * np.quantile(sign * y, shares, method="higher"), len(y))
     impossible = np.any([0 * y, *family.support.impossible(limit, scale).values()], axis=0)
     hidden = (sign * y >= sign * limit) & (family.support.side(limit, scale) == 0) & ~impossible

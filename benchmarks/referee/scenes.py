@@ -29,6 +29,8 @@ SELECTING = BARE | {
     "terms": ("smooth", "idle smooth"),
     "sizes": (0.4, 0.6),
 }
+OUTER = {"quantile": 0.98, "scale": "estimated"}
+HIDING = BARE | {"rows": (2000,), "families": ("gaussian", "weibull"), "sizes": (0.5, 0.8)}
 DRIFTING = BARE | {
     "rows": (1500,),
     "families": ("poisson",),
@@ -60,6 +62,12 @@ def _method(name: str, tolerance=p.SAME, **fixed) -> Scene:
     return Scene(p.by_method(name, tolerance), without=("trials",), **usual | BARE | fixed)
 
 
+def by_pymc(hearing, first):
+    """Each compiles a graph, which is dear, so they share one place in the rota."""
+    method = ("nuts", "steps", "textbook")[first.case.seed // len(ROTA) % 3]
+    return p.by_method(method)(hearing, first)
+
+
 # With how often each comes in one turn of the rota.
 PROPERTIES = [
     (4, Scene(p.check_loss, (1200, 3000), QUANTILE, flaws=FLAWS, **BARE)),
@@ -68,7 +76,7 @@ PROPERTIES = [
     (2, _dependence("serial", more_terms=ONE)),
     (3, _dependence("cluster", "select", **SELECTING)),
     (1, _dependence("serial", "select")),
-    (3, _dependence("cluster", "censored", "spread", rows=(2000,), sizes=(0.5, 0.8))),
+    (3, _dependence("cluster", "censored", "spread", **HIDING)),
     (4, _dependence("serial", **DRIFTING)),
     (2, Scene(p.among_levels, (200, 400), QUANTILE, ("smooth",), **LEAN)),
     (1, Scene(p.among_levels, (200,), QUANTILE, ("shape",), **BARE)),
@@ -96,7 +104,7 @@ PROPERTIES = [
 SIZES = [
     (2, Scene(None, (60, 100), ("quantile", "gaussian", "gamma"), ("smooth",), **BARE)),
     (4, Scene(None, AROUND_3000, more_terms=(1,), without=GROUPED[1:])),
-    (2, Scene(None, AROUND_3000, terms=("shape",), **BARE)),
+    (2, Scene(None, (2999, 3000, 4500, 4500), terms=("shape",), **BARE)),
     (2, Scene(VB, AROUND_3000, terms=("smooth",), **LEAN)),
     (1, Scene(None, (20_000, 21_000, 21_000), terms=("smooth",), without=DEPENDENT, **LEAN)),
     (1, Scene(p.as_dask, (51_000,), terms=("line",), without=NOT_DASK, **BARE)),
@@ -107,13 +115,14 @@ SIZES = [
     (1, Scene(VB, (2400,), ("gaussian", "poisson"), ("finely crossed",), **BARE)),
     # A quantile borrows in small groups, and a stand-in fails in them.
     (2, Scene(None, (300, 1200), QUANTILE, ("small groups",), **LEAN)),
-    (2, Scene(None, (500, 1200), ("logit", "poisson", "gamma"), ("groups",), **BARE)),
+    (1, Scene(None, (500, 1200), ("logit", "poisson", "gamma"), ("groups",), **BARE)),
+    # Selection moves the chains away from their stand-in. Paths that meet many kinks gain latents.
+    (1, Scene(None, (500,), ("logit",), ("smooth",), ("select",), **BARE)),
+    (2, Scene(None, (600,), QUANTILE, ("small groups",), values=OUTER, flaws=FLAWS[:1], **BARE)),
     (1, _method("exact", families=GAUSSIAN, values={"priors": CONJUGATE})),
     (1, _method("latent", terms=("smooth",), rows=(1200,))),
     (1, _method("meanfield", (0.5, (0.2, 1.1)))),
-    (1, _method("nuts")),
-    (1, _method("steps")),
-    (1, _method("textbook")),
+    (1, replace(_method("nuts"), check=by_pymc)),
 ]
 
 

@@ -58,7 +58,7 @@ class _Worker:
 
 
 def run(judge: Callable, names: Iterable, jobs: int, limit: float) -> Iterator[Verdict]:
-    """The verdicts as they come. `limit` is in processor seconds, which a busy machine leaves be."""
+    """The verdicts as they come. `limit` is in processor seconds, so others' load is harmless."""
     waiting, busy = deque(names), []
     try:
         while waiting or busy:
