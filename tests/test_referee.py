@@ -1,6 +1,5 @@
 """The referee of benchmarks/referee: a quick slice of it, and that it finds what is planted."""
 
-import ast
 import operator
 import os
 import re
@@ -18,10 +17,11 @@ from cosreg.models.families import FAMILIES
 from cosreg.models.terms.base import BUILDERS
 from cosreg.models.terms.options import _OPTIONS
 from referee import classical, properties, real, report, routes, scenes, workers
+from referee.judging import judge
 from referee.options import RECIPES, model_options
 from referee.simulation import FLAWS, Scene, draw_case
 from referee.terms import term_recipes
-from referee.verdicts import Verdict, judge
+from referee.verdicts import Verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
 
@@ -164,9 +164,9 @@ def test_a_whole_run_is_judged_by_coverage_false_alarms_and_routes():
 
 
 def test_the_functions_by_which_routes_are_told_still_exist():
-    files = (Path(__file__).parents[1] / "samplers").rglob("*.py")
-    nodes = [node for path in files for node in ast.walk(ast.parse(path.read_text()))]
-    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    root = Path(__file__).parents[1]
+    files = [path for layer in ("models", "samplers") for path in (root / layer).rglob("*.py")]
+    defined = set(re.findall(r"(?:def|class) (\w+)", "".join(map(Path.read_text, files))))
     assert set(re.findall(r"\w+", " ".join(routes.BY_FUNCTIONS.values()))) - defined == set()
 
 

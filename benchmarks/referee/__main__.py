@@ -16,9 +16,9 @@ for library in "OMP", "OPENBLAS", "MKL":  # idle threads would count towards the
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 from referee import real, report, workers  # noqa: E402
+from referee.judging import judge  # noqa: E402
 from referee.scenes import scene_of  # noqa: E402
 from referee.simulation import draw_case  # noqa: E402
-from referee.verdicts import judge  # noqa: E402
 
 _SEEDS_A_RUN = 10_000
 

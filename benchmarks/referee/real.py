@@ -7,7 +7,8 @@ import pandas as pd
 import cosreg
 from referee import classical
 from referee.case import QUIET, listening
-from referee.verdicts import Finding, Verdict, messages
+from referee.judging import catching, messages
+from referee.verdicts import Finding, Verdict
 
 LEVELS = 0.1, 0.5, 0.9
 _RESAMPLES = 100
@@ -81,7 +82,7 @@ def load(name: str) -> pd.DataFrame:
 def judge(trial: Trial) -> Verdict:
     """No warning excuses a miss: the classical estimate is what a user has asked for."""
     verdict, formula, options = Verdict(str(trial)), _ALL[trial.table].formula, trial.options
-    with verdict.catching("fit"):
+    with catching(verdict, "fit"):
         table = load(trial.table)
         with listening() as said:
             fit = cosreg.Model(formula, table, **options).fit(seed=1, **QUIET)
