@@ -39,7 +39,7 @@ SLICE = {
     "levels": replace(SMALL, check=properties.among_levels, families=("quantile",)),
     "a shape on many rows": replace(SMALL, rows=(3000,), terms=("shape",)),
 }
-# Each is a fact about the distribution, and none a limit of the engine.
+# Each is a fact about the model, and none a limit of the engine.
 REASONS = (
     "Its mean fixes its variance",
     "Its distribution has no such parameter",
@@ -54,6 +54,8 @@ REASONS = (
     "It states no tail probabilities",
     "cannot also be fixed or calibrated",
     "a prior for one noise variance",
+    "gamma_rate need a smooth",
+    "select gives the linear terms their prior",
 )
 
 
@@ -96,7 +98,7 @@ def test_a_new_term_is_enrolled(monkeypatch):
 
 
 @pytest.mark.slow
-def test_any_two_options_are_taken_or_refused_for_a_reason_of_the_distribution():
+def test_any_two_options_are_taken_or_refused_for_a_reason_of_the_model():
     refusals = []
     for seed, (one, other) in enumerate(combinations(model_options(), 2)):
         if other not in RECIPES[one].excludes:
