@@ -160,8 +160,9 @@ def among_levels(hearing: Hearing, first: Answer):
 def unneeded(variant):
     def unneeded_option(hearing: Hearing, first: Answer):
         other = hearing.fit(variant(first.case))
-        yield from differences("curve", first.curve, other.curve, 1.0, (0.5, 1.6))
-        yield from erasures(first, other)
+        broken = differences("curve", first.curve, other.curve, 1.0, (0.5, 1.6))
+        if broken := [*broken, *erasures(first, other)]:
+            yield from [*broken, f"in {other.case}"]
 
     return unneeded_option
 

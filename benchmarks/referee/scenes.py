@@ -29,6 +29,7 @@ SELECTING = BARE | {
     "terms": ("smooth", "idle smooth"),
     "sizes": (0.4, 0.6),
 }
+FAINTER = {"families": GAUSSIAN, "sizes": (0.3, 0.45), "flaws": ()}
 OUTER = {"quantile": 0.98, "scale": "estimated"}
 HIDING = BARE | {"rows": (2000,), "families": ("gaussian", "weibull"), "sizes": (0.5, 0.8)}
 DRIFTING = BARE | {
@@ -74,7 +75,7 @@ PROPERTIES = [
     (2, Scene(p.check_loss, (500, 3000), QUANTILE, ("line",), **BARE)),
     (3, _dependence("cluster", more_terms=ONE)),
     (2, _dependence("serial", more_terms=ONE)),
-    (3, _dependence("cluster", "select", **SELECTING)),
+    (3, _dependence("cluster", "select", **SELECTING | FAINTER)),
     (1, _dependence("serial", "select")),
     (3, _dependence("cluster", "censored", "spread", **HIDING)),
     (4, _dependence("serial", **DRIFTING)),
