@@ -118,10 +118,15 @@ SIZES = [
     (2, Scene(None, (300, 1200), QUANTILE, ("small groups",), **LEAN)),
     (1, Scene(None, (500, 1200), ("logit", "poisson", "gamma"), ("groups",), **BARE)),
     # Selection moves the chains away from their stand-in. Paths that meet many kinks gain latents.
-    (1, Scene(None, (500,), ("logit",), ("smooth",), ("select",), **BARE)),
+    (1, Scene(None, (500,), ("logit",), ("smooth",), ("select",), without=("trials",), **BARE)),
     (2, Scene(None, (600,), QUANTILE, ("small groups",), values=OUTER, flaws=FLAWS[:1], **BARE)),
     (1, _method("exact", families=GAUSSIAN, values={"priors": CONJUGATE})),
-    (1, _method("latent", terms=("smooth",), rows=(1200,))),
+    (
+        1,
+        _method(
+            "latent", families=("quantile", "student", "probit"), terms=("smooth",), rows=(1200,)
+        ),
+    ),
     (1, _method("meanfield", (0.5, (0.2, 1.1)))),
     (1, replace(_method("nuts"), check=by_pymc)),
 ]

@@ -18,7 +18,7 @@ from referee.terms import series, term_recipes
 
 FLAWS = "an omitted interaction", "a line through a curve", "the wrong noise"
 DRIFT = "drift"
-_FLAWED = 0.6  # of the scenes that leave it open; with the others, about half of all tables
+_FLAWED = 0.55  # of the scenes that leave it open; with the others, about half of all tables
 _FAVOURED = {"quantile": 5, "gaussian": 2, "smooth": 5, "shape": 2}  # the rest count once
 _COPIES = 40  # of each response, among which a row's luck chooses
 _ATTEMPTS = 200
