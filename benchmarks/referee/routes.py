@@ -29,8 +29,11 @@ BY_FUNCTIONS = {
     "vb with a grouping apart": "sample_vb group_terms>nested_terms",
     "shapes": "lay_out_shapes",
     "shapes from a subsample": "lay_out_shapes rough_fit>refine",
-    "sandwich, sampled": "sample_dependent _sample_rows",
-    "sandwich, vb": "sample_dependent -_sample_rows",
+    "sandwich, dependent rows": "with_sandwich modelled_meat",
+    "sandwich, independent rows": "with_sandwich independent_meat",
+    "sandwich, a smooth held": "with_sandwich Held.released",
+    "sandwich, shapes": "with_sandwich Components.moved",
+    "calibration, evened out": "calibrate>tempered",
     "calibration, borrowing": "calibrate>borrow",
 }
 BY_POSTERIOR = {

@@ -79,6 +79,7 @@ PROPERTIES = [
     (1, _dependence("serial", "select")),
     (3, _dependence("cluster", "censored", "spread", **HIDING)),
     (4, _dependence("serial", **DRIFTING)),
+    (1, _dependence("cluster", terms=("shape",), **BARE)),
     (2, Scene(p.among_levels, (200, 400), QUANTILE, ("smooth",), **LEAN)),
     (1, Scene(p.among_levels, (200,), QUANTILE, ("shape",), **BARE)),
     (2, _unneeded(lambda case: case.but(select=True))),

@@ -50,8 +50,8 @@ class ScoreCovariance:
         )
         """Rows that are about independent of the rest: a cluster, or a stretch of the series."""
 
-        self._blocks = sparse.csr_array((np.ones(rows), (self.blocks, np.arange(rows))))
-        self.nested = [term for term in regression.terms if _within(term, regression, cluster)]
+        self._inputs = regression.covariates.inputs
+        self.nested = [t for t in regression.terms if _within(t, regression, cluster)]
         """The groupings whose groups each lie in one cluster."""
         same = [t for t in self.nested if len(t.orders) == self.blocks.max() + 1 and not t.slope]
         self.modelled = [any(t in same for t in own.terms) for own in regression.predictors]
@@ -60,8 +60,11 @@ class ScoreCovariance:
     def totals(self, codes: Indices) -> sparse.csr_array:
         return sparse.csr_array((self.ones, (codes, np.arange(len(codes)))))
 
-    def block_totals(self, by_row: Array) -> Array:
-        return np.asarray(self._blocks @ by_row)
+    def cluster_of(self, term: Group) -> Indices:
+        """For each group of a nested term."""
+        found = np.zeros(len(term.groups), np.intp)
+        found[term.levels(self._inputs)] = self.blocks
+        return found
 
     def project(self, scores: Array, basis: Array, modelled: bool) -> Array:
         """basis' Cov(score) basis. Further columns of `scores` hold what the fit took from it."""

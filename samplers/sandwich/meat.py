@@ -5,8 +5,9 @@ uncorrelated. `scores` has those scores and then, on its last axis, what the fit
 """
 
 import numpy as np
+from scipy import sparse
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Indices
 from cosreg.models.dependence import effective_count
 from cosreg.models.regression import Regression
 from cosreg.samplers.sandwich.covariance import ScoreCovariance
@@ -21,16 +22,25 @@ def cross(one: Array, other: Array) -> Array:
 
 
 def independent_meat(regression: Regression, score: Array, basis: Array, leverage: Array) -> Array:
-    """White's (1980), but where few rows decide the fit, theirs leans to the pooled variance."""
-    weights, counts = regression.weights, regression.counts
+    """Where few rows decide the fit, their own squares lean to the pooled variance."""
+    weights = regression.weights
     squares = np.mean(score**2, axis=1) / weights
-    pooled = np.average(squares, weights=weights)
-    telling = pooled**2 / (np.average(squares**2, weights=weights) + 1e-300)
-    own = local_share(leverage, min(3 * telling, 1))
+    kurtosis = weights.sum() * (weights @ squares**2) / ((weights @ squares) ** 2 + 1e-300)
+    own = local_share(leverage, 3 / max(kurtosis, 3))
+    return _mixed(regression, score, basis, own, (1 - own + own * leverage) / (1 - leverage.mean()))
+
+
+def row_meat(regression: Regression, score: Array, basis: Array, leverage: Array) -> Array:
+    """White's (1980), allowing for leverage. A row that the fit passes through shows nothing."""
+    return _mixed(regression, score, basis, 1 + leverage, leverage**3)
+
+
+def _mixed(regression: Regression, score: Array, basis: Array, own: Array, pooled: Array) -> Array:
+    """Each row adds so much of its own square, and so much of the pooled variance."""
+    weights, counts = regression.weights, regression.counts
     products = np.einsum("ik,ikj->ij", score * np.sqrt(own / counts)[:, None], basis)
-    # The leverage makes up for what the fit took from the score.
-    rest = pooled * weights / counts * (1 - own + own * leverage) / (1 - leverage.mean())
-    return np.asarray(products.T @ products + cross(basis * rest[:, None, None], basis))
+    variance = np.mean(score**2, axis=1).sum() / weights.sum() * weights / counts * pooled
+    return np.asarray(products.T @ products + cross(basis * variance[:, None, None], basis))
 
 
 def modelled_meat(covariance: ScoreCovariance, scores: Array, basis: Array, leading: int) -> Array:
@@ -45,11 +55,15 @@ def modelled_meat(covariance: ScoreCovariance, scores: Array, basis: Array, lead
     return meat
 
 
-def block_meat(covariance: ScoreCovariance, scores: Array, basis: Array) -> Array:
-    """From the totals of the clusters, or of stretches of the series (Liang and Zeger 1986)."""
-    meat = np.zeros((basis.shape[2],) * 2)
-    for score in np.moveaxis(scores, 2, 0):
-        totals = covariance.block_totals(np.einsum("ik,ikj->ij", score, basis))
+def block_meat(rows: list[tuple[Indices, Array, Array]]) -> Array:
+    """From blocks' totals (Liang and Zeger 1986). Each set of rows has blocks, scores and basis."""
+    count, meat = rows[0][0].max() + 1, np.zeros((rows[0][2].shape[2],) * 2)
+    sums = [sparse.eye_array(count, format="csc")[:, blocks] for blocks, _, _ in rows]
+    for column in range(rows[0][1].shape[2]):
+        totals = sum(
+            by @ np.einsum("ik,ikj->ij", scores[..., column], basis)
+            for by, (_, scores, basis) in zip(sums, rows, strict=True)
+        )
         meat += totals.T @ totals
     return meat
 

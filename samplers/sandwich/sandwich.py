@@ -50,7 +50,11 @@ class Sandwich:
             self.covariance = ScoreCovariance(regression)
             found = self._linked(basis, rows.standardised(pulls), rest, curvature)
         else:
-            found = meat.independent_meat(regression, self.scores[..., 0], basis, rows.leverage)
+            score = self.scores[..., 0]
+            found = meat.independent_meat(regression, score, basis, rows.leverage)
+            if rows.kernel is None:
+                linear = basis[..., : fit.linear]
+                found = _with_block(found, meat.row_meat(regression, score, linear, rows.leverage))
         self.variance = (found + rest)[:count, :count]
         self.level_effects = np.ones(len(fit.sums.diagonal))
         if probes.any():
@@ -77,13 +81,18 @@ class Sandwich:
             return found
 
         # From here on, groups that lie within clusters are integrated out, as rows of their own.
-        nested = fit.mask(covariance.nested) / fit.prior_variance
-        prior = (fit.directions * nested) @ fit.directions.T
-        model, scores, basis = found[:count, :count] + prior, self.scores, basis[..., :leading]
-        if covariance.nested:
-            whole = fit.columns(fit.directions[:leading] * (nested == 0))
-            scores, basis = scores[..., : 1 + count], _times(fit.rows.root.mT, whole)
-        totals = meat.block_meat(covariance, scores, basis)
+        of_level = np.full(len(fit.centre), -1)
+        for term in covariance.nested:
+            of_level[fit.mask([term]) > 0] = covariance.cluster_of(term)
+        nested = of_level >= 0
+        white = (np.vstack([-fit.centre, fit.directions]) / fit.factor.sd)[:, nested]
+        prior, of_level = white[1:] @ white[1:].T, of_level[nested]
+        model, scores = found[:count, :count] + prior, self.scores
+        rows = [(covariance.blocks, scores[..., : 1 + count] if nested.any() else scores, basis)]
+        if nested.any():
+            of_prior = np.vstack([white[:1], root[:count, :count] @ white[1:]])
+            rows.append((of_level, of_prior.T[:, None], white[1:].T[:, None]))
+        totals = meat.block_meat([(blocks, s, b[..., :leading]) for blocks, s, b in rows])
         lower = np.linalg.cholesky(model + 1e-9 * np.diag(np.diag(model)) + 1e-12 * np.eye(count))
         white = np.linalg.inv(lower[:leading, :leading])
         totals, ratio = white @ totals @ white.T, np.eye(count)
@@ -99,11 +108,8 @@ class Sandwich:
         # Where the clusters' totals can be trusted by themselves, the linear terms need no model.
         held = any(isinstance(term, Held) for term in fit.layout.terms)
         if not (covariance.serial or held or kinked):
-            linear, freedom = slice(fit.linear), covariance.blocks.max()
-            wanted = totals[linear, linear] * (1 + 1.9 / freedom)
-            change = np.eye(count)
-            change[linear, linear] = _power(wanted, 0.5) @ _power(ratio[linear, linear], -0.5)
-            ratio = change @ ratio @ change.T
+            linear = slice(fit.linear)
+            ratio = _with_block(ratio, totals[linear, linear] * (1 + 1.9 / covariance.blocks.max()))
         found[:count, :count] = lower @ ratio @ lower.T - prior
         return found
 
@@ -116,10 +122,8 @@ class Sandwich:
         basis, levels = _times(rows.root.mT, columns), directions[:, dense:]
         prior = (levels / fit.prior_variance[dense:]) @ levels.T
         curvature = meat.cross(columns, _times(rows.curvature, columns)) + prior
-        if self.covariance:
-            found = meat.modelled_meat(self.covariance, self.scores, basis, max(len(lines), 1))
-        else:
-            found = meat.independent_meat(fit.regression, self.scores[..., 0], basis, rows.leverage)
+        assert self.covariance
+        found = meat.modelled_meat(self.covariance, self.scores, basis, max(len(lines), 1))
         apart, first = np.eye(len(directions))[len(lines) :], slice(len(lines))
         apart[:, first] = -apart @ curvature[:, first] @ np.linalg.pinv(curvature[first, first])
         variances = (np.sum(apart @ each * apart, axis=1) for each in (found + prior, curvature))
@@ -129,12 +133,19 @@ class Sandwich:
         """Of the sum of some other score."""
         if not self.covariance:
             return float(np.sum(by_row**2 / self.fit.regression.counts))
-        return float(np.sum(self.covariance.block_totals(by_row) ** 2))
+        return float(np.sum(np.bincount(self.covariance.blocks, by_row) ** 2))
 
 
 def _times(matrices: Array, columns: Array) -> Array:
     """Row by row. NumPy's own product is slow for matrices of one element."""
     return matrices * columns if matrices.shape[1] == 1 else matrices @ columns
+
+
+def _with_block(matrix: Array, block: Array) -> Array:
+    """With this leading block, and the same correlations with the rest."""
+    change, first = np.eye(len(matrix)), slice(len(block))
+    change[first, first] = _power(block, 0.5) @ _power(matrix[first, first], -0.5)
+    return np.asarray(change @ matrix @ change.T)
 
 
 def _power(matrix: Array, power: float) -> Array:

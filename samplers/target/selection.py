@@ -80,6 +80,5 @@ def as_beta(regression: Regression, sample: Sample) -> Sample:
     for term in prior.selected:
         b[..., term.columns] = draws[f"{Linear.symbol}_{term.name}"]
     beta = np.concatenate([prior.to_beta(b)[..., :count], b[..., count:]], axis=-1)
-    return replace(
-        sample, draws={name: draws[name] for name in regression.variables} | {"beta": beta}
-    )
+    draws = {name: draws[name] for name in regression.variables} | {"beta": beta}
+    return replace(sample, draws=draws, convergence=None)  # which was of other quantities

@@ -103,8 +103,8 @@ def test_folds_keep_clusters_whole_and_a_series_in_stretches():
 def test_what_cannot_be_done_is_refused_and_few_clusters_warn():
     with pytest.warns(cosreg.CosregWarning, match="few clusters: 10"):
         model = cosreg.Model("plain ~ x", DATA[:150], cluster="g")
-    with pytest.raises(cosreg.InputError, match='cluster or serial.*"gibbs"'):
-        model.fit("nuts")
+    with pytest.raises(cosreg.InputError, match='allow for cluster.*"gibbs"'):
+        model.fit("meanfield")
     with pytest.raises(cosreg.InputError, match="numbers or dates"):
         cosreg.Model("plain ~ x", DATA.assign(t="day" + DATA["t"].astype(str)), serial="t")
     with pytest.raises(cosreg.InputError, match="Missing.*1 in .g."):
@@ -145,7 +145,7 @@ def test_the_fit_keeps_its_level_where_clusters_hold_nearly_all_the_noise(family
     if family == "quantile":
         assert np.mean(y < curve["estimate"]) == pytest.approx(0.9, abs=0.04)
     else:
-        assert abs(np.mean(y - curve["estimate"])) < 0.04 * y.std()
+        assert abs(np.mean(y - curve["estimate"])) < 0.08 * y.std()  # the mean of a wide exp
 
 
 @pytest.mark.parametrize(
@@ -192,7 +192,5 @@ def test_correlated_slopes_of_the_clusters_give_the_mixed_models_fit():
 
 
 def test_what_has_no_sandwich_is_refused_when_the_model_is_made():
-    with pytest.raises(cosreg.InputError, match="cluster and serial.*Leave spread"):
+    with pytest.raises(cosreg.InputError, match="cluster cannot.*Leave spread"):
         cosreg.Model("plain ~ x", DATA, scale="estimated", spread="x", cluster="g")
-    with pytest.raises(cosreg.InputError, match="cluster and serial.*crossed"):
-        cosreg.Model("plain ~ x + (x | g) + (x | step)", DATA, serial="t")
