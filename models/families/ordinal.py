@@ -16,9 +16,9 @@ from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing
 from cosreg.models.likelihood.distributions import Tabulated
-from cosreg.models.likelihood.family import Family, Parameters
-from cosreg.models.likelihood.functions import exp, expit, log, log_expit, where
-from cosreg.models.likelihood.supports import LOGIT, Ranks, Typical
+from cosreg.models.likelihood.family import Family, Levers, Parameters
+from cosreg.models.likelihood.functions import exp, expit, log, log_expit
+from cosreg.models.likelihood.supports import LOG, LOGIT, Ranks, Typical
 
 _MOST_LEVELS = 30
 _LINK = LOGIT._replace(meaning="log odds of a higher level")
@@ -40,6 +40,9 @@ class Ordinal(Family):
     """Of the inner levels, in a model without predictors. Their priors are centred there."""
 
     name = "ordinal"
+    if_misshapen = (
+        'The odds are not proportional. Fit each cut by itself, as I(y > k) with family="logit".'
+    )
 
     @property
     def support(self) -> Ranks:  # type: ignore[override]
@@ -56,14 +59,25 @@ class Ordinal(Family):
         return list(accumulate(self._widths(at), initial=-at["eta"]))
 
     def logp(self, y: Any, p: Any) -> Any:
+        """With products in place of `where`, as a branch for each level is slow to compile."""
         low, width, inner = -p.eta, 0, (y > 1) * (y < len(self.levels))
         for k, own in enumerate(self._widths(vars(p)), 2):
-            low, width = (
-                low + where(y > k, own, 0),
-                width + where((y > k - 1) * (y < k + 1), own, 0),
-            )
-        below = where(y < len(self.levels), log_expit(low + width), 0)
-        return below + where(y > 1, log_expit(-low), 0) + log(1 - inner * exp(-width))
+            low, width = low + (y > k) * own, width + (y > k - 1) * (y < k + 1) * own
+        below = (y < len(self.levels)) * log_expit(low + width)
+        return below + (y > 1) * log_expit(-low) + log(1 - inner * exp(-width))
+
+    def levers(self, y: Array, predictors: Array, covariance: Array) -> Levers | None:
+        """A row sees only its two cuts. Eta moves both, and its level's width the upper one."""
+        if not self.log_widths:
+            return None
+        level, logs = np.arange(2, len(self.levels))[:, None], predictors[1:, :1]
+        widths = LOG.inverse(logs + np.diag(covariance[0])[1:, None] / 2)  # the same in all rows
+        gearing = np.zeros((2, *predictors.shape))
+        gearing[0, 0], gearing[0, 1:], gearing[1, 1:] = 1, (y > level) * -widths, y == level
+        by_row = np.ascontiguousarray(gearing.transpose(2, 0, 1))
+        drift = (LOG.inverse(logs) - widths)[:, 0] @ (y > level)
+        own = np.clip(y - 1, 1, len(level)).astype(np.intp)
+        return Levers(own, gearing, by_row @ covariance @ by_row.transpose(0, 2, 1), drift)
 
     def scipy(self, stats: Any, p: Any) -> Any:
         return _Frozen(self._cuts(vars(p)))

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.arrays import Array, Indices, Tensor
 from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing
@@ -43,6 +43,27 @@ class Distribution(NamedTuple):
         import pymc as pm
 
         return pm.logp(self.kind.dist(**self.parameters), value)
+
+
+class Levers(NamedTuple):
+    """For each of n rows, two of the K predictors that stand in for all: eta, and one log."""
+
+    other: Indices
+    gearing: Array
+    """2 by K by n: the changes of those two that equal a small change of each predictor."""
+    covariance: Array
+    """Of those changes, n by 2 by 2."""
+    drift: Array
+    """Their mean in eta, as the gearing is not constant."""
+
+    def of(self, values: Array) -> Array:
+        return np.array([values[0], values[self.other, np.arange(len(self.other))]])
+
+    def moved(self, away: Array) -> Array:
+        """The change of all K, for this distance of the two from their mean."""
+        change = np.zeros(self.gearing.shape[1:])
+        change[0], change[self.other, np.arange(len(self.other))] = away[0] + self.drift, away[1]
+        return change
 
 
 @dataclass(frozen=True)
@@ -126,6 +147,10 @@ class Family(ABC):
         Otherwise the graph takes `logp`, and draws by a function from a size to a random tensor
         if this gives one, or else by `simulate`.
         """
+
+    def levers(self, y: Array, predictors: Array, covariance: Array) -> Levers | None:
+        """For normal predictors, if they are many but each row depends on only two sums."""
+        return None
 
     # The rest follows from those.
 

@@ -7,12 +7,13 @@ With K predictors and n rows, `eta` is K by n and leaves out the offsets, and `c
 K by K. Slopes and curvatures are those of the loss, and carry the rows' weights.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Indices
+from cosreg.models.likelihood.family import Levers
 from cosreg.models.likelihood.supports import Real
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import BLOCK, Cells
@@ -68,8 +69,38 @@ def convex(curvature: Array) -> Array:
     return np.asarray(kept * np.outer(shares, shares)[..., None])
 
 
-def normal_points(layout: Layout, covariance: Array) -> Iterator[tuple[float, Array]]:
-    """Masses and distances: Gauss-Hermite nodes, or 2K points where those would be too dear."""
+def _levers(layout: Layout, eta: Array, covariance: Array) -> Levers | None:
+    return layout.regression.family.levers(layout.rows.y, layout.inputs(eta), covariance)
+
+
+def normal_points(layout: Layout, eta: Array, covariance: Array) -> Iterator[tuple[float, Array]]:
+    """Masses and distances from eta. Where a row has levers, only those move."""
+    if levers := _levers(layout, eta, covariance):
+        return ((mass, levers.moved(away)) for mass, away in _nodes(layout, levers.covariance))
+    return _nodes(layout, covariance)
+
+
+def regress_rows(
+    layout: Layout, eta: Array, covariance: Array, scale: float, mend: Callable[[Array], Array]
+) -> RowFit:
+    """Over those points. `mend` is applied to the curvature while that is still small."""
+    if not (levers := _levers(layout, eta, covariance)):
+        slope, curvature = regress_slopes(
+            (mass, away, row_slopes(layout, eta + away, scale))
+            for mass, away in _nodes(layout, covariance)
+        )
+        return RowFit(slope, mend(curvature))
+    slope, curvature = regress_slopes(
+        (mass, away, levers.of(row_slopes(layout, eta + levers.moved(away), scale)))
+        for mass, away in _nodes(layout, levers.covariance)
+    )
+    curvature[1, 1] -= slope[1]  # Gauss-Newton: what the logs add is zero in total at the peak
+    half = np.einsum("rsi,sli->rli", mend(curvature), gearing := levers.gearing)
+    return RowFit(np.einsum("rki,ri->ki", gearing, slope), np.einsum("rki,rli->kli", gearing, half))
+
+
+def _nodes(layout: Layout, covariance: Array) -> Iterator[tuple[float, Array]]:
+    """Gauss-Hermite nodes, or 2K points where those would be too dear."""
     count = covariance.shape[-1]
     least = (_LEAST_SD * np.r_[layout.regression.unit, np.ones(count - 1)]) ** 2
     if count == 1:
@@ -100,13 +131,12 @@ def fit_rows(layout: Layout, eta: Array, covariance: Array, scale: float) -> Row
         slope, curvature = mixture.smoothed_derivatives(rows.y, rows.offset + eta[0], sd)
         weight = rows.weight / scale
         return RowFit((weight * slope)[None], (weight * curvature)[None, None])
+    if not takes_information(layout):
+        return regress_rows(layout, eta, covariance, scale, convex)
     points = [
         (mass, away, row_slopes(layout, eta + away, scale))
-        for mass, away in normal_points(layout, covariance)
+        for mass, away in normal_points(layout, eta, covariance)
     ]
-    if not takes_information(layout):
-        slope, curvature = regress_slopes(points)
-        return RowFit(slope, convex(curvature))
     information = fisher_information(layout, eta, scale)
     if (sides := layout.regression.censored) is not None and sides.any():
         at = np.flatnonzero(sides[layout.origin])
@@ -195,7 +225,7 @@ def row_covariance(layout: Layout, deviations: Array) -> Array:
             np.matmul(part, basis[index], out=values)
             for level, multiplier in zip(levels, multipliers, strict=True):
                 values += (multiplier * mask[level]) * deviations[:, level]
-        found.append(np.einsum("kdi,ldi->ikl", fitted, fitted))
+        found.append(np.einsum("kdi,ldi->ikl", fitted, fitted, optimize=count > 4))
     return np.asarray(np.concatenate(found)[layout.rows.cell])
 
 
@@ -206,8 +236,9 @@ def sum_quadratic(layout: Layout, precision: Array, weighted: Array, sums: Sums)
     if len(weighted) == 1:
         return
     part, levels = new_sums(cells), cells.predictor[cells.dense :]
+    varying = len(layout.regression.varying)
     for k in range(1, len(weighted)):
-        for other in range(k + 1):
+        for other in range(min(k + 1, varying)):
             sum_rows_given(cells, rows, precision[k, other], weighted[k], part)
             for whole, found, ends in (
                 (sums.gram, part.gram, (cells.predictor[:, None], cells.predictor[: cells.dense])),
@@ -217,3 +248,8 @@ def sum_quadratic(layout: Layout, precision: Array, weighted: Array, sums: Sums)
                 whole[block] = found[block]
         sums.moment[cells.predictor == k] = part.moment[cells.predictor == k]
         sums.diagonal[levels == k] = part.diagonal[levels == k]
+    # The other predictors have one constant column each, so their pairs need no pass.
+    own = np.flatnonzero(cells.predictor >= varying)
+    totals = precision.sum(axis=2)[np.ix_(cells.predictor[own], cells.predictor[own])]
+    constants = cells.columns[0, own, 0]
+    sums.gram[np.ix_(own, own)] = np.tril(totals * np.outer(constants, constants))

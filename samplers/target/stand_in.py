@@ -24,7 +24,7 @@ from cosreg.samplers.target.quadratic import (
     RowFit,
     cell_predictors,
     normal_points,
-    regress_slopes,
+    regress_rows,
     row_slopes,
     sum_quadratic,
 )
@@ -84,9 +84,8 @@ def sum_rows(
     layout: Layout, eta: Array, covariance: Array, scale: float, fit: RowFit | None = None
 ) -> Totals:
     """The rows' quadratic `fit` may be given, as it must be where the loss has a kink."""
-    points = list(normal_points(layout, covariance))
-    if fit is None:
-        fit = regress_slopes((m, away, row_slopes(layout, eta + away, scale)) for m, away in points)
+    points = list(normal_points(layout, eta, covariance))
+    fit = fit or regress_rows(layout, eta, covariance, scale, np.asarray)
     sums, unit = new_sums(layout.cells), scale if layout.scaled else 1.0
     sum_quadratic(layout, unit * fit.curvature, unit * fit.weighted(eta), sums)
     sums = sums._replace(eta=np.zeros(0), precision=np.zeros(0), weighted=np.zeros(0))  # for memory

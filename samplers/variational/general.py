@@ -91,7 +91,7 @@ class GeneralApproximation(Approximation):
     def _rows_bound(self, eta: Array) -> tuple[float, float, float]:
         """The rows' part of the bound, and what they add to the scale's shape and rate."""
         layout, log_scale = self.layout, -math.log(self.scale_moments.precision)
-        points = list(normal_points(layout, self.covariance))
+        points = list(normal_points(layout, eta, self.covariance))
 
         def bound(log_scale: float) -> float:
             scale = math.exp(log_scale)
