@@ -4,6 +4,7 @@ import difflib
 import inspect
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -24,6 +25,8 @@ class ConvergenceWarning(CosregWarning):
 
 
 _HELD: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
+_Alike = dict[tuple[str, type[CosregWarning]], list[tuple[str, float | None]]]
+_ALIKE: ContextVar[_Alike | None] = ContextVar("warnings alike", default=None)
 
 
 @contextmanager
@@ -37,16 +40,40 @@ def holding_warnings() -> Iterator[list[str]]:
         _HELD.reset(token)
 
 
-def warn(message: str, category: type[CosregWarning] = CosregWarning) -> None:
-    """Warn, pointing at the first line outside cosreg."""
+@contextmanager
+def warning_once(*, by_level: bool = False) -> Iterator[None]:
+    """Of several fits: warnings that open alike, apart from their numbers, come once at the end."""
+    alike: _Alike = {}
+    token = _ALIKE.set(alike)
+    try:
+        yield
+    finally:
+        _ALIKE.reset(token)
+    for (_, category), found in alike.items():
+        # Where the advice is a size, the largest serves all.
+        message = max(found, key=lambda own: [*map(float, re.findall(r"=(\d+)", own[0]))])[0]
+        levels = sorted({level for _, level in found if level})
+        if by_level and levels:
+            message += f" This holds at the level{'s' * (len(levels) > 1)} {listing(levels, 30)}."
+        warn(message, category)
+
+
+def warn(
+    message: str, category: type[CosregWarning] = CosregWarning, level: float | None = None
+) -> None:
+    """Warn, pointing at the first line outside cosreg. `level` is the quantile that it is about."""
     if (held := _HELD.get()) is not None:
         held.append(message)
         return
-    level = 1
+    if (alike := _ALIKE.get()) is not None:
+        opening = re.split(r"[:,.] | \(", re.sub(r"\b\d+([.,]\d+)*", "", message))[0]
+        alike.setdefault((opening, category), []).append((message, level))
+        return
+    depth, inside = 1, ("cosreg", "functools", "contextlib")
     frame: FrameType | None = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cosreg", "functools"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in inside:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
