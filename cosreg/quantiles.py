@@ -13,7 +13,14 @@ from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.fit import Fit
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
 from cosreg.models.arrays import Indices
-from cosreg.models.errors import InputError, check_probability, check_switch, listing, suggestion
+from cosreg.models.errors import (
+    InputError,
+    check_probability,
+    check_switch,
+    listing,
+    suggestion,
+    warning_once,
+)
 from cosreg.models.streams import representative_rows
 from cosreg.plots.coefficients import plot_coefficients
 from cosreg.plots.figure import plot_fits
@@ -148,6 +155,7 @@ class QuantileFits(Questions, Mapping[float, Fit]):
         return plot_coefficients(list(self), self._posteriors, prob, terms, ax)
 
 
+@warning_once(by_level=True)
 def fit_quantiles(
     formula: str, data: Any, quantiles: Iterable[float], *, executor: Any = None, **options: Any
 ) -> QuantileFits:

@@ -10,7 +10,7 @@ import pandas as pd
 from cosreg.diagnostics.folds import dealt_folds, given_folds, with_every_level
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.diagnostics.scored import warn_of_scale
-from cosreg.models.errors import InputError
+from cosreg.models.errors import InputError, warning_once
 from cosreg.models.likelihood.mixture import NormalMixture
 from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed, response_transform
@@ -35,6 +35,7 @@ class CrossValidation:
         return f"<CrossValidation: {value} over {count:.10g} rows>"
 
 
+@warning_once()
 def cross_validate(
     model: Any, folds: Any = 5, *, shuffle: bool = False, executor: Any = None, **options: Any
 ) -> CrossValidation:

@@ -6,6 +6,7 @@ import cosreg
 from cosreg.command.options import parameters_option
 from cosreg.command.output import fits_in, print_fit
 from cosreg.diagnostics.problems.checks import warn_of_problems
+from cosreg.models.errors import warning_once
 from cosreg.samplers.posterior import posterior_of
 
 
@@ -15,6 +16,7 @@ from cosreg.samplers.posterior import posterior_of
 def summary(saved: str, parameters: bool) -> None:
     """Print a saved fit's summary."""
     result = cosreg.load(saved)
-    for one in fits_in(result):
-        warn_of_problems(posterior_of(one))
+    with warning_once(by_level=isinstance(result, cosreg.QuantileFits)):
+        for one in fits_in(result):
+            warn_of_problems(posterior_of(one))
     print_fit(result, parameters)

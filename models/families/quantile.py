@@ -133,7 +133,8 @@ class Quantile(NormalMixture):
         if count * min(p, 1 - p) < 3:
             warn(
                 f"Few points lie beyond the {p:g} quantile: about {count * min(p, 1 - p):.2g} of "
-                f"{count:g}. The fit rests on the prior; use more rows or a level nearer 0.5."
+                f"{count:g}. The fit rests on the prior; use more rows or a level nearer 0.5.",
+                level=p,
             )
 
     def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
