@@ -12,7 +12,7 @@ from cosreg.models.data.per_row import as_column, read_per_row
 from cosreg.models.data.table import Column, as_numbers, select
 from cosreg.models.errors import InputError, listing
 from cosreg.models.formula.parsing import Formula
-from cosreg.models.likelihood.supports import Support
+from cosreg.models.likelihood.supports import OrZero, Support
 
 
 def close_intervals(
@@ -43,6 +43,9 @@ def close_intervals(
             f"{listing(table.index[wrong], 4)}. Mend those rows, or swap the two columns."
         )
     least, greatest = support.ends if formula.response in formula.columns else (-np.inf, np.inf)
+    if isinstance(support, OrZero):  # its zeros are recorded as such, so an interval holds none
+        low = np.where(marked & (low == 0) & (high < greatest), 1e-30 * high, low)
+        table = table.assign(**{name: low})
     finite = marked & np.isfinite(low)
     from_least = marked & (low == least) | (low == -np.inf)
     if finite.any():  # as for log(0)
