@@ -12,7 +12,7 @@ from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.likelihood.family import Family
-from cosreg.models.likelihood.supports import Typical
+from cosreg.models.likelihood.supports import OrZero, Typical
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import (
     SELECTED_TAU2,
@@ -30,6 +30,7 @@ from cosreg.models.triangle import unit_triangle
 
 _SPREAD_UNIT = 0.5  # a typical change of a log spread
 _WIDEST_SD = 5.0  # of a further predictor's coefficients, which are logs or log odds
+_FEW_SEEN = 10  # rows that are not censored
 
 
 def assemble(
@@ -60,10 +61,15 @@ def assemble(
         widths = widths * (family.support.side(far, row_scale) != sides)  # it reaches the end
         middles, sides = y + sides * widths / 2, sides * (widths == 0)
     centre, unit = family.support.typical(middles, weights, offset, row_scale)
+    # Limits on one side alone do not show where the responses lie.
+    telling = weights.sum() - max(weights @ (sides > 0), weights @ (sides < 0))
     if sides.any():
         _refuse_idle_limits(family.support.side(y, row_scale) == -sides, sides, frame.index)
         rough = family.support.rough_eta(middles, row_scale)  # limits hide how far that varies
         unit = max(unit, robust.censored_spread(rough - offset, weights, sides))
+        if telling < _FEW_SEEN:  # whose spread may be far below the truth
+            unit = max(unit, 1.0) if family.predictor else unit * _FEW_SEEN / max(telling, 1)
+        _check_zeros_beside_limits(family, y, sides)
     has_scale = bool(family.scale.prior) and not (
         family.scale.spread and "spread" in design.further
     )
@@ -85,11 +91,12 @@ def assemble(
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
-    if count.sum() < 5 * (len(labels) + len(predictor.terms)) and count.sum() < 30:
-        warn(f"With only {weights.sum():g} rows, the priors decide much of this fit.")
+    if telling < min(5 * (len(labels) + len(predictor.terms)), 30):
+        rows = f"{telling:g} of its rows not censored" if sides.any() else f"{telling:g} rows"
+        warn(f"With only {rows}, the priors decide much of this fit.")
 
-    spare_rows = count.sum() - len(labels)
-    if spare_rows < 2 and weights.sum() >= 30:
+    spare_rows = telling - len(labels)
+    if spare_rows < 2 and telling >= 30:
         warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
     regression = Regression(
         family=family,
@@ -142,6 +149,16 @@ def _refuse_idle_limits(at_end: Flags, censored: Array, index: pd.Index) -> None
         raise InputError(
             f"Row {listing(index[idle][:1])} is censored at the end of the counts' range, on the "
             "side that holds every count, so it says nothing. Leave such rows out."
+        )
+
+
+def _check_zeros_beside_limits(family: Family, y: Array, sides: Array) -> None:
+    """If every small amount is censored but zeros are not, the censored rows are no zeros."""
+    least = y[sides < 0].min(initial=np.inf)
+    if isinstance(family.support, OrZero) and least == y[y > 0].min():
+        warn(
+            'The rows marked "left" count as possible zeros, although zeros are recorded '
+            'exactly. If they are positive, mark them "interval", from 0 to their limit.'
         )
 
 
