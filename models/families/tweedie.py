@@ -19,6 +19,8 @@ from cosreg.models.likelihood.family import Family, Scale
 from cosreg.models.likelihood.functions import exp, expit, log, log_wright, where
 from cosreg.models.likelihood.supports import LOG, OrZero, Typical
 
+_LEAST_COARSE = 0.15  # of power - 1; from there on, the density hardly peaks at each multiple
+
 
 class _Frozen(Frozen):
     """`p` has the mean number of amounts, and their shape and scale."""
@@ -82,25 +84,41 @@ class _Frozen(Frozen):
 class Tweedie(Family):
     typical: float = 1.0
     """The response's mean."""
+    coarse: bool = False
+    """Whether the responses are few multiples of one step. Their density would grow without bound
+    as the power nears 1, so that is then kept from it."""
 
     name, support = "tweedie", OrZero(LOG)
     scale = Scale("dispersion", (0.5, 0.005), "Variance over squared mean, at the mean", spread=1)
     uniform: ClassVar = MappingProxyType({"power": Typical(0.0, 0.15)})  # the logit of power - 1
+    if_misshapen = (
+        'The amounts do not have a Tweedie\'s shape. Try family="gamma" with zero=, or for counts '
+        '"negative_binomial".'
+    )
+
+    def _powers(self, logit: Any) -> tuple[Any, Any]:
+        """power - 1 and 2 - power."""
+        least = _LEAST_COARSE * self.coarse
+        return least + (1 - least) * expit(logit), (1 - least) * expit(-logit)
+
+    def _shape(self, p: Any) -> Any:
+        above, below = self._powers(p.power)
+        return below / above
 
     def _rate(self, log_amount: Any, p: Any) -> Any:
         """The mean number of amounts, if this is the log of the mean."""
-        rest = expit(-p.power)
+        rest = self._powers(p.power)[1]
         return exp(rest * (log_amount - log(self.typical))) / (p.scale * rest)
 
     def logp(self, y: Any, p: Any) -> Any:
         """Dunn and Smyth (2005)."""
-        shape, rate, log_y = exp(-p.power), self._rate(p.eta, p), log(where(y > 0, y, 1))
+        shape, rate, log_y = self._shape(p), self._rate(p.eta, p), log(where(y > 0, y, 1))
         peak = self._rate(log_y, p)
         series = where(y > 0, log_wright(shape, peak) + (1 + shape) * peak - log_y, 0)
         return series - rate * (1 + shape * y * exp(-p.eta))
 
     def _parts(self, p: Any) -> tuple[Any, Any, Any]:
-        shape, rate = exp(-p.power), self._rate(p.eta, p)
+        shape, rate = self._shape(p), self._rate(p.eta, p)
         return rate, shape, exp(p.eta) / (rate * shape)
 
     def scipy(self, stats: Any, p: Any) -> Any:
@@ -115,8 +133,13 @@ class Tweedie(Family):
         return draw
 
     def reported(self, draws: Mapping[str, Array]) -> dict[str, tuple[str, Array]]:
-        return {"power": ("power", 1 + expit(draws["power"]))}
+        return {"power": ("power", 1 + self._powers(draws["power"])[0])}
 
     def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
         super().read_response(column, values, weights)
-        return replace(self, typical=float(np.average(values, weights=weights))), values
+        positive = values > 0
+        steps = values[positive] / np.median(np.diff(np.union1d(values, 0)[:10]))
+        whole = weights[positive] @ ((np.abs(steps - np.rint(steps)) < 1e-3) & (steps < 200))
+        coarse = bool(whole > 0.8 * (weights @ positive))
+        typical = float(np.average(values, weights=weights))
+        return replace(self, typical=typical, coarse=coarse), values
