@@ -10,13 +10,15 @@ from cosreg.diagnostics.problems.convergence import problem_with_chains
 from cosreg.diagnostics.problems.default_prior import prior_problem
 from cosreg.diagnostics.problems.dispersion import dispersion_problem
 from cosreg.diagnostics.problems.flexibility import effective_parameters, width_problem
+from cosreg.diagnostics.problems.misfit import misfit_problem
 from cosreg.diagnostics.problems.separation import separation_problem
 from cosreg.diagnostics.problems.spread import spread_problem
 from cosreg.diagnostics.problems.streaks import streak_problem
-from cosreg.diagnostics.problems.ties import tie_problem
+from cosreg.diagnostics.problems.ties import nudge_problem, tie_problem
 from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.data.partitions import partitions, sparse_cells
+from cosreg.models.data.repeats import are_counts
 from cosreg.models.errors import ConvergenceWarning, warn
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.likelihood.supports import Real
@@ -25,13 +27,15 @@ from cosreg.samplers.posterior import Posterior
 
 
 def warn_of_problems(posterior: Posterior) -> None:
-    for message in filter(None, _with_the_data(by_observation(posterior))):
-        warn(message)
+    family, repeated = posterior.regression.family, are_counts(posterior.regression.weights)
+    level = None if family.believed else family.constant
+    for message in filter(None, _with_the_data(by_observation(posterior), repeated)):
+        warn(message, level=level)
     for message in _with_the_computation(posterior):
-        warn(message, ConvergenceWarning)
+        warn(message, ConvergenceWarning, level)
 
 
-def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
+def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]:
     regression = posterior.regression
     at = posterior.mean_parameters(NewRows.of(regression.covariates))
     at |= regression.given_rows(posterior.draws)
@@ -41,22 +45,27 @@ def _with_the_data(posterior: Posterior) -> Iterator[str | None]:
     # A sample may lack the events that its table has.
     separated = None if sampled else separation_problem(regression, cells, at["eta"])
     yield separated or prior_problem(posterior)
-    if unsound := tie_problem(posterior) or width_problem(posterior):
+    if (
+        unsound := tie_problem(posterior)
+        or nudge_problem(posterior, at["eta"])
+        or width_problem(posterior)
+    ):
         yield unsound
         return  # the residuals would mislead the other checks
-    if not regression.dependence:  # whose bands rest on the residuals' own variance
-        yield dispersion_problem(regression, at, lambda: effective_parameters(posterior))
-    if regression.dependence and regression.dependence.serial is not None:
-        return  # streaks would pass for fine detail
-    score = _scores(posterior, at)
-    too_small = (
-        [] if regression.dependence or separated else list(basis_problems(regression, score))
-    )
-    yield from too_small
-    if not (too_small or separated):
-        width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
-        streaks = streak_problem(regression, score * width)
-        yield streaks if streaks or regression.dependence else spread_problem(posterior, at)
+    dependence, found = regression.dependence, []
+    if not dependence:  # whose bands rest on the residuals' own variance
+        found.append(dispersion_problem(regression, at, lambda: effective_parameters(posterior)))
+    if not (separated or (dependence and dependence.serial is not None)):
+        score = _scores(posterior, at)  # in a series, streaks would pass for fine detail
+        too_small = [] if dependence else list(basis_problems(regression, score))
+        found += too_small
+        if not too_small:
+            width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
+            streaks = streak_problem(posterior, score * width, at["eta"], repeated)
+            found.append(streaks if streaks or dependence else spread_problem(posterior, at))
+    yield from found
+    if not (separated or any(found)):  # each of which names a misfit more exactly
+        yield misfit_problem(posterior)
 
 
 def _scores(posterior: Posterior, at: dict[str, Array]) -> Array:
@@ -89,6 +98,8 @@ def _with_the_computation(posterior: Posterior) -> Iterator[str]:
         advice = f"Fit again with draws={max(4 * sample.shape[1], 1000)} and a larger tune"
         if posterior.method == "textbook":
             advice = 'The textbook sampler mixes slowly; use method="gibbs"'
+        elif "diverged" in problem:
+            advice = "Fit again with target_accept=0.99 and a larger tune"
         advice = _scale_advice(posterior) or advice
         subject = regression.family.describe()
         yield f"The fit of the {subject} has not converged: {problem}. {advice}."

@@ -37,13 +37,14 @@ def prior_problem(posterior: Posterior) -> str | None:
     # An intercept or a smooth's line trades off against the terms, and only their sum matters.
     shared = {getattr(term, "line", None) for term in regression.terms}
     shared |= {"Intercept"} if regression.terms else set()
+    shared |= {f"{name}: Intercept" for name in regression.family.uniform}
     for flags, finding, remedy in (
         (held, "pulls {} towards zero, as the effect is far beyond the response's spread", "wider"),
         (free, "decides {}, of which the data say little", "believable"),
     ):
         if named := [name for name in np.array(regression.labels)[flags] if name not in shared]:
-            return (
-                f"The default prior {finding.format(listing(named, 4))}. "
-                f"State a {remedy} one with priors=Priors(beta_cov=...), or change the formula."
-            )
+            advice = f"State a {remedy} one with priors=Priors(beta_cov=...), or change the formula"
+            if named[0] not in regression.predictors[0].labels:  # which alone take that prior
+                advice = "Simplify that parameter's formula, or try another family"
+            return f"The default prior {finding.format(listing(named, 4))}. {advice}."
     return None

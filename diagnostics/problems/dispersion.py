@@ -62,7 +62,7 @@ def dispersion_problem(
             f"The counts are underdispersed: their variance is {max(ratio, 0):.2g} times the least "
             f"that the {regression.family.name} family allows, so the bands and the range of a new "
             'count are too wide. For successes out of a known number, use family="logit" with '
-            'trials; otherwise try family="gaussian".'
+            'trials; otherwise try family="gaussian", or for a few values "ordinal".'
         )
     return (
         f"The counts are overdispersed: their variance is {ratio:.3g} times what "

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cosreg.diagnostics.problems.ties import piled_up
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.likelihood.censoring import split_at
@@ -61,8 +62,8 @@ def spread_problem(posterior: Posterior, at: Parameters) -> str | None:
     return (
         f"The noise varies with {name}: it is {ratio} times as wide in some rows as in others, so "
         f"the bands are too narrow there and too wide elsewhere. Model that with {remedy}, or "
-        "transform the response."
-    )
+        f"transform the response. {piled_up(regression) or ''}"
+    ).strip()
 
 
 def _completed(regression: Regression, at: Parameters) -> Array:

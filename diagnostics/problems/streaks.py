@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.arrays import Array, Flags, Indices
 from cosreg.models.regression import Regression
 from cosreg.models.streams import stream_for
+from cosreg.samplers.posterior import Posterior
 
 _LIMIT = 3.3  # standard errors; chance passes it in one order in two thousand
 _LEAST_CORRELATION = 0.1  # below it, bands would widen by under a tenth
@@ -15,19 +17,26 @@ _MOST_LINEAR = 8  # columns that are searched
 _CURVED = 26.1  # chi-square, which chance passes once in a thousand
 _LEAST_LEFT = 0.25  # of the scores' variance; a quantile's are steps, which cosines follow roughly
 _COSINES = 8  # of the curve that a straight line may have missed
+_WAVES, _BINS = (4, 12, 36, 108), 2048  # the slowest, which are taken from sums in bins
+_CHANCE = 5e-4  # of a false alarm, for each number of waves
+_LEAST_RATIO = 1.5  # of their variance
+
+_Order = tuple[str, Indices, bool]
+"""What the rows are sorted along, their order, and whether that may be time."""
 
 
-def streak_problem(regression: Regression, score: Array) -> str | None:
-    """The lag-one autocorrelation of the rows' scores, along the rows and along each predictor."""
-    orders = list(_orders(regression))
-    correlation, along = _worst_streak(regression, score, orders)
+def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: bool) -> str | None:
+    """Along the rows and along each predictor. `repeated`: the rows stand for whole weights."""
+    regression, orders = posterior.regression, list(_orders(posterior, eta))
+    copy = _copies(regression, repeated)
+    along, measure = _worst_streak(regression, score, orders, copy)
     if not along:
         return None
     # A curve that a line has missed makes streaks too, but they end once it is taken out.
     curved, rest = [], score - score.mean()
     angles = np.outer(np.arange(len(score)) + 0.5, np.arange(1, _COSINES + 1)) * np.pi / len(score)
     cosines = np.cos(angles) * np.sqrt(2 / len(score))
-    for label, order in orders:
+    for label, order, _ in orders:
         if label in regression.labels:
             sizes = rest[order] @ cosines
             if sizes @ sizes > _CURVED * rest.var():
@@ -35,7 +44,8 @@ def streak_problem(regression: Regression, score: Array) -> str | None:
                 rest[order] -= cosines @ sizes
     # What is left of a curve is smooth, and may outweigh very slight noise.
     if curved and (
-        rest.var() < _LEAST_LEFT * score.var() or not _worst_streak(regression, rest, orders)[1]
+        rest.var() < _LEAST_LEFT * score.var()
+        or not _worst_streak(regression, rest, orders, copy)[0]
     ):
         smooths = " and ".join(f"s({label})" for label in curved if label.isidentifier())
         return (
@@ -43,37 +53,104 @@ def streak_problem(regression: Regression, score: Array) -> str | None:
             f"misses. The formula may lack {smooths or 'a term'}."
         )
     lacking = f"s({along})" if along.isidentifier() else "a term"
+    lacking = f"a larger basis for {along}" if along.startswith("s(") else lacking
+    groups = "for groups of related rows, use cluster="
+    if regression.dependence and regression.dependence.cluster is not None:
+        groups = "if whole clusters are related, give larger ones"
     return (
-        f"The residuals run in streaks along {along} (autocorrelation {min(correlation, 1):.2f}), "
+        f"The residuals run in streaks along {along} ({measure}), "
         "so the bands are too narrow. For a time series, give the column that orders it as "
-        f"serial=; for groups of related rows, use cluster=. Or the formula may lack {lacking}."
+        f"serial=; {groups}. Or the formula may lack {lacking}."
+        + " If the table is only sorted by its outcome, shuffle it."
+        * (along == "the rows")
     )
 
 
 def _worst_streak(
-    regression: Regression, score: Array, orders: list[tuple[str, Indices]]
-) -> tuple[float, str]:
+    regression: Regression, score: Array, orders: list[_Order], copy: Indices
+) -> tuple[str, str]:
+    """The order with the worst streaks, if any has them, and their measure."""
     score, worst = score - score.mean(), (_LEAST_CORRELATION, "")
-    dependence = regression.dependence
-    cell = regression.covariates.cell_of_row
+    cluster = regression.dependence.cluster if regression.dependence else None
     pairs = np.flatnonzero(stream_for("pairs").random(len(score) - 1) * len(score) < _MOST_PAIRS)
-    for along, order in orders:
+    for along, order, _ in orders:
         one, other = order[pairs], order[pairs + 1]
-        apart = (cell[one] != cell[other]) | (regression.y[one] != regression.y[other])
-        if dependence and dependence.cluster is not None:
-            apart &= dependence.cluster[one] != dependence.cluster[other]
-        products = (score[one] * score[other])[apart]  # copies of one row make no streak
+        apart = copy[one] != copy[other]  # copies of one row make no streak
+        if cluster is not None:
+            apart &= cluster[one] != cluster[other]
+        products = (score[one] * score[other])[apart]
         # Scaled by the products' own sizes, so that uneven noise does not pass for a streak.
         if score.var() and products.sum() > _LIMIT * np.sqrt(products @ products):
             worst = max(worst, (products.mean() / score.var(), along))
-    return worst
+    if worst[1] or cluster is not None:
+        return worst[1], f"autocorrelation {min(worst[0], 1):.2f}"
+    totals = np.bincount(copy, score, len(score))
+    drifts = [(_drift(totals[order], timed, len(orders)), along) for along, order, timed in orders]
+    ratio, along = max(drifts, default=(0, ""))
+    return along * bool(ratio), f"long stretches vary {ratio:.1f} times as much as by chance"
 
 
-def _orders(regression: Regression) -> Iterator[tuple[str, Indices]]:
+def _drift(score: Array, timed: bool, tests: int) -> float:
+    """The variance of the slowest waves over the rows' own, if it is beyond chance and matters.
+
+    A slow drift under much noise ruins the bands, yet leaves neighbours nearly uncorrelated.
+    """
+    from scipy.fft import dct
+    from scipy.special import chdtrc
+
+    starts = np.unique(np.linspace(0, len(score) - 1, _BINS).astype(int))
+    squares = np.add.reduceat(score**2, starts)
+    waves = dct(np.add.reduceat(score, starts), norm="ortho")[1:] ** 2 / (squares.mean() + 1e-300)
+    for count in (count for count in _WAVES if 8 * count <= len(score)):
+        local = np.array([part.mean() for part in np.array_split(squares, count)]) + 1e-150
+        worth = local.sum() ** 2 / (local @ local)  # uneven noise ties the waves together
+        ratio = waves[:count].mean()
+        matters = timed or (ratio - 1) * count > _LEAST_CORRELATION / 2 * len(score)
+        if matters and ratio > _LEAST_RATIO and chdtrc(worth, worth * ratio) * tests < _CHANCE:
+            return float(ratio)
+    return 0.0
+
+
+def _copies(regression: Regression, repeated: bool) -> Indices:
+    """For each row, the first that equals it; unless equal rows recur all over, as by chance."""
+    values = pd.factorize(regression.y)[0]
+    kind = pd.factorize(regression.covariates.cell_of_row * (values.max() + 1) + values)[0]
+    if not repeated and np.count_nonzero(np.diff(kind)) > 3 * (kind.max() + 1):
+        return np.arange(len(kind))
+    return np.unique(kind, return_index=True)[1][kind]
+
+
+def _is_sorted(posterior: Posterior, eta: Array) -> bool:
+    """Whether the table is sorted by its outcome, perhaps within the levels of some columns."""
+    regression, rows = posterior.regression, slice(_MOST_PAIRS)
+    y, within = regression.y[rows], np.ones(len(regression.y[rows]) - 1, dtype=bool)
+
+    def changes(values: Array) -> float:
+        """Between neighbours, if the rows were shuffled."""
+        return len(y) - np.sum(np.bincount(pd.factorize(values)[0]) ** 2) / len(y)
+
+    def one_way(values: Array, pairs: Flags) -> bool:
+        steps = np.sign(np.diff(values))[pairs]
+        return bool(steps.any() and abs(steps.sum()) >= 0.8 * np.abs(steps).sum())
+
+    for column in posterior.design.predictor_columns:
+        values = column.numbers(posterior.specification.frame[column.name].iloc[rows])
+        if np.count_nonzero(np.diff(values)) < 0.6 * changes(values):
+            within &= np.diff(values) == 0
+    rate = regression.family.support.rough_eta(regression.y, regression.row_scale)
+    keys = y, 1.0 * (y == 0), (rate - regression.offset)[rows], regression.open_sides[rows]
+    return any(
+        one_way(key, pairs) and changes(key) > 10 and not one_way(eta[rows], pairs)  # a trend
+        for key in keys
+        for pairs in (within, within | True)
+    )
+
+
+def _orders(posterior: Posterior, eta: Array) -> Iterator[_Order]:
+    regression = posterior.regression
     covariates, count = regression.covariates, len(regression.y)
-    changes = np.sign(np.diff(regression.y))
-    if abs(changes.sum()) < 0.8 * np.abs(changes).sum():  # else the table is sorted by y
-        yield "the rows", np.arange(count)
+    if not _is_sorted(posterior, eta):
+        yield "the rows", np.arange(count), True
     smooths = {
         term.label: covariates.inputs[term.input] for term in regression.terms if term.gamma_rate
     }
@@ -86,4 +163,8 @@ def _orders(regression: Regression) -> Iterator[tuple[str, Indices]]:
     ]
     shuffled = stream_for("ties").permutation(count)  # so that ties keep no order of the rows
     for label, x in [*smooths.items(), *others[:_MOST_LINEAR]]:
-        yield label, shuffled[np.argsort(x[shuffled])]
+        order = shuffled[np.argsort(x[shuffled])]
+        steps = np.diff(x[order])
+        steps = steps[steps > 0]
+        even = len(steps) >= 100 and np.isclose(steps, np.median(steps), 0.1, 0).mean() > 0.7
+        yield label, order, bool(even)

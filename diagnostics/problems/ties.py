@@ -1,15 +1,21 @@
-"""Whether a fitted quantile lies in a mass of equal responses."""
+"""Masses of equal responses, in a family that takes them to be continuous."""
 
 import numpy as np
 
 from cosreg.diagnostics.problems.flexibility import eta_moments
+from cosreg.models import robust
+from cosreg.models.arrays import Array
 from cosreg.models.families.quantile import Quantile
+from cosreg.models.regression import Regression
+from cosreg.models.response import is_transformed
 from cosreg.samplers.posterior import Posterior
 
 _MOST_VALUES = 10  # the commonest are examined
 _LEAST_TIES, _LEAST_SHARE = 15, 0.01
 _CROWDED = 0.15  # of the rows where the fit is at the value
 _LEAST_REACH = 0.05  # of all rows
+_FAR = 2.5  # spreads of the other responses, between them and a nudged value
+_LEAST_GAP = 1.5  # in logs; whole numbers have smaller ones
 
 
 def tie_problem(posterior: Posterior) -> str | None:
@@ -33,6 +39,53 @@ def tie_problem(posterior: Posterior) -> str | None:
             return (
                 f"The {level:g} quantile lies among ties: in {reach / count:.0%} of the rows it is "
                 f"near {values[index]:g}, which {mass[index] / count:.0%} of the responses equal. "
-                "The bands assume a continuous response, and are unreliable there."
+                "The bands assume a continuous response, and are unreliable there. For counts "
+                'use family="negative_binomial", and for amounts with zeros "gamma" with zero="1".'
             )
     return None
+
+
+def _exact(regression: Regression) -> Array:
+    """The rows that have a density."""
+    exact = regression.marks.get("censored", 0 * regression.y) == 0
+    return np.asarray(exact & (regression.y != regression.family.support.ends[0]))
+
+
+def nudge_problem(posterior: Posterior, eta: Array) -> str | None:
+    """Zeros or ones that were moved just inside the bounds, which a log sends far from the rest."""
+    regression, family = posterior.regression, posterior.regression.family
+    logged = family.predictor or is_transformed(posterior.design, family)
+    if family.support.discrete or not (logged and family.believed):
+        return None
+    rows = _exact(regression)
+    y, weights = regression.y[rows], regression.weights[rows]
+    values = family.support.link.forward(y)
+    inner = (y > y.min(initial=np.inf)) & (y < y.max(initial=-np.inf))
+    if inner.sum() < _LEAST_TIES or not np.ptp(y[inner]):
+        return None
+    for end, side in (y.argmin(), "left"), (y.argmax(), "right"):
+        tied, gap = y == y[end], np.abs(values[inner] - values[end]).min()
+        far = gap > max(_FAR * robust.spread(values[inner], weights[inner]), _LEAST_GAP)
+        if far and tied.sum() >= 3 and np.median(np.abs(values - eta[rows])[tied]) > gap / 3:
+            return (
+                f"In {tied.mean():.1%} of the rows {regression.response} is {y[end]:.12g}, far "
+                "from the rest. If that stands in for a bound such as zero, the fit depends on how "
+                f'near it was put. Give those rows the limit of what is recorded, censored "{side}"'
+                + '; or keep true zeros, with zero="1" in the gamma or beta family'
+                * (side == "left")
+                + "."
+            )
+    return None
+
+
+def piled_up(regression: Regression) -> str | None:
+    """The cause of a misfit, if it is that many responses are equal."""
+    values, counts = np.unique(regression.y[_exact(regression)], return_counts=True)
+    tied = counts.max(initial=0) >= max(_CROWDED * len(regression.y), _LEAST_TIES)
+    if regression.family.support.discrete or not (tied and regression.family.believed):
+        return None
+    return (
+        f"Many responses equal {values[counts.argmax()]:g}. If that is a limit, mark those rows as "
+        'censored, and if they are rounded, as intervals. For a few values use family="ordinal", '
+        'and for counts "negative_binomial".'
+    )

@@ -11,6 +11,10 @@ class Gamma(Family):
     name = "gamma"
     support = Positive(LOG)
     scale = Scale("alpha", (0.5, 0.01), "Shape alpha (large: little noise)", spread=-1)
+    if_misshapen = (
+        "The amounts do not have a gamma's shape, so centiles and chances are off, though the mean "
+        'may stand. For those, try their log as the response, with family="shash".'
+    )
 
     def logp(self, y: Any, p: Any) -> Any:
         alpha = p.scale

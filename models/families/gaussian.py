@@ -15,6 +15,10 @@ class Gaussian(NormalMixture):
     name = "gaussian"
     # The rate is tiny because the noise may be a small part of the response's spread.
     scale = Scale("sigma2", (0.5, 1e-5), "Noise sd", power=2, spread=2, of_theta=True)
+    if_misshapen = (
+        "The noise is not normal, so centiles and chances are off, though the mean may stand. Try "
+        'family="shash", a transform of the response, or fit_quantiles.'
+    )
     latent_name = None
     fixed_precisions = proportional = True
 

@@ -12,6 +12,10 @@ class Weibull(Family):
     name = "weibull"
     support = Positive(LOG._replace(meaning="log of the scale, and so of every quantile"))
     scale = Scale("shape", (0.5, 0.05), "Shape (above 1: the hazard rises)", spread=-1)
+    if_misshapen = (
+        "The times do not have a Weibull's shape, so the survival curve is off. Try their log as "
+        'the response, with family="shash".'
+    )
 
     def logp(self, y: Any, p: Any) -> Any:
         z = p.scale * (log(y) - p.eta)

@@ -124,6 +124,8 @@ class Family(ABC):
     """False for a working likelihood, which is not meant to describe the noise."""
     if_overdispersed: ClassVar[str] = ""
     """Where the mean fixes the variance: what to do about data that varies more."""
+    if_misshapen: ClassVar[str] = ""
+    """Optional: what to do if the responses do not have its distribution."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls) and FAMILIES.setdefault(cls.name, cls) is not cls:

@@ -57,6 +57,7 @@ class WithZeros(Family):
             support=support if support.discrete else OrZero(support.link, support),
             scale=rest.scale,
             if_overdispersed=rest.if_overdispersed,
+            if_misshapen=rest.if_misshapen,
             further={**rest.further, "zero": 0.25 if support.discrete else 1.0},
             one_sided=("zero",) * support.discrete,  # the family's own zeros can stand in
         )
