@@ -2,7 +2,7 @@
 
 An event is a value of the response, or a level of each row's fitted distribution. The share of
 rows at or below it is compared with the fit's. The parameters are posterior draws, since at their
-mean a flexible fit would leave the residuals too small (Johnson 2007).
+mean a flexible fit would leave the residuals too small.
 """
 
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ from cosreg.samplers.posterior import Posterior
 
 _CHANCE = 2e-3  # of a false alarm, half of it for the whole table and half for its cells
 _LEAST_GAP = 0.06, 0.1  # for those two, between shares near a half; it shrinks towards 0 and 1
-_LEVELS = np.array([0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97])
+_LEVELS = np.array([0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _MOST_ROWS, _MOST_VALUES = 5_000, 10_000  # the second counts rows times draws
 _LEAST_ROWS, _BINS, _MOST_LEVELS, _MOST_PAIRED = 20, 4, 30, 6
 _MOST_TRIALS = 200  # beyond them a distribution function can be dear

@@ -30,6 +30,12 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
     regression, orders = posterior.regression, list(_orders(posterior, eta))
     copy = _copies(regression, repeated)
     along, measure = _worst_streak(regression, score, orders, copy)
+    if not (along or regression.family.believed):
+        # An outer quantile's scores say little, so less will do where the residuals are plain.
+        ranks = pd.Series((regression.y - eta) / regression.row_scale).rank().to_numpy()
+        plain = _worst_streak(regression, ranks, [own for own in orders if own[2]], copy)[0]
+        suspect = [own for own in orders if own[0] == plain]
+        along, measure = _worst_streak(regression, score, suspect, copy, 0.1)
     if not along:
         return None
     # A curve that a line has missed makes streaks too, but they end once it is taken out.
@@ -67,7 +73,11 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
 
 
 def _worst_streak(
-    regression: Regression, score: Array, orders: list[_Order], copy: Indices
+    regression: Regression,
+    score: Array,
+    orders: list[_Order],
+    copy: Indices,
+    chance: float = _CHANCE,
 ) -> tuple[str, str]:
     """The order with the worst streaks, if any has them, and their measure."""
     score, worst = score - score.mean(), (_LEAST_CORRELATION, "")
@@ -85,12 +95,12 @@ def _worst_streak(
     if worst[1] or cluster is not None:
         return worst[1], f"autocorrelation {min(worst[0], 1):.2f}"
     totals = np.bincount(copy, score, len(score))
-    drifts = [(_drift(totals[order], timed, len(orders)), along) for along, order, timed in orders]
+    drifts = [(_drift(totals[at], timed, chance / len(orders)), by) for by, at, timed in orders]
     ratio, along = max(drifts, default=(0, ""))
     return along * bool(ratio), f"long stretches vary {ratio:.1f} times as much as by chance"
 
 
-def _drift(score: Array, timed: bool, tests: int) -> float:
+def _drift(score: Array, timed: bool, chance: float) -> float:
     """The variance of the slowest waves over the rows' own, if it is beyond chance and matters.
 
     A slow drift under much noise ruins the bands, yet leaves neighbours nearly uncorrelated.
@@ -99,14 +109,20 @@ def _drift(score: Array, timed: bool, tests: int) -> float:
     from scipy.special import chdtrc
 
     starts = np.unique(np.linspace(0, len(score) - 1, _BINS).astype(int))
-    squares = np.add.reduceat(score**2, starts)
-    waves = dct(np.add.reduceat(score, starts), norm="ortho")[1:] ** 2 / (squares.mean() + 1e-300)
+    sums, squares = (np.add.reduceat(values, starts) for values in (score, score**2))
+    # One step or trend is what sorting by a column outside the formula leaves. Ask for more.
+    place = np.arange(1, len(sums) + 1)
+    cut = np.argmax(np.cumsum(sums) ** 2 / (place * (len(sums) + 1 - place)))
+    sorting = np.column_stack([place**0, place / len(sums), place > cut + 1])
+    rest = sums - sorting @ np.linalg.lstsq(sorting, sums)[0]
+    waves = dct([sums, rest], norm="ortho")[:, 1:] ** 2 / (squares.mean() + 1e-300)
     for count in (count for count in _WAVES if 8 * count <= len(score)):
         local = np.array([part.mean() for part in np.array_split(squares, count)]) + 1e-150
         worth = local.sum() ** 2 / (local @ local)  # uneven noise ties the waves together
-        ratio = waves[:count].mean()
+        ratio, left = waves[:, :count].mean(axis=1)
         matters = timed or (ratio - 1) * count > _LEAST_CORRELATION / 2 * len(score)
-        if matters and ratio > _LEAST_RATIO and chdtrc(worth, worth * ratio) * tests < _CHANCE:
+        sure = chdtrc(worth, worth * ratio) < chance and chdtrc(worth - 2, worth * left) < 0.05
+        if matters and sure and ratio > _LEAST_RATIO:
             return float(ratio)
     return 0.0
 

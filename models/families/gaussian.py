@@ -17,7 +17,7 @@ class Gaussian(NormalMixture):
     scale = Scale("sigma2", (0.5, 1e-5), "Noise sd", power=2, spread=2, of_theta=True)
     if_misshapen = (
         "The noise is not normal, so centiles and chances are off, though the mean may stand. Try "
-        'family="shash", a transform of the response, or fit_quantiles.'
+        'family="shash" (for outliers, "student"), a transform of the response, or fit_quantiles.'
     )
     latent_name = None
     fixed_precisions = proportional = True
