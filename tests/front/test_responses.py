@@ -171,3 +171,46 @@ def test_the_command(table, tmp_path, capsys):
     run(*start, "rating ~ x", "--family", "ordinal", *end)
     lines = run("predict", saved, data, "--probabilities").splitlines()
     assert (lines[0], len(lines)) == ("x,rating,estimate,lower,upper", 1 + 4 * len(table))
+
+
+def test_one_failure_leaves_the_median_life_open():
+    life = np.sort(1000 * np.random.default_rng(101).weibull(1.5, 200))
+    stop = life[:2].mean()
+    data = {"t": np.minimum(life, stop), "side": np.where(life > stop, "right", "none")}
+    with pytest.warns(cosreg.CosregWarning, match="only 1 of its rows not censored"):
+        model = cosreg.Model("t ~ 1", data, family="weibull", censored="side")
+    median = fit(model, chains=2, draws=400).predict(quantile=0.5).iloc[0]
+    assert median["lower"] < 783 < median["upper"]
+
+
+def test_a_tweedie_of_whole_numbers_keeps_its_power_from_one():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    data = {"x": x, "y": rng.poisson(np.exp(0.3 + 0.5 * x) * rng.gamma(2, 0.5, 300))}
+    means = fit(cosreg.Model("y ~ x", data, family="tweedie"), "vb").summary()["mean"]
+    assert 1.15 < means["power"] < 1.4
+    assert means["x"] == pytest.approx(0.5, abs=0.12)
+
+
+def test_an_interval_from_zero_holds_no_zeros():
+    rng = np.random.default_rng(0)
+    y = rng.gamma(2, 1, 2000) * (rng.random(2000) > 0.3)
+    small, options = (y > 0) & (y < 1), {"family": "gamma", "zero": "1", "censored": "side"}
+    data = pd.DataFrame({"y": y * ~small, "end": 1.0, "side": np.where(small, "interval", "none")})
+    result = fit(cosreg.Model("y ~ 1", data, upper="end", **options), "vb")
+    positive = result.probability(data[:1], above=0)["estimate"].item()
+    assert positive == pytest.approx(np.mean(y > 0), abs=0.005)
+    assert result.summary().loc["alpha", "mean"] == pytest.approx(2, abs=0.2)
+    data = data.assign(y=np.where(small, 1, y), side=np.where(small, "left", "none"))
+    with pytest.warns(cosreg.CosregWarning, match="count as possible zeros"):
+        cosreg.Model("y ~ 1", data, **options)
+
+
+def test_many_ordinal_levels_have_the_posterior_of_the_sampler():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    data = {"x": x, "y": np.searchsorted(np.linspace(-3, 3, 7), x + rng.logistic(size=400))}
+    model = cosreg.Model("y ~ x", data, family="ordinal")
+    sampled, rough = (fit(model, method, chains=2).summary() for method in ("auto", "vb"))
+    assert (abs(rough["mean"] - sampled["mean"]) < 0.25 * sampled["sd"]).all()
+    np.testing.assert_allclose(rough["sd"], sampled["sd"], rtol=0.15)
