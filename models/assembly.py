@@ -62,7 +62,7 @@ def assemble(
         middles, sides = y + sides * widths / 2, sides * (widths == 0)
     centre, unit = family.support.typical(middles, weights, offset, row_scale)
     # Limits on one side alone do not show where the responses lie.
-    telling = weights.sum() - max(weights @ (sides > 0), weights @ (sides < 0))
+    telling = float(min(weights[sides <= 0].sum(), weights[sides >= 0].sum()))
     if sides.any():
         _refuse_idle_limits(family.support.side(y, row_scale) == -sides, sides, frame.index)
         rough = family.support.rough_eta(middles, row_scale)  # limits hide how far that varies
@@ -91,7 +91,8 @@ def assemble(
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
-    if telling < min(5 * (len(labels) + len(predictor.terms)), 30):
+    needed = 5 * (len(labels) + len(predictor.terms))
+    if weights.sum() < min(needed, 30) or telling < min(needed, _FEW_SEEN):
         rows = f"{telling:g} of its rows not censored" if sides.any() else f"{telling:g} rows"
         warn(f"With only {rows}, the priors decide much of this fit.")
 

@@ -133,7 +133,7 @@ def _copies(regression: Regression, repeated: bool) -> Indices:
     kind = pd.factorize(regression.covariates.cell_of_row * (values.max() + 1) + values)[0]
     if not repeated and np.count_nonzero(np.diff(kind)) > 3 * (kind.max() + 1):
         return np.arange(len(kind))
-    return np.unique(kind, return_index=True)[1][kind]
+    return np.asarray(np.unique(kind, return_index=True)[1][kind])
 
 
 def _is_sorted(posterior: Posterior, eta: Array) -> bool:

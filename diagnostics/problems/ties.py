@@ -4,7 +4,7 @@ import numpy as np
 
 from cosreg.diagnostics.problems.flexibility import eta_moments
 from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Flags
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed
@@ -45,7 +45,7 @@ def tie_problem(posterior: Posterior) -> str | None:
     return None
 
 
-def _exact(regression: Regression) -> Array:
+def _exact(regression: Regression) -> Flags:
     """The rows that have a density."""
     exact = regression.marks.get("censored", 0 * regression.y) == 0
     return np.asarray(exact & (regression.y != regression.family.support.ends[0]))
