@@ -161,7 +161,7 @@ def _cells(posterior: Posterior, rows: Indices) -> Iterator[tuple[Partition, lis
             used, place = np.unique(np.searchsorted(ends[1:-1], values), return_inverse=True)
             spelt = [f"{e:.4g}" if column.kind == "number" else column.spell(e) for e in ends]
             names = [f"{column.name} is from {spelt[k]} to {spelt[k + 1]}" for k in used]
-            yield Partition([column], 1.0 * used[:, None], place), names
+            yield Partition([column], ends[used, None], place), names
     for one, other in combinations(factors[:_MOST_PAIRED], 2):
         size = len(other.levels)
         used, place = np.unique(one.membership * size + other.membership, return_inverse=True)
