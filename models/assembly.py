@@ -61,8 +61,10 @@ def assemble(
         widths = widths * (family.support.side(far, row_scale) != sides)  # it reaches the end
         middles, sides = y + sides * widths / 2, sides * (widths == 0)
     centre, unit = family.support.typical(middles, weights, offset, row_scale)
+    # A row's trials are observations apart, unless the row has a noise of its own.
+    count = weights * family.support.trials(row_scale) if family.if_overdispersed else weights
     # Limits on one side alone do not show where the responses lie.
-    telling = float(min(weights[sides <= 0].sum(), weights[sides >= 0].sum()))
+    telling = float(min(count[sides <= 0].sum(), count[sides >= 0].sum()))
     if sides.any():
         _refuse_idle_limits(family.support.side(y, row_scale) == -sides, sides, frame.index)
         rough = family.support.rough_eta(middles, row_scale)  # limits hide how far that varies
@@ -86,18 +88,16 @@ def assemble(
     # Only where the noise is plain to see can it set the size of the smooths.
     scaled = family.scale.of_theta and has_scale and censored is None
 
-    # A row's trials are observations apart, unless the row has a noise of its own.
-    count = weights * family.support.trials(row_scale) if family.if_overdispersed else weights
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
     needed = 5 * (len(labels) + len(predictor.terms))
-    if weights.sum() < min(needed, 30) or telling < min(needed, _FEW_SEEN):
+    if count.sum() < min(needed, 30) or telling < min(needed, _FEW_SEEN):
         rows = f"{telling:g} of its rows not censored" if sides.any() else f"{telling:g} rows"
         warn(f"With only {rows}, the priors decide much of this fit.")
 
     spare_rows = telling - len(labels)
-    if spare_rows < 2 and telling >= 30:
+    if spare_rows < 2 and min(telling, weights.sum()) >= 30:
         warn(f"With {len(labels)} linear columns, too few rows are left to measure the noise.")
     regression = Regression(
         family=family,

@@ -92,8 +92,6 @@ def _with_the_computation(posterior: Posterior) -> Iterator[str]:
             )
         else:
             yield f'Variational Bayes is unreliable here: {cause}. Use method="gibbs".'
-    if not sample.notes.get("settled", True):
-        yield "The rows' dependence was not pinned down, so the bands are rough. Try fewer terms."
     if problem := problem_with_chains(posterior):
         advice = f"Fit again with draws={max(4 * sample.shape[1], 1000)} and a larger tune"
         if posterior.method == "textbook":

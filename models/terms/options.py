@@ -32,6 +32,7 @@ from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, S
 from cosreg.models.terms.smooth import (
     DEFAULT_BASIS,
     MARGIN,
+    STRETCH,
     By,
     Smooth,
     check_bounds,
@@ -154,7 +155,8 @@ def _kind(options: dict[str, Any], x: Array, setting: Setting) -> _Kind:
     if options["periodic"]:
         return _Kind(partial(Periodic, scaled=setting.scaled), tau2, gamma_rate, waves=2)
     basis = _MARGIN_BASIS if margin else DEFAULT_BASIS
-    return _Kind(partial(Smooth, scaled=setting.scaled), tau2, gamma_rate, basis, margin, free)
+    make = partial(Smooth, scaled=setting.scaled, stretch=STRETCH if margin else 0.0)
+    return _Kind(make, tau2, gamma_rate, basis, margin, free)
 
 
 def _sizes(

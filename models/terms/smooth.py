@@ -13,6 +13,8 @@ from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
 MARGIN = 0.25
+# Rows bound an end from one side only, so a prior that is even along x would straighten it.
+STRETCH, _END = 0.15, 0.07  # the second is an end's reach, as a share of the range
 # The data sees only part of each cosine, so a curve that steepens at an end needs larger
 # coefficients. The first cosine is nearly straight there, so a large gamma leaves a line.
 MARGIN_TAU2 = (0.5, 1.0)
@@ -60,6 +62,8 @@ class Smooth(Term):
     zone: str | None = None
     margin: float = 0.0
     """How far the cosines reach beyond each bound, as a share of the (warped) range."""
+    stretch: float = 0.0
+    """The share of that range which is given to its two ends, so that they can bend more."""
 
     @property
     def orders(self) -> Array:
@@ -80,9 +84,19 @@ class Smooth(Term):
         share = (x - low) / (high - low)
         inside = np.clip(share, 0, 1)
         beyond = share - inside
-        if not self.warp:
-            return inside, beyond
-        return self.warp(inside), beyond * np.where(beyond < 0, *self.warp.end_slopes())
+        if self.warp:
+            inside, beyond = (
+                self.warp(inside),
+                beyond * np.where(beyond < 0, *self.warp.end_slopes()),
+            )
+        if self.stretch:
+            ends = (1 + np.sinh((inside - 0.5) / _END) / np.sinh(0.5 / _END)) / 2
+            slope = 1 / (2 * _END * np.tanh(0.5 / _END))
+            inside, beyond = (
+                inside + self.stretch * (ends - inside),
+                beyond * (1 + self.stretch * (slope - 1)),
+            )
+        return inside, beyond
 
     def multiplier(self, inputs: dict[str, Array]) -> Array:
         if self.by is None:

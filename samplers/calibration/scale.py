@@ -16,8 +16,8 @@ import numpy as np
 
 from cosreg.models import robust
 from cosreg.models.regression import Regression
+from cosreg.samplers.calibration.estimand import judge_scales
 from cosreg.samplers.calibration.groups import borrow, borrowing
-from cosreg.samplers.calibration.misfit import find_misfit
 from cosreg.samplers.calibration.noise import Noise
 from cosreg.samplers.calibration.trend import trend
 
@@ -34,7 +34,7 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
         return borrow(regression, noise, share)
     step = smoothing_step(regression, noise)
     weighted = _with_scale(regression, noise, step)
-    power, needs_sandwich = find_misfit(weighted)
+    power, needs_sandwich = judge_scales(weighted)
     if not needs_sandwich:
         return weighted
     return tempered(_with_scale(regression, noise, step * power), power)[0]

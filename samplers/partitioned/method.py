@@ -17,7 +17,7 @@ from cosreg.models.errors import InputError
 from cosreg.models.families.quantile import Quantile, check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
-from cosreg.samplers.calibration.misfit import find_misfit
+from cosreg.samplers.calibration.estimand import judge_scales
 from cosreg.samplers.calibration.scale import plain_factor, tempered
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.kernels.variance import sum_squares
@@ -229,7 +229,7 @@ def _scaled(specification: Specification, spread: Spread | None) -> tuple[Regres
     factor = plain_factor(specification.noise, regression.family.constant)
     row_scale = factor * spread.at(regression.covariates)
     regression = replace(regression, scale_prior=None, row_scale=row_scale)
-    power, needs_sandwich = find_misfit(regression)
+    power, needs_sandwich = judge_scales(regression)
     if not needs_sandwich:
         return regression, Scaling(factor)
     regression, restoring = tempered(regression, power)

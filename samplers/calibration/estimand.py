@@ -21,19 +21,19 @@ _NEGLIGIBLE = 0.3  # posterior sds, of a change in the estimate
 _SURE, _MATTERS = 3.5, 0.3  # an error in a variance: in its standard errors, and as a share of it
 
 
-class Misfit(NamedTuple):
+class Judgement(NamedTuple):
     power: float
     """To which the weights can be raised without changing the estimand."""
     needs_sandwich: bool
 
 
-def find_misfit(regression: Regression) -> Misfit:
+def judge_scales(regression: Regression) -> Judgement:
     """Of a calibrated regression."""
     with threadpool_limits(1, user_api="blas"):
         free = with_free_terms(as_terms(regression))
         fit = Linearised(free, pilot_fit(free))
         if not fit.leading:
-            return Misfit(1.0, False)
+            return Judgement(1.0, False)
         columns, score = fit.columns(fit.directions)[:, 0], fit.rows.score[:, 0]
         contrasts = np.vstack([np.eye(len(fit.directions))[: fit.leading], fit.contrasts])
         # The calibration makes a score's variance equal to its curvature.
@@ -43,7 +43,7 @@ def find_misfit(regression: Regression) -> Misfit:
         )
         chance = _chance_of_shift(fit, columns, information, contrasts)
         power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
-        return Misfit(power, power < 1 or _bands_are_off(fit, columns, information))
+        return Judgement(power, power < 1 or _bands_are_off(fit, columns, information))
 
 
 def _each(regression: Regression) -> Array:
