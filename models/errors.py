@@ -53,7 +53,8 @@ def warning_once(*, by_level: bool = False) -> Iterator[None]:
         # Where the advice is a size, the largest serves all.
         message = max(found, key=lambda own: [*map(float, re.findall(r"=(\d+)", own[0]))])[0]
         levels = sorted({level for _, level in found if level})
-        if by_level and levels:
+        named = len(levels) == 1 and f"{levels[0]:g} quantile" in message
+        if by_level and levels and not named:
             message += f" This holds at the level{'s' * (len(levels) > 1)} {listing(levels, 30)}."
         warn(message, category)
 

@@ -33,7 +33,11 @@ SLICE = {
     ),
     "select by vb": Scene(scenes.VB, options=("select",), **scenes.SELECTING),
     "trials": replace(
-        SMALL, check=properties.single_trials, families=("logit",), options=("trials",)
+        SMALL,
+        check=properties.single_trials,
+        families=("logit",),
+        options=("trials",),
+        without=("event", "censored", "upper", "zero"),
     ),
     "nested labels": replace(SMALL, check=properties.nested_labels, terms=("sites",)),
     "levels": replace(SMALL, check=properties.among_levels, families=("quantile",)),

@@ -76,7 +76,7 @@ def predict(
         if above is not None:
             response = posterior.design.column_of(posterior.design.formula.response)
             limit = above if above in response.levels else click.FLOAT(above)
-            predictions = result.probability(table, above=limit, **band)
+            predictions = result.probability(table, above=limit, prob=prob, extrapolate=extrapolate)
         elif probabilities:
             found = result.predict(table, kind="probabilities", groups=groups, **band)
             table = table.loc[found.index.droplevel(-1)].reset_index(drop=True)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _ROUNDING = 1e-14
-_FEW = 0.1  # of the draws, on one side of their mean
+_FEW = 0.05  # of the draws, on one side of their mean
 
 
 def centre(values: Array, *, always_mean: bool = False) -> Array:

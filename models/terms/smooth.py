@@ -85,17 +85,12 @@ class Smooth(Term):
         inside = np.clip(share, 0, 1)
         beyond = share - inside
         if self.warp:
-            inside, beyond = (
-                self.warp(inside),
-                beyond * np.where(beyond < 0, *self.warp.end_slopes()),
-            )
+            inside = self.warp(inside)
+            beyond = beyond * np.where(beyond < 0, *self.warp.end_slopes())
         if self.stretch:
             ends = (1 + np.sinh((inside - 0.5) / _END) / np.sinh(0.5 / _END)) / 2
-            slope = 1 / (2 * _END * np.tanh(0.5 / _END))
-            inside, beyond = (
-                inside + self.stretch * (ends - inside),
-                beyond * (1 + self.stretch * (slope - 1)),
-            )
+            inside = inside + self.stretch * (ends - inside)
+            beyond = beyond * (1 + self.stretch * (0.5 / _END / np.tanh(0.5 / _END) - 1))
         return inside, beyond
 
     def multiplier(self, inputs: dict[str, Array]) -> Array:
@@ -158,7 +153,8 @@ class Smooth(Term):
             of_level = self.multiplier(fitted) != 0
             seen = fitted[self.input][of_level]
             beyond |= _overshoots(x, fitted[self.input], of_level)
-            beyond |= _overshoots(self.position(inputs), self.position(fitted), of_level)
+            even = replace(self, stretch=0.0)
+            beyond |= _overshoots(even.position(inputs), even.position(fitted), of_level)
             beyond &= self.multiplier(inputs) != 0
             extent = replace(self, bounds=(float(seen.min()), float(seen.max()))).range_text()
         if not beyond.any():

@@ -69,6 +69,8 @@ def _chance_of_shift(
     prior = (vectors * np.maximum(1 - values, 1e-9)) @ vectors.T
     along, score = np.linalg.solve(own + prior, mixed).T, fit.rows.score[:, 0]
     slope = (plain * score) @ columns - along @ (score @ columns)
+    # One row beyond an outer quantile has a large score, which by itself is no evidence.
+    each = (each + score**2 / fit.regression.counts / information) / 2
     shared = gram(plain * each) @ along.T
     variance = gram(plain**2 * each) - shared - shared.T + along @ gram(each) @ along.T
     inverse = np.linalg.inv(mixed + prior)

@@ -41,9 +41,12 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
 
 
 def tempered(regression: Regression, power: float) -> tuple[Regression, float]:
-    """With the scales raised to this power, and the factor that restores their geometric mean."""
+    """With the scales raised to this power, and the factor that restores their mean.
+
+    A scale far below a row's noise would let a smooth chase that row.
+    """
     scales = regression.row_scale
-    factor = float(np.exp((1 - power) * np.average(np.log(scales), weights=regression.weights)))
+    factor = float(np.average(scales ** (1 - power), weights=regression.weights))
     return replace(regression, row_scale=factor * scales**power, calibrated_scale=scales), factor
 
 

@@ -55,7 +55,7 @@ def test_a_method_keeps_its_colour_in_any_order(mcycle):
 def test_the_default_leaves_out_methods_that_cannot_fit_the_model():
     x, noise = np.random.default_rng(0).normal(size=(2, 120))
     data = {"x": x, "y": x + noise}
-    model = cosreg.Model("y ~ x", data, family="gaussian", cluster=np.arange(120) // 4)
-    assert list(compare_samplers(model, draws=50, seed=1).table.index) == ["gibbs", "vb"]
-    with pytest.raises(cosreg.InputError, match="cannot allow for cluster"):
-        compare_samplers(model, ["gibbs", "nuts"])
+    model = cosreg.Model("y ~ x", data | {"y": data["y"] > 0}, family="logit")
+    assert list(compare_samplers(model, draws=50, seed=1).table.index) == ["gibbs", "nuts", "vb"]
+    with pytest.raises(cosreg.InputError, match="has no latents"):
+        compare_samplers(model, ["gibbs", "textbook"])

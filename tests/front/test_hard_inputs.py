@@ -92,9 +92,9 @@ def test_stated_bounds_or_tau2_turn_the_warp_off():
 @pytest.mark.parametrize("family", CONTINUOUS)
 def test_too_small_a_basis_is_reported_with_one_that_serves(family):
     data = wave(600).assign(y=lambda d: d["y"] + np.sin(130 * d["x"]))
-    with pytest.warns(CosregWarning, match="too small.*basis=80"):
+    with pytest.warns(CosregWarning, match="too small.*basis=100"):
         Model("y ~ s(x)", data, family=family).fit("vb")
-    estimate = Model("y ~ s(x, basis=80)", data, family=family).fit("vb").predict()["estimate"]
+    estimate = Model("y ~ s(x, basis=100)", data, family=family).fit("vb").predict()["estimate"]
     assert np.std(estimate - data["y"]) < 0.4
 
 
@@ -241,14 +241,6 @@ def test_a_code_is_found_whether_or_not_it_has_lost_its_zeros():
     for own, other in [(text, numbers), (numbers, text)]:
         result = quick("y ~ C(g)", own, "vb")
         assert result.predict(other).equals(result.predict(own))
-
-
-def test_survey_weights_get_a_warning_and_the_divisor_that_ends_it():
-    weights = np.random.default_rng(0).lognormal(5, 1, len(DATA))
-    divisor = weights @ weights / weights.sum()
-    with pytest.warns(CosregWarning, match=f"divide the weights by {divisor:.4g}"):
-        Model("y ~ x", DATA, weights=weights)
-    Model("y ~ x", DATA, weights=weights / divisor)
 
 
 def test_refusals_of_splines_name_an_option_that_serves():

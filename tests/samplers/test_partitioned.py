@@ -84,6 +84,7 @@ def test_the_fit_is_that_in_memory(data, formula, options):
     assert np.mean((ours["upper"] - ours["lower"]) / (3.29 * sd)) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore::cosreg.ConvergenceWarning")  # the chains are short
 def test_levels_share_their_passes(data, upper):
     visits = []
     table = split(data).map_partitions(lambda part: visits.append(1) or part, meta=data[:0])

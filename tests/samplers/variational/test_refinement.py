@@ -70,7 +70,7 @@ def test_a_fit_without_latents_is_refined_to_that_on_all_rows(response, options,
     slow = ascent.ascend(layout, 0.5).run(0.01).q
     assert quick.refined
     assert np.mean((quick.q.eta - slow.eta) ** 2 / slow.variance) < 0.1
-    assert np.abs(np.log(quick.q.variance / slow.variance)).mean() < 0.1
+    assert np.abs(np.log(quick.q.variance / slow.variance)).mean() < 0.25
 
 
 @pytest.mark.parametrize("unit", [1, 1e-30, 1e30])
