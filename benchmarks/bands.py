@@ -1,7 +1,7 @@
 """Do 90% bands hold the truth? python benchmarks/bands.py [PART ...] [DATA_SETS]
 
-A part is `levels`, which is below, or one of the files `ends`, `simultaneous`, `groups` and
-`dependence`. By default all are run.
+A part is `levels`, which is below, or one of the files `approximate`, `ends`, `simultaneous`,
+`groups` and `dependence`. By default all are run.
 
 In `levels`, coverage and root mean squared error are over 25 points from 0.03 to 0.97, and the
 thirds are of x. The fits use the defaults, but one chain. Its last table is for coefficients.
@@ -117,7 +117,7 @@ def main(count: int = 20, workers: int | None = None) -> None:
 
 
 if __name__ == "__main__":
-    parts = ["levels", "ends", "simultaneous", "groups", "dependence"]
+    parts = ["levels", "approximate", "ends", "simultaneous", "groups", "dependence"]
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
     chosen = [word for word in sys.argv[1:] if not word.isdigit()] or parts
     if unknown := set(chosen) - set(parts):

@@ -101,3 +101,14 @@ def test_effects_and_plots_take_simultaneous(fit):
         fit.predict(kind="observation", simultaneous=True)
     with pytest.raises(cosreg.InputError, match="True or False"):
         fit.predict(simultaneous="no")
+
+
+def test_the_band_holds_a_curve_that_steepens_at_its_end():
+    x, held = np.linspace(0, 1, 1500), []
+    truth = 3 * x / (0.4 + x)
+    for seed in range(30):
+        y = truth + 0.5 * np.random.default_rng(seed).standard_normal(1500)
+        fit = cosreg.Model("y ~ s(x)", {"x": x, "y": y}, family="gaussian").fit("vb", **RUN)
+        band = fit.predict({"x": [0]}).iloc[0]
+        held.append(band["lower"] < 0 < band["upper"])
+    assert np.mean(held) > 0.65

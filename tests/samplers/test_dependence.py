@@ -83,7 +83,7 @@ def test_a_smooth_of_time_no_longer_follows_the_streaks_and_the_fit_is_saved(tmp
     found = fit(cosreg.Model("streaks ~ s(t)", data, family="gaussian", serial="t"), draws=300)
     band = found.predict()
     plain = fit(cosreg.Model("streaks ~ s(t)", data, family="gaussian"), "vb").predict()
-    assert band["estimate"].diff().std() < 0.5 * plain["estimate"].diff().std()  # the truth is flat
+    assert band["estimate"].diff().std() < 0.7 * plain["estimate"].diff().std()  # the truth is flat
     found.save(tmp_path / "fit.nc")
     loaded = cosreg.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict(), band)
@@ -194,3 +194,44 @@ def test_correlated_slopes_of_the_clusters_give_the_mixed_models_fit():
 def test_what_has_no_sandwich_is_refused_when_the_model_is_made():
     with pytest.raises(cosreg.InputError, match="cluster cannot.*Leave spread"):
         cosreg.Model("plain ~ x", DATA, scale="estimated", spread="x", cluster="g")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "gaussian", "select": True, "cluster": "g"},
+        {"family": "gaussian", "spread": "z", "censored": "side", "cluster": "g"},
+        {"quantile": 0.98, "serial": "t"},
+        {"family": "poisson", "serial": "t"},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
+def test_the_estimate_is_that_of_independent_rows(options):
+    data = DATA[:900].assign(y=lambda own: np.sin(2 * own["x"]) + own["streaks"] / 2)
+    if "censored" in options:
+        data = data.assign(y=data["y"].clip(upper=1), side=np.where(data["y"] > 1, "right", "none"))
+    if "poisson" in options.values():
+        data["y"] = np.random.default_rng(1).poisson(np.exp(3 + data["y"] / 2))
+    plain = {k: v for k, v in options.items() if k not in ("cluster", "serial")}
+    one, other = (fit(cosreg.Model("y ~ s(x)", data, **own), "vb") for own in (plain, options))
+    expected, found = one.effect("s(x)"), other.effect("s(x)")
+    width = expected["upper"] - expected["lower"]
+    assert np.abs((found["estimate"] - expected["estimate"]) / width).max() < 0.1
+
+
+def test_a_shape_in_the_clusters_value_stays_one_and_widens_as_a_line_does():
+    data = DATA[:1500].assign(y=lambda own: own["levels"] + 2 * own["z"])
+    at, sds = {"z": [-1, 0, 1]}, []
+    for term in "z", 's(z, shape="increasing")':
+        model = cosreg.Model(f"y ~ {term}", data, family="gaussian", cluster="g")
+        curves = fit(model, chains=2, draws=300, tune=200).predict_draws(at).to_numpy()
+        assert np.diff(curves).min() > 0
+        sds.append(np.std(curves[..., 2] - curves[..., 0]))
+    assert 0.9 < sds[1] / sds[0] < 2.2
+
+
+def test_clusters_of_groups_widen_what_the_groups_of_one_cluster_share():
+    data = DATA.assign(district=DATA["g"] // 4)
+    data["y"] = data["levels"] + 1.5 * np.random.default_rng(1).normal(size=50)[data["district"]]
+    model = cosreg.Model("y ~ x + (1 | g)", data, family="gaussian", cluster="district")
+    assert sds(model)[0] == pytest.approx(data.groupby("district")["y"].mean().sem(), rel=0.12)

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
@@ -79,3 +80,13 @@ def test_the_graph_the_rows_and_a_saved_fit_have_one_likelihood(tmp_path):
     density = pm.logp(graph["y"], regression.y).sum()
     point = {graph[name]: draw[name][0] for name in ("beta", "alpha_g")}
     assert density.eval(point, mode="FAST_COMPILE") == pytest.approx(total)
+
+
+def test_the_typical_groups_band_allows_for_the_error_that_all_groups_share():
+    grid, held = pd.DataFrame({"x": np.linspace(0.05, 0.95, 10)}), []
+    for seed in range(8):
+        data = table([2] * 300, seed)[0]
+        fit = model_of(data, 0.95, "y ~ s(x) + (1 | g)").fit("vb", seed=1, progressbar=False)
+        band = fit.predict(grid, groups="typical")
+        held.append((2 * grid["x"] + stats.norm.ppf(0.95)).between(band.lower, band.upper).mean())
+    assert np.mean(held) > 0.85
