@@ -5,18 +5,22 @@ quiet rows; and the noise's density at the fit is not that at the quantile (Angr
 and Fernandez-Val 2006). A pilot fit is tested for both.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosreg.models.arrays import Array
+from cosreg.models.dependence import Dependence
 from cosreg.models.regression import Regression
+from cosreg.models.streams import stream_for
 from cosreg.samplers.sandwich.linearised import Linearised
 from cosreg.samplers.sandwich.pilot import pilot_fit, with_free_terms
 from cosreg.samplers.target.selection import as_terms
 
 _HARMFUL, _HARMLESS = 0.01, 0.1  # p-values, between which the weights' power goes from 0 to 1
+_MOST_ROWS = 100_000  # a shift that so many cannot show is about a hundredth of the noise
 _NEGLIGIBLE = 0.3  # posterior sds, of a change in the estimate
 _SURE, _MATTERS = 3.5, 0.3  # an error in a variance: in its standard errors, and as a share of it
 
@@ -29,6 +33,10 @@ class Judgement(NamedTuple):
 
 def judge_scales(regression: Regression) -> Judgement:
     """Of a calibrated regression."""
+    if len(regression.y) > _MOST_ROWS:
+        rows = np.sort(stream_for("estimand").choice(len(regression.y), _MOST_ROWS, replace=False))
+        sampled = Dependence(sampling_weights=_each(regression)[rows])
+        regression = replace(regression.take(rows), dependence=sampled)
     with threadpool_limits(1, user_api="blas"):
         free = with_free_terms(as_terms(regression))
         fit = Linearised(free, pilot_fit(free))

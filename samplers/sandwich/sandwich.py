@@ -19,6 +19,7 @@ from cosreg.samplers.sandwich.linearised import Linearised
 _COPIES = 8  # of the directions' columns, that are held at once
 _PROBES = 8  # random directions that stand for all the groups' effects
 _ROUNDS = 3
+_MOST_TAKEN = 64  # random directions then stand for what the fit took from the scores
 _MOST_ABSORBED = 0.25  # of the scores' squares; without a limit, doubt could feed on itself
 
 
@@ -36,82 +37,109 @@ class Sandwich:
             "Use fewer terms or levels, or a sample of the rows.",
         )
         columns = fit.columns(directions)
-        basis, pulls = _times(rows.root.mT, columns), _times(rows.curvature, columns)
-        curvature, self.scores = (
-            meat.cross(columns, pulls),
-            rows.standardised(rows.score[..., None]),
-        )
+        self.curvature = meat.cross(columns, _times(rows.curvature, columns))
+        self.scores = rows.standardised(rows.score[..., None])
         # A held smooth's prior is too tight by its design effect, so it allows too little bias.
-        held = [term for term in fit.layout.terms if isinstance(term, Held)]
-        lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in held)
-        rest = np.eye(len(directions)) - curvature + (directions * lacking) @ directions.T
+        self.held = [term for term in fit.layout.terms if isinstance(term, Held)]
+        lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in self.held)
+        self.prior = np.eye(len(directions)) - self.curvature + directions * lacking @ directions.T
         self.covariance = None
         if dependence and dependence.links_rows:
             self.covariance = ScoreCovariance(regression)
-            found = self._linked(basis, rows.standardised(pulls), rest, curvature)
+            found = self._of_linked_rows(self.covariance, columns)
         else:
-            score = self.scores[..., 0]
-            found = meat.independent_meat(regression, score, basis, rows.leverage)
-            if rows.kernel is None:
-                linear = basis[..., : fit.linear]
-                found = _with_block(found, meat.row_meat(regression, score, linear, rows.leverage))
-        self.variance = (found + rest)[:count, :count]
-        self.level_effects = np.ones(len(fit.sums.diagonal))
-        if probes.any():
-            each = (regression.weights / regression.counts)[:, None, None]
-            own = fit.sum_rows(each * _times(rows.root, rows.root.mT)).diagonal
-            variance = fit.factor.level_variance
-            on_average = np.trace(found[count:, count:]) / np.trace(curvature[count:, count:])
-            own *= on_average * (variance @ fit.sums.diagonal) / (variance @ own)
-            self.level_effects = (own + 1e-300) / (fit.sums.diagonal + 1e-300)
+            columns = _times(rows.root.mT, columns)
+            found = self._of_independent_rows(columns)
+        self.variance = (found + self.prior)[:count, :count]
+        self.level_effects = self._level_effects(found) if probes.any() else np.zeros(0)
 
-    def _linked(self, basis: Array, pulls: Array, rest: Array, curvature: Array) -> Array:
-        """M. The fit has absorbed some of the dependence, which its uncertainty puts back."""
-        fit, covariance, score = self.fit, self.covariance, self.scores
-        assert covariance
-        count, leading, found = len(fit.directions), fit.leading, curvature
+    def _of_independent_rows(self, basis: Array) -> Array:
+        fit, score = self.fit, self.scores[..., 0]
+        found = meat.independent_meat(fit.regression, score, basis, fit.rows.leverage)
+        if fit.rows.kernel is not None:  # too few rows may lie beyond a quantile
+            return found
+        linear = basis[..., : fit.linear]
+        return _with_block(found, meat.row_meat(fit.regression, score, linear, fit.rows.leverage))
+
+    def _of_linked_rows(self, covariance: ScoreCovariance, columns: Array) -> Array:
+        """The fit has absorbed some of the dependence, which its uncertainty puts back."""
+        fit, rows, score, count = self.fit, self.fit.rows, self.scores, len(self.fit.directions)
+        basis = _times(rows.root.mT, columns)
+        pulls, found = rows.standardised(_times(rows.curvature, columns)), self.curvature
+        mixing = np.eye(count)
+        if count > _MOST_TAKEN:
+            mixing = stream_for("taken").choice([-1, 1], (count, _MOST_TAKEN)) / _MOST_TAKEN**0.5
         for _ in range(_ROUNDS):
-            root = np.eye(len(found))
-            root[:count, :count] = _power((found + rest)[:count, :count], 0.5)
-            taken = np.tensordot(pulls, root, 1)
+            root = _power((found + self.prior)[:count, :count], 0.5) @ mixing
+            taken = np.concatenate(
+                [np.tensordot(pulls[..., :count], root, 1), pulls[..., count:]], 2
+            )
             taken *= np.sqrt(min(_MOST_ABSORBED * np.sum(score**2) / (np.sum(taken**2) or 1), 1))
             self.scores = np.concatenate([score, taken], axis=2)
-            found = meat.modelled_meat(covariance, self.scores, basis, leading)
-        if not count:
-            return found
+            found = meat.modelled_meat(covariance, self.scores, basis, fit.leading)
+        if count:
+            totals, of_groups = self._totals(covariance, basis, root)
+            model = found[:count, :count] + of_groups
+            found[:count, :count] = (
+                self._corrected(covariance, model, totals, of_groups) - of_groups
+            )
+        return found
 
-        # From here on, groups that lie within clusters are integrated out, as rows of their own.
-        of_level = np.full(len(fit.centre), -1)
+    def _totals(
+        self, covariance: ScoreCovariance, basis: Array, root: Array
+    ) -> tuple[Array, Array]:
+        """M in the leading directions, with no model; and the part of S that it includes.
+
+        Groups that lie within clusters are integrated out, so their priors count as rows.
+        """
+        fit, scores = self.fit, self.scores
+        cluster = np.full(len(fit.centre), -1)
         for term in covariance.nested:
-            of_level[fit.mask([term]) > 0] = covariance.cluster_of(term)
-        nested = of_level >= 0
-        white = (np.vstack([-fit.centre, fit.directions]) / fit.factor.sd)[:, nested]
-        prior, of_level = white[1:] @ white[1:].T, of_level[nested]
-        model, scores = found[:count, :count] + prior, self.scores
-        rows = [(covariance.blocks, scores[..., : 1 + count] if nested.any() else scores, basis)]
-        if nested.any():
-            of_prior = np.vstack([white[:1], root[:count, :count] @ white[1:]])
-            rows.append((of_level, of_prior.T[:, None], white[1:].T[:, None]))
-        totals = meat.block_meat([(blocks, s, b[..., :leading]) for blocks, s, b in rows])
-        lower = np.linalg.cholesky(model + 1e-9 * np.diag(np.diag(model)) + 1e-12 * np.eye(count))
-        white = np.linalg.inv(lower[:leading, :leading])
+            cluster[fit.mask([term]) > 0] = covariance.cluster_of(term)
+        white = (np.vstack([-fit.centre, fit.directions]) / fit.factor.sd)[:, cluster >= 0].T
+        rows = [(covariance.blocks, scores, basis)]
+        if covariance.nested:
+            own = np.hstack([white[:, :1], white[:, 1:] @ root])
+            rows = [
+                (covariance.blocks, scores[..., : own.shape[1]], basis),
+                (cluster[cluster >= 0], own[:, None], white[:, None, 1:]),
+            ]
+        totals = meat.block_meat([(blocks, s, b[..., : fit.leading]) for blocks, s, b in rows])
+        return totals, white[:, 1:].T @ white[:, 1:]
+
+    def _corrected(
+        self, covariance: ScoreCovariance, model: Array, totals: Array, of_groups: Array
+    ) -> Array:
+        """The modelled M, with what the totals show beyond it, and with its own error."""
+        fit, count, leading = self.fit, len(model), slice(len(totals))
+        lower = np.linalg.cholesky(model + np.diag(1e-9 * np.diag(model) + 1e-12))
+        white = np.linalg.inv(lower[leading, leading])
         totals, ratio = white @ totals @ white.T, np.eye(count)
         blocks = effective_count(covariance.blocks, fit.regression.weights)
-        contrasts = fit.contrasts[:, :leading] @ lower[:leading, :leading]
-        ratio[:leading, :leading] += meat.excess(totals, contrasts, blocks)
+        contrasts = fit.contrasts[:, leading] @ lower[leading, leading]
+        ratio[leading, leading] += meat.excess(totals, contrasts, blocks)
         # Allow for the error in M, about as Student's t does for the error in a variance.
-        effects = np.maximum(np.diag(model) / (np.diag(curvature)[:count] + np.diag(prior)), 1)
+        effects = np.maximum(
+            np.diag(model) / np.diag(self.curvature[:count, :count] + of_groups + 1e-300), 1
+        )
         kinked = fit.rows.kernel is not None  # then G is as much in doubt
         doubt = meat.doubt(covariance, self.scores, effects[0]) * (1 + kinked)
         sd = np.sqrt(1 + doubt * (4 - 3 / effects))
         ratio *= np.outer(sd, sd)
         # Where the clusters' totals can be trusted by themselves, the linear terms need no model.
-        held = any(isinstance(term, Held) for term in fit.layout.terms)
-        if not (covariance.serial or held or kinked):
+        if not (covariance.serial or self.held or kinked):
             linear = slice(fit.linear)
             ratio = _with_block(ratio, totals[linear, linear] * (1 + 1.9 / covariance.blocks.max()))
-        found[:count, :count] = lower @ ratio @ lower.T - prior
-        return found
+        return np.asarray(lower @ ratio @ lower.T)
+
+    def _level_effects(self, found: Array) -> Array:
+        """As for independent rows, but with the mean that the probes show."""
+        fit, probes = self.fit, np.s_[-_PROBES:, -_PROBES:]
+        each = (fit.regression.weights / fit.regression.counts)[:, None, None]
+        own = fit.sum_rows(each * _times(fit.rows.root, fit.rows.root.mT)).diagonal
+        curvature, variance = fit.sums.diagonal + 1e-300, fit.factor.level_variance
+        mean = np.trace(found[probes]) / np.trace(self.curvature[probes])
+        return np.asarray(own / curvature * mean * (variance @ curvature) / (variance @ own))
 
     def fine_design_effect(self, directions: Array) -> float:
         """The median of M / G along these dense directions, apart from the linear terms."""
