@@ -80,6 +80,8 @@ PROPERTIES = [
     (3, _dependence("cluster", "censored", "spread", **HIDING)),
     (4, _dependence("serial", **DRIFTING)),
     (1, _dependence("cluster", terms=("shape",), **BARE)),
+    (1, _dependence("cluster", terms=("trend",), rows=(500, 1200))),
+    (1, _dependence("serial", terms=("trend",), rows=(500, 1200))),
     (2, Scene(p.among_levels, (200, 400), QUANTILE, ("smooth",), **LEAN)),
     (1, Scene(p.among_levels, (200,), QUANTILE, ("shape",), **BARE)),
     (2, _unneeded(lambda case: case.but(select=True))),

@@ -46,6 +46,12 @@ def _seasonal(table, rng, x):
     return f"s({x})", np.clip(table[x] - 1, 0, None) ** 2 - 0.2 * table[x]
 
 
+def _trend(table, rng, x):
+    """It rises with the time, and is the same throughout a cluster."""
+    table[x] = (table["unit"] + 0.5) / (table["unit"].max() + 1)
+    return f"s({x})", wave(rng, table[x] / 2)
+
+
 def _jump(table, rng, x):
     return f"s({x}, adaptive=True)", table[x] - 1.5 * (table[x] > rng.uniform(0.3, 0.7))
 
@@ -151,6 +157,7 @@ _WRITTEN = {
     "periodic": _periodic,
     "skewed": _skewed,
     "seasonal": _seasonal,
+    "trend": _trend,
     "adaptive": _jump,
     "shape": _shape,
     "by factor": _by_factor,

@@ -17,7 +17,7 @@ _MOST_ERROR = 1.0  # its sd, if the surrogate is to steer the paths
 def fit_metric(layout: ShapedLayout, sums: Sums, points: Array, draws: State) -> ShapedLayout:
     """With the metric for these parameters, and the surrogate if it is good at these draws."""
     scale, gram = float(np.median(draws.scale)), _full_gram(sums)
-    good = layout.cells.size == layout.cells.dense and len(layout.regression.predictors) == 1
+    good = layout.cells.size == layout.cells.dense and len(layout.regression.varying) == 1
     if good:
         c = draws.coefficients[:: max(len(draws.scale) // _JUDGED, 1)]
         quadratic = np.sum((c @ gram / 2 - sums.moment) * c, axis=1)
