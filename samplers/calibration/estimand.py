@@ -1,8 +1,8 @@
 """What the calibrated scale does where the formula is only an approximation.
 
 Scales that differ by row are weights. They then change what is estimated, since the fit follows the
-quiet rows; and the noise's density at the fit is not that at the quantile (Angrist, Chernozhukov
-and Fernandez-Val 2006). A pilot fit is tested for both.
+quiet rows; and the noise's density at the fit is not that at the quantile. A pilot fit is tested
+for both.
 """
 
 from dataclasses import replace
@@ -62,7 +62,7 @@ def _each(regression: Regression) -> Array:
 def _chance_of_shift(
     fit: Linearised, columns: Array, information: Array, contrasts: Array
 ) -> float:
-    """Hausman's (1978) test of one Newton step, from the weighted fit to the plain one."""
+    """Hausman's test of one Newton step, from the weighted fit to the plain one."""
     from scipy.special import chdtrc, ndtr
 
     spread = fit.regression.row_scale
@@ -91,7 +91,7 @@ def _chance_of_shift(
 
 
 def _bands_are_off(fit: Linearised, columns: Array, information: Array) -> bool:
-    """White's (1982) test: to first order, the sandwich adds M - 2 G + the information."""
+    """White's test: to first order, the sandwich adds M - 2 G + the information."""
     rows, counts = fit.rows, fit.regression.counts
     assert rows.kernel is not None
     added = rows.score[:, 0] ** 2 / fit.regression.weights - 2 * rows.kernel + information

@@ -31,7 +31,7 @@ def independent_meat(regression: Regression, score: Array, basis: Array, leverag
 
 
 def row_meat(regression: Regression, score: Array, basis: Array, leverage: Array) -> Array:
-    """White's (1980), allowing for leverage. A row that the fit passes through shows nothing."""
+    """White's, allowing for leverage. A row that the fit passes through shows nothing."""
     return _mixed(regression, score, basis, 1 + leverage, leverage**3)
 
 
@@ -56,7 +56,7 @@ def modelled_meat(covariance: ScoreCovariance, scores: Array, basis: Array, lead
 
 
 def block_meat(rows: list[tuple[Indices, Array, Array]]) -> Array:
-    """From blocks' totals (Liang and Zeger 1986). Each set of rows has blocks, scores and basis."""
+    """From blocks' totals. Each set of rows has blocks, scores and basis."""
     count, meat = rows[0][0].max() + 1, np.zeros((rows[0][2].shape[2],) * 2)
     sums = [sparse.eye_array(count, format="csc")[:, blocks] for blocks, _, _ in rows]
     for column in range(rows[0][1].shape[2]):

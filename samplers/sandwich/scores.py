@@ -91,10 +91,10 @@ def _information(layout: Layout, eta: Array, scale: float) -> Array:
 def _density(
     layout: Layout, eta: Array, variance: Array, slopes: Array, scale: float
 ) -> tuple[Array, Array, float]:
-    """A kink's curvature, w f / sigma, for the noise's density f at the fit (Powell 1991).
+    """A kink's curvature, w f / sigma, for the noise's density f at the fit.
 
     The results are each row's kernel estimate, the one for noise of one shape throughout, and the
-    share of the rows within the kernel, which is that of Hall and Sheather (1988).
+    share of the rows within the kernel, which is that of Hall and Sheather.
     """
     regression, rows, origin = layout.regression, layout.rows, layout.origin
     widths = regression.noise_scale
