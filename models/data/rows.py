@@ -55,7 +55,7 @@ class Reader:
             sampling, counts = sampling / sampling.max(), numbers["weights"]
             sampling *= (counts @ sampling) / (counts @ sampling**2)
             numbers |= {"sampling_weights": sampling, "weights": counts * sampling}
-        elif not numbers.keys() & {"cluster", "serial"}:  # whose bands ignore the weights' scale
+        elif not numbers.keys() & {"cluster", "serial"}:  # whose bands allow for heavy rows
             _check_weights(numbers["weights"], frame)
         return frame, numbers
 

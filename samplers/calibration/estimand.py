@@ -45,10 +45,8 @@ def judge_scales(regression: Regression) -> Judgement:
         columns, score = fit.columns(fit.directions)[:, 0], fit.rows.score[:, 0]
         contrasts = np.vstack([np.eye(len(fit.directions))[: fit.leading], fit.contrasts])
         # The calibration makes a score's variance equal to its curvature.
-        shape = regression.weights / regression.row_scale**2
-        information = (
-            shape * np.sum(score**2 / shape / regression.counts) / np.sum(_each(regression))
-        )
+        shape, squares = regression.weights / regression.row_scale**2, score**2 / regression.counts
+        information = shape * np.sum(squares / shape) / np.sum(_each(regression))
         chance = _chance_of_shift(fit, columns, information, contrasts)
         power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
         return Judgement(power, power < 1 or _bands_are_off(fit, columns, information))
@@ -94,6 +92,8 @@ def _bands_are_off(fit: Linearised, columns: Array, information: Array) -> bool:
     """White's test: to first order, the sandwich adds M - 2 G + the information."""
     rows, counts = fit.rows, fit.regression.counts
     assert rows.kernel is not None
+    if not fit.ampleness:
+        return False
     added = rows.score[:, 0] ** 2 / fit.regression.weights - 2 * rows.kernel + information
     for contrast in np.vstack([np.eye(columns.shape[1])[: fit.linear], fit.contrasts]):
         squares = (columns @ contrast) ** 2

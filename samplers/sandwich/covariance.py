@@ -82,7 +82,8 @@ class ScoreCovariance:
         with_total = sum(share * (by.T @ (by @ self.ones)) for by, share in nested)
         totals, sizes = self.units @ scores, self.units @ self.ones
         sd = np.sqrt(self.units @ with_total)
-        lags = range(1, min(_MOST_LAGS, self.longest - 1, len(sd) // 10) + 1)
+        # Many lags of a short series would only mimic the mean that the fit has taken from it.
+        lags = range(1, min(_MOST_LAGS, max(self.longest // 8, 1), len(sd) // 10) + 1)
         correlations = [
             (self._lagged(totals, k) - by_cluster * self._lagged(sizes, k)) / self._lagged(sd, k)
             for k in lags

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
 from cosreg.models.streams import stream_for
+from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers.sample import Run, Sample, flatten
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.linearised import Linearised
@@ -24,6 +25,8 @@ def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
     sandwiched = regression.dependence or regression.calibrated_scale is not None
     if not sandwiched and regression.shift_errors is None:
         return sample
+    if not all(term.conjugate or isinstance(term, Shaped) for term in regression.terms):
+        return sample  # a nonlinear term of the user's has no directions to spread along
     began, rng = time.process_time(), stream_for("sandwich", run.for_level_of(regression).seed)
     draws, scale, notes = flatten(sample.draws), regression.family.scale.name, dict(sample.notes)
     with threadpool_limits(1, user_api="blas"):
@@ -66,7 +69,8 @@ def _change(sandwich: Sandwich, rng: np.random.Generator) -> Array:
     noise = _centred(rng.standard_normal((count, len(values)))) * np.sqrt((values - 1).clip(0))
     # A draw's place along a direction d is d' V^-1 (c - mean).
     places = (fit.coefficients - fit.centre)[:, :dense] @ fit.precision_times(directions).T
-    change: Array = (noise + places * (np.sqrt(values.clip(_NARROWEST, 1)) - 1)) @ directions
+    narrowing = fit.ampleness * (np.sqrt(values.clip(_NARROWEST, 1)) - 1)
+    change: Array = (noise + places * narrowing) @ directions
     away = fit.coefficients - fit.centre
     own = (away - fit.with_levels(away[:, :dense]))[:, dense:]
     share = (1 - fit.factor.level_variance / fit.prior_variance[dense:]).clip(0)

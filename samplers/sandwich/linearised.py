@@ -27,6 +27,7 @@ from cosreg.samplers.variational.coefficients import CoefficientFactor
 _SPREAD_DRAWS = 64  # from which each row's variance is judged
 _LEAST_SHARE = 0.02  # of a direction's precision that the rows must give, for it to matter
 _LEADING_SHARE = 0.5
+_BEYOND = 4, 10  # rows for each leading direction
 
 
 class Linearised:
@@ -124,6 +125,15 @@ class Linearised:
     def leading(self) -> int:
         """How many of the directions the rows decide more than the prior does."""
         return self._directions[2]
+
+    @property
+    def ampleness(self) -> float:
+        """From 1 down to 0, where too few rows lie beyond a quantile to show its own variance."""
+        if self.rows.kernel is None:
+            return 1.0
+        level = self.regression.family.constant
+        beyond = min(level, 1 - level) * self.regression.counts.sum()
+        return float(np.interp(beyond / max(self.leading, 1), _BEYOND, [0, 1]))
 
     @property
     def contrasts(self) -> Array:

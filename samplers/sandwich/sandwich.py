@@ -17,7 +17,7 @@ from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.linearised import Linearised
 
 _COPIES = 8  # of the directions' columns, that are held at once
-_PROBES = 8  # random directions that stand for all the groups' effects
+_PROBES = 6  # random directions that stand for all of a term's groups
 _ROUNDS = 3
 _MOST_TAKEN = 64  # random directions then stand for what the fit took from the scores
 _MOST_ABSORBED = 0.25  # of the scores' squares; without a limit, doubt could feed on itself
@@ -29,8 +29,10 @@ class Sandwich:
     def __init__(self, fit: Linearised) -> None:
         self.fit, regression, rows = fit, fit.regression, fit.rows
         count, dependence = len(fit.directions), regression.dependence
-        probes = fit.level_deviations(stream_for("probes"), _PROBES) / np.sqrt(_PROBES)
-        directions = np.vstack([fit.directions, *([probes] if probes.any() else [])])
+        drawn = fit.level_deviations(stream_for("probes"), _PROBES) / np.sqrt(_PROBES)
+        masks = [fit.mask([term]) for term in fit.groupings]
+        masks = [mask for mask in masks if mask[fit.layout.cells.dense :].any()]
+        directions = np.vstack([fit.directions, *(drawn * mask for mask in masks)])
         require_memory(
             _COPIES * rows.score.size * len(directions),
             f"The sandwich for {len(regression.y):,} rows and {count:,} effective parameters",
@@ -51,7 +53,7 @@ class Sandwich:
             columns = _times(rows.root.mT, columns)
             found = self._of_independent_rows(columns)
         self.variance = (found + self.prior)[:count, :count]
-        self.level_effects = self._level_effects(found) if probes.any() else np.zeros(0)
+        self.level_effects = self._level_effects(found, masks) if masks else np.zeros(0)
 
     def _of_independent_rows(self, basis: Array) -> Array:
         fit, score = self.fit, self.scores[..., 0]
@@ -71,9 +73,9 @@ class Sandwich:
             mixing = stream_for("taken").choice([-1, 1], (count, _MOST_TAKEN)) / _MOST_TAKEN**0.5
         for _ in range(_ROUNDS):
             root = _power((found + self.prior)[:count, :count], 0.5) @ mixing
-            taken = np.concatenate(
-                [np.tensordot(pulls[..., :count], root, 1), pulls[..., count:]], 2
-            )
+            # The probes' own variance grows as their M does.
+            sd = np.sqrt((np.diag(found) / (np.diag(self.curvature) + 1e-300))[count:].clip(1))
+            taken = np.dstack([np.tensordot(pulls[..., :count], root, 1), pulls[..., count:] * sd])
             taken *= np.sqrt(min(_MOST_ABSORBED * np.sum(score**2) / (np.sum(taken**2) or 1), 1))
             self.scores = np.concatenate([score, taken], axis=2)
             found = meat.modelled_meat(covariance, self.scores, basis, fit.leading)
@@ -132,14 +134,18 @@ class Sandwich:
             ratio = _with_block(ratio, totals[linear, linear] * (1 + 1.9 / covariance.blocks.max()))
         return np.asarray(lower @ ratio @ lower.T)
 
-    def _level_effects(self, found: Array) -> Array:
-        """As for independent rows, but with the mean that the probes show."""
-        fit, probes = self.fit, np.s_[-_PROBES:, -_PROBES:]
+    def _level_effects(self, found: Array, masks: list[Array]) -> Array:
+        """As for independent rows, but with the mean that each term's probes show."""
+        fit, count = self.fit, len(self.fit.directions)
         each = (fit.regression.weights / fit.regression.counts)[:, None, None]
-        own = fit.sum_rows(each * _times(fit.rows.root, fit.rows.root.mT)).diagonal
-        curvature, variance = fit.sums.diagonal + 1e-300, fit.factor.level_variance
-        mean = np.trace(found[probes]) / np.trace(self.curvature[probes])
-        return np.asarray(own / curvature * mean * (variance @ curvature) / (variance @ own))
+        own = fit.sum_rows(each * _times(fit.rows.root, fit.rows.root.mT)).diagonal + 1e-300
+        curvature = fit.sums.diagonal + 1e-300
+        probed = (np.diag(m)[count:].reshape(-1, _PROBES).sum(1) for m in (found, self.curvature))
+        for mask, mean in zip(masks, next(probed) / (next(probed) + 1e-300), strict=True):
+            levels = mask[fit.layout.cells.dense :] > 0
+            variance = fit.factor.level_variance[levels]
+            own[levels] *= mean * (variance @ curvature[levels]) / (variance @ own[levels])
+        return np.asarray(own / curvature)
 
     def fine_design_effect(self, directions: Array) -> float:
         """The median of M / G along these dense directions, apart from the linear terms."""

@@ -46,8 +46,8 @@ def row_scores(layout: Layout, eta: Array, covariance: Array, scale: float) -> R
         kernel, pooled, near = _density(layout, eta[0], covariance[:, 0, 0], slopes[0], scale)
         own = local_share(variance[:, 0, 0] * pooled / regression.counts, near)
         curvature = (pooled + own * (kernel - pooled))[:, None, None]
-    else:
-        curvature = _by_row(layout, fit_rows(layout, eta, covariance, scale).curvature)
+    else:  # at the mean, as the score is: over a wide posterior it can be far greater
+        curvature = _by_row(layout, fit_rows(layout, eta, 1e-6 * covariance, scale).curvature)
     leverage = np.einsum("ikl,ikl->i", variance, curvature) / len(eta) / regression.counts
     root = np.linalg.cholesky(information + np.eye(len(eta)) * 1e-12 * information.mean(axis=0))
     return RowScores(_by_row(layout, -slopes), curvature, root, leverage.clip(0, 1), kernel)

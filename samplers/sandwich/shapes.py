@@ -13,6 +13,7 @@ from cosreg.models.terms.shaped import Shaped
 
 _POINTS, _COMPONENTS = 200, 16
 _STEPS, _NUDGE = 4, 1e-4
+_AIM = 1.2  # beyond the wanted change, of which the constraint allows only a part
 _DAMPING = 0.01  # of the wanted change; a shape that cannot follow it stays where it is
 
 
@@ -48,7 +49,7 @@ class Components(Term):
 
         p = np.vstack([*(draws[name] for name in names), draws[shape.coefficient_name].T])
         sd, (low, high) = p.std(axis=1, keepdims=True), shape.limits
-        wanted = components(p) + change.T
+        wanted = components(p) + _AIM * change.T
         damping = np.full(len(change), _DAMPING * np.mean(np.sum(change**2, axis=1)) + 1e-300)
         for _ in range(_STEPS):
             here = components(p)

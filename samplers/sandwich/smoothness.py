@@ -5,7 +5,7 @@ design effect d. It then takes the smoothness of a fit in which each row counts 
 of something that varies from row to row stays as it is, however uncertain its broad shape may be.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
+from cosreg.models.terms.local import Local
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.linearised import Linearised
@@ -27,6 +28,7 @@ _SIMILAR = 1.5  # design effects within this factor share a fit, and count as se
 _CAUTION = 1.5  # a rough curve hides dependence, so doubt goes to the smooth one
 _SHARED = 0.4  # of a cosine's variance that must lie between patches
 _ORDER = 8  # of that cosine
+_EVIDENCE, _MOST_EVIDENCE = 5.0, 70.0  # more z^2 that a local part needs for each d; its limit
 _ROUNDS, _COLUMNS = 5, 9
 
 
@@ -37,6 +39,9 @@ def hold_smooths(regression: Regression) -> Regression:
     free = with_free_terms(regression)
     worst = {term.name: _at_worst(term, free, patches) for term in free.terms if term.gamma_rate}
     smooths = [term for term in free.terms if worst.get(term.name, 1) >= _LEAST_EFFECT]
+    # Few rows' worth of data can hide a real bend, so these do not shrink to lines so readily.
+    shared = {term.name for term in smooths}
+    regression = _with(regression, [_loose(t) for t in regression.terms if t.name in shared])
     linear = {term.name for term in regression.terms if term.conjugate}
     if not any(term.name in linear for term in smooths):
         return regression
@@ -51,7 +56,21 @@ def hold_smooths(regression: Regression) -> Regression:
             settled = np.abs(np.log(effects.clip(1) / before.clip(1))) < np.log(_SIMILAR)
             if np.all(settled | (np.maximum(before, effects) < _LEAST_EFFECT)):
                 break
-    return _with(regression, [term for term in held if term.name in linear])
+    held = [term for term in held if term.name in linear]
+    return _with(regression, [*held, *_local_parts(regression, held)])
+
+
+def _loose(term: Term) -> Term:
+    return replace(term, gamma_rate=max(term.gamma_rate or 0, FLEXIBLE_GAMMA_RATE))
+
+
+def _local_parts(regression: Regression, held: list[Held]) -> Iterator[Term]:
+    """An adaptive smooth's steps and bumps need more evidence to be switched on."""
+    effects = {term.name: term.design_effect for term in held}
+    for term in regression.terms:
+        if isinstance(term, Local) and (effect := effects.get(term.smooth.name)):
+            factor = np.exp(-min(_EVIDENCE * (effect - 1), _MOST_EVIDENCE))
+            yield replace(term, tau2=(term.tau2[0], term.tau2[1] * factor))
 
 
 def _with(regression: Regression, terms: Sequence[Term]) -> Regression:
@@ -84,9 +103,8 @@ def _held(regression: Regression, smooths: list[Term], effects: Array) -> list[H
         chosen = left & (effects >= effects[left].max() / _SIMILAR)
         effect, left = _CAUTION * float(effects[chosen].mean()), left & ~chosen
         terms = [term for term, flag in zip(smooths, chosen, strict=True) if flag]
-        # Few rows' worth of data can hide a real bend, so these do not shrink to lines so readily.
-        loose = [replace(t, gamma_rate=max(t.gamma_rate or 0, FLEXIBLE_GAMMA_RATE)) for t in terms]
-        tempered = replace(_with(regression, loose), weights=regression.weights / effect)
+        loose = _with(regression, list(map(_loose, terms)))
+        tempered = replace(loose, weights=regression.weights / effect)
         q = rough_fit(lay_out(tempered))
         variances, draws = np.exp(-q.log_precision(q.terms)), pilot_draws(q)
         for term in terms:

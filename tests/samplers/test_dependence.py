@@ -235,3 +235,29 @@ def test_clusters_of_groups_widen_what_the_groups_of_one_cluster_share():
     data["y"] = data["levels"] + 1.5 * np.random.default_rng(1).normal(size=50)[data["district"]]
     model = cosreg.Model("y ~ x + (1 | g)", data, family="gaussian", cluster="district")
     assert sds(model)[0] == pytest.approx(data.groupby("district")["y"].mean().sem(), rel=0.12)
+
+
+@pytest.mark.filterwarnings("ignore:The outcome never varies")
+def test_a_level_without_events_keeps_its_wide_band():
+    data = DATA[:600].assign(rare=lambda own: own["t"] % 75 == 0)
+    data["y"] = np.random.default_rng(0).poisson(2, 600) * ~data["rare"]
+    plain, robust = (
+        cosreg.Model("y ~ rare", data, family="poisson", cluster=g) for g in (None, "g")
+    )
+    assert sds(robust, "gibbs")[1] == pytest.approx(sds(plain, "gibbs")[1], rel=0.3)
+
+
+@pytest.mark.slow
+def test_an_adaptive_smooth_of_time_finds_a_jump_and_not_the_streaks():
+    for seed in range(3):
+        data = table(seed)[:400]
+        truth = 6.0 * (data["t"] >= 250)
+        model = cosreg.Model(
+            "y ~ s(t, adaptive=True)",
+            data.assign(y=truth + data["streaks"]),
+            family="gaussian",
+            serial="t",
+        )
+        found = fit(model, chains=2, draws=300, tune=300).predict()
+        assert truth.between(found["lower"], found["upper"]).mean() > 0.6
+        assert found["estimate"][255] - found["estimate"][245] > 4
