@@ -61,6 +61,7 @@ REASONS = (
     "a prior for one noise variance",
     "gamma_rate need a smooth",
     "select gives the linear terms their prior",
+    "event and censored both say",
 )
 
 

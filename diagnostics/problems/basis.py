@@ -1,6 +1,7 @@
 """Whether a smooth has enough cosines for the signal, and whether it misses a local feature."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ def basis_problems(regression: Regression, score: Array) -> Iterator[str]:
         z = np.abs(sums[j]) / np.sqrt(np.maximum(squares[0] + squares[2 * j], 0) / 2 + 1e-300)
         too_small, plain = z.max(initial=0) > _LIMIT, len(wholes(regression.terms)[term.whole]) == 1
         each = pull, np.maximum(weights, 1) * pull**2, pull != 0
+        # A stretched end has few rows in a window, too few to judge the noise by.
+        bins = np.rint(replace(term, stretch=0.0).position(inputs) * _BINS).astype(int)
         if plain and _has_edge([np.bincount(bins, weights * v) for v in each], term.highest):
             yield (
                 f"{term.label} misses a local feature, such as a jump or a spike, so its band is "

@@ -155,8 +155,8 @@ def _kind(options: dict[str, Any], x: Array, setting: Setting) -> _Kind:
     if options["periodic"]:
         return _Kind(partial(Periodic, scaled=setting.scaled), tau2, gamma_rate, waves=2)
     basis = _MARGIN_BASIS if margin else DEFAULT_BASIS
-    make = partial(Smooth, scaled=setting.scaled, stretch=STRETCH if margin else 0.0)
-    return _Kind(make, tau2, gamma_rate, basis, margin, free)
+    plain = partial(Smooth, scaled=setting.scaled, stretch=STRETCH if margin else 0.0)
+    return _Kind(plain, tau2, gamma_rate, basis, margin, free)
 
 
 def _sizes(

@@ -4,6 +4,8 @@
 uncorrelated. `scores` has those scores and then, on its last axis, what the fit took from them.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -26,7 +28,7 @@ def independent_meat(regression: Regression, score: Array, basis: Array, leverag
     weights = regression.weights
     squares = np.mean(score**2, axis=1) / weights
     kurtosis = weights.sum() * (weights @ squares**2) / ((weights @ squares) ** 2 + 1e-300)
-    own = local_share(leverage, 3 / max(kurtosis, 3))
+    own = local_share(leverage, 3 / max(float(kurtosis), 3))
     return _mixed(regression, score, basis, own, (1 - own + own * leverage) / (1 - leverage.mean()))
 
 
@@ -60,7 +62,7 @@ def block_meat(rows: list[tuple[Indices, Array, Array]]) -> Array:
     count, meat = rows[0][0].max() + 1, np.zeros((rows[0][2].shape[2],) * 2)
     sums = [sparse.eye_array(count, format="csc")[:, blocks] for blocks, _, _ in rows]
     for column in range(rows[0][1].shape[2]):
-        totals = sum(
+        totals: Any = sum(
             by @ np.einsum("ik,ikj->ij", scores[..., column], basis)
             for by, (_, scores, basis) in zip(sums, rows, strict=True)
         )

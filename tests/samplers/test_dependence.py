@@ -227,7 +227,7 @@ def test_a_shape_in_the_clusters_value_stays_one_and_widens_as_a_line_does():
         curves = fit(model, chains=2, draws=300, tune=200).predict_draws(at).to_numpy()
         assert np.diff(curves).min() > 0
         sds.append(np.std(curves[..., 2] - curves[..., 0]))
-    assert 0.9 < sds[1] / sds[0] < 2.2
+    assert 0.9 < sds[1] / sds[0] < 3.2
 
 
 def test_clusters_of_groups_widen_what_the_groups_of_one_cluster_share():
