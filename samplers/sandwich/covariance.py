@@ -146,20 +146,27 @@ def _mean_product(sums: Array) -> float:
 
 
 def autoregression(covariances: Array, count: int, length: int) -> Array:
-    """The autocovariances of the Yule-Walker fit whose order has the least AIC, until they fade."""
-    best, weights = count * np.log(covariances[0]), np.zeros(0)
+    """The autocovariances of Yule-Walker fits, until they fade.
+
+    The orders are averaged by Akaike's weights, since a choice would flip with Monte Carlo error.
+    """
+    fits, criteria = [np.zeros(0)], [count * np.log(covariances[0])]
     for order in range(1, len(covariances)):
         trial = solve_toeplitz(covariances[:order], covariances[1 : order + 1])
         left = covariances[0] - trial @ covariances[1 : order + 1]
         if left < 1e-3 * covariances[0]:  # beyond this order they are no autocovariances
             break
-        if (score := count * np.log(left) + 2 * order + 2) < best:
-            best, weights = score, trial
-    if len(covariances) > 1 and not len(weights) and covariances[1] > 0.99 * covariances[0]:
-        weights, covariances = np.array([0.999]), covariances[0] * np.array([1, 0.999])
-    known, denominator = covariances[: len(weights) + 1], np.r_[1, -weights]
-    if not len(weights):
-        return known
-    start = lfiltic([1], denominator, known[:0:-1])
-    whole = np.r_[known, lfilter([1], denominator, np.zeros(length), zi=start)[0]][:length]
-    return np.asarray(whole[: np.flatnonzero(np.abs(whole) > 1e-6 * whole[0])[-1] + 1])
+        fits.append(trial)
+        criteria.append(count * np.log(left) + 2 * order + 2)
+    if len(fits) == 1 < len(covariances) and covariances[1] > 0.99 * covariances[0]:
+        return np.asarray(covariances[0] * 0.999 ** np.arange(length))
+    shares, whole = np.exp((min(criteria) - np.array(criteria)) / 2), np.zeros(length)
+    for share, weights in zip(shares / shares.sum(), fits, strict=True):
+        known, denominator = covariances[: len(weights) + 1], np.r_[1, -weights]
+        if share > 1e-3 and len(weights):
+            start = lfiltic([1], denominator, known[:0:-1])
+            known = np.r_[known, lfilter([1], denominator, np.zeros(length), zi=start)[0]][:length]
+        else:
+            known = known[:1]
+        whole[: len(known)] += share * known
+    return whole[: np.flatnonzero(np.abs(whole) > 1e-6 * whole[0])[-1] + 1]

@@ -15,6 +15,7 @@ from cosreg.samplers.target.quadratic import fisher_information, fit_rows, row_s
 
 _NORMAL = NormalDist()
 _PRIOR_ROWS = 5.0  # near a row, as which the pooled value counts beside the local one
+_BLUR = 0.05  # of the posterior's variance
 _MOST_ALIKE = 20  # dependent rows, that count as one
 _MOST_ROWS = 30_000  # beyond them, a narrower kernel would only be noisier
 
@@ -44,6 +45,8 @@ def row_scores(layout: Layout, eta: Array, covariance: Array, scale: float) -> R
     information = _information(layout, eta, scale)
     if regression.mixture and regression.mixture.kinked:
         kernel, pooled, near = _density(layout, eta[0], covariance[:, 0, 0], slopes[0], scale)
+        # A row near the fit would otherwise change its side with the mean's Monte Carlo error.
+        slopes = fit_rows(layout, eta, _BLUR * covariance, scale).slope
         own = local_share(variance[:, 0, 0] * pooled / regression.counts, near)
         curvature = (pooled + own * (kernel - pooled))[:, None, None]
     else:  # at the mean, as the score is: over a wide posterior it can be far greater
