@@ -35,7 +35,7 @@ def dealt_folds(specification: Specification, folds: Any, rng: np.random.Generat
     row, fold, dealt = _deal(copies, folds, rng)
     weights = dealt if counted else regression.weights
     dependence = regression.dependence
-    if linked := dependence is not None and dependence.links_rows:
+    if linked := dependence is not None and dependence.patches is not None:
         assert dependence
         if rng and dependence.cluster is None:
             raise InputError("A series is folded in stretches, so leave shuffle out.")

@@ -21,10 +21,6 @@ class Dependence:
     """The factor of each row's weight that counts no observations."""
 
     @property
-    def links_rows(self) -> bool:
-        return self.cluster is not None or self.serial is not None
-
-    @property
     def patches(self) -> Indices | None:
         """Rows that may be much alike: a cluster's, or else those of ten consecutive times."""
         return (

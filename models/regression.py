@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.arrays import Array, Draws, Indices
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.dependence import Dependence
 from cosreg.models.likelihood.family import Family, Parameters
@@ -16,6 +16,7 @@ from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term, variable_name
 from cosreg.models.terms.nesting import nested_terms
+from cosreg.models.terms.shaped import Shaped
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,15 @@ class Regression:
         """How many observations each row stands for."""
         sampling = self.dependence.sampling_weights if self.dependence else None
         return self.weights if sampling is None else np.round(self.weights / sampling, 12)
+
+    @property
+    def sampling_weights(self) -> Array:
+        """The weight of one of a row's observations."""
+        return self.weights / self.counts
+
+    @property
+    def patches(self) -> Indices | None:
+        return self.dependence.patches if self.dependence else None
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -170,6 +180,11 @@ class Regression:
             plain = isinstance(self.family, NormalMixture)
             return f"the {self.family.name} family has no latents{' with these options' * plain}"
         return self.mixture.obstacle(self.weights)
+
+    @property
+    def linear_or_shaped(self) -> bool:
+        """False only with a user's own nonlinear term, which needs a graph."""
+        return all(term.conjugate or isinstance(term, Shaped) for term in self.terms)
 
     def term_obstacle(self) -> str | None:
         """Why the coefficients have no Gaussian conditional, if they have none."""

@@ -11,7 +11,6 @@ from cosreg.models.errors import InputError, check_choice
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.nesting import nested_terms
-from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers import exact
 from cosreg.samplers.mcmc.blocks.partition import partition
 from cosreg.samplers.mcmc.method import sample_gibbs, sample_gibbs_on
@@ -66,7 +65,7 @@ def _obstacle(regression: Regression, method: str) -> str | None:
     in_blocks = method == "gibbs" and not regression.term_obstacle()
     if method != "steps" and not in_blocks and (obstacle := regression.correlation_obstacle()):
         return obstacle
-    if method == "gibbs" and all(t.conjugate or isinstance(t, Shaped) for t in regression.terms):
+    if method == "gibbs" and regression.linear_or_shaped:
         return None
     latents = regression.latent_obstacle() if method in ("textbook", "latent") else None
     return regression.term_obstacle() or latents

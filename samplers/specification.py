@@ -25,7 +25,6 @@ from cosreg.models.priors import NormalGamma, Priors
 from cosreg.models.regression import Regression
 from cosreg.models.response import censoring_direction, response_transform
 from cosreg.models.terms import BUILDERS
-from cosreg.models.terms.shaped import Shaped
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
 from cosreg.samplers.calibration.scale import calibrate
@@ -274,7 +273,7 @@ def _check_limits(sides: Array, limits: Array) -> None:
 
 def _check_sandwich(regression: Regression) -> None:
     obstacle = None
-    if not all(term.conjugate or isinstance(term, Shaped) for term in regression.terms):
+    if not regression.linear_or_shaped:
         obstacle = "the sandwich needs terms that are linear in their coefficients, or shapes"
     if len(regression.predictors) > 1 and not regression.family.believed:
         obstacle = (

@@ -45,7 +45,7 @@ class Rows:
         else:
             if weights is None:
                 weights = _amounts(posterior, "weights", regression.counts, self.table)
-                sampling = regression.weights / regression.counts
+                sampling = regression.sampling_weights
                 weights = weights * _amounts(posterior, "sampling_weights", sampling, self.table)
             if quantile is None:
                 trials = regression.family.support.trials(regression.row_scale)

@@ -35,7 +35,7 @@ def judge_scales(regression: Regression) -> Judgement:
     """Of a calibrated regression."""
     if len(regression.y) > _MOST_ROWS:
         rows = np.sort(stream_for("estimand").choice(len(regression.y), _MOST_ROWS, replace=False))
-        sampled = Dependence(sampling_weights=_each(regression)[rows])
+        sampled = Dependence(sampling_weights=regression.sampling_weights[rows])
         regression = replace(regression.take(rows), dependence=sampled)
     with threadpool_limits(1, user_api="blas"):
         free = with_free_terms(as_terms(regression))
@@ -46,15 +46,10 @@ def judge_scales(regression: Regression) -> Judgement:
         contrasts = np.vstack([np.eye(len(fit.directions))[: fit.leading], fit.contrasts])
         # The calibration makes a score's variance equal to its curvature.
         shape, squares = regression.weights / regression.row_scale**2, score**2 / regression.counts
-        information = shape * np.sum(squares / shape) / np.sum(_each(regression))
+        information = shape * np.sum(squares / shape) / regression.sampling_weights.sum()
         chance = _chance_of_shift(fit, columns, information, contrasts)
         power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
         return Judgement(power, power < 1 or _bands_are_off(fit, columns, information))
-
-
-def _each(regression: Regression) -> Array:
-    """The weight of one of a row's observations."""
-    return regression.weights / regression.counts
 
 
 def _chance_of_shift(
@@ -63,8 +58,8 @@ def _chance_of_shift(
     """Hausman's test of one Newton step, from the weighted fit to the plain one."""
     from scipy.special import chdtrc, ndtr
 
-    spread = fit.regression.row_scale
-    plain, each = spread / np.average(spread, weights=fit.regression.weights), _each(fit.regression)
+    spread, each = fit.regression.row_scale, fit.regression.sampling_weights
+    plain = spread / np.average(spread, weights=fit.regression.weights)
 
     def gram(by_row: Array) -> Array:
         return np.asarray((columns.T * (information * by_row)) @ columns)

@@ -9,7 +9,6 @@ from threadpoolctl import threadpool_limits
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
 from cosreg.models.streams import stream_for
-from cosreg.models.terms.shaped import Shaped
 from cosreg.samplers.sample import Run, Sample, flatten
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.linearised import Linearised
@@ -25,7 +24,7 @@ def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
     sandwiched = regression.dependence or regression.calibrated_scale is not None
     if not sandwiched and regression.shift_errors is None:
         return sample
-    if not all(term.conjugate or isinstance(term, Shaped) for term in regression.terms):
+    if not regression.linear_or_shaped:
         return sample  # a nonlinear term of the user's has no directions to spread along
     began, rng = time.process_time(), stream_for("sandwich", run.for_level_of(regression).seed)
     draws, scale, notes = flatten(sample.draws), regression.family.scale.name, dict(sample.notes)

@@ -41,7 +41,9 @@ def _mixed(regression: Regression, score: Array, basis: Array, own: Array, poole
     """Each row adds so much of its own square, and so much of the pooled variance."""
     weights, counts = regression.weights, regression.counts
     products = np.einsum("ik,ikj->ij", score * np.sqrt(own / counts)[:, None], basis)
-    variance = np.outer(weights / counts * pooled, np.sum(score**2, axis=0) / weights.sum())
+    variance = np.outer(
+        regression.sampling_weights * pooled, np.sum(score**2, axis=0) / weights.sum()
+    )
     return np.asarray(products.T @ products + cross(basis * variance[..., None], basis))
 
 

@@ -28,7 +28,7 @@ class Sandwich:
 
     def __init__(self, fit: Linearised) -> None:
         self.fit, regression, rows = fit, fit.regression, fit.rows
-        count, dependence = len(fit.directions), regression.dependence
+        count = len(fit.directions)
         drawn = fit.level_deviations(stream_for("probes"), _PROBES) / np.sqrt(_PROBES)
         masks = [fit.mask([term]) for term in fit.groupings]
         masks = [mask for mask in masks if mask[fit.layout.cells.dense :].any()]
@@ -46,7 +46,7 @@ class Sandwich:
         lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in self.held)
         self.prior = np.eye(len(directions)) - self.curvature + directions * lacking @ directions.T
         self.covariance = None
-        if dependence and dependence.links_rows:
+        if regression.patches is not None:
             self.covariance = ScoreCovariance(regression)
             found = self._of_linked_rows(self.covariance, columns)
         else:
@@ -137,7 +137,7 @@ class Sandwich:
     def _level_effects(self, found: Array, masks: list[Array]) -> Array:
         """As for independent rows, but with the mean that each term's probes show."""
         fit, count = self.fit, len(self.fit.directions)
-        each = (fit.regression.weights / fit.regression.counts)[:, None, None]
+        each = fit.regression.sampling_weights[:, None, None]
         own = fit.sum_rows(each * _times(fit.rows.root, fit.rows.root.mT)).diagonal + 1e-300
         curvature = fit.sums.diagonal + 1e-300
         probed = (np.diag(m)[count:].reshape(-1, _PROBES).sum(1) for m in (found, self.curvature))

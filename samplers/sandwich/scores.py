@@ -102,7 +102,7 @@ def _density(
     regression, rows, origin = layout.regression, layout.rows, layout.origin
     widths = regression.noise_scale
     z = _NORMAL.inv_cdf(regression.family.constant)
-    patches = regression.dependence.patches if regression.dependence else None
+    patches = regression.patches
     count = float(regression.counts.sum())
     alike = 1 if patches is None else min(count / (int(patches.max()) + 1), _MOST_ALIKE)
     count = min(count / alike, _MOST_ROWS)

@@ -33,8 +33,7 @@ _ROUNDS, _COLUMNS = 5, 9
 
 
 def hold_smooths(regression: Regression) -> Regression:
-    patches = regression.dependence.patches if regression.dependence else None
-    if patches is None:
+    if (patches := regression.patches) is None:
         return regression
     free = with_free_terms(regression)
     worst = {term.name: _at_worst(term, free, patches) for term in free.terms if term.gamma_rate}
