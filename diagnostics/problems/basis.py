@@ -16,28 +16,27 @@ _LIMIT = 4.5  # standard errors; chance alone passes it in about one fit in a th
 _EDGE, _EDGE_ALONE = 4.8, 3.5  # the second is by the windows' own scores, against outliers
 
 
-def basis_problems(regression: Regression, score: Array) -> Iterator[str]:
+def basis_problems(regression: Regression, score: Array, variance: Array) -> Iterator[str]:
     """A score test, at the fitted eta, of each cosine that the basis leaves out."""
     weights, inputs = regression.weights, regression.covariates.inputs
     for term in regression.predictors[0].terms:
         if not (isinstance(term, Smooth) and term.conjugate):
             continue
-        pull = score * term.multiplier(inputs)
+        multiplier = term.multiplier(inputs)
+        # A heavy row may be one observation.
+        each = score * multiplier, np.maximum(weights, 1) * variance * multiplier**2
         bins = np.rint(term.position(inputs) * _BINS).astype(int)
         # The real part of this transform is the sum of cos(pi j u), for every j at once.
-        sums, squares = (
-            np.fft.fft(np.bincount(bins, weights * v, 2 * _BINS)).real
-            for v in (pull, np.maximum(weights, 1) * pull**2)  # a heavy row may be one observation
-        )
+        sums, squares = (np.fft.fft(np.bincount(bins, weights * v, 2 * _BINS)).real for v in each)
         resolved = int(term.width * (np.count_nonzero(np.bincount(bins)) - 1))
         highest = min(max(6 * term.highest, int(100 * term.width)), resolved, _BINS // 4)
         j = np.arange(term.highest + 1, highest + 1)
         z = np.abs(sums[j]) / np.sqrt(np.maximum(squares[0] + squares[2 * j], 0) / 2 + 1e-300)
         too_small, plain = z.max(initial=0) > _LIMIT, len(wholes(regression.terms)[term.whole]) == 1
-        each = pull, np.maximum(weights, 1) * pull**2, pull != 0
         # A stretched end has few rows in a window, too few to judge the noise by.
         bins = np.rint(replace(term, stretch=0.0).position(inputs) * _BINS).astype(int)
-        if plain and _has_edge([np.bincount(bins, weights * v) for v in each], term.highest):
+        by_bin = [np.bincount(bins, weights * v) for v in (*each, each[0] != 0)]
+        if plain and _has_edge(by_bin, term.highest):
             yield (
                 f"{term.label} misses a local feature, such as a jump or a spike, so its band is "
                 "wrong there. Give it adaptive=True."
@@ -55,7 +54,7 @@ def _has_edge(by_bin: list[Any], highest: int) -> bool:
     """Whether the scores in two neighbouring windows differ in one place, far more than elsewhere.
 
     The windows are shorter than the finest cosine's wave. The noise is judged in a wider one.
-    `by_bin` has the sums of the scores, of their squares and of the rows.
+    `by_bin` has the sums of the scores, of their variances and of the rows.
     """
     totals = [np.r_[0, np.cumsum(values)] for values in by_bin]
     places = np.flatnonzero(by_bin[2])

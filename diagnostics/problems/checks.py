@@ -56,8 +56,8 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
     if not dependence:  # whose bands rest on the residuals' own variance
         found.append(dispersion_problem(regression, at, lambda: effective_parameters(posterior)))
     if not (separated or (dependence and dependence.serial is not None)):
-        score = _scores(posterior, at)  # in a series, streaks would pass for fine detail
-        too_small = [] if dependence else list(basis_problems(regression, score))
+        score, variance = _scores(posterior, at)  # in a series, streaks would pass for fine detail
+        too_small = [] if dependence else list(basis_problems(regression, score, variance))
         found += too_small
         if not too_small:
             width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
@@ -68,18 +68,22 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
         yield misfit_problem(posterior)
 
 
-def _scores(posterior: Posterior, at: dict[str, Array]) -> Array:
-    """The slope of each row's log density in eta."""
+def _scores(posterior: Posterior, at: dict[str, Array]) -> tuple[Array, Array]:
+    """The slope of each row's log density in eta, and a stand-in for its variance."""
     regression, step = posterior.regression, 1e-4
     if isinstance(regression.family.support, Real):  # the loss may have a kink
         step = 0.07 * (
             robust.spread(regression.middles - at["eta"], regression.weights) or regression.unit
         )
-    low, high = (
+    low, middle, high = (
         regression.family.log_density(regression.y, at | {"eta": at["eta"] + change})
-        for change in (-step, step)
+        for change in (-step, 0, step)
     )
-    return np.asarray((high - low) / (2 * step))
+    score = (high - low) / (2 * step)
+    if isinstance(regression.family.support, Real):
+        return score, score**2
+    # Where events are rare, rows without one have scores far below their sd.
+    return score, (score**2 + np.maximum(2 * middle - low - high, 0) / step**2) / 2
 
 
 def _with_the_computation(posterior: Posterior) -> Iterator[str]:

@@ -123,3 +123,11 @@ def test_levels_and_folds_share_one_warning(table):
     model = cosreg.Model("y ~ x", table, family="gaussian")
     (once,) = said_by(lambda: cross_validate(model, 4, seed=1, **options))
     assert "streaks" in once
+
+
+def test_a_stretch_without_a_rare_event_is_no_jump():
+    for seed in range(0, 20, 2):
+        rng = np.random.default_rng(seed)
+        x = rng.random(2000)
+        table = {"x": x, "y": np.sin(3 * x) - 3 + rng.standard_normal(2000) > 0}
+        assert "local feature" not in said("y ~ s(x)", table, family="probit")
