@@ -14,7 +14,7 @@ from cosreg.models.terms.warp import Warp
 DEFAULT_BASIS = 30
 MARGIN = 0.25
 # Rows bound an end from one side only, so a prior that is even along x would straighten it.
-STRETCH, _END = 0.15, 0.07  # the second is an end's reach, as a share of the range
+STRETCH, _END = 0.07, 0.03  # the second is an end's reach, as a share of the range
 # The data sees only part of each cosine, so a curve that steepens at an end needs larger
 # coefficients. The first cosine is nearly straight there, so a large gamma leaves a line.
 MARGIN_TAU2 = (0.5, 1.0)
