@@ -29,6 +29,7 @@ from cosreg.samplers.variational.ascent import draw, rough_fit
 _FEWEST_ROWS, _ROWS_EACH = 500, 5  # in all, and for each coefficient, for a trial to be worth it
 _TRIED, _CHECKED = 50, 200  # draws that are weighed before the chains run, and after
 _GOOD, _USABLE = 0.25, 0.4  # spreads of the weights, before and after
+_MANY_PARTS = 8
 _LEAST_BEND = 25  # with less information, the scale's posterior is far from the stand-in's shape
 
 
@@ -44,10 +45,15 @@ def start_chains(layout: Layout, rngs: Sequence[np.random.Generator]) -> Ensembl
     with np.errstate(all="ignore"):
         stand_in = fit_stand_in(layout, q.mean, q.covariance, float(np.median(draws.scale)))
     shaped = not stand_in.bend or min(stand_in.bend, stand_in.slope) > _LEAST_BEND
-    if shaped and spread(log_weights(layout, stand_in, draws)) < _GOOD:
+    if shaped and spread(log_weights(layout, stand_in, draws)) < _GOOD * _allowance(layout):
         chains = [stand_in_chain(layout, stand_in, r, jittered(r, layout, draws)) for r in rngs]
         return Weighed(chains, stand_in)
     return Ensemble.start(layout, rngs, rough=q)
+
+
+def _allowance(layout: Layout) -> float:
+    """Weights with many small parts, as from an ordinal's cuts, have no heavy tail to fear."""
+    return float(np.sqrt(max(len(layout.regression.family.uniform) / _MANY_PARTS, 1)))
 
 
 def stand_in_chain(
@@ -75,10 +81,11 @@ class Weighed(Ensemble):
         draws = State(*(np.concatenate(field) for field in trace.states))
         some = draws.at(np.s_[:: max(chains * count // _CHECKED, 1)])
         logs = log_weights(self.layout, self.stand_in, some)
-        needed = _USABLE > spread(logs) > np.sqrt(TIME / max(chains * count, 1000))
+        usable = _USABLE * _allowance(self.layout)
+        needed = usable > spread(logs) > np.sqrt(TIME / max(chains * count, 1000))
         if needed:
             logs = log_weights(self.layout, self.stand_in, draws)
-        self._usable = self._usable and spread(logs) < _USABLE
+        self._usable = self._usable and spread(logs) < usable
         if needed and self._usable:
             by_chain = zip(self.chains, logs.reshape(chains, count), strict=True)
             kept = [resample(chain.rng, weights) for chain, weights in by_chain]

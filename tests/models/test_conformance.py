@@ -156,6 +156,14 @@ def test_the_kernels_follow_the_density_and_its_differences(case, reach):
     np.testing.assert_allclose(row_slopes(layout, one, 0.6), slopes, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.parametrize("levels", [2, 3, 12])
+def test_the_ordinal_kernels_serve_any_number_of_levels_and_rows(levels):
+    rng = np.random.default_rng(levels)
+    data = {"x": rng.normal(size=700), "y": rng.integers(levels, size=700)}
+    regression = specification_of(cosreg.Model("y ~ x", data, family="ordinal")).regression
+    test_the_kernels_follow_the_density_and_its_differences((None, regression), 2.5)
+
+
 def test_the_graph_has_the_same_density_a_finite_gradient_and_the_same_draws(case):
     model, regression, _, _ = case
     graph = model.to_pymc()
