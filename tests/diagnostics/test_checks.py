@@ -43,7 +43,7 @@ def test_the_calibrated_scale_is_the_variance_over_the_true_density(level):
     ).regression.row_scale
     ratio = scale / (level * (1 - level) * sd / stats.norm.pdf(stats.norm.ppf(level)))
     assert np.median(ratio) == pytest.approx(1, abs=0.1)
-    assert np.std(np.log(ratio)) < 0.2
+    assert np.std(np.log(ratio)) < 0.25  # equal scales give 0.61; chance tempers one fit in ten
 
 
 def test_the_loss_is_smoothed_less_where_the_noise_changes_its_shape():

@@ -92,9 +92,9 @@ def test_stated_bounds_or_tau2_turn_the_warp_off():
 @pytest.mark.parametrize("family", CONTINUOUS)
 def test_too_small_a_basis_is_reported_with_one_that_serves(family):
     data = wave(600).assign(y=lambda d: d["y"] + np.sin(130 * d["x"]))
-    with pytest.warns(CosregWarning, match="too small.*basis=100"):
+    with pytest.warns(CosregWarning, match="too small.*basis=90"):
         Model("y ~ s(x)", data, family=family).fit("vb")
-    estimate = Model("y ~ s(x, basis=100)", data, family=family).fit("vb").predict()["estimate"]
+    estimate = Model("y ~ s(x, basis=90)", data, family=family).fit("vb").predict()["estimate"]
     assert np.std(estimate - data["y"]) < 0.4
 
 

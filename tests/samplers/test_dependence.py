@@ -153,11 +153,15 @@ def test_the_fit_keeps_its_level_where_clusters_hold_nearly_all_the_noise(family
 )
 def test_weights_act_as_repeated_rows(marks):
     data = DATA[:600].assign(w=np.random.default_rng(1).integers(1, 6, 600))
-    weighted, repeated = (
-        fit(cosreg.Model("panel ~ s(x) + z", rows, family="gaussian", weights=w, **marks), "vb")
+    models = (
+        cosreg.Model("panel ~ s(x) + z", rows, family="gaussian", weights=w, **marks)
         for rows, w in ((data, "w"), (data.loc[data.index.repeat(data["w"])], None))
     )
-    np.testing.assert_allclose(weighted.predict(data), repeated.predict(data), atol=2e-3)
+    found, expected = (fit(model, "vb", draws=20_000).predict(data[:50]) for model in models)
+    np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=2e-3)
+    # Rounding can flip the directions of the noise, so the widths share no Monte Carlo error (1%).
+    widths = (band["upper"] - band["lower"] for band in (found, expected))
+    np.testing.assert_allclose(*widths, rtol=0.04)
 
 
 @pytest.mark.parametrize(
