@@ -7,8 +7,9 @@ has only the second term, and the highest only the first.
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
+from cosreg.models.compiled.elementary import exp, log
 from cosreg.models.compiled.primitives import plus, scratch
-from cosreg.models.compiled.special import exp, expit, log, log_expit
+from cosreg.models.compiled.special import expit, log_expit
 
 _TILE = 256  # rows
 

@@ -103,6 +103,7 @@ def test_effects_and_plots_take_simultaneous(fit):
         fit.predict(simultaneous="no")
 
 
+@pytest.mark.filterwarnings("ignore:.*misses a local feature")  # by chance, in one of these
 def test_the_band_holds_a_curve_that_steepens_at_its_end():
     x, held = np.linspace(0, 1, 1500), []
     truth = 3 * x / (0.4 + x)
