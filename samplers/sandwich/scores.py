@@ -9,7 +9,7 @@ import numpy as np
 from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.likelihood.binomial import Binomial
-from cosreg.models.likelihood.supports import Counts
+from cosreg.models.likelihood.supports import Counts, OrZero, Positive, Real
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.quadratic import fisher_information, fit_rows, row_slopes
 
@@ -69,7 +69,8 @@ def _by_row(layout: Layout, values: Array) -> Array:
 def _information(layout: Layout, eta: Array, scale: float) -> Array:
     """Fisher's, for a row that is not censored, or something in proportion to it."""
     regression, rows, family = layout.regression, layout.rows, layout.regression.family
-    if len(eta) > 1:
+    linear = isinstance(family.support, Counts) or isinstance(family, Binomial)  # in a count
+    if len(eta) > 1 or not (linear or isinstance(family.support, Real | Positive | OrZero)):
         found = _by_row(layout, fisher_information(layout, eta, scale))
         # A rare outcome may be missing from a row's simulated responses.
         typical = regression.weights[:, None, None] * found.sum(axis=0) / regression.weights.sum()
@@ -85,9 +86,9 @@ def _information(layout: Layout, eta: Array, scale: float) -> Array:
         return fit_rows(at, eta, np.zeros((len(y), 1, 1)), scale).curvature
 
     mean = family.estimate({"eta": rows.offset + eta[0], "scale": scale})
-    if not (isinstance(family.support, Counts) or isinstance(family, Binomial)):
+    if not linear:
         return _by_row(layout, curvature_at(mean))
-    none, one = curvature_at(0 * mean), curvature_at(0 * mean + 1)  # it is linear in a count
+    none, one = curvature_at(0 * mean), curvature_at(0 * mean + 1)
     return _by_row(layout, none + mean / regression.row_scale[layout.origin] * (one - none))
 
 

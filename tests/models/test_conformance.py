@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from cases import fit
+from cases import fit, quick_only
 from scipy import stats
 
 import cosreg
@@ -213,3 +213,20 @@ def test_a_fit_finds_the_curve_and_is_predicted_printed_plotted_and_saved(case, 
         pd.testing.assert_frame_equal(
             *(own.predict(table[:5], kind=kind) for own in (loaded, sampled))
         )
+
+
+@pytest.mark.parametrize("name", quick_only(FAMILIES, "beta_binomial"))
+def test_clusters_of_independent_rows_leave_the_bands_as_they_are(name):
+    options = {"trials": "trials"} if takes(name, {"trials": "trials"}) else {}
+    rng, family = np.random.default_rng(0), choose_family(name, options)
+    table = pd.DataFrame({"x": rng.random(600), "trials": rng.integers(2, 17, 600)})
+    at = truth(family, options, table) | {"scale": 6.0 if family.scale.spread < 0 else 0.7}
+    at["eta"] = 2 * at["eta"]
+    table = table.assign(y=family.simulate(rng, at, (600,)), g=np.arange(600) // 6)
+    models = (
+        cosreg.Model("y ~ s(x, basis=6)", table, family=name, **options, cluster=cluster)
+        for cluster in (None, "g")
+    )
+    plain, clustered = (fit(model, "vb").predict() for model in models)
+    ratios = (clustered["upper"] - clustered["lower"]) / (plain["upper"] - plain["lower"])
+    assert 0.75 < ratios.mean() < 1.35
