@@ -136,7 +136,10 @@ def check_loss(hearing: Hearing, first: Answer):
 
 def dependence(hearing: Hearing, first: Answer):
     plain = hearing.fit(first.case.but(cluster=None, serial=None))
-    yield from differences("curve", plain.curve, first.curve, 1.0, (0.6, np.inf))
+    # A smooth of time that followed the noise must move, but only towards the truth.
+    errors = [rms(centre_and_sd(own.curve)[0] - own.rows["truth"]) for own in (first, plain)]
+    freed = "sandwich, a smooth held" in hearing.routes and errors[0] < errors[1]
+    yield from differences("curve", plain.curve, first.curve, np.inf if freed else 1, (0.6, np.inf))
     yield from erasures(plain, first)
 
 
