@@ -22,6 +22,8 @@ class Map(NamedTuple):
     table: Any
     stored: Indices
     """Where a state keeps each parameter."""
+    local: Indices
+    """The parameters with local scales, which a chain keeps in the coefficients' prior."""
     prior: Hyperparameters
     metric: Sums
     """The normal part of the parameters' prior, and a quadratic in them for the rest."""
@@ -42,6 +44,8 @@ def locate(
         return prior, surrogate, state.coefficients
     for j in range(len(mapping.stored)):
         mapping.parameters[j] = state.coefficients[mapping.stored[j]]
+    for j in mapping.local:
+        mapping.prior.order[0, j] = prior.order[0, mapping.stored[j]]
     return mapping.prior, mapping.metric, mapping.parameters
 
 

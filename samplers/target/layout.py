@@ -87,6 +87,12 @@ class Layout(Arrays):
             return self.rows.weight
         return self.rows.weight * self.regression.row_scale[self.origin]
 
+    @property
+    def local(self) -> Indices:
+        """The coefficients that have local scales."""
+        sparse = [False, *(term.sparse for term in self.terms)]
+        return np.flatnonzero(np.repeat(sparse, np.diff([0, *self.prior.bounds])))
+
     @cached_property
     def input_names(self) -> tuple[str, ...]:
         regression = self.regression

@@ -42,18 +42,22 @@ def test_the_kernels_have_the_terms_curve_and_its_gradient(shape):
     np.testing.assert_allclose(*curves, atol=1e-9)
 
 
+def series_prior(term, rng, count):
+    tau2 = term.tau2[1] / rng.gamma(term.tau2[0], size=count)
+    gamma = rng.exponential(1 / (term.gamma_rate or 1), count)
+    sd = np.sqrt(tau2[:, None] * np.exp(-np.outer(gamma, term.orders)))
+    theta = sd * (rng.standard_cauchy if term.sparse else rng.standard_normal)(sd.shape)
+    return {term.coefficient_name: theta, term.tau2_name: tau2, f"gamma_{term.name}": gamma}
+
+
 def weighted_prior(regression, rng, count):
     """Draws of the prior as the docs state it, with their likelihoods as weights."""
-    (term,) = regression.terms
+    draws = {k: v for own in regression.terms for k, v in series_prior(own, rng, count).items()}
+    term, theta = regression.terms[0], draws["theta_x"]
     spread, edge, slope = term.scalar_priors
-    tau2, gamma = term.tau2[1] / rng.gamma(term.tau2[0], size=count), rng.exponential(2, count)
-    theta = rng.normal(0, np.sqrt(tau2[:, None] * np.exp(-np.outer(gamma, term.orders))))
     deepest = edge * special.logsumexp(-theta @ term.at_nodes.T / edge, 1, b=1 / len(term.at_nodes))
-    draws = {
-        "beta": rng.normal(0.3, 0.3**0.5, (count, 1)),
-        "theta_x": theta,
-        "tau2_x": tau2,
-        "gamma_x": gamma,
+    draws |= {
+        "beta": rng.normal(0.3, 0.3**0.5, (count, len(regression.labels))),
         "theta0_x": abs(stats.skewnorm.rvs(spread / edge, deepest, spread, random_state=rng)),
         "slope_x": abs(rng.normal(0, slope, count)),
         "omega_x": rng.uniform(*term.bounds, count),
@@ -66,20 +70,28 @@ def weighted_prior(regression, rng, count):
     return draws, special.softmax(log_weights)
 
 
+@pytest.mark.filterwarnings("ignore:With only 12 rows")
 @pytest.mark.parametrize(
-    ("response", "shape", "options"),
+    ("response", "shape", "beside", "options"),
     [
-        ("y", "valley", {"scale": 1, "quantile": 0.7}),
-        ("event", "decreasing-convex", {"family": "logit"}),
-        ("event", "increasing-s", {"family": "poisson"}),
+        ("y", "valley", "", {"scale": 1, "quantile": 0.7}),
+        ("event", "decreasing-convex", "", {"family": "logit"}),
+        ("event", "increasing-s", "", {"family": "poisson"}),
+        pytest.param(
+            *("event", "increasing", " + s(z, basis=2, adaptive=True)", {"family": "logit"}),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
-def test_the_posterior_is_the_prior_weighted_by_the_likelihood(response, shape, options):
+def test_the_posterior_is_the_prior_weighted_by_the_likelihood(
+    response, shape, beside, options, monkeypatch
+):
+    monkeypatch.setattr("cosreg.models.terms.local._TAU2", (10, 0.005))  # so that some are on
     priors = cosreg.Priors(beta_mean=0.3, beta_cov=0.3, tau2=(5, 4))
-    formula = f"{response} ~ s(x, shape='{shape}', basis=3)"
+    formula = f"{response} ~ s(x, shape='{shape}', basis=3){beside}"
     model = cosreg.Model(formula, DATA.head(12), priors=priors, **options)
     regression, rng = specification_of(model).regression, np.random.default_rng(0)
-    draws, weights = weighted_prior(regression, rng, 150_000)
+    draws, weights = weighted_prior(regression, rng, 400_000 if beside else 150_000)
     assert 1 / (weights @ weights) > 4000
     chosen, found = rng.choice(len(weights), (2, 1000), p=weights), fit(model, chains=2, draws=2000)
     exact = {name: draws[name][chosen] for name in regression.variables}

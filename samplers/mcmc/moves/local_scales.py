@@ -13,6 +13,7 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.samplers.kernels.coefficients import prior_energy
 from cosreg.samplers.kernels.loss import dot
+from cosreg.samplers.kernels.parameters import Map, accept, expand, locate
 from cosreg.samplers.kernels.problem import Hyperparameters, Problem, State
 from cosreg.samplers.kernels.variance import added_squares
 from cosreg.samplers.kernels.whitening import (
@@ -26,8 +27,9 @@ from cosreg.samplers.kernels.whitening import (
     settle,
     whiten,
 )
-from cosreg.samplers.mcmc.moves.base import LEAST_SHARE, Move, Shared, assign, current_loss, loss_at
+from cosreg.samplers.mcmc.moves.base import LEAST_SHARE, Move, Shared, current_loss, loss_at
 from cosreg.samplers.target.layout import Arrays, Layout
+from cosreg.samplers.target.shapes.layout import map_of
 
 _BIRTHS, _DEATHS = 0.3, 0.5  # the chances that a coefficient's switch is tried
 _RANGE = 16.0  # of the log variances that a birth proposes, above the least that is active
@@ -35,9 +37,11 @@ _WORTH = 30.0  # the prior variance times G, from which a coefficient is often r
 
 
 class _Settings(NamedTuple):
+    mapping: Map | None
+    stored: Indices
     positions: Indices
     terms: Indices
-    """Of each sparse coefficient."""
+    """Each sparse coefficient's place among the coefficients, the parameters and the terms."""
     by_sums: bool
     """Whether `Shared.sums` are the loss, as they are given the latents."""
     before: Array
@@ -114,18 +118,22 @@ def _relocate(
 
 @kernel
 def _switch(
-    rng: np.random.Generator, problem: Problem, state: State, w: Whitening, settings: _Settings
+    rng: np.random.Generator,
+    prior: Hyperparameters,
+    state: State,
+    w: Whitening,
+    settings: _Settings,
 ) -> int:
     """Births and deaths, with the coefficients integrated out. Gives the system that is reached.
 
     A birth proposes log lambda uniformly, and a death proposes it from the prior. The scan, with
     a relocation at its end, runs forwards or backwards at random, so that the whole is reversible.
     """
-    orders, here, count = problem.prior.order[0], w.current[0], len(settings.positions)
+    orders, here, count = prior.order[0], w.current[0], len(settings.positions)
     there, backwards = here, rng.random() < 0.5
     term = settings.terms[int(count * rng.random())]
     if backwards:
-        there = _relocate(rng, problem.prior, state, w, term, there)
+        there = _relocate(rng, prior, state, w, term, there)
     for step in range(count):
         index = count - 1 - step if backwards else step
         j, own = settings.positions[index], state.smoothness[settings.terms[index]]
@@ -140,7 +148,7 @@ def _switch(
             if new >= least or -old * gamma > least + _RANGE:
                 continue
             orders[j] = -new / gamma
-            refactor(problem.prior, state, w, trial, there)
+            refactor(prior, state, w, trial, there)
             ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(-old * gamma)
         else:
             new = least + _RANGE * rng.random()
@@ -150,9 +158,9 @@ def _switch(
             continue
         if not on:
             orders[j] = -new / gamma
-            refactor(problem.prior, state, w, trial, there)
+            refactor(prior, state, w, trial, there)
         there = trial
-    return int(there if backwards else _relocate(rng, problem.prior, state, w, term, there))
+    return int(there if backwards else _relocate(rng, prior, state, w, term, there))
 
 
 class LocalScales(Move):
@@ -161,10 +169,10 @@ class LocalScales(Move):
 
     def settings(self, layout: Arrays) -> _Settings:
         assert isinstance(layout, Layout)
-        terms = np.repeat(np.arange(len(layout.terms)), np.diff(layout.prior.bounds))
-        chosen = np.flatnonzero([layout.terms[term].sparse for term in terms])
-        positions = layout.prior.bounds[0] + chosen
-        return _Settings(positions, terms[chosen], self.by_sums, np.zeros(layout.cells.size))
+        mapping, stored = map_of(layout), layout.local
+        positions = mapping.local if mapping else stored
+        terms = np.searchsorted(layout.prior.bounds, stored, "right") - 1
+        return _Settings(mapping, stored, positions, terms, self.by_sums, np.zeros(len(stored)))
 
     @staticmethod
     @kernel
@@ -180,37 +188,40 @@ class LocalScales(Move):
 
         Those are tested together with the whitened coefficients held, as in `Smoothness`.
         """
-        prior, w, c, scale = problem.prior, shared.whitening, state.coefficients, state.scale[0]
-        by_sums, white, new = settings.by_sums, shared.by_coefficient[0], shared.by_coefficient[1]
-        sums = shared.sums if by_sums else shared.surrogate
+        mapping, by_sums, kept = settings.mapping, settings.by_sums, problem.prior.order[0]
+        w, c, scale = shared.whitening, state.coefficients, state.scale[0]
         if by_sums:
             loss = _loss(problem, shared, True, c, scale)
             outdate(w)
         else:
             loss = current_loss(problem, shared, state)
-        for index, j in enumerate(settings.positions):
+        for index, j in enumerate(settings.stored):
             own = state.smoothness[settings.terms[index]]
             rate = (1 + c[j] ** 2 * math.exp(-own[0])) / 2
-            prior.order[0, j] = math.log(rng.standard_exponential() / rate) * math.exp(-own[1])
+            kept[j] = math.log(rng.standard_exponential() / rate) * math.exp(-own[1])
+            settings.before[index] = kept[j]
 
+        quadratic = shared.sums if by_sums else shared.surrogate
+        prior, sums, p = locate(mapping, problem.prior, quadratic, state)
+        white, new = shared.by_coefficient[0, : len(p)], shared.by_coefficient[1, : len(p)]
         factor = 1 / scale if problem.likelihood.scaled else 1.0
         here = current_system(prior, sums, factor, LEAST_SHARE, state, w)
-        whiten(sums, w, here, c, white)
-        error = loss + explained(w, here) + prior_energy(prior, w.levels, w.sd[here], c)
-        assign(settings.before, prior.order[0])
-        there, passed = _switch(rng, problem, state, w, settings), True
+        whiten(sums, w, here, p, white)
+        error = loss + explained(w, here) + prior_energy(prior, w.levels, w.sd[here], p)
+        error += expand(mapping, p)[1]
+        there, passed = _switch(rng, prior, state, w, settings), True
         if there != here:
             colour(sums, w, there, white, True, new)
-            new_loss = _loss(problem, shared, by_sums, new, scale)
-            error -= (
-                new_loss + explained(w, there) + prior_energy(prior, w.levels, w.sd[there], new)
-            )
+            c, extra = expand(mapping, new)
+            new_loss = _loss(problem, shared, by_sums, c, scale)
+            energy = prior_energy(prior, w.levels, w.sd[there], new) + extra
+            error -= new_loss + explained(w, there) + energy
             if passed := math.log(rng.random()) < error < math.inf:
                 loss = new_loss
-                assign(c, new)
+                accept(mapping, new, c, state)
                 settle(w, there, state)
-            else:
-                assign(prior.order[0], settings.before)
+        for index, j in enumerate(settings.positions):
+            kept[settings.stored[index]] = prior.order[0, j] if passed else settings.before[index]
         shared.loss[0] = math.nan if by_sums else loss
         return 1.0 * passed
 

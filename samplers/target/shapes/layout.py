@@ -103,8 +103,9 @@ def map_of(layout: Arrays) -> Map | None:
     curves = copy.deepcopy(layout.curves)
     p, (c, slopes) = np.zeros(len(curves.stored)), np.zeros((2, layout.cells.size))
     kernels = address_of(fill_values, curves, p, c), address_of(fill_gradient, curves, p, c, c)
-    fitted = layout.metric, layout.gram
-    return Map(*kernels, curves, curves.stored, layout.parameter_prior, *fitted, p, c, slopes)
+    prior = layout.parameter_prior._replace(order=layout.parameter_prior.order.copy())
+    places = curves.stored, np.searchsorted(curves.stored, layout.local)
+    return Map(*kernels, curves, *places, prior, layout.metric, layout.gram, p, c, slopes)
 
 
 def lay_out_shapes(regression: Regression) -> ShapedLayout:
