@@ -14,6 +14,7 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation, Moments
 from cosreg.models.priors import SELECTED_TAU2
+from cosreg.models.terms.base import Term
 from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.sums import new_sums, sum_cells
 from cosreg.samplers.target.layout import Layout
@@ -32,6 +33,10 @@ from cosreg.samplers.variational.partition import (
 _MOST_MOVES, _BLOCKED_MOVES = 30, 3
 
 
+def is_selected(term: Term) -> bool:
+    return term.tau2[0] == SELECTED_TAU2[0]
+
+
 def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
     terms = []
     for term in layout.terms:
@@ -39,8 +44,8 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
         shape = tau2.shape + size / 2
         psis = tuple(FoldedNormal(gamma, 1 / size**2, orders) for orders in term.gamma_orders)
         phi = np.zeros(len(term.phi_names))
-        # Nothing is an optimum for any selected term, so ascent must come down to it from above.
-        times = 1e5 if tau2.shape == SELECTED_TAU2[0] else 10
+        # Zero is an optimum of any selected term, so only a smooth's smoothest start is there.
+        times = 1e5 if is_selected(term) and not (psis and gamma > 1) else 10
         start = InverseGamma(shape, times * shape / tau2.precision)
         terms.append(
             Smoothness(start, psis, tau2, term.gamma_rate or 0.0, size, phi, phi + 1 / size)

@@ -12,7 +12,7 @@ from cosreg.models.streams import stream_for
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.sample import Run, Sample
 from cosreg.samplers.target.layout import Layout, lay_out
-from cosreg.samplers.variational.approximation import Approximation
+from cosreg.samplers.variational.approximation import Approximation, is_selected
 from cosreg.samplers.variational.correction import correct
 from cosreg.samplers.variational.general import approximate
 from cosreg.samplers.variational.refinement import refine
@@ -119,7 +119,8 @@ def find_optima(layout: Layout, tolerance: float = 1e-6) -> tuple[list[Ascent], 
     problems = []
     if not optima[0].converged:
         problems.append(f"the bound was still rising at the limit of {MOST_SWEEPS} sweeps")
-    if any(_distance(optima[0].q, other.q) > _DISAGREEING for other in optima[1:]):
+    apart = any(_distance(optima[0].q, other.q) > _DISAGREEING for other in optima[1:])
+    if apart and not any(map(is_selected, layout.terms)):  # a doubtful term has two optima
         problems.append("its starts disagree, ending at different curves that fit about as well")
     return optima, problems
 

@@ -190,6 +190,18 @@ def test_variational_selection_keeps_plain_effects(family):
     assert sizes["s(c)"] < sizes["s(a)"] / 2
 
 
+@pytest.mark.parametrize("seed", [12, 15])
+def test_variational_selection_lets_go_of_doubtful_smooths(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.random((300, 3)), columns=[*"abc"])
+    data["y"] = rng.normal(data["b"])  # by chance an idle smooth has an optimum away from zero
+    vb, sampled = (
+        quick("y ~ s(a) + b + s(c)", data, method, family="gaussian", select=True).terms()["size"]
+        for method in ("vb", "auto")
+    )
+    assert vb[["s(a)", "s(c)"]].sum() < 2.1 * sampled[["s(a)", "s(c)"]].sum()
+
+
 @pytest.mark.parametrize("term", ['s(x, g, bs="fs")', "s(x, g)"])
 def test_a_curve_for_each_group_is_advised_as_one(term):
     with pytest.raises(cosreg.InputError, match=r"\(s\(x\) \| g\)"):
