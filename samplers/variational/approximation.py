@@ -44,7 +44,8 @@ def _first_smoothness(layout: Layout, gamma: float) -> list[Smoothness]:
         shape = tau2.shape + size / 2
         psis = tuple(FoldedNormal(gamma, 1 / size**2, orders) for orders in term.gamma_orders)
         phi = np.zeros(len(term.phi_names))
-        # Zero is an optimum of any selected term, so only a smooth's smoothest start is there.
+        # Ascent never lifts a selected term from zero, so it starts far above. A smooth's
+        # smoothest start does begin at zero, which finds the other optimum of a doubtful one.
         times = 1e5 if is_selected(term) and not (psis and gamma > 1) else 10
         start = InverseGamma(shape, times * shape / tau2.precision)
         terms.append(
