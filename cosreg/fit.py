@@ -36,12 +36,12 @@ from cosreg.results.centiles import (
     table_of_levels,
 )
 from cosreg.results.effects import effect_table
-from cosreg.results.idata import arviz_groups
+from cosreg.results.idata import arviz_groups, constant_group, monitored_groups, predictor_variables
 from cosreg.results.loo import log_likelihood_group, loo_in_pieces, require_draws
 from cosreg.results.outliers import outlier_table
 from cosreg.results.predictions import curve_bands, observation_bands, predictive_draws
 from cosreg.results.probabilities import exceedance_bands, level_bands
-from cosreg.results.replicates import predictive_group, prior_groups
+from cosreg.results.replicates import log_prior_group, predictive_group, prior_groups
 from cosreg.results.summary import summary_table
 from cosreg.results.terms import terms_table
 from cosreg.samplers.posterior import Posterior
@@ -55,7 +55,7 @@ if TYPE_CHECKING:
 
 _MOST_KEPT = 20_000_000  # values of the log-likelihood; ArviZ needs four times their room
 _KINDS = ("curve", "observation")
-_GROUPS = ("posterior_predictive", "prior", "log_likelihood")
+_GROUPS = ("posterior_predictive", "prior", "log_likelihood", "log_prior", "eta")
 
 
 class Fit(Questions):
@@ -91,15 +91,26 @@ class Fit(Questions):
     def idata(self) -> Any:
         """The draws as pm.sample would return them, for ArviZ and PyMC. They are copies."""
         groups = with_additions(arviz_groups(self._posterior), self._loaded)
-        copies = {name: group.copy(deep=True) for name, group in groups.items()}
-        return compatibility.inference_data(copies)
+        groups.setdefault("constant_data", constant_group(self._posterior))
+        return _copied(groups)
+
+    @property
+    def monitored(self) -> Any:
+        """The quantities on which convergence is judged, in the same container as `idata`.
+
+        They are the linear coefficients, the smoothness, the scale, and the predictor at the
+        deciles of each term. So `az.summary(fit.monitored)` needs no `var_names`.
+        """
+        return _copied(monitored_groups(self._posterior))
 
     def extend_idata(self, *groups: str, seed: int | None = None) -> Any:
         """Add these groups to `idata`, in place of any of the same name, and return it.
 
         "posterior_predictive" has a new response for each draw and fitted row, on the scale of
         the formula's left side. "prior" has 1,000 draws, and brings "prior_predictive" with it.
-        "log_likelihood" is what `loo` uses. A calibrated quantile fit has neither predictive.
+        "log_likelihood" is what `loo` uses, and with "log_prior" it serves ArviZ's `psense`. "eta"
+        adds the predictors at the fitted rows to "posterior". A calibrated quantile fit has neither
+        predictive.
         """
         if not groups:
             raise InputError(f"Name the groups to add: any of {', '.join(map(repr, _GROUPS))}.")
@@ -120,6 +131,12 @@ class Fit(Questions):
         if "log_likelihood" in groups:
             posterior.specification.require_rows("The log-likelihood")
             new["log_likelihood"] = log_likelihood_group(posterior, self._scored.log_jacobian)
+        if "log_prior" in groups:
+            new["log_prior"] = log_prior_group(posterior)
+        if "eta" in groups:
+            posterior.specification.require_rows("The predictor at each row")
+            drawn = compatibility.dataset(self.idata, "posterior")
+            new["posterior"] = drawn.assign(predictor_variables(posterior))
         for name, values in new.items():
             compatibility.add_group(self.idata, name, values)
         return self.idata
@@ -363,7 +380,11 @@ class Fit(Questions):
     def __additions__(self) -> Groups:
         if "idata" not in vars(self):
             return self._loaded
-        return additions(compatibility.datasets(self.idata), arviz_groups(self._posterior))
+        added = additions(compatibility.datasets(self.idata), arviz_groups(self._posterior))
+        constant = added.get("constant_data")
+        if constant is not None and constant.identical(constant_group(self._posterior)):
+            del added["constant_data"]
+        return added
 
     @cached_property
     def _scored(self) -> ScoredResponse:
@@ -382,3 +403,7 @@ class Fit(Questions):
         if check_choice("kind", kind, _KINDS) == "curve":
             return None
         return self._posterior.specification.row_scale(data)
+
+
+def _copied(groups: Groups) -> Any:
+    return compatibility.inference_data({k: group.copy(deep=True) for k, group in groups.items()})

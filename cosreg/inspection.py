@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.fit import Fit
-from cosreg.models.errors import InputError, listing
+from cosreg.models.errors import InputError
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.regression import Regression
@@ -36,48 +36,33 @@ class InspectedPredictor:
 
 
 def inspect_predictor(name: str, idata: Any, model: Any = None) -> InspectedPredictor:
-    """The `additive_predictor` of this name, with the draws in `idata`.
+    """The `additive_predictor` or `cosine_smooth` of this name, with the draws in `idata`.
 
     `model` is by default that of the enclosing `with`. The likelihood is not known here, so the
     plot has no points, and `edf` takes all rows to be equally precise.
     """
     import pymc as pm
 
-    from cosreg.models.graphs.containers import fillings
+    from cosreg.models.graphs.reading import find_predictor
 
     graph = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(graph, pm.Model):
         raise InputError("inspect_predictor needs the pm.Model, unless it is inside `with model:`.")
-    known = {
-        filling.prefix + filling.source.predictors[0].parameter: filling
-        for filling in fillings(graph).values()
-        if filling.source.frame is not None
-    }
-    if (filling := known.get(name) or known.get(graph.name_for(name))) is None:
-        have = f"It has {listing(known)}." if known else "It has none."
-        raise InputError(f"The model has no additive_predictor named {name!r}. {have}")
-    source, (predictor,) = filling.source, filling.source.predictors
+    if not hasattr(idata, "posterior"):
+        raise InputError("idata has no posterior. Pass what pm.sample returns.")
+    source, draws = find_predictor(graph, name, idata.posterior)
+    (predictor,) = source.predictors
     size, count = len(predictor.labels), len(source.fitted)
     prior = StandardisedBeta(np.zeros(size), np.eye(size), np.zeros(size))
     given = source.fitted, (replace(predictor, parameter="eta"),), prior, None, np.ones(count)
     regression = Regression(_Unobserved(), name, np.zeros(count), np.ones(count), *given)
 
-    if not hasattr(idata, "posterior"):
-        raise InputError("idata has no posterior. Pass what pm.sample returns.")
-    posterior, names = idata.posterior, {key: key for key in regression.variables}
-    names["beta"] = f"beta_{predictor.parameter}"
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
-    draws = {"beta": np.zeros((*shape, 0))}
-    for key in list(names)[0 if size else 1 :]:
-        if (stored := filling.prefix + names[key]) not in posterior:
-            raise InputError(f"idata has no draws of {stored!r}. Keep all of {name!r}'s variables.")
-        draws[key] = posterior[stored].transpose("chain", "draw", ...).to_numpy()
-
-    # A free linear direction has the variance of one row, and so shows the rows' precision.
+    # A direction that the prior leaves free has the variance of one row.
     rows = slice(None, None, 1 + count // _ROWS)
     some, flat = source.fitted.take(rows), flatten(draws)
     few = {key: values[:: 1 + len(values) // _DRAWS] for key, values in flat.items()}
-    directions = np.linalg.qr(some.linear if size else np.ones((len(some), 1)))[0]
+    columns = some.linear if size else predictor.terms[0].basis(some.inputs)[:, :1]
+    directions = np.linalg.qr(columns)[0]
     covariance = np.atleast_2d(np.cov(directions.T @ predictor.evaluate(some, few)))
     variance = np.median(np.linalg.eigvalsh(covariance)[: max(size - 1, 1)]) * count / len(some)
     mean = {key: values.mean(axis=0, keepdims=True) for key, values in flat.items()}

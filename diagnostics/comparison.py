@@ -1,6 +1,6 @@
 """Running several methods on one model, to see whether they agree and how fast each is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +9,13 @@ import pandas as pd
 
 from cosreg.diagnostics.style import literal, method_colour, new_figure
 from cosreg.models.arrays import Draws
-from cosreg.models.errors import InputError
+from cosreg.models.errors import InputError, listing
+from cosreg.models.regression import Regression
 from cosreg.samplers.methods import can_fit, choose_method, run_all
 from cosreg.samplers.mixing import convergence_table
 from cosreg.samplers.monitored import monitored
 from cosreg.samplers.runtime.progress import progress_bar
-from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.sample import Run, Sample, elements
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.selection import as_beta, as_terms
 
@@ -34,7 +35,7 @@ class SamplerComparison:
     Gaps are from the posterior means of the `reference`, the exact method with the most effective
     draws: `gap_sd` in posterior standard deviations, `gap_z` in Monte Carlo standard errors.
     `sd_ratio` compares the posterior standard deviations. `table` has the worst sizes and gaps,
-    and the median ratio.
+    the median ratio, and the number of NUTS's `divergences`.
     """
 
     table: pd.DataFrame
@@ -95,6 +96,7 @@ def compare_samplers(
     tune: int = 500,
     chains: int = 4,
     seed: int | None = None,
+    var_names: str | Sequence[str] | None = None,
 ) -> SamplerComparison:
     """Fit a `Model` or a `pm.Model` by each method, on one core, and compare the results.
 
@@ -106,14 +108,20 @@ def compare_samplers(
     default settings and by nutpie if that is installed; "textbook" may be asked for too. The
     quantities are all elements of the free variables.
 
+    `var_names` chooses other quantities: any variables, deterministic ones too. For a `Model` it
+    also takes the names in `Fit.monitored`, and a term such as "s(x)" for its deciles.
+
     Times are processor times that include tuning and leave out compilation.
     """
     if isinstance(methods, str) or not methods:
         raise InputError(_REFUSAL)
     run = Run(draws, tune, chains, cores=1, seed=seed)
     runs = _runs_of_graph if hasattr(model, "free_RVs") else _runs_of_formula
-    tables, seconds, approximate = {}, {}, set()
-    for method, sample, values in runs(model, methods, run):
+    names = [var_names] if isinstance(var_names, str) else var_names
+    if names is not None and not (len(names) and all(isinstance(name, str) for name in names)):
+        raise InputError(f"var_names must be one name or a list of names; got {var_names!r}.")
+    tables, seconds, divergences, approximate = {}, {}, {}, set()
+    for method, sample, values in runs(model, methods, run, names):
         table = convergence_table(values)
         table["mean"] = [value.mean() for value in values.values()]
         table["sd"] = [value.std() for value in values.values()]
@@ -123,6 +131,7 @@ def compare_samplers(
         if "elbo" in sample.notes:
             approximate.add(method)
         tables[method], seconds[method] = table, sample.seconds
+        divergences[method] = int(np.sum(sample.statistics.get("diverging", 0)))
 
     reference = max(
         tables, key=lambda name: (name not in approximate, tables[name]["ess_bulk"].min())
@@ -139,6 +148,7 @@ def compare_samplers(
             "ess_tail": table["ess_tail"].min(),
             "ess_per_second": table["ess_bulk"].min() / seconds[method],
             "r_hat": table["r_hat"].max(),
+            "divergences": divergences[method],
             "gap_sd": table["gap_sd"].abs().max(),
             "sd_ratio": table["sd_ratio"].median(),
             "gap_z": table["gap_z"].abs().max(),
@@ -146,29 +156,56 @@ def compare_samplers(
         for method, table in tables.items()
     }
     quantities = pd.concat(tables, names=["method", "quantity"])
-    return SamplerComparison(pd.DataFrame(summary).T.rename_axis("method"), quantities, reference)
+    by_method = pd.DataFrame.from_dict(summary, orient="index").rename_axis("method")
+    return SamplerComparison(by_method, quantities, reference)
 
 
 def _runs_of_formula(
-    model: Any, methods: Sequence[str], run: Run
+    model: Any, methods: Sequence[str], run: Run, names: Sequence[str] | None
 ) -> Iterator[tuple[str, Sample, Draws]]:
     regression = specification_of(model, _REFUSAL).regression
     if methods is _USUAL:
         methods = [method for method in methods if can_fit(regression, method)] or ["auto"]
+    sizes = {name: len(labels) for name, labels in regression.coordinates.items()}
+    shapes = {name: [sizes[dim] for dim in dims] for name, dims in regression.variables.items()}
+    _check_names(names, _by_name(regression, {k: np.ones((1, 1, *s)) for k, s in shapes.items()}))
     for method in dict.fromkeys(choose_method(regression, method) for method in methods):
         with progress_bar(run.progressbar, f"Fitting by {method}"):
             sample = as_beta(regression, run_all([as_terms(regression)], method, run)[0])
-        yield method, sample, monitored(regression, sample.draws)
+        if names is None:
+            yield method, sample, monitored(regression, sample.draws)
+        else:
+            known = _by_name(regression, sample.draws)
+            yield method, sample, {k: v for name in names for k, v in known[name].items()}
+
+
+def _by_name(regression: Regression, draws: Draws) -> dict[str, Draws]:
+    """The quantities that a name stands for. A term's label stands for its deciles."""
+    found, watched = {}, monitored(regression, draws)
+    for name, dimensions in regression.variables.items():
+        found[name] = elements(name, draws[name], map(regression.coordinates.get, dimensions))
+    for whole in *(term.label for term in regression.terms), *regression.derived(draws["beta"]):
+        found[whole] = {
+            k: v for k, v in watched.items() if k.startswith((f"{whole} at ", f"{whole}["))
+        }
+    return found | {label: {label: values} for label, values in watched.items()}
 
 
 def _runs_of_graph(
-    model: Any, methods: Sequence[str], run: Run
+    model: Any, methods: Sequence[str], run: Run, names: Sequence[str] | None
 ) -> Iterator[tuple[str, Sample, Draws]]:
     from cosreg.samplers.pymc.own_model import check_method, sample_own
 
     methods = ("steps", "nuts") if methods is _USUAL else methods
+    _check_names(names, [variable.name for variable in (*model.free_RVs, *model.deterministics)])
     for method in methods:
         check_method(model, method)
     for method in dict.fromkeys(methods):
-        sample = sample_own(model, method, run)
+        sample = sample_own(model, method, run, names or [rv.name for rv in model.free_RVs])
         yield method, sample, sample.draws
+
+
+def _check_names(names: Sequence[str] | None, known: Collection[str]) -> None:
+    for name in names or ():
+        if name not in known:
+            raise InputError(f"var_names has {name!r}, but the model has {listing(known, 20)}.")

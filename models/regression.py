@@ -249,6 +249,26 @@ class Regression:
             variables[self.family.scale.name] = []
         return variables
 
+    def reported(self, beta: Any, intercept: Array | None = None) -> dict[str, tuple[str, Any]]:
+        """What the family shows in place of some intercepts, by label. Eta's may be given."""
+        having = (own for own in self.predictors if "Intercept" in own.labels)
+        places = {own.parameter: own.positions["Intercept"] for own in having}
+        at = {name: beta[..., place] for name, place in places.items()}
+        found = self.family.reported(at if intercept is None else at | {"eta": intercept})
+        return {self.labels[places[name]]: shown for name, shown in found.items()}
+
+    def derived(self, beta: Any) -> dict[str, dict[str, Any]]:
+        """The same as variables, from arrays or tensors: "cut[a|b]" is cut's element "a|b"."""
+        found: dict[str, dict[str, Any]] = {}
+        for label, value in self.reported(beta).values():
+            name, _, element = label.partition("[")
+            found.setdefault(self.apart(name), {})[element[:-1]] = value
+        return found
+
+    def apart(self, name: str) -> str:
+        """A deterministic's name, which gives way to the response's."""
+        return name + "_" * (name == self.observed_name)
+
     @property
     def observed_name(self) -> str:
         """The response's name in the graph: its own, unless something else has that."""

@@ -9,8 +9,9 @@ from cosreg.samplers.sample import flatten
 
 
 def scalars(regression: Regression, draws: Draws) -> Draws:
-    """beta by label, the smoothness and the scale, each by chain and draw."""
-    found = {label: draws["beta"][..., index] for index, label in enumerate(regression.labels)}
+    """beta by label, or what its family reports instead; the smoothness; and the scale."""
+    shown, labels = regression.reported(draws["beta"]), enumerate(regression.labels)
+    found = dict(shown.get(label, (label, draws["beta"][..., index])) for index, label in labels)
     for name, dimensions in regression.variables.items():
         if not dimensions:
             found[f"{name} (parameter)" if name in found else name] = draws[name]

@@ -1,13 +1,15 @@
 """What every method takes and gives."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Draws
+from cosreg.models.arrays import Array, Draws
 from cosreg.models.errors import InputError, check_count, check_probability, listing, suggestion
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.regression import Regression
@@ -100,3 +102,13 @@ class Sample:
 def flatten(draws: Draws) -> Draws:
     """The draws with chain and draw merged into one axis."""
     return {k: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for k, v in draws.items()}
+
+
+def elements(name: str, draws: Array, coordinates: Iterable[Any]) -> Draws:
+    """Each element's draws by chain, labelled as ArviZ would."""
+    found: Draws = {}
+    values = draws.astype(float).reshape(*draws.shape[:2], -1)
+    for index, labels in enumerate(product(*coordinates)):
+        label = f"{name}[{', '.join(map(str, labels))}]" if labels else name
+        found[f"{label} ({index})" if label in found else label] = values[..., index]
+    return found

@@ -17,7 +17,6 @@ from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.turning import Turning
 from cosreg.results.groups import group_spreads
 from cosreg.results.predictions import summarise
-from cosreg.results.summary import reported
 from cosreg.results.terms import measures_of, some_draws
 from cosreg.samplers.posterior import Posterior
 
@@ -41,7 +40,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
     """Without a smooth's line, and without what holds only where a smooth's predictor is zero."""
     regression, measures = posterior.regression, measures_of(posterior)
     covariates, table = regression.covariates, summary[["mean", "lower", "upper"]].to_numpy()
-    own = reported(regression, posterior.draws["beta"])
+    own = regression.reported(posterior.draws["beta"])
     for predictor in regression.varying:
         prefix = predictor.prefix
         curves = [term for term in predictor.terms if not (isinstance(term, Group) or term.sparse)]
@@ -59,7 +58,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
             if intercept is None or regression.labels[intercept] not in own:
                 yield _estimate(prefix + AVERAGE, average)
             else:
-                found = reported(regression, draws["beta"], average).items()
+                found = regression.reported(draws["beta"], average).items()
                 own = {k: (f"{label}, from the average", v) for k, (label, v) in found}
             shown = [place for place in shown if place != intercept]
         splits = [term.by for term in curves if isinstance(term, Smooth) and term.by]

@@ -3,9 +3,15 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from cosreg.diagnostics.problems.convergence import unidentified
 from cosreg.models.arrays import Array, Draws
+from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
+from cosreg.models.terms.base import variable_name
+from cosreg.results.groups import group_spreads
+from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -38,7 +44,59 @@ def parameter_group(regression: Regression, draws: Draws) -> "xr.Dataset":
         if draws[name].size
     }
     coordinates = {name: values for name, values in regression.coordinates.items() if values}
+    for name, elements in regression.derived(draws["beta"]).items():
+        if "" in elements:
+            variables[name] = [*leading], elements[""]
+        else:
+            coordinates[f"{name}_level"] = list(elements)
+            variables[name] = [*leading, f"{name}_level"], np.stack(list(elements.values()), -1)
+    for name, values in group_spreads(regression.terms, draws).items():
+        variables[variable_name(name)] = [*leading], values
     return xr.Dataset(variables, {**leading, **coordinates})
+
+
+def monitored_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
+    """Each quantity on which convergence is judged, as a variable of its own."""
+    groups, regression = arviz_groups(posterior), posterior.regression
+    found, skipped = monitored(regression, posterior.sample.draws), unidentified(regression)
+    groups["posterior"] = groups["posterior"][["chain", "draw"]].assign(
+        {variable_name(k): (("chain", "draw"), v) for k, v in found.items() if k not in skipped}
+    )
+    return groups
+
+
+def constant_group(posterior: Posterior) -> "xr.Dataset":
+    """The columns that the predictors use, in types that netCDF holds. Times are in UTC."""
+    import xarray as xr
+
+    design, frame, variables = posterior.design, posterior.specification.frame, {}
+    for column in (design.columns[alias] for alias in design.predictor_aliases):
+        given = frame[column.name]
+        if column.kind == "date":
+            values = pd.to_datetime(given, utc=True).dt.tz_localize(None).to_numpy()
+        elif column.kind == "factor":
+            values = np.asarray(given)
+            values = values if values.dtype.kind in "biuf" else values.astype(str)
+        else:
+            values = column.numbers(given)
+        variables[variable_name(column.name) + "_" * (column.name == "row")] = "row", values
+    return xr.Dataset(variables, {"row": np.arange(len(frame))})
+
+
+def predictor_variables(posterior: Posterior) -> dict[str, "xr.DataArray"]:
+    """Eta, and any other parameter that has a formula, by chain, draw and fitted row."""
+    regression, found = posterior.regression, {}
+    count, request = len(regression.y), "The predictor at each row and draw"
+    way_out = "Ask predict_draws for some of the rows."
+    require_memory(len(regression.varying) * posterior.size * count, request, way_out)
+    for predictor in regression.varying:
+        values = np.empty((posterior.size, count))
+        for positions, covariates in posterior.rows().chunks(posterior.size):
+            values[:, positions] = predictor.evaluate(covariates, posterior.draws).T
+        by_chain = values.reshape(*posterior.sample.shape, count)
+        name = regression.apart(predictor.parameter)
+        found[name] = by_row(regression, by_chain)[regression.observed_name]
+    return found
 
 
 def response_group(regression: Regression, values: Array) -> "xr.Dataset":

@@ -1,7 +1,7 @@
-"""Draws from the prior, and responses simulated at the fitted rows, as groups for ArviZ."""
+"""The prior's draws and density, and responses simulated at the fitted rows, for ArviZ."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from cosreg.models.regression import Regression
 from cosreg.results.idata import parameter_group, response_group
 from cosreg.results.predictions import predictive_draws
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.sample import Sample
 
 if TYPE_CHECKING:
@@ -44,6 +45,29 @@ def _as_recorded(regression: Regression, drawn: Array, rng: np.random.Generator)
             limits = np.where(limited, y, np.append(values, np.inf)[reached])
             drawn[draw] = side * np.minimum(side * drawn[draw], limits)
     return drawn
+
+
+def log_prior_group(posterior: Posterior) -> "xr.Dataset":
+    """Each variable's log density given its parents, as PyMC computes it from the graph.
+
+    Those of the terms' coefficients are coordinates, which ArviZ's psense does not add up. A power
+    of them would tilt tau2 and gamma far more than their own priors do, and flag every fit.
+    """
+    import pymc as pm
+
+    from cosreg.models.graphs.graph import build_graph
+
+    regression = posterior.regression
+    drawn = parameter_group(regression, posterior.sample.draws)
+    found = pm.stats.compute_log_prior(
+        compatibility.inference_data({"posterior": drawn}),
+        model=build_graph(regression),
+        extend_inferencedata=False,
+        progressbar=False,
+    )
+    return cast("xr.Dataset", found).set_coords(
+        [term.coefficient_name for term in regression.terms]
+    )
 
 
 def prior_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, "xr.Dataset"]:

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.problems.convergence import convergence_of
-from cosreg.models.arrays import Array
-from cosreg.models.regression import Regression
 from cosreg.results.groups import group_spreads
 from cosreg.results.predictions import summarise
 from cosreg.samplers.mixing import convergence_table
@@ -21,8 +19,7 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
         name for term in regression.terms if f"sd{term.label}" in spreads for name in term.variables
     ]
     values = {k: v for k, v in scalars(regression, sample.draws).items() if k not in replaced}
-    shown = reported(regression, sample.draws["beta"])
-    values = dict(shown.get(label, (label, value)) for label, value in values.items()) | spreads
+    values |= spreads
     flat = np.array([value.ravel() for value in values.values()])
     table = pd.DataFrame(
         summarise(flat, prob, always_mean=True), list(values), ["mean", "lower", "upper"]
@@ -34,20 +31,6 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
         table.loc[table.index.isin([*names, *spreads]), ["sd", "lower", "upper"]] = np.nan
     if not sample.notes.get("independent"):
         known = convergence_of(posterior)
-        if derived := spreads | dict(shown.values()):
-            known = pd.concat(
-                [known.drop(list(derived), errors="ignore"), convergence_table(derived)]
-            )
+        known = pd.concat([known, convergence_table(spreads)]) if spreads else known
         table = table.join(known)
     return table.rename_axis(regression.family.heading())
-
-
-def reported(
-    regression: Regression, beta: Array, intercept: Array | None = None
-) -> dict[str, tuple[str, Array]]:
-    """What the family shows in place of some intercepts, by their labels. Eta's may be given."""
-    having = (own for own in regression.predictors if "Intercept" in own.labels)
-    places = {own.parameter: own.positions["Intercept"] for own in having}
-    draws = {name: beta[..., place] for name, place in places.items()}
-    found = regression.family.reported(draws if intercept is None else draws | {"eta": intercept})
-    return {regression.labels[places[name]]: shown for name, shown in found.items()}

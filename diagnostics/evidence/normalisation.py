@@ -10,7 +10,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph import ancestors
 
 from cosreg.models.errors import listing
-from cosreg.models.graphs.transforms import PartlyCentred
+from cosreg.models.graphs.centring import PartlyCentred
 from cosreg.samplers.pymc.compatibility import misnormalised_distributions
 
 _FLAT = {"flat", "halfflat"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.families.poisson import Poisson
-from cosreg.models.likelihood.family import Family, Parameters, Scale
+from cosreg.models.likelihood.family import LARGEST_MEAN, Family, Parameters, Scale
 from cosreg.models.likelihood.functions import betaln, exp, expit, log, log_betainc, softplus
 from cosreg.models.likelihood.supports import LOG, Counts
 
@@ -30,7 +30,8 @@ class NegativeBinomial(Family):
         return stats.nbinom(p.scale, p.scale / (p.scale + LOG.inverse(p.eta)))
 
     def pymc(self, pm: Any, p: Any) -> Any:
-        return pm.NegativeBinomial, {"mu": exp(p.eta), "alpha": p.scale}
+        most = log(LARGEST_MEAN * pm.math.minimum(p.scale, 1))  # a small alpha has a long tail
+        return pm.NegativeBinomial, {"mu": exp(pm.math.minimum(p.eta, most)), "alpha": p.scale}
 
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         """As a gamma mixture, which bears the means that a vague prior gives."""

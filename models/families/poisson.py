@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from cosreg.models.likelihood.family import Family
-from cosreg.models.likelihood.functions import exp, gammaln, log_gammainc, log_gammaincc
+from cosreg.models.likelihood.family import LARGEST_MEAN, Family
+from cosreg.models.likelihood.functions import exp, gammaln, log, log_gammainc, log_gammaincc
 from cosreg.models.likelihood.supports import LOG, Counts
 
 
@@ -22,4 +22,4 @@ class Poisson(Family):
         return stats.poisson(LOG.inverse(p.eta))
 
     def pymc(self, pm: Any, p: Any) -> Any:
-        return pm.Poisson, {"mu": exp(p.eta)}
+        return pm.Poisson, {"mu": exp(pm.math.minimum(p.eta, log(LARGEST_MEAN)))}

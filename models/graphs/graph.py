@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from cosreg.models import robust
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.families.quantile import Quantile
-from cosreg.models.graphs.caution import Caution
 from cosreg.models.graphs.containers import Containers, Source
+from cosreg.models.graphs.marks import Caution
 from cosreg.models.graphs.outcomes import Outcomes
 from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import record_of
@@ -45,7 +45,10 @@ def build_graph(
             regression.predictors, covariates, regression.beta_prior, around, containers
         )
         if deterministic:
-            at = {k: pm.Deterministic(k + "_" * (k == name), v, dims="row") for k, v in at.items()}
+            for own in regression.varying:
+                key = own.parameter
+                at[key] = pm.Deterministic(regression.apart(key), at[key], dims="row")
+        _add_derived(graph, regression)
 
         def per_row(field: str, values: Array) -> Tensor:
             if not outcomes:
@@ -67,6 +70,15 @@ def build_graph(
 
     record_of(graph).keep(graph, regression, observed)
     return graph
+
+
+def _add_derived(graph: pm.Model, regression: Regression) -> None:
+    for name, elements in regression.derived(graph.named_vars.get("beta")).items():
+        if "" in elements:
+            pm.Deterministic(name, elements[""])
+        else:
+            graph.add_coord(f"{name}_level", list(elements))
+            pm.Deterministic(name, pt.stack(list(elements.values())), dims=f"{name}_level")
 
 
 def _rough_precision(regression: Regression) -> Array:

@@ -1,6 +1,8 @@
 """Parts for a PyMC model of one's own."""
 
-from dataclasses import replace
+import warnings
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from types import SimpleNamespace
 from typing import Any
 
@@ -8,6 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.exceptions import ImputationWarning
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Array, Tensor
@@ -20,7 +23,6 @@ from cosreg.models.families.quantile import Quantile
 from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.graphs.containers import Containers, Source
 from cosreg.models.graphs.predictors import add_predictors
-from cosreg.models.graphs.record import LikelihoodPart, record_of
 from cosreg.models.priors import (
     DEFAULT_GAMMA_RATE,
     DEFAULT_TAU2,
@@ -83,24 +85,36 @@ def additive_predictor(
     return pm.Deterministic(name, values[name], dims=rows)
 
 
+@dataclass(frozen=True, kw_only=True)
+class BareSmooth(Smooth):
+    x: Array = field(repr=False, compare=False)
+    """As it was when the smooth was made, for `inspect_predictor`."""
+
+
 def cosine_smooth(
     name: str,
     x: ArrayLike | Tensor,
     *,
     basis: int = DEFAULT_BASIS,
     bounds: tuple[float, float] | None = None,
-    tau2: tuple[float, float] = DEFAULT_TAU2,
+    tau2: tuple[float, float] | float | Tensor = DEFAULT_TAU2,
+    gamma: float | Tensor | None = None,
     gamma_rate: float = DEFAULT_GAMMA_RATE,
+    sigma2: float | Tensor | None = None,
     dims: Dims = None,
 ) -> Tensor:
     """Add a smooth to the current model and return its values at x.
 
         f(x) = sum_{j=1..basis} theta_j sqrt(2) cos(pi j u),    u = x mapped from bounds to [0, 1]
-        theta_j ~ N(0, tau2 exp(-j gamma)),    tau2 ~ InvGamma(*tau2),    gamma ~ Exp(gamma_rate)
+        theta_j ~ N(0, sigma2 tau2 exp(-j gamma))
+        tau2 ~ InvGamma(*tau2),    gamma ~ Exp(gamma_rate)
 
     The variables are `theta_<name>`, `tau2_<name>` and `gamma_<name>`, and the values are the
     deterministic `<name>`. The series has no intercept and no straight line. The default for
     tau2 suits an effect whose size is about 1.
+
+    `tau2`, `gamma` and `sigma2` may each be a number, or a scalar of your own model. No variable
+    is then added for it. Without `sigma2` there is no such factor.
 
     x may be `pm.Data` or any other tensor. The bounds are fixed now, by default at the range of
     its present values, and f is constant beyond them.
@@ -116,25 +130,55 @@ def cosine_smooth(
         values = inside
     else:
         bounds = check_bounds(label, values, bounds)
-    term = Smooth(
+    if gamma is not None and gamma_rate != DEFAULT_GAMMA_RATE:
+        raise InputError("gamma_rate has no use when gamma is given. Leave one of them out.")
+    given, scale, noise = {}, 1.0, 1.0
+    if sigma2 is not None:
+        scale, noise = _scalar(graph, "sigma2", sigma2)
+    if isinstance(tau2, pt.Variable | Real):
+        given[f"tau2_{name}"], typical = _scalar(graph, "tau2", tau2)
+        tau2 = 1.0, typical
+    if gamma is not None:
+        given[f"gamma_{name}"], typical = _scalar(graph, "gamma", gamma, or_zero=True)
+        gamma_rate = 1 / max(typical, 1e-6)
+    column = getattr(x, "name", None)
+    term = BareSmooth(
         name=name,
         label=f"s({name})",
-        input=name,
+        input=column if isinstance(column, str) else "x",
         tau2=check_shape_and_rate("tau2", tau2),
         gamma_rate=check_positive("gamma_rate", gamma_rate),
+        scaled=sigma2 is not None,
         size=check_count("basis", basis, 1),
         bounds=bounds,
+        x=values,
     )
     # The noise is unknown here; guess that it is as large as tau2's prior suggests for the effect.
-    precision = np.full(len(values), 0.2 * term.tau2[0] / term.tau2[1])
+    precision = np.full(len(values), 0.2 * term.tau2[0] / term.tau2[1] / noise)
+    around = Surroundings({term.input: values}, precision, scale, given=given)
     if isinstance(x, pt.Variable):
         u = pt.clip((x.astype("float64") - bounds[0]) / (bounds[1] - bounds[0]), 0, 1)
         basis_at_x = np.sqrt(2) * pt.cos(u[:, None] * (np.pi * term.orders))
     else:
-        basis_at_x = term.basis({name: values})
+        basis_at_x = term.basis(around.inputs)
     rows = _row_dimension(graph, dims, len(values))
-    value = term.add_to_graph({"columns": basis_at_x}, Surroundings({name: values}, precision))
-    return pm.Deterministic(name, value, dims=rows)
+    return pm.Deterministic(name, term.add_to_graph({"columns": basis_at_x}, around), dims=rows)
+
+
+def _scalar(
+    graph: pm.Model, option: str, given: Any, or_zero: bool = False
+) -> tuple[Tensor, float]:
+    """As a tensor, and its value where the model's chains start."""
+    if not isinstance(given, pt.Variable):
+        zero = or_zero and isinstance(given, Real) and not given
+        value = 0.0 if zero else check_positive(option, given)
+        return pt.constant(np.float64(value)), value
+    if given.ndim:
+        raise InputError(f"{option} must be a scalar, but its ndim is {given.ndim}.")
+    root, options = graph.root, {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+    (expression,) = root.replace_rvs_by_values([given])
+    start = root.compile_fn(expression, inputs=root.value_vars, **options)(root.initial_point(0))
+    return given, check_positive(f"{option}'s starting value", float(start))
 
 
 def asymmetric_laplace(
@@ -143,7 +187,7 @@ def asymmetric_laplace(
     *,
     quantile: float,
     scale: Tensor,
-    observed: ArrayLike | Tensor,
+    observed: ArrayLike | Tensor | None = None,
     latent: bool = False,
     dims: Dims = None,
 ) -> Tensor:
@@ -154,27 +198,57 @@ def asymmetric_laplace(
     With `latent=True` it is written as a normal mixture over exponential latents, `<name>_u`.
     `observed` may be `pm.Data`. New draws have the length of `dims`, or else that of mu;
     with latents, that of `observed`.
+
+    As in PyMC, without `observed` the result is a free variable, and with NaN in it the result
+    joins `<name>_observed` and the free `<name>_unobserved`.
     """
     graph, family = pm.modelcontext(None), Quantile(quantile)
-    y = _present_values("observed", observed)
-    if isinstance(scale, int | float):
+    if isinstance(scale, Real):
         scale = np.float64(check_positive("scale", scale))
     mu, scale = pt.as_tensor(mu), pt.as_tensor(scale)
-    observed = observed if isinstance(observed, pt.Variable) else y
-    rows = _row_dimension(graph, dims, len(y))
-    shape = mu.shape if mu.broadcastable == (False,) else observed.shape
-    if latent:  # with mu's shape, the latents would seem to depend on mu
-        shape = observed.shape
+    if observed is None:
+        shape = tuple(pt.broadcast_shape(mu, scale))
+        rows = dims
+        if latent or dims:  # with mu's shape, the latents would seem to depend on mu
+            shape = tuple(pt.stack(shape).eval(mode="FAST_COMPILE")) if shape else ()
+            rows = _row_dimension(graph, dims, shape[0]) if shape else dims
+    else:
+        y = _present_values("observed", observed, or_missing=True)
+        rows = _row_dimension(graph, dims, len(y))
+        if np.isnan(y).any():
+            return pm.Deterministic(name, _imputed(name, mu, quantile, scale, y, latent), dims=rows)
+        observed = observed if isinstance(observed, pt.Variable) else y
+        shape = mu.shape if mu.broadcastable == (False,) and not latent else observed.shape
     size = {"dims": rows} if rows else {"shape": shape}
     kind, parameters = (
         family.add_latents(f"{name}_u", mu, scale, **size)
         if latent
         else family.pymc(pm, SimpleNamespace(eta=mu, scale=scale))
     )
-    variable = kind(name, **parameters, observed=observed, **size)
-    latents = graph[f"{name}_u"] if latent else None
-    record_of(graph).likelihoods.append(LikelihoodPart(family, variable, mu, scale, latents))
-    return variable
+    return kind(name, **parameters, observed=observed, **size)
+
+
+def _imputed(
+    name: str, mu: Tensor, quantile: float, scale: Tensor, y: Array, latent: bool
+) -> Tensor:
+    """PyMC's own split would give the missing rows latents too, and tie the two parts together."""
+    warnings.warn(
+        f"Data in {name} contains missing values, which will be imputed.", ImputationWarning, 3
+    )
+    known, missing = np.flatnonzero(~np.isnan(y)), np.flatnonzero(np.isnan(y))
+    joined, mu = pt.zeros(len(y)), mu + np.zeros(len(y))
+    for suffix, rows, seen in ("observed", known, y[known]), ("unobserved", missing, None):
+        if len(rows):
+            part = asymmetric_laplace(
+                f"{name}_{suffix}",
+                mu[rows],
+                quantile=quantile,
+                scale=scale if all(scale.broadcastable) else scale[rows],
+                observed=seen,
+                latent=latent and seen is not None,
+            )
+            joined = pt.set_subtensor(joined[rows], part)
+    return joined
 
 
 def _row_dimension(graph: pm.Model, dims: Dims, rows: int) -> str | None:
@@ -191,13 +265,16 @@ def _row_dimension(graph: pm.Model, dims: Dims, rows: int) -> str | None:
     return names[0]
 
 
-def _present_values(option: str, values: ArrayLike | Tensor) -> Array:
+def _present_values(option: str, values: Any, or_missing: bool = False) -> Array:
     if isinstance(values, pt.Variable):
-        values = pm.draw(values, random_seed=0, mode="FAST_COMPILE")
+        values, or_missing = pm.draw(values, random_seed=0, mode="FAST_COMPILE"), False
+    refusal = f"{option} must hold finite numbers{', or NaN' * or_missing}."
     try:
-        vector = np.asarray_chkfinite(values, dtype=float)
+        vector: Array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{option} must hold finite numbers.") from error
+        raise InputError(refusal) from error
+    if not (np.isfinite(vector) | (np.isnan(vector) & or_missing)).all():
+        raise InputError(refusal)
     if vector.ndim != 1 or not len(vector):
         raise InputError(f"{option} must have one dimension and some rows; got {vector.shape}.")
     return vector

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.data.covariates import Covariates
+from cosreg.models.graphs.centring import Decorrelated
 from cosreg.models.graphs.containers import Containers, NewTable
-from cosreg.models.graphs.transforms import Decorrelated, Standardised
+from cosreg.models.graphs.marks import Measured
+from cosreg.models.graphs.transforms import Standardised
 from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import SELECTED_TAU2, StandardisedBeta
 from cosreg.models.terms.base import Surroundings, Term
@@ -108,12 +110,12 @@ def _add_beta(
         sd = pt.where(np.isin(np.arange(size), selected.columns), pt.sqrt(tau2), sd)
     return pm.CustomDist(
         f"beta{suffix}",
-        overlap,
+        Measured()(overlap).shape[0],
         sd,
         dist=simulate,
         logp=log_density,
         support_point=lambda *_: pt.as_tensor(prior.shift),
-        signature="(k),(k)->(k)" if prior.selected else "(k),()->(k)",
+        signature="(),(k)->(k)" if prior.selected else "(),()->(k)",
         class_name="MvNormal",
         dims=dimension,
         default_transform=Standardised(prior, precision),

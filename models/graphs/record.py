@@ -6,27 +6,16 @@ from typing import Any
 import numpy as np
 
 from cosreg.models.arrays import Array, Tensor
-from cosreg.models.likelihood.family import Family
 from cosreg.models.regression import Regression
-
-
-@dataclass(frozen=True)
-class LikelihoodPart:
-    family: Family
-    observed: Tensor
-    mu: Tensor
-    scale: Tensor
-    latent: Tensor | None
 
 
 @dataclass
 class Record:
-    """A whole regression with its variables, or the parts of a user's own model."""
+    """The regression that a graph was built from, if any, with its variables."""
 
     regression: Regression | None = None
     observed: Tensor | None = None
     variables: list[Tensor] = field(default_factory=list)
-    likelihoods: list[LikelihoodPart] = field(default_factory=list)
     data: dict[Tensor, Array] = field(default_factory=dict)
     transforms: dict[Tensor, Any] = field(default_factory=dict)
 

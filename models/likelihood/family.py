@@ -17,6 +17,7 @@ from cosreg.models.likelihood.censoring import MARKS, with_tails
 from cosreg.models.likelihood.functions import exp, log1mexp, rint, where
 from cosreg.models.likelihood.supports import (
     IDENTITY,
+    Counts,
     Positive,
     Real,
     Successes,
@@ -29,7 +30,8 @@ from cosreg.models.likelihood.symbols import is_tensor
 Parameters: TypeAlias = Mapping[str, Any]
 """Arrays that broadcast, or tensors: the predictors, "scale", "row_scale" and `MARKS`."""
 
-_LARGEST_COUNT = 1e18  # that NumPy can draw
+LARGEST_MEAN = 1e15
+"""Of a simulated count. A vague prior gives means beyond what an integer holds."""
 _WILDEST = 200  # of a predictor on a link's scale
 
 
@@ -203,15 +205,15 @@ class Family(ABC):
         """New responses. Noise that is added to eta has this `size`, and is broadcast."""
         if self.scale.power:
             return self._at_noise(at, lambda noise: noise.rvs(size, rng))
-        shape, mean = np.broadcast_shapes(np.shape(at["eta"]), size), self.estimate(at)
-        huge = self.support.discrete & (mean > _LARGEST_COUNT)  # as a vague prior gives
-        at = {**at, "eta": np.where(huge, 0, at["eta"])}
+        shape, at = np.broadcast_shapes(np.shape(at["eta"]), size), dict(at)
+        if isinstance(self.support, Counts):
+            at["eta"] = np.minimum(at["eta"], np.log(LARGEST_MEAN))
         if self.support.link is not IDENTITY:  # nor may a shape be rounded to 0 or infinity
             at |= {k: np.clip(at[k], -_WILDEST, _WILDEST) for k in ("eta", "spread") if k in at}
         drawn = self.noise(at).rvs(shape, rng)
         if isinstance(self.support, Positive | UnitInterval):  # rounding can reach their ends
             drawn = drawn.clip(*np.nextafter(self.support.ends, 0.5))
-        return np.where(huge, mean, drawn)
+        return np.asarray(drawn, dtype=float)
 
     def _at_noise(self, at: Parameters, take: Any) -> Array:
         """Noise that is added to eta need be taken only once, at the width 1."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -79,6 +79,8 @@ class Surroundings:
     scale: Tensor = 1.0
     linear: Array | None = None
     """The linear columns at the fitted rows, scaled for coefficients that are N(0, 1) a priori."""
+    given: dict[str, Tensor] = field(default_factory=dict)
+    """By name, what a user has put in place of a tau2 or a gamma."""
 
     @cached_property
     def linear_precision(self) -> Array:
@@ -261,17 +263,22 @@ class Term(ABC):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from cosreg.models.graphs.transforms import Decorrelated, PartlyCentred
+        from cosreg.models.graphs.centring import Coefficients, Decorrelated, PartlyCentred
 
         graph = pm.modelcontext(None)
         dimension = graph.name_for(self.dimension)  # nested models share their dimensions
         graph.add_coord(dimension, self.coordinates)
-        tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
+        tau2 = around.given.get(self.tau2_name)
+        if tau2 is None:
+            tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
         log_variance = pt.log(tau2 * around.scale if self.scaled else tau2)
         for name, orders in zip(self.gamma_names, self.gamma_orders, strict=True):
-            log_variance = log_variance - orders * pm.Exponential(name, np.float64(self.gamma_rate))
+            gamma = around.given.get(name)
+            if gamma is None:
+                gamma = pm.Exponential(name, np.float64(self.gamma_rate))
+            log_variance = log_variance - orders * gamma
         transform = Decorrelated if information.ndim == 2 else PartlyCentred
-        return pm.Normal(
+        return Coefficients(
             self.coefficient_name,
             sigma=pt.exp(pt.maximum(log_variance / 2, LOWEST_LOG_SD)),
             dims=dimension,

@@ -148,7 +148,7 @@ class Group(Term):
     def _add_regression(self, information: Array) -> Tensor:
         import pymc as pm
 
-        from cosreg.models.graphs.transforms import PartlyCentredOnMean
+        from cosreg.models.graphs.centring import Coefficients, PartlyCentredOnMean
 
         graph = pm.modelcontext(None)
         dimension = graph.name_for(self.dimension)
@@ -158,8 +158,8 @@ class Group(Term):
             pm.Normal(phi, sigma=np.float64(PHI_SD)) * graph[term.coefficient_name]
             for phi, term in zip(self.phi_names, self.earlier, strict=True)
         )
-        transform = PartlyCentredOnMean(information)
-        return pm.Normal(
+        transform = PartlyCentredOnMean(self, information)
+        return Coefficients(
             self.coefficient_name, mean, tau2**0.5, dims=dimension, default_transform=transform
         )
 

@@ -2,8 +2,8 @@
 
 import importlib.util
 import time
+from collections.abc import Sequence
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from cosreg.models.errors import InputError, listing
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.runtime.interrupts import interruptible
-from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.sample import Run, Sample, elements
 
 _REHEARSAL = 100  # tuning draws, enough to reach every kernel that is compiled on first use
 
@@ -40,39 +40,32 @@ def check_method(model: pm.Model, method: str) -> None:
         )
 
 
-def sample_own(model: pm.Model, method: str, run: Run) -> Sample:
-    """The draws are those of each element of the free variables, labelled as ArviZ would."""
+def sample_own(model: pm.Model, method: str, run: Run, names: Sequence[str]) -> Sample:
+    """The draws are those of each element of the named variables."""
     seed = run.pymc_seed()
     with threadpool_limits(1, user_api="blas"), interruptible():
         if method == "nuts" and importlib.util.find_spec("nutpie"):
-            idata, seconds = _nutpie(model, run, seed)
+            idata, seconds = _nutpie(model, run, seed, names)
         else:
             if method != "nuts":
                 short = replace(run, draws=2, tune=min(run.tune, _REHEARSAL), chains=1)
-                _pymc(model, method, short, seed)
-            idata, seconds = _pymc(model, method, run, seed)
+                _pymc(model, method, short, seed, names)
+            idata, seconds = _pymc(model, method, run, seed, names)
     posterior = compatibility.dataset(idata, "posterior")
     if (posterior.sizes["chain"], posterior.sizes["draw"]) != (run.chains, run.draws):
         raise KeyboardInterrupt
     draws: Draws = {}
-    for name in _free_names(model):
-        variable = posterior[name]
-        labels = product(*(map(str, variable[dim].to_numpy()) for dim in variable.dims[2:]))
-        values = variable.to_numpy().astype(float).reshape(run.chains, run.draws, -1)
-        for index, label in enumerate(labels):
-            element = f"{name}[{', '.join(label)}]" if label else name
-            draws[f"{element} ({index})" if element in draws else element] = values[..., index]
-    return Sample(draws, seconds)
+    for name in names:
+        labels = (posterior[dim].to_numpy() for dim in posterior[name].dims[2:])
+        draws |= elements(name, posterior[name].to_numpy(), labels)
+    found = compatibility.dataset(idata, "sample_stats")
+    return Sample(draws, seconds, {"diverging": np.asarray(found.get("diverging", 0))})
 
 
-def _free_names(model: pm.Model) -> list[str]:
-    return [variable.name for variable in model.free_RVs]
-
-
-def _nutpie(model: pm.Model, run: Run, seed: int) -> tuple[Any, float]:
+def _nutpie(model: pm.Model, run: Run, seed: int, names: Sequence[str]) -> tuple[Any, float]:
     import nutpie
 
-    compiled = nutpie.compile_pymc_model(model, var_names=_free_names(model))
+    compiled = nutpie.compile_pymc_model(model, var_names=list(names))
     options = {"cores": 1, "seed": seed, "progress_bar": False, "save_warmup": False}
     nutpie.sample(compiled, draws=2, tune=2, chains=1, **options)  # its starts compile lazily
     began = time.process_time()
@@ -82,7 +75,9 @@ def _nutpie(model: pm.Model, run: Run, seed: int) -> tuple[Any, float]:
     return idata, time.process_time() - began
 
 
-def _pymc(model: pm.Model, method: str, run: Run, seed: int) -> tuple[Any, float]:
+def _pymc(
+    model: pm.Model, method: str, run: Run, seed: int, names: Sequence[str]
+) -> tuple[Any, float]:
     """PyTensor compiles during the first draw, so it is given the time of later chains' first."""
     times: list[float] = []
     idata = pm.sample(
@@ -95,7 +90,7 @@ def _pymc(model: pm.Model, method: str, run: Run, seed: int) -> tuple[Any, float
         random_seed=seed,
         progressbar=False,
         quiet=True,
-        var_names=_free_names(model),
+        var_names=list(names),
         compute_convergence_checks=False,
         callback=lambda **_: times.append(time.process_time()),
         model=model,

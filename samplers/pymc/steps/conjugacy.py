@@ -1,135 +1,109 @@
 """Finding a regression inside a PyMC model, where the conditionals of the Gibbs sweep hold."""
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor.random.basic import NormalRV
 
 from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.data.covariates import Covariates
-from cosreg.models.families.gaussian import Gaussian
-from cosreg.models.families.quantile import Quantile
-from cosreg.models.graphs.record import LikelihoodPart, record_of
-from cosreg.models.likelihood.family import Family
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.regression import Regression
-from cosreg.models.terms.base import Columns, Indicators, Term
+from cosreg.models.terms.base import Term
 from cosreg.samplers.pymc.steps.columns import as_levels, dense_columns
-from cosreg.samplers.pymc.steps.factors import (
-    constant_prior,
-    is_constant,
-    is_log_or_plain,
-    parameters,
-    users,
-)
-from cosreg.samplers.pymc.steps.linearity import Linearity, uses
+from cosreg.samplers.pymc.steps.factors import constant_prior, depends, users
+from cosreg.samplers.pymc.steps.identities import Trials, with_value
+from cosreg.samplers.pymc.steps.linearity import Linearity
+from cosreg.samplers.pymc.steps.mixtures import Mixture
 from cosreg.samplers.pymc.steps.ownership import Block, priors_of, variables_of
 from cosreg.samplers.pymc.steps.values import Function, Values
 
 _MOST_LINEAR = 100  # coefficients; the general update takes longer variables as groups
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _Found(Term):
-    """A term with the columns that it was found to have. Its input is the row, or the level."""
+class OwnScale(NamedTuple):
+    """The scale is variable^power, and inverse gamma with this shape and rate."""
 
-    frequencies: Array = field(repr=False)
-    matrix: Array | None = field(repr=False)
-
-    @property
-    def orders(self) -> Array:
-        return np.asarray(self.frequencies.sum(axis=0))
-
-    @property
-    def gamma_orders(self) -> Array:
-        return self.frequencies
-
-    @property
-    def gamma_names(self) -> list[str]:
-        return [f"gamma{k}_{self.name}" for k in range(len(self.frequencies))]
-
-    def basis(self, inputs: dict[str, Array]) -> Array:
-        index = inputs[self.input].astype(np.intp)
-        if self.matrix is None:
-            return np.asarray(1.0 * (index[:, None] == np.arange(len(self.orders))))
-        return self.matrix[index]
-
-    def columns(self, inputs: dict[str, Array]) -> Columns:
-        if self.matrix is None:
-            return Indicators(inputs[self.input].astype(np.intp))
-        return self.basis(inputs)
+    variable: Tensor
+    power: int
+    prior: tuple[float, float]
 
 
 class Recognised(NamedTuple):
-    likelihood: LikelihoodPart
-    scale: Tensor | None
-    """The variable, if the scale is an inverse gamma that the steps can draw."""
+    likelihood: Mixture
+    blocks: list[Block]
+    scale: OwnScale | None
 
 
-def recognise(graph: pm.Model, blocks: list[Block]) -> Recognised | str:
-    """The one likelihood whose mu is linear in the blocks, or why there is none."""
-    stops, coefficients = graph.basic_RVs, [block.variable for block in blocks]
-    owned = variables_of(blocks)
+def recognise(
+    trials: Trials, mixtures: list[Mixture], blocks: list[Block], textbook: bool
+) -> Recognised | str:
+    """The one likelihood whose mu is linear in the blocks, or why there is none.
+
+    The textbook steps read the priors afresh each time, so other variables may enter those.
+    """
+    graph, owned = trials.graph, variables_of(blocks)
     found = users(graph, owned, owned)
-    part = _likelihood(graph, found[0]) if len(found) == 1 else None
+    part = next((part for part in mixtures if [part.observed] == found), None)
     if part is None:
         return "the smooths must be used by one asymmetric Laplace or normal likelihood alone"
-    linearity = Linearity([part.mu], coefficients, stops)
-    if not linearity.linear.get(part.mu) or uses([part.scale], owned, stops):
-        return "the smooths must be added to its mu, and not enter its scale"
-    if uses(linearity.multipliers() + priors_of(blocks), graph.free_RVs, stops):
-        return "no other variable may multiply a coefficient or enter its prior"
+    linearity = Linearity([part.mu], [block.variable for block in blocks], graph.basic_RVs)
+    smoothness = [rv for block in blocks for rv in block.smoothness.values()]
+    if not linearity.linear.get(part.mu) or depends(graph, [part.mu], smoothness):
+        return "the smooths must be added to its mu"
+    if depends(graph, [part.scale], owned):
+        return "the smooths may not enter its scale"
+    if not (part.family.proportional or all(part.scale.broadcastable)):
+        return "its scale must be the same in all rows"
+    if depends(graph, linearity.multipliers(), graph.free_RVs):
+        return "no other variable may multiply a coefficient"
     if sum(block.size for block in blocks if not block.term) > _MOST_LINEAR:
         return f"there may be at most {_MOST_LINEAR} linear coefficients"
-    if part.latent is not None and users(graph, [part.latent], [part.observed]):
-        return "the latents may be used nowhere else"
-    if part.latent is not None and not is_log_or_plain(graph, part.latent):
-        return "the latents must keep their transform"
-    return Recognised(part, _own_scale(graph, part))
+    recognised = _with_scale(trials, part, blocks) or Recognised(part, blocks, None)
+    if not textbook and depends(graph, priors_of(recognised.blocks), graph.free_RVs):
+        return "no other variable may enter a coefficient's prior"
+    return recognised
 
 
-def _likelihood(graph: pm.Model, variable: Tensor) -> LikelihoodPart | None:
-    if variable not in graph.observed_RVs or variable.ndim != 1:
-        return None
-    for part in record_of(graph).likelihoods:
-        if part.observed is variable:
-            return part
-    if isinstance(variable.owner.op, NormalRV):
-        mu, sd = parameters(variable)
-        return LikelihoodPart(Gaussian(), variable, mu, sd**2, None)
-    if isinstance(variable.owner.op, pm.AsymmetricLaplace.rv_type):
-        b, kappa, mu = parameters(variable)
-        if is_constant(kappa) and len(odds := np.unique(kappa.eval(mode="FAST_COMPILE")) ** 2) == 1:
-            p = odds[0] / (1 + odds[0])
-            return LikelihoodPart(Quantile(float(p)), variable, mu, np.sqrt(p * (1 - p)) / b, None)
-    return None
-
-
-def _own_scale(graph: pm.Model, part: LikelihoodPart) -> Tensor | None:
-    stops = graph.basic_RVs
-    found = [rv for rv in graph.free_RVs if uses([part.scale], [rv], stops)]
-    if len(found) != 1 or not part.family.scale.divides_loss:
+def _with_scale(trials: Trials, part: Mixture, blocks: list[Block]) -> Recognised | None:
+    """If the scale has an inverse-gamma conditional. A variance may multiply the priors' too."""
+    graph = trials.graph
+    found = [rv for rv in graph.free_RVs if depends(graph, [part.scale], [rv])]
+    if len(found) != 1:
         return None
     (variable,) = found
+    if prior := constant_prior(graph, variable, "invgamma"):
+        scale = OwnScale(variable, 1, (prior[0], prior[1]))
+    elif prior := constant_prior(graph, variable, "gamma"):
+        scale = OwnScale(variable, -1, (prior[0], 1 / prior[1]))
+    else:
+        return None
     if (
-        not constant_prior(graph, variable, "invgamma")
-        or uses([part.mu], found, stops)
-        or users(graph, found, [part.observed, part.latent])
+        not trials.equal(part.scale, variable**scale.power)
+        or depends(graph, [part.mu, *(pt.as_tensor(block.mean) for block in blocks)], found)
+        or users(graph, found, [part.observed, part.latent, *variables_of(blocks)])
     ):
         return None
-    for value in np.array([1e-3, 0.7, 1e3]):
-        scale = graph_replace(part.scale, {variable: pt.constant(value)})
-        if not is_constant(scale) or not np.allclose(
-            scale.eval(mode="FAST_COMPILE"), value, 1e-12, 0
-        ):
-            return None
-    return variable
+    rewritten = []
+    for block in blocks:
+        if depends(graph, [block.sd], found):
+            sd = with_value(block.sd, variable, 1)
+            scaled = trials.equal(block.sd, sd * variable ** (scale.power / 2))
+            if part.family.scale.divides_loss or not scaled:
+                return None
+            block = replace(block, sd=sd, scaled=True)
+        rewritten.append(block)
+    linear = [block for block in rewritten if not block.term]
+    if any(block.scaled for block in linear) and (  # the kernels know one prior for them all
+        not all(block.scaled for block in linear)
+        or depends(graph, priors_of(linear), graph.free_RVs)
+    ):
+        return None
+    return Recognised(part, rewritten, scale)
 
 
 class Embedded:
@@ -139,11 +113,8 @@ class Embedded:
         self, graph: pm.Model, blocks: list[Block], values: Values, found: Recognised
     ) -> None:
         part, y = found.likelihood, graph.rvs_to_values[found.likelihood.observed]
-        self.family: Family = part.family
-        self.scale_prior = None
-        if found.scale is not None:
-            shape, rate = (float(x.eval(mode="FAST_COMPILE")) for x in parameters(found.scale))
-            self.scale_prior = shape, rate
+        self.family, self.scale_prior = part.family, found.scale and found.scale.prior
+        self._beta_scaled = any(block.scaled for block in blocks if not block.term)
         scale = pt.ones(()) if self.scale_prior else part.scale
         self.one_scale = all(scale.broadcastable)
         priors = [
@@ -153,16 +124,18 @@ class Embedded:
         mu, scale, *priors = values.express(graph, [part.mu, scale, *priors])
         mu, self.size = mu + pt.zeros(y.shape), int(values.bounds[-1])
         self._mu = Function(graph, [values.b], [mu], rarely=True)
-        self._constants = Function(graph, [], [1.0 * y, *priors], rarely=True)
+        self._y = Function(graph, [], [1.0 * y], rarely=True)
+        self.priors = Function(graph, [], priors, rarely=True)
+        """The mean and sd of b."""
         self.one_offset = not self._mu.names
         offset = (
             pt.zeros(()) if self.one_offset else graph_replace(mu, {values.b: pt.zeros(self.size)})
         )
         self._surroundings = Function(graph, [], [offset, 1.0 * scale])
         self.self_contained = not self._surroundings.names
-        self.data = self._mu.data + self._constants.data + self._surroundings.data
+        self.data = self._mu.data + self._y.data + self.priors.data + self._surroundings.data
         self._terms = [
-            (block.term, slice(*values.bounds[k : k + 2]))
+            (replace(block.term, scaled=block.scaled), slice(*values.bounds[k : k + 2]))
             for k, block in enumerate(blocks)
             if block.term
         ]
@@ -173,7 +146,7 @@ class Embedded:
 
     def regression(self, point: Draws) -> tuple[Regression, Array]:
         """With what each of its coefficients must be multiplied by to give b."""
-        y, mean, sd = self._constants(point)
+        (y,), (mean, sd) = self._y(point), self.priors(point)
         rows = np.arange(len(y))
         linear = min([span.start for _, span in self._terms], default=self.size)
 
@@ -189,9 +162,7 @@ class Embedded:
                 inputs[source] = levels.level.astype(float)
             else:
                 matrix, source = dense_columns(mu, self.size, np.r_[span]) * sd[span], "row"
-            make = partial(_Found, name=str(k), label=str(k), input=source, matrix=matrix)
-            orders = term.gamma_orders
-            terms.append(make(tau2=term.tau2, gamma_rate=term.gamma_rate, frequencies=orders))
+            terms.append(replace(term, name=str(k), label=str(k), input=source, matrix=matrix))
         regression = Regression(
             family=self.family,
             response="y",
@@ -200,7 +171,7 @@ class Embedded:
             covariates=Covariates(dense_columns(mu, self.size, np.arange(linear)), inputs),
             predictors=(Predictor(tuple(f"b{j}" for j in range(linear)), tuple(terms)),),
             beta_prior=StandardisedBeta(
-                np.zeros(linear), np.diag(sd[:linear]), (mean / sd)[:linear]
+                np.zeros(linear), np.diag(sd[:linear]), (mean / sd)[:linear], self._beta_scaled
             ),
             scale_prior=self.scale_prior,
             row_scale=np.ones(len(y)),

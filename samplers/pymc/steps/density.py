@@ -1,5 +1,7 @@
 """The rest of a PyMC model's density as a loss in the coefficients, with PyTensor's derivatives."""
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,9 @@ from cosreg.models.errors import InputError
 from cosreg.samplers.pymc.steps.columns import Levels, as_levels, dense_columns
 from cosreg.samplers.pymc.steps.factors import carried, depends, linearity, users
 from cosreg.samplers.pymc.steps.linearity import Linearity, operation
+from cosreg.samplers.pymc.steps.mixtures import Mixture
 from cosreg.samplers.pymc.steps.ownership import Block, variables_of
+from cosreg.samplers.pymc.steps.parameters import FLAT, own_parameters
 from cosreg.samplers.pymc.steps.values import Function, Values
 from cosreg.samplers.target.layout import term_priors
 
@@ -41,30 +45,54 @@ def _stretch(graph: pm.Model, block: Block, owned: list[Tensor]) -> Tensor:
 
 
 def _gradients(
-    loss: Tensor, b: Tensor, shifts: dict[Tensor, Tensor]
+    loss: Tensor, b: Tensor, shifts: dict[Tensor, Tensor], parameters: list[Tensor]
 ) -> tuple[Tensor, list[Tensor]]:
-    """In b, and in each predictor.
+    """In the parameters and b, end to end; and in each predictor.
 
     A saturated link can give a row a slope of 0 / 0 where the loss is finite, which would stop
     every path. Such a row exerts no force; the test on the loss itself keeps the move exact.
     """
-    if not shifts:
-        return pt.zeros_like(b), []
     stable = rewrite_pregrad(loss)
-    slopes = pt.grad(stable, list(shifts.values()), disconnected_inputs="ignore")
-    slopes = [pt.switch(pt.isnan(slope) | pt.isinf(slope), 0.0, slope) for slope in slopes]
-    parts = [
-        pt.grad(None, b, known_grads={predictor: slope})
-        for predictor, slope in zip(shifts, slopes, strict=True)
-    ]
-    return sum(parts[1:], parts[0]), slopes
+    found = pt.grad(stable, [*parameters, *shifts.values()], disconnected_inputs="ignore")
+    found = [pt.switch(pt.isnan(slope) | pt.isinf(slope), 0.0, slope) for slope in found]
+    own, slopes = found[: len(parameters)], found[len(parameters) :]
+    in_b = pt.grad(None, b, known_grads=dict(zip(shifts, slopes, strict=True))) if shifts else 0 * b
+    return pt.concatenate([*(slope.ravel() for slope in own), in_b]), slopes
+
+
+def _loss(
+    graph: pm.Model,
+    values: Values,
+    owned: list[Tensor],
+    above: list[Tensor],
+    parameters: list[Tensor],
+    mixtures: list[Mixture],
+) -> tuple[list[Tensor], dict[Tensor, Tensor]]:
+    """The loss, its gradient and its slopes; and by predictor, the variable that shifts it."""
+    others = above + parameters
+    moved = owned + others + carried(graph, owned + others, owned)
+    hidden = [rv for mixture in mixtures for rv in (mixture.observed, mixture.latent)]
+    found = list(dict.fromkeys(users(graph, moved, owned + hidden) + others))
+    potentials = [factor for factor in found if factor in graph.potentials]
+    marginals = [mixture.marginal(graph) for mixture in mixtures]
+    terms = values.express(graph, potentials + marginals, [x for x in found if x not in potentials])
+    loss = -sum((term.sum() for term in terms), pt.constant(np.float64(0)))
+    loss, shifts = Linearity([loss], [values.b]).with_shifts(loss)
+    unconstrained = [graph.rvs_to_values[rv] for rv in parameters]
+    gradient, slopes = _gradients(loss, values.b, shifts, unconstrained)
+    return [loss, gradient, *slopes], shifts
 
 
 class Density:
-    """Vectors here are in the kernels' order: linear blocks, terms, then any block of levels."""
+    """Vectors are in the kernels' order: parameters, linear blocks, terms, then any levels.
 
-    def __init__(self, graph: pm.Model, blocks: list[Block], point: Draws) -> None:
-        smoothness = [rv for block in blocks for rv in block.smoothness]
+    The latents of the `mixtures` are integrated out.
+    """
+
+    def __init__(
+        self, graph: pm.Model, blocks: list[Block], mixtures: list[Mixture], point: Draws
+    ) -> None:
+        smoothness = [rv for block in blocks for rv in block.smoothness.values()]
         owned = variables_of(blocks)
         parts = [(block.mean, block.sd, _stretch(graph, block, owned)) for block in blocks]
         extras = [
@@ -72,7 +100,6 @@ class Density:
             for column in zip(*parts, strict=True)
         ]
         self._values = values = Values(graph, blocks, smoothness, extras)
-        self.variables = values.variables
         scalars = [rv for rv in graph.free_RVs if rv.ndim == 0 and rv.dtype == "float64"]
         above = [rv for rv in scalars if depends(graph, extras, [rv])]
         self.above = [graph.rvs_to_values[rv].name for rv in above]
@@ -83,24 +110,31 @@ class Density:
                 "A coefficient's prior depends on a variable whose bounds depend on coefficients. "
                 "Use pm.sample without these steps."
             )
-        moved = owned + above + carried(graph, owned + above, owned)
-        found = list(dict.fromkeys(users(graph, moved, owned) + above))
-        potentials = [factor for factor in found if factor in graph.potentials]
-        terms = values.express(graph, potentials, [rv for rv in found if rv not in potentials])
-        loss = -sum((term.sum() for term in terms), pt.constant(np.float64(0)))
-        loss, shifts = Linearity([loss], [values.b]).with_shifts(loss)
-        try:
-            gradient, slopes = _gradients(loss, values.b, shifts)
-        except (NullTypeGradError, NotImplementedError) as error:
-            raise InputError("The Gibbs updates need a likelihood that has a gradient.") from error
-        self._loss = Function(graph, [values.b, *shifts.values()], [loss, gradient, *slopes])
+        latents = [mixture.latent for mixture in mixtures]
+        own = own_parameters(graph, users(graph, owned, owned), extras, owned + latents, point)
+        for parameters in own, []:
+            try:
+                outputs, shifts = _loss(graph, values, owned, above, parameters, mixtures)
+                break
+            except (NullTypeGradError, NotImplementedError) as error:
+                if not parameters:
+                    refusal = "The Gibbs updates need a likelihood that has a gradient."
+                    raise InputError(refusal) from error
+        self.variables = values.variables + [graph.rvs_to_values[rv] for rv in parameters]
+        self._spans: dict[str, tuple[slice, tuple[int, ...]]] = {}
+        self.parameters = 0
+        """How many elements they have."""
+        for value in self.variables[len(values.variables) :]:
+            start, self.parameters = self.parameters, self.parameters + point[value.name].size
+            self._spans[value.name] = slice(start, self.parameters), point[value.name].shape
+        self._loss = Function(graph, [values.b, *shifts.values()], outputs)
         self._predictors = Function(graph, [values.b], [*shifts, values.b], rarely=True)
-        self.varies = bool(self._loss.names)
+        self.varies = bool(set(self._loss.names) - set(self._spans))
         self._arrange(blocks, point)
 
     def _arrange(self, blocks: list[Block], point: Draws) -> None:
-        bounds, self.size = self._values.bounds, int(self._values.bounds[-1])
-        spans = list(map(slice, bounds, bounds[1:]))
+        bounds, self._count = self._values.bounds, int(self._values.bounds[-1])
+        spans, self.size = list(map(slice, bounds, bounds[1:])), self.parameters + self._count
         self.restart(point)
         flat = [
             k for k, b in enumerate(blocks) if not b.prior and not (b.term and b.term.gamma_rate)
@@ -108,11 +142,13 @@ class Density:
         last = max(flat, key=lambda k: blocks[k].size, default=-1)
         if last >= 0 and (
             blocks[last].size < _FEWEST_LEVELS
-            or not as_levels(lambda b: self._linear(point, b), self.size, spans[last])
+            or not as_levels(lambda b: self._linear(point, b), self._count, spans[last])
         ):
             last = -1
         places = sorted(range(len(blocks)), key=lambda k: (k == last, bool(blocks[k].term)))
         self._order: Indices = np.r_[tuple(spans[k] for k in places)]
+        self._whole_order = np.r_[: self.parameters, self.parameters + self._order]
+        self._places = self.parameters + np.argsort(self._order)
         self._levels = spans[last] if last >= 0 else None
         self.dense = self.size - (blocks[last].size if last >= 0 else 0)
         self.level_variance = last >= 0 and bool(blocks[last].term)
@@ -121,58 +157,62 @@ class Density:
         terms, sizes = [blocks[k].term for k in held], [blocks[k].size for k in held]
         linear = self.size - sum(sizes)
         self.prior = term_priors(terms, np.cumsum([linear, *sizes]))
-        pairs = [(held.index(k), j) for k, b in enumerate(blocks) for j in range(len(b.smoothness))]
+        pairs = [(held.index(k), j) for k, block in enumerate(blocks) for j in block.smoothness]
         self.smoothness = tuple(np.array(pairs, dtype=np.intp).reshape(-1, 2).T)
         """Where the logs of tau2 and gamma lie in a state."""
 
     def restart(self, point: Draws) -> None:
         """The data, and so the predictors' shapes, may have changed."""
         self._zeros = [
-            np.zeros_like(eta) for eta in self._predictors(point, np.zeros(self.size))[:-1]
+            np.zeros_like(eta) for eta in self._predictors(point, np.zeros(self._count))[:-1]
         ]
 
     def _linear(self, point: Draws, b: Array) -> Array:
         return np.concatenate([np.zeros(0), *map(np.ravel, self._predictors(point, b)[:-1])])
 
-    def _unordered(self, given: Given, c: Array) -> Array:
-        b = np.empty(self.size)
-        b[self._order] = given.mean + given.sd * c
-        return b
+    def _split(self, given: Given, c: Array) -> tuple[Draws, Array]:
+        """The point with c's parameters, and b."""
+        values = given.mean + given.sd * c
+        own = {name: values[span].reshape(shape) for name, (span, shape) in self._spans.items()}
+        return given.point | own, values[self._places]
 
     def read(self, point: Draws) -> tuple[Given, Array, Array]:
         """With c, and the logs of the smoothness."""
         b, logs, *extras = self._values.read(point)
-        mean, sd, stretch = (extra[self._order] for extra in extras)
+        mean, sd, stretch = (
+            np.concatenate([np.full(self.parameters, first), extra[self._order]])
+            for first, extra in zip((0, FLAT, 1), extras, strict=True)
+        )
+        values = np.concatenate([*(np.ravel(point[name]) for name in self._spans), b[self._order]])
         given = Given(point, mean, sd, np.where(np.abs(stretch) < 1e-100, 1e-100, stretch))
-        return given, (b[self._order] - mean) / sd, logs
+        return given, (values - mean) / sd, logs
 
     def write(self, given: Given, c: Array, logs: Array) -> Draws:
-        return self._values.write(given.point, self._unordered(given, c), logs)
+        return self._values.write(*self._split(given, c), logs)
 
     def loss(self, given: Given, c: Array) -> tuple[float, Array]:
         """With its gradient in c."""
-        loss, gradient, *_ = self._loss(given.point, self._unordered(given, c), *self._zeros)
-        return float(loss) if np.isfinite(loss) else np.inf, gradient[self._order] * given.sd
+        loss, gradient, *_ = self._loss(*self._split(given, c), *self._zeros)
+        return float(loss) if math.isfinite(loss) else np.inf, gradient[
+            self._whole_order
+        ] * given.sd
 
     def slopes(self, given: Given, c: Array, shift: Array) -> Array:
         """The loss's slope in each element of each predictor, with that predictor alone shifted."""
-        b, slopes, start = self._unordered(given, c), [np.zeros(0)], 0
+        (point, b), slopes, start = self._split(given, c), [np.zeros(0)], 0
         for k, zeros in enumerate(self._zeros):
             moved = shift[start : start + zeros.size].reshape(zeros.shape)
             start += zeros.size
             shifts = [*self._zeros[:k], moved, *self._zeros[k + 1 :]]
-            slopes.append(np.ravel(self._loss(given.point, b, *shifts)[2 + k]))
+            slopes.append(np.ravel(self._loss(point, b, *shifts)[2 + k]))
         return np.concatenate(slopes)
 
-    def design(self, given: Given) -> tuple[Array, Levels | None]:
-        """The predictors' columns for c."""
-
-        def linear(b: Array) -> Array:
-            return self._linear(given.point, b)
-
-        dense = self.dense
-        columns = dense_columns(linear, self.size, self._order[:dense]) * given.sd[:dense]
-        levels = self._levels and as_levels(linear, self.size, self._levels)
+    def design(self, given: Given, c: Array) -> tuple[Array, Levels | None]:
+        """The predictors' columns, at c's parameters. Those of the parameters are zero."""
+        linear, dense = partial(self._linear, self._split(given, c)[0]), self.dense
+        columns = dense_columns(linear, self._count, self._order[: dense - self.parameters])
+        columns = np.pad(columns, [(0, 0), (self.parameters, 0)]) * given.sd[:dense]
+        levels = self._levels and as_levels(linear, self._count, self._levels)
         if not levels:
             return columns, None
         return columns, Levels(levels.level, levels.multiplier * given.sd[dense + levels.level])

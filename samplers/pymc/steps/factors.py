@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
@@ -15,10 +14,31 @@ def parameters(variable: Tensor) -> list[Tensor]:
     return list(variable.owner.op.dist_params(variable.owner))
 
 
-def factors(graph: pm.Model) -> dict[Tensor, list[Tensor]]:
-    """Each random variable and potential, with the expressions that its density depends on."""
+def law(variable: Tensor) -> str:
+    """PyTensor's name for its distribution."""
+    return str(getattr(variable.owner.op, "name", ""))
+
+
+def _all_factors(graph: pm.Model) -> dict[Tensor, list[Tensor]]:
     found = {rv: list(rv.owner.inputs) for rv in graph.basic_RVs}
     return found | {potential: [potential] for potential in graph.potentials}
+
+
+def missing_responses(graph: pm.Model) -> list[Tensor]:
+    """The variables that PyMC imputes, if nothing depends on them and they can be drawn alone."""
+    nodes = [rv.owner for rv in graph.basic_RVs]
+    imputed = [rv for rv in graph.free_RVs if rv.name.endswith("_unobserved")]
+    inputs = [expression for own in _all_factors(graph).values() for expression in own]
+    return [rv for rv in imputed if nodes.count(rv.owner) == 1 and not depends(graph, inputs, [rv])]
+
+
+def factors(graph: pm.Model) -> dict[Tensor, list[Tensor]]:
+    """Each random variable and potential, with the expressions that its density depends on.
+
+    Missing responses are integrated out.
+    """
+    missing = missing_responses(graph)
+    return {factor: own for factor, own in _all_factors(graph).items() if factor not in missing}
 
 
 def depends(graph: pm.Model, expressions: Sequence[Tensor], variables: Sequence[Tensor]) -> bool:
@@ -42,6 +62,7 @@ def linearity(graph: pm.Model, variable: Tensor) -> Linearity:
 def carried(graph: pm.Model, moved: list[Tensor], apart_from: list[Tensor]) -> list[Tensor]:
     """The variables that move with `moved` although the point does not: their transforms use it."""
     found: list[Tensor] = []
+    apart_from = [*apart_from, *missing_responses(graph)]
     for rv in graph.free_RVs:  # parents come first
         transform = graph.rvs_to_transforms[rv]
         if transform and rv not in apart_from:
@@ -64,17 +85,12 @@ def constant_prior(graph: pm.Model, positive: Tensor, kind: str) -> list[float] 
     """The parameters, if this is a scalar with a fixed and uncut prior of that kind."""
     if (
         positive.ndim
-        or getattr(positive.owner.op, "name", None) != kind
+        or law(positive) != kind
         or not is_log_or_plain(graph, positive)
         or not all(map(is_constant, parameters(positive)))
     ):
         return None
     return [float(value.eval(mode="FAST_COMPILE")) for value in parameters(positive)]
-
-
-def has_prior(graph: pm.Model, positive: Tensor, kind: str, expected: Sequence[float]) -> bool:
-    found = constant_prior(graph, positive, kind)
-    return found is not None and np.allclose(found, expected, 1e-9, 0)
 
 
 def has_random_density(graph: pm.Model) -> bool:
@@ -88,4 +104,4 @@ def has_random_density(graph: pm.Model) -> bool:
 def outline(graph: pm.Model) -> list[str | None]:
     """It changes when a factor is added or a transform replaced."""
     transforms = [getattr(graph.rvs_to_transforms[rv], "name", None) for rv in graph.free_RVs]
-    return [factor.name for factor in factors(graph)] + transforms
+    return [factor.name for factor in _all_factors(graph)] + transforms

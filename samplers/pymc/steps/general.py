@@ -16,13 +16,17 @@ from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.starts import dispersed_smoothness
+from cosreg.samplers.pymc.steps.columns import Levels
 from cosreg.samplers.pymc.steps.density import Density
+from cosreg.samplers.pymc.steps.parameters import FLAT
 from cosreg.samplers.pymc.steps.point import Step
 from cosreg.samplers.pymc.steps.quadratic import Quadratic, coefficient_posterior, fit_quadratic
 from cosreg.samplers.target.layout import Arrays
 from cosreg.samplers.target.surrogate import prior_sd
+from cosreg.samplers.variational.coefficients import CoefficientFactor
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
+_FIRST_CLIMB = 20  # Newton steps
 _LAST_CLIMB = 32  # tuning draws, while the other variables are still far from where they belong
 _ACCEPTANCE = 0.4
 
@@ -40,13 +44,21 @@ class _Outside(Arrays):
 
 
 class GeneralStep(Step):
-    """The smoothness and all coefficients, given the variables that other steps own."""
+    """The smoothness, all coefficients and the likelihood's parameters, given the rest."""
 
     adapter: Density
     _quadratic: Quadratic
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_chain", "_started_with")}
+
+    def rates(self) -> list[str]:
+        return [str(move.statistic) for move in self._moves()]
+
+    def _moves(self) -> list[Move]:
+        moves: list[Move] = [GroupVariance()] if self.adapter.level_variance else []
+        moves += [Smoothness()] if self.adapter.prior.bounds[0] < self.adapter.dense else []
+        return [*moves, Hamiltonian()]
 
     def start(self, point: Draws, disperse: bool) -> Draws:
         density, none = self.adapter, np.zeros(0)
@@ -62,30 +74,37 @@ class GeneralStep(Step):
         if disperse:
             logs = dispersed_smoothness(self.rng, density.prior)[density.smoothness]
         state.smoothness[density.smoothness] = logs
-        moves: list[Move] = [GroupVariance()] if density.level_variance else []
-        moves += [Smoothness()] if density.prior.bounds[0] < density.dense else []
-        self._chain = Chain(arrays, self.rng, state, [*moves, Hamiltonian()])
+        self._chain = Chain(arrays, self.rng, state, self._moves())
         self._error: BaseException | None = None
         self._seen: list[Array] = []
         self._widths, self._sums = dict.fromkeys(density.above, 0.5), new_sums(cells)
-        top = self._climb(15)
+        self._written: Draws = {}
+        own = np.arange(density.parameters)
+        self._ridges = np.zeros((density.size, len(own)))
+        self._ridges[own, own] = 0.1 * np.maximum(np.abs(state.coefficients[own]), 1 / FLAT)
+        self._sums.gram[own, own] = self._ridges[own, own] ** -2.0
+        top = self._climb(_FIRST_CLIMB)
         return density.write(self._given, top, logs) if disperse else point
 
     def advance(self, point: Draws) -> Draws:
         density, chain, state = self.adapter, self._chain, self._chain.state
-        self._given, state.coefficients[:], logs = density.read(point)
-        state.smoothness[density.smoothness] = logs
+        moved = any(value is not self._written.get(name) for name, value in point.items())
+        if moved:  # by another step
+            self._given, state.coefficients[:], logs = density.read(point)
+            state.smoothness[density.smoothness] = logs
         with np.errstate(all="ignore"):
-            if self.tuning:
-                self._tune()
-            self._sums = self._quadratic.sums(density, self._given)
-            for name in density.above:
-                self._move_above(name)
-            chain.reshape(self._sums)
-            chain.advance(1, 1, self.tuning)
+            if (self.tuning and self._tune()) or moved or density.above:
+                self._sums = self._quadratic.sums(density, self._given)
+                for name in density.above:
+                    self._move_above(name)
+                chain.reshape(self._sums)
+            rates = chain.advance(1, 1, self.tuning).statistics
         if self._error:
             raise self._error
-        return density.write(self._given, state.coefficients, state.smoothness[density.smoothness])
+        self.statistics |= {name: rate[0] for name, rate in rates.items()}
+        logs = state.smoothness[density.smoothness]
+        self._written = density.write(self._given, state.coefficients, logs)
+        return dict(self._written)
 
     def _call(self, coefficients: int, gradient: int) -> float:
         try:
@@ -99,34 +118,42 @@ class GeneralStep(Step):
     def _sd(self) -> Array:
         return prior_sd(self._chain.layout, self._chain.state)
 
-    def _tune(self) -> None:
-        """Fit the surrogate again each time that the number of draws has doubled."""
+    def _tune(self) -> bool:
+        """Fit the surrogate again each time that the number of draws has doubled, and say so."""
         given, c = self._given, self._chain.state.coefficients
         self._seen.append(given.stretch * (given.mean + given.sd * c))
         count = len(self._seen)
         if count < 2 or count & (count - 1):
-            return
+            return False
         if count <= _LAST_CLIMB:
             c[:] = self._climb(3)
-            return
+            return True
         centre = (np.mean(self._seen[count // 2 :], axis=0) / given.stretch - given.mean) / given.sd
         spread = coefficient_posterior(self._quadratic.sums(self.adapter, given), self._sd())
-        self._quadratic = fit_quadratic(
-            self.rng, self.adapter, given, self.adapter.design(given), centre, spread
-        )
+        self._fit(self.adapter.design(given, centre), centre, spread)
+        self._quadratic.gradient[: self.adapter.parameters] = 0  # its mean over the posterior
+        return True
+
+    def _fit(
+        self, design: tuple[Array, Levels | None], centre: Array, spread: CoefficientFactor
+    ) -> None:
+        given = self.adapter, self._given, design, centre, spread, self._ridges
+        self._quadratic = fit_quadratic(self.rng, *given)
+        self._ridges = self._quadratic.ridges
 
     @np.errstate(all="ignore")
     def _climb(self, steps: int) -> Array:
         """Damped Newton steps, which leave a surrogate. Gives a random point near the top."""
         density, given, sd = self.adapter, self._given, self._sd()
-        design, c = density.design(given), self._chain.state.coefficients.copy()
+        c = self._chain.state.coefficients.copy()
+        design = density.design(given, c)
 
         def height(c: Array) -> float:
             return -density.loss(given, c)[0] - float(np.sum((c / sd) ** 2)) / 2
 
         gaussian, current = coefficient_posterior(self._sums, sd), height(c)
         for _ in range(steps):
-            self._quadratic = fit_quadratic(self.rng, density, given, design, c, gaussian)
+            self._fit(design, c, gaussian)
             self._sums = self._quadratic.sums(density, given)
             gaussian = coefficient_posterior(self._sums, sd)
             for share in 0.3 ** np.arange(15):

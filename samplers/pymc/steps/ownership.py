@@ -1,35 +1,77 @@
 """Which of a PyMC model's variables the steps take. They are found from the graph alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
-from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from cosreg.models.arrays import Draws, Tensor
-from cosreg.models.graphs.transforms import PartlyCentredOnMean
+from cosreg.models.arrays import Array, Tensor
+from cosreg.models.graphs.centring import PartlyCentredOnMean
 from cosreg.models.priors import StandardisedBeta
-from cosreg.models.terms.base import Term
-from cosreg.samplers.pymc.steps.factors import depends, has_prior, linearity, parameters, users
+from cosreg.models.terms.base import Columns, Indicators, Term
+from cosreg.samplers.pymc.steps.factors import (
+    constant_prior,
+    depends,
+    factors,
+    linearity,
+    parameters,
+    users,
+)
+from cosreg.samplers.pymc.steps.identities import Trials, with_value
 
 _MOST_DENSE = 200  # coefficients in a normal variable, unless it is the largest
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FoundTerm(Term):
+    """A term with the prior and columns that were found. Its input is the row, or the level."""
+
+    size: int
+    frequencies: Array = field(repr=False)
+    """For each gamma that the steps take."""
+    matrix: Array | None = field(default=None, repr=False)
+
+    @property
+    def orders(self) -> Array:
+        return sum(self.frequencies, np.zeros(self.size))
+
+    @property
+    def gamma_orders(self) -> Array:
+        return self.frequencies
+
+    @property
+    def gamma_names(self) -> list[str]:
+        return [f"gamma{k}_{self.name}" for k in range(len(self.frequencies))]
+
+    def basis(self, inputs: dict[str, Array]) -> Array:
+        index = inputs[self.input].astype(np.intp)
+        if self.matrix is None:
+            return np.asarray(1.0 * (index[:, None] == np.arange(self.size)))
+        return self.matrix[index]
+
+    def columns(self, inputs: dict[str, Array]) -> Columns:
+        if self.matrix is None:
+            return Indicators(inputs[self.input].astype(np.intp))
+        return self.basis(inputs)
+
+
 @dataclass(frozen=True)
 class Block:
-    """A variable whose elements b are independent normals. For a beta, b is standardised."""
+    """A variable whose elements b are independent normals. With a `prior`, b is standardised."""
 
     variable: Tensor
     shape: tuple[int, ...]
     mean: Tensor
     sd: Tensor
     """Without the part that tau2 and gamma give, if they are taken too."""
-    term: Term | None = None
-    smoothness: tuple[Tensor, ...] = ()
-    """tau2 and gamma."""
+    term: FoundTerm | None = None
+    smoothness: dict[int, Tensor] = field(default_factory=dict)
+    """Those that are taken, by their places: tau2 at 0, then each gamma."""
     prior: StandardisedBeta | None = None
+    scaled: bool = False
+    """Whether the likelihood's scale is taken, and multiplies the variance beyond `sd`."""
 
     @property
     def size(self) -> int:
@@ -50,32 +92,39 @@ class Block:
 
 
 def variables_of(blocks: list[Block]) -> list[Tensor]:
-    return [rv for block in blocks for rv in (block.variable, *block.smoothness)]
+    return [rv for block in blocks for rv in (block.variable, *block.smoothness.values())]
 
 
 def priors_of(blocks: list[Block]) -> list[Tensor]:
     return [pt.as_tensor(part) for block in blocks for part in (block.mean, block.sd)]
 
 
-def find_blocks(graph: pm.Model, point: Draws) -> tuple[list[Block], dict[str, str]]:
-    """The blocks; and by name, why any other free variable is left."""
+def find_blocks(
+    trials: Trials, means: list[Tensor], textbook: bool
+) -> tuple[list[Block], dict[str, str]]:
+    """The blocks; and by name, why any other free variable is left.
+
+    In a model without cosreg's terms, they are the coefficients of the likelihoods' `means`.
+    """
+    graph = trials.graph
     left = {rv.name: "it belongs to correlated group effects" for rv in _correlated(graph)}
-    shapes = {rv: np.shape(point[graph.rvs_to_values[rv].name]) for rv in graph.free_RVs}
-    free = [rv for rv in graph.free_RVs if rv.name not in left]
+    free = [rv for rv in factors(graph) if rv in graph.free_RVs and rv.name not in left]
     blocks: list[Block] = []
     for variable in free:
-        block = _cosreg_block(graph, variable, shapes[variable], left)
+        block = _cosreg_block(trials, variable, textbook, left)
         if block and (why := _shared_prior(graph, block, blocks)):
             left[variable.name] = why
         elif block:
             blocks.append(block)
 
-    transforms = graph.rvs_to_transforms
-    normals = [rv for rv in free if isinstance(rv.owner.op, NormalRV) and not transforms[rv]]
+    kinds, transforms = NormalRV | MvNormalRV, graph.rvs_to_transforms
+    normals = [rv for rv in free if isinstance(rv.owner.op, kinds) and not transforms[rv]]
     sums = set().union(*(linearity(graph, block.variable).sums() for block in blocks))
-    for variable in sorted(normals, key=lambda rv: -np.prod(shapes[rv])):
-        block = Block(variable, shapes[variable], *parameters(variable))
-        if why := _normal_obstacle(graph, block, blocks, sums):
+    joined = sums if blocks else set(means)
+    for variable in sorted(normals, key=lambda rv: -trials.example(rv).size):
+        if not (block := _normal_block(trials, variable)):
+            left[variable.name] = "its covariance is not a fixed matrix times a scalar"
+        elif why := _normal_obstacle(graph, block, blocks, joined):
             left[variable.name] = why
         else:
             blocks.append(block)
@@ -91,10 +140,10 @@ def _correlated(graph: pm.Model) -> list[Tensor]:
 
 
 def _cosreg_block(
-    graph: pm.Model, variable: Tensor, shape: tuple[int, ...], left: dict[str, str]
+    trials: Trials, variable: Tensor, textbook: bool, left: dict[str, str]
 ) -> Block | None:
     """A beta, or a term's coefficients. Their transforms mark them, in a copy of a model too."""
-    mark = graph.rvs_to_transforms[variable]
+    mark, shape = trials.graph.rvs_to_transforms[variable], trials.example(variable).shape
     if hasattr(mark, "prior"):
         return Block(variable, shape, mark.prior.mean, parameters(variable)[-1], prior=mark.prior)
     if not hasattr(mark, "term"):
@@ -102,28 +151,65 @@ def _cosreg_block(
     if not mark.term.conjugate:
         left[variable.name] = "a shape is not linear in its coefficients"
         return None
-    sd, smoothness = parameters(variable)[-1], _smoothness(graph, variable, mark.term, left)
-    if not smoothness:
-        return Block(variable, shape, 0.0, sd)
-    tau2, *gammas = smoothness
-    neutral = {tau2: pt.constant(np.float64(1))} | {rv: pt.constant(np.float64(0)) for rv in gammas}
-    return Block(variable, shape, 0.0, graph_replace(sd, neutral), mark.term, tuple(smoothness))
+    block = _with_smoothness(
+        trials, Block(variable, shape, 0.0, parameters(variable)[-1]), textbook
+    )
+    for parent in trials.graph.free_RVs:
+        if depends(trials.graph, [block.sd], [parent]):
+            left[parent.name] = "as part of a smooth's prior, it has no conditional of its own"
+    return block
 
 
-def _smoothness(
-    graph: pm.Model, variable: Tensor, term: Term, left: dict[str, str]
-) -> list[Tensor]:
-    """tau2 and gamma, if they still have the term's priors and serve nothing else."""
-    prefix = variable.name.removesuffix(term.coefficient_name)
-    expected = {prefix + term.tau2_name: ("invgamma", list(term.tau2))}
-    if rate := term.gamma_rate:
-        expected |= {prefix + name: ("exponential", [1 / rate]) for name in term.gamma_names}
-    found = [rv for name in expected for rv in graph.free_RVs if rv.name == name]
-    intact = [rv for rv in found if has_prior(graph, rv, *expected[rv.name])]
-    if len(intact) == len(expected) and not users(graph, intact, [variable]):
-        return intact
-    left |= dict.fromkeys(expected, "its smooth's prior is changed, fixed or used elsewhere")
-    return []
+def _with_smoothness(trials: Trials, block: Block, textbook: bool) -> Block:
+    """With an inverse-gamma tau2 and exponential gammas, of any names, that serve nothing else.
+
+    Only the textbook steps can move a gamma without its tau2.
+    """
+    graph, sd = trials.graph, block.sd
+    term = graph.rvs_to_transforms[block.variable].term
+    parents = [rv for rv in reversed(graph.free_RVs) if depends(graph, [sd], [rv])]
+    parents = [rv for rv in parents if not users(graph, [rv], [block.variable])]
+    taken: dict[int, Tensor] = {}
+    tau2, gammas, rates = [1.0, 1.0], {}, set()
+    for rv in parents:
+        prior, rest = constant_prior(graph, rv, "invgamma"), with_value(sd, rv, 1)
+        if prior and not taken and trials.equal(sd, rest * rv**0.5):
+            taken[0], tau2, sd = rv, prior, rest
+    rest = sd
+    for place, orders in enumerate(term.gamma_orders if taken or textbook else [], 1):
+        for rv in parents:
+            prior, without = constant_prior(graph, rv, "exponential"), with_value(rest, rv, 0)
+            if prior and trials.equal(rest, without * pt.exp(-orders * rv / 2)):
+                gammas[place], rest = rv, without
+                rates.add(1 / prior[0])
+    rate = rates.pop() if len(rates) == 1 and len(gammas) == len(term.gamma_names) else None
+    if rate:
+        taken, sd = taken | gammas, rest
+    if not taken:
+        return block
+    found = FoundTerm(
+        name=term.name,
+        label=term.label,
+        input="row",
+        tau2=(tau2[0], tau2[1]),
+        gamma_rate=rate,
+        size=block.size,
+        frequencies=term.gamma_orders if rate else np.zeros((0, block.size)),
+    )
+    return Block(block.variable, block.shape, 0.0, sd, found, taken)
+
+
+def _normal_block(trials: Trials, variable: Tensor) -> Block | None:
+    """For N(m, s C), with a fixed C = R R', b = R^-1 beta is N(R^-1 m, s I)."""
+    (mean, spread), shape = parameters(variable), trials.example(variable).shape
+    if isinstance(variable.owner.op, NormalRV):
+        return Block(variable, shape, mean, spread)
+    fixed = trials.constant(spread / spread[0, 0]) if len(shape) == 1 else None
+    if fixed is None:
+        return None
+    prior = StandardisedBeta(np.zeros(shape), np.linalg.cholesky(fixed), np.zeros(shape))
+    mean, sd = pt.dot(prior.inverse_root(), mean), spread[0, 0] ** 0.5
+    return Block(variable, shape, mean, sd, prior=prior)
 
 
 def _shared_prior(graph: pm.Model, block: Block, taken: list[Block]) -> str | None:
@@ -133,14 +219,14 @@ def _shared_prior(graph: pm.Model, block: Block, taken: list[Block]) -> str | No
 
 
 def _normal_obstacle(
-    graph: pm.Model, block: Block, taken: list[Block], sums: set[Tensor]
+    graph: pm.Model, block: Block, taken: list[Block], joined: set[Tensor]
 ) -> str | None:
-    """Why a user's normal variable cannot join the blocks, which are added up in `sums`."""
+    """Why a user's normal variable cannot be a block, which must be linear in one of `joined`."""
     found = linearity(graph, block.variable)
-    if sums.isdisjoint(found.sums()):
+    if joined.isdisjoint(found.expressions()):
         return "it is not added to a smooth"
     if depends(graph, found.multipliers(), variables_of(taken)):
         return "it multiplies other coefficients"
-    if _MOST_DENSE < block.size <= max(other.size for other in taken):
+    if _MOST_DENSE < block.size <= max((other.size for other in taken), default=0):
         return "it is long, and only the longest can be taken as groups"
     return _shared_prior(graph, block, taken)

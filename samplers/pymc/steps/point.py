@@ -1,7 +1,7 @@
 """A PyMC model as a regression, and the base of the step methods that update one."""
 
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -17,6 +17,8 @@ from cosreg.samplers.pymc.steps.factors import outline
 from cosreg.samplers.pymc.steps.ownership import Block
 from cosreg.samplers.pymc.steps.values import Values, containers
 from cosreg.samplers.target.layout import Layout, lay_out
+from cosreg.samplers.target.quadratic import cell_predictors
+from cosreg.samplers.target.surrogate import prior_sd
 
 
 class Adapter:
@@ -25,28 +27,34 @@ class Adapter:
     def __init__(
         self, graph: pm.Model, blocks: list[Block], found: Recognised | None, point: Draws
     ) -> None:
-        record, blocks = record_of(graph), sorted(blocks, key=lambda block: bool(block.term))
+        record = record_of(graph)
+        blocks = sorted(found.blocks if found else blocks, key=lambda block: bool(block.term))
         if found:
-            scale, latent = found.scale, found.likelihood.latent
+            scale, self._power, _ = found.scale or (None, 1, None)
+            latent = found.likelihood.latent
         else:
             assert record.regression
-            named = {variable.name: variable for variable in record.variables}
+            named, self._power = {variable.name: variable for variable in record.variables}, 1
             scale = named.get(record.regression.family.scale.name)
             latent = named.get(record.regression.latent_name)
             order = [term.name for term in record.regression.terms]
             blocks.sort(key=lambda block: order.index(block.term.name) if block.term else -1)
-        positives = [rv for block in blocks for rv in block.smoothness]
+        positives = [rv for block in blocks for rv in block.smoothness.values()]
         self._values = Values(graph, blocks, positives + ([] if scale is None else [scale]))
         self._embedded = Embedded(graph, blocks, self._values, found) if found else None
         self._regression, self._latents = record.regression, latent is not None
-        self._sizes = [(block.size, len(block.smoothness)) for block in blocks if block.term]
+        self._taken = [list(block.smoothness) for block in blocks if block.term]
 
         value = graph.rvs_to_values.get
         self.variables = self._values.variables
         self.scale = value(scale)
         self.latent = value(latent)
         self.linear = [value(block.variable) for block in blocks if not block.term]
-        self._by_term = [[*map(value, (b.variable, *b.smoothness))] for b in blocks if b.term]
+        self._by_term = [
+            {place: value(rv) for place, rv in ({-1: block.variable} | block.smoothness).items()}
+            for block in blocks
+            if block.term
+        ]
         self._positive_latent = latent is not None and graph.rvs_to_transforms[latent] is not None
         observed = [*graph.observed_RVs, *map(value, graph.observed_RVs)]
         self._data = self._embedded.data if self._embedded else containers(observed)
@@ -81,10 +89,10 @@ class Adapter:
             for term in regression.terms
         ]
         self._coefficients = np.r_[tuple(map(layout.span, [-1, *places]))]
-        pairs = zip(places, self._sizes, strict=True)
-        self._smoothness = [(place, j) for place, (_, count) in pairs for j in range(count)]
+        pairs = zip(places, self._taken, strict=True)
+        self._smoothness = [(place, j) for place, taken in pairs for j in taken]
         self.terms = [self._by_term[places.index(k)] for k in range(len(places))]
-        """By the layout's terms: the value variables of the coefficients, tau2 and gamma."""
+        """By the layout's terms: the value variables, at -1 for the coefficients and 0 for tau2."""
 
     def refresh(self, point: Draws) -> None:
         """Follow any change of the model's data containers."""
@@ -101,7 +109,7 @@ class Adapter:
         for place, value in zip(self._smoothness, logs, strict=False):
             state.smoothness[place] = value
         if self.scale is not None:
-            state.scale[0] = np.exp(logs[-1])
+            state.scale[0] = np.exp(self._power * logs[-1])
         if self._embedded and not (self.self_contained and self.scale is not None):
             offset, scale = self._embedded.surroundings(point)
             rows = layout.rows
@@ -118,8 +126,17 @@ class Adapter:
     def layout(self) -> Layout:
         return self._layout
 
+    def prior(self, point: Draws, state: State) -> tuple[Array, Array]:
+        """The mean and sd of each of the state's coefficients."""
+        mean, sd = self._layout.prior.mean.copy(), prior_sd(self._layout, state)
+        if self._embedded and self._embedded.priors.names:
+            mean[self._coefficients], factor = np.divide(self._embedded.priors(point), self._unit)
+            sd[self._coefficients] *= factor
+        return mean, sd
+
     def write(self, point: Draws, state: State) -> Draws:
-        logs = [state.smoothness[place] for place in self._smoothness] + [np.log(state.scale[0])]
+        logs = [state.smoothness[place] for place in self._smoothness]
+        logs.append(self._power * np.log(state.scale[0]))
         b = state.coefficients[self._coefficients] * self._unit
         return self._values.write(point, b, np.array(logs))
 
@@ -127,18 +144,22 @@ class Adapter:
         value = point[self.latent.name][self._layout.order]
         return np.exp(value) if self._positive_latent else value
 
-    def write_latent(self, point: Draws, latent: Array) -> Draws:
-        value = np.empty(len(latent))
-        value[self._layout.order] = np.log(latent) if self._positive_latent else latent
-        return {**point, self.latent.name: value}
+    def redraw(self, rng: np.random.Generator, point: Draws) -> Draws:
+        """With new latents."""
+        layout, state = self.at(point)
+        rows, family = layout.rows, layout.regression.mixture
+        assert family
+        eta = rows.offset + cell_predictors(layout, state.coefficients)[0, rows.cell]
+        latent, spare = np.empty((2, len(eta)))
+        given = rows.y, eta, rows.weight, state.scale[0], family.constant
+        family.draw_latents(rng, *given, latent, spare)
+        spare[layout.order] = np.log(latent) if self._positive_latent else latent
+        return {**point, self.latent.name: spare}
 
 
 class Step(BlockedStep):  # type: ignore[misc]
     """What cosreg's step methods share. `gibbs_steps` makes them."""
 
-    # PyMC misplaces the statistics of later steps if one step has none.
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"sweeps": (np.int64, [])}
-    sweeps = 1
     # PyMC gives each chain a new generator, and that alone marks a chain's start on every path.
     _started_with: object = None
     _tuned_with: object = None
@@ -159,6 +180,14 @@ class Step(BlockedStep):  # type: ignore[misc]
         self.rng = np.random.default_rng(rng)
         self._graph = pm.modelcontext(model)
         self._outline = outline(self._graph)
+        # PyMC misplaces the statistics of later steps if one step has none.
+        self.statistics: dict[str, Any] = {"sweeps": 1} | dict.fromkeys(self.rates(), np.nan)
+        self.stats_dtypes = [{name: type(value) for name, value in self.statistics.items()}]
+        self.stats_dtypes_shapes = {name: (kind, ()) for name, kind in self.stats_dtypes[0].items()}
+
+    def rates(self) -> list[str]:
+        """The names of the acceptance rates that it keeps in `statistics`."""
+        return []
 
     @property
     def tuning(self) -> bool:
@@ -176,11 +205,11 @@ class Step(BlockedStep):  # type: ignore[misc]
             self._started_with = self.rng
             at_default = default and all(np.array_equal(point[n], default[n]) for n in names)
             point = self.start(point, bool(at_default))
-        return self.advance(point), [{"sweeps": self.sweeps}]
+        return self.advance(point), [dict(self.statistics)]
 
     def start(self, point: Draws, disperse: bool) -> Draws:
         """PyMC starts all chains at one point, unless the user has given others."""
-        raise NotImplementedError
+        return point
 
     def advance(self, point: Draws) -> Draws:
         raise NotImplementedError

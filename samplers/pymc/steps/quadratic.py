@@ -1,6 +1,8 @@
 """The surrogate for a loss that other variables keep changing."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,6 +16,8 @@ from cosreg.samplers.target.surrogate import no_sums
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 
 _NODES = ndtri((np.arange(4, 8) + 0.5) / 8)  # with their negatives, eight equal parts of a normal
+# Along a ridge, the curvature should be 1.
+_MOST_RISE, _LEAST_CURVATURE = 20.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Quadratic:
     probe: Array
     bend: float
     """The change in the slope along the probe."""
+    ridges: Array
+    """A column for each parameter: about one sd of them, with the coefficients that follow."""
 
     def sums(self, density: Density, given: Given) -> Sums:
         """The surrogate for other values. The slope at the centre and the bend show what changed.
@@ -50,10 +56,16 @@ class Quadratic:
                 gradient = plain + factor * (gradient - self.plain * ratio)
         gram = factor * self.gram * np.outer(ratio, ratio[:dense])
         diagonal = factor * self.diagonal * ratio[dense:] ** 2
-        moment = gram @ centre[:dense] - gradient
-        moment[:dense] += centre[dense:] @ gram[dense:]
-        moment[dense:] += diagonal * centre[dense:]
+        moment = _product(gram, diagonal, centre) - gradient
         return no_sums()._replace(gram=gram, diagonal=diagonal, moment=moment)
+
+
+def _product(gram: Array, diagonal: Array, c: Array) -> Array:
+    dense = gram.shape[1]
+    product = gram @ c[:dense]
+    product[:dense] += c[dense:] @ gram[dense:]
+    product[dense:] += diagonal * c[dense:]
+    return np.asarray(product)
 
 
 def coefficient_posterior(sums: Sums, sd: Array) -> CoefficientFactor:
@@ -67,6 +79,7 @@ def fit_quadratic(
     design: tuple[Array, Levels | None],
     centre: Array,
     spread: CoefficientFactor,
+    ridges: Array,
 ) -> Quadratic:
     """X'WX, with each predictor's slope and curvature averaged over its normal under `spread`."""
     (columns, levels), count = design, density.size - density.dense
@@ -98,5 +111,48 @@ def fit_quadratic(
         diagonal += np.bincount(levels.level, weight * levels.multiplier**2, count)
         gradient[density.dense :] = np.bincount(levels.level, slope * levels.multiplier, count)
     plain, probe = density.loss(given, centre)[1], 2 * spread.deviations(rng, ())
+    if own := density.parameters:
+        ridges = _add_parameters(
+            partial(density.loss, given), centre, gram, diagonal, spread.sd, ridges
+        )
+        gradient[:own] = plain[:own]
+        probe -= ridges @ np.linalg.solve(ridges[:own], probe[:own])
     bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)
-    return Quadratic(given, gram, diagonal, centre, gradient, plain, probe, bend)
+    return Quadratic(given, gram, diagonal, centre, gradient, plain, probe, bend, ridges)
+
+
+def _add_parameters(
+    loss: Callable[[Array], tuple[float, Array]],
+    centre: Array,
+    gram: Array,
+    diagonal: Array,
+    sd: Array,
+    ridges: Array,
+) -> Array:
+    """Make c'Gc into (c - K p)'G(c - K p) + p'Sp, for the parameters p, and give their new ridges.
+
+    The gradient's change along the old ridges gives a Newton step to the new ones, K, and the
+    curvature S along them. This form is positive under every prior, as the Hessian need not be.
+    """
+    own, sums, changes = ridges.shape[1], no_sums()._replace(gram=gram, diagonal=diagonal), []
+    ridges = ridges.copy()
+    for ridge in ridges.T:
+        for _ in range(20):
+            (high, rising), (low, falling) = loss(centre + ridge), loss(centre - ridge)
+            if high + low - 2 * loss(centre)[0] < _MOST_RISE:
+                break
+            ridge /= 4
+        changes.append((rising - falling) / 2 + ridge / sd / sd)
+    for ridge, change in zip(ridges.T, changes, strict=True):
+        ridge -= coefficient_posterior(
+            sums._replace(moment=np.r_[[0] * own, change[own:]]), sd
+        ).mean
+    curvature = np.nan_to_num(changes @ ridges)
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    ridges = ridges @ vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
+    root = np.linalg.inv(ridges[:own])
+    following = ridges @ root
+    pulls = np.column_stack([_product(gram, diagonal, column) for column in following.T])
+    gram[:, :own], gram[:own] = -pulls, -pulls[: gram.shape[1]].T
+    gram[:own, :own] = following.T @ pulls + root.T @ root
+    return np.asarray(ridges)

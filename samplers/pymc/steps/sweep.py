@@ -1,7 +1,9 @@
 """Step methods for pm.sample: the compiled sweep, and the choice of steps for a model."""
 
 import logging
+from typing import Any, TypeAlias
 
+import numpy as np
 import pymc as pm
 
 from cosreg.models.arrays import Draws, Tensor
@@ -11,12 +13,17 @@ from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.mcmc.chain import Chain
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.mcmc.moves.conjugate import Conjugate
+from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.starts import dispersed_start
 from cosreg.samplers.mcmc.sweep import plain_sweep
 from cosreg.samplers.pymc.steps.conjugacy import recognise
 from cosreg.samplers.pymc.steps.density import Density
-from cosreg.samplers.pymc.steps.factors import has_random_density, users
+from cosreg.samplers.pymc.steps.factors import has_random_density, missing_responses, users
 from cosreg.samplers.pymc.steps.general import GeneralStep
+from cosreg.samplers.pymc.steps.identities import Trials
+from cosreg.samplers.pymc.steps.imputation import ImputationStep, Simulation
+from cosreg.samplers.pymc.steps.mixtures import MixtureRows, find_mixtures
 from cosreg.samplers.pymc.steps.ownership import find_blocks
 from cosreg.samplers.pymc.steps.point import Adapter, GibbsStep, Step
 from cosreg.samplers.pymc.steps.textbook import (
@@ -29,6 +36,9 @@ from cosreg.samplers.pymc.steps.textbook import (
 from cosreg.samplers.target.layout import Layout
 
 _LOG = logging.getLogger("pymc.cosreg")  # shown wherever PyMC's own account of its steps is
+_SMOOTHNESS_MOVES = Conjugate, Smoothness
+_Planned: TypeAlias = tuple[type[Step], list[Tensor], Any]
+"""A kind of step, its variables, and its adapter."""
 
 
 class SweepStep(GibbsStep):
@@ -36,6 +46,11 @@ class SweepStep(GibbsStep):
 
     It draws any latents for itself and forgets them, so the graph need not have them.
     """
+
+    def rates(self) -> list[str]:
+        """Of the proposals for tau2 and gamma, which move together."""
+        terms = self.adapter.layout().terms
+        return ["smoothness_acceptance"] if any(term.gamma_rate for term in terms) else []
 
     def start(self, point: Draws, disperse: bool) -> Draws:
         self.adapter.refresh(point)
@@ -52,16 +67,22 @@ class SweepStep(GibbsStep):
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         (ensemble,) = self._driver.ensembles
         ensemble.chains[0].move_to(layout, state)
-        (self._driver.tune if self.tuning else self._driver.draw)(1)
-        self.sweeps = max(round(ensemble.thinning), 1)
+        if self.tuning:
+            self._driver.tune(1)
+            return
+        found = self._driver.draw(1)[ensemble].statistics
+        self.statistics["sweeps"] = max(round(ensemble.thinning), 1)
+        rates = [found[move.statistic] for move in _SMOOTHNESS_MOVES if move.statistic in found]
+        self.statistics |= {name: np.mean(rates) if rates else np.nan for name in self.rates()}
 
 
 def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[Step]:
     """Step methods for `pm.sample(step=...)`, in the order in which they must run.
 
-    The model comes from `Model.to_pymc`, or is one's own with `cosine_smooth` or
-    `additive_predictor` in it. The steps take those parts' variables, and the normal variables
-    that are added to them. PyMC gives the rest to NUTS; PyMC's log says which, and why.
+    The model comes from `Model.to_pymc`, or is one's own with `cosine_smooth`, `additive_predictor`
+    or a linear mean in it. The steps take those parts' variables, the normal variables that are
+    added to them, and what they can of the likelihood's. PyMC gives the rest to NUTS; PyMC's log
+    says which, and why.
 
     `textbook=True` gives one plain conditional a step. It needs one normal likelihood, or one
     with latents, whose mean is linear in the coefficients.
@@ -73,28 +94,35 @@ def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[S
             "random. Give the model all of its rows."
         )
     point = graph.initial_point(random_seed=0)
-    blocks, left = find_blocks(graph, point)
-    if not blocks and not _is_whole(graph):
+    trials, whole = Trials(graph, point), _is_whole(graph)
+    mixtures = [] if whole else find_mixtures(trials)
+    blocks, left = find_blocks(trials, [mixture.mu for mixture in mixtures], textbook)
+    if not blocks and not whole:
         reasons = "".join(
             f" {name} is left to NUTS: {why}." for name, why in left.items() if "shape" in why
         )
         raise InputError(
             "The Gibbs updates need a model from Model.to_pymc(), or one that uses cosine_smooth "
-            f"or additive_predictor.{reasons}"
+            f"or additive_predictor, or a normal or Laplace likelihood with a linear mean.{reasons}"
         )
-    found = None if _is_whole(graph) else recognise(graph, blocks)
-    plan: list[tuple[type[Step], list[Tensor]]]
-    adapter: Adapter | Density
+    found = None if whole else recognise(trials, mixtures, blocks, textbook)
+    mixtures = [mixture for mixture in mixtures if mixture.latent is not None]
+    latents: list[_Planned] = []
+    for mixture in mixtures:
+        rows = MixtureRows(graph, mixture)
+        latents.append((LatentStep, rows.variables, rows))
     if not isinstance(found, str):
-        adapter = Adapter(graph, blocks, found, point)
-        plan = _plan(adapter, textbook)
+        plan = _plan(Adapter(graph, blocks, found, point), latents, textbook)
     elif textbook:
         raise InputError(f"The textbook Gibbs updates would be wrong: {found}. Leave textbook out.")
     else:
-        adapter = Density(graph, blocks, point)
-        plan = [(GeneralStep, adapter.variables)]
+        density = Density(graph, blocks, mixtures, point)
+        plan = [(GeneralStep, density.variables, density), *latents]
+    if missing := missing_responses(graph):
+        simulation = Simulation(graph, missing)
+        plan.append((ImputationStep, simulation.variables, simulation))
     steps = [
-        kind(taken, adapter=adapter, default=point, model=graph) for kind, taken in plan if taken
+        kind(taken, adapter=by, default=point, model=graph) for kind, taken, by in plan if taken
     ]
     _report(graph, steps, left)
     return steps
@@ -113,23 +141,22 @@ def _is_whole(graph: pm.Model) -> bool:
     )
 
 
-def _plan(adapter: Adapter, textbook: bool) -> list[tuple[type[Step], list[Tensor]]]:
-    latent, scale = ([] if rv is None else [rv] for rv in (adapter.latent, adapter.scale))
+def _plan(adapter: Adapter, latents: list[_Planned], textbook: bool) -> list[_Planned]:
+    """The latents come straight after a step that integrates them out."""
+    if adapter.latent is not None and not latents:  # a Model's rows have weights and copies
+        latents = [(LatentStep, [adapter.latent], adapter)]
     if not textbook:
-        return [(SweepStep, adapter.variables), (LatentStep, latent)]
+        return [(SweepStep, adapter.variables, adapter), *latents]
     regression = adapter.layout().regression
     if obstacle := regression.latent_obstacle():
         raise InputError(f"There are no textbook Gibbs updates: {obstacle}.")
-    if regression.latent_name and not latent:
+    if regression.latent_name and adapter.latent is None:
         raise InputError("The textbook steps need the graph with latents: pass latent=True.")
-    plan: list[tuple[type[Step], list[Tensor]]] = [
-        (ScaleStep, scale),
-        (LatentStep, latent),
-        (CoefficientStep, adapter.linear),
-    ]
-    kinds = CoefficientStep, Tau2Step, GammaStep, GammaStep
+    scale = [] if adapter.scale is None else [adapter.scale]
+    plan = [(ScaleStep, scale, adapter), *latents, (CoefficientStep, adapter.linear, adapter)]
+    kinds: dict[int, type[Step]] = {-1: CoefficientStep, 0: Tau2Step}
     for variables in adapter.terms:
-        plan += zip(kinds, ([variable] for variable in variables), strict=False)
+        plan += [(kinds.get(k, GammaStep), [own], adapter) for k, own in variables.items()]
     return plan
 
 

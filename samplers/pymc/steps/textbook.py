@@ -11,38 +11,34 @@ from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
 from cosreg.samplers.kernels.variance import draw_variance
-from cosreg.samplers.pymc.steps.point import GibbsStep
+from cosreg.samplers.pymc.steps.mixtures import MixtureRows
+from cosreg.samplers.pymc.steps.point import Adapter, GibbsStep, Step
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.surrogate import prior_sd
 
 
-class LatentStep(GibbsStep):
-    """Each row's latent from its conditional; for the quantile family, u_i ~ GIG(1/2)."""
+class LatentStep(Step):
+    """Each row's latent from its conditional, which the family's `draw_latents` states."""
+
+    adapter: Adapter | MixtureRows
 
     def advance(self, point: Draws) -> Draws:
-        layout, state = self.adapter.at(point)
-        rows, family = layout.rows, layout.regression.mixture
-        assert family
-        eta = rows.offset + _fitted(layout, state).eta[rows.cell]
-        latent, spare = np.empty((2, len(eta)))
-        family.draw_latents(
-            self.rng, rows.y, eta, rows.weight, state.scale[0], family.constant, latent, spare
-        )
-        return self.adapter.write_latent(point, latent)
+        return self.adapter.redraw(self.rng, point)
 
 
 class _TermStep(GibbsStep):
-    def term_index(self) -> int:
-        """The term that this step's variable belongs to; -1 for beta."""
+    @property
+    def place(self) -> tuple[int, int]:
+        """The term that this step's variable belongs to, or -1 for beta; and its place in that."""
         for index, variables in enumerate(self.adapter.terms):
-            if self.var_names[0] in [variable.name for variable in variables]:
-                return index
-        return -1
+            for place, variable in variables.items():
+                if variable.name == self.var_names[0]:
+                    return index, place
+        return -1, -1
 
-    def whitened(self, layout: Layout, state: State) -> Array:
+    def whitened(self, layout: Layout, state: State, point: Draws) -> Array:
         """theta_j over its prior standard deviation, whose square cannot overflow."""
-        span = layout.span(self.term_index())
-        return state.coefficients[span] / prior_sd(layout, state)[span]
+        span = layout.span(self.place[0])
+        return state.coefficients[span] / self.adapter.prior(point, state)[1][span]
 
 
 class CoefficientStep(_TermStep):
@@ -53,8 +49,8 @@ class CoefficientStep(_TermStep):
     """
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        span, dense = layout.span(self.term_index()), layout.cells.dense
-        sd, mean = prior_sd(layout, state)[span], layout.prior.mean[span]
+        span, dense = layout.span(self.place[0]), layout.cells.dense
+        mean, sd = (part[span] for part in self.adapter.prior(point, state))
         state.coefficients[span] = 0
         sums = _residual_sums(self, layout, state, point)
         factor = 1 / state.scale[0] if layout.scaled else 1.0
@@ -74,7 +70,7 @@ class Tau2Step(_TermStep):
     """tau2 ~ InvGamma(A + J/2, B + sum_j exp(j gamma) theta_j^2 / 2)."""
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        index, white = self.term_index(), self.whitened(layout, state)
+        index, white = self.place[0], self.whitened(layout, state, point)
         shape, rate, _ = layout.prior.smoothness[index]
         rate += np.exp(state.smoothness[index, 0]) * (white @ white) / 2
         state.smoothness[index, 0] = np.log(rate / self.rng.standard_gamma(shape + len(white) / 2))
@@ -86,9 +82,11 @@ class GammaStep(_TermStep):
     (J(J+1)/4 - w0 + 1) (g - gamma) - sum_j (exp(j g) - exp(j gamma)) theta_j^2 / (2 tau2).
     """
 
+    def rates(self) -> list[str]:
+        return [f"{self._graph.values_to_rvs[self.vars[0]].name}_acceptance"]
+
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        index, white = self.term_index(), self.whitened(layout, state)
-        place = [value.name for value in self.adapter.terms[index]].index(self.var_names[0]) - 1
+        (index, place), white = self.place, self.whitened(layout, state, point)
         order = layout.prior.order[place - 1, layout.span(index)]
         rate = layout.prior.smoothness[index, 2]
         candidate = self.rng.standard_exponential()
@@ -96,7 +94,9 @@ class GammaStep(_TermStep):
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.expm1(order * change) @ white**2
             log_ratio = (order.sum() / 2 - rate + 1) * change - squares / 2
-        if np.log(self.rng.random()) < log_ratio:
+        accepted = np.log(self.rng.random()) < log_ratio
+        self.statistics[next(iter(self.statistics))] = float(accepted)
+        if accepted:
             state.smoothness[index, place] = np.log(candidate)
 
 
@@ -114,21 +114,15 @@ class ScaleStep(GibbsStep):
             state.scale[0] = (prior.scale_rate + loss) / self.rng.standard_gamma(shape)
         else:
             squares = _residual_sums(self, layout, state, point).square[0]
-            draw_variance(
-                self.rng, layout.likelihood(), prior, squares, prior_sd(layout, state), state
-            )
-
-
-def _fitted(layout: Layout, state: State) -> Sums:
-    sums = new_sums(layout.cells)
-    predict_cells(layout.cells, state.coefficients, sums.eta)
-    return sums
+            sd = self.adapter.prior(point, state)[1]
+            draw_variance(self.rng, layout.likelihood(), prior, squares, sd, state)
 
 
 def _residual_sums(step: GibbsStep, layout: Layout, state: State, point: Draws) -> Sums:
     """The sums at the point's latents, with the residuals from `state` as the target."""
-    rows, family, sums = layout.rows, layout.regression.mixture, _fitted(layout, state)
+    rows, family, sums = layout.rows, layout.regression.mixture, new_sums(layout.cells)
     assert family
+    predict_cells(layout.cells, state.coefficients, sums.eta)
     latent = step.adapter.read_latent(point) if family.latent_name else rows.y
     precision, target = np.empty((2, len(rows.y)))
     family.working_rows(rows.y, rows.weight, family.constant, latent, precision, target)
