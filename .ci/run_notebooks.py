@@ -1,4 +1,4 @@
-"""Run the notebooks. With --store, keep their new outputs."""
+"""Run the notebooks, or those whose numbers are given. With --store, keep their new outputs."""
 
 import sys
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
+numbers = "".join(filter(str.isdigit, sys.argv[1:])) or "0-9"
+for path in sorted((Path(__file__).parents[1] / "notebooks").glob(f"[{numbers}]*.ipynb")):
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=900, record_timing=False).execute()

@@ -12,13 +12,13 @@ from pytensor.gradient import NullTypeGradError
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.errors import InputError
-from cosreg.samplers.pymc.steps.columns import Levels, as_levels, dense_columns
-from cosreg.samplers.pymc.steps.factors import carried, depends, linearity, users
-from cosreg.samplers.pymc.steps.linearity import Linearity, operation
-from cosreg.samplers.pymc.steps.mixtures import Mixture
-from cosreg.samplers.pymc.steps.ownership import Block, variables_of
-from cosreg.samplers.pymc.steps.parameters import FLAT, own_parameters
-from cosreg.samplers.pymc.steps.values import Function, Values
+from cosreg.samplers.pymc.structure.columns import Levels, as_levels, dense_columns
+from cosreg.samplers.pymc.structure.factors import carried, depends, linearity, users
+from cosreg.samplers.pymc.structure.linearity import Linearity, operation
+from cosreg.samplers.pymc.structure.mixtures import Mixture
+from cosreg.samplers.pymc.structure.ownership import Block, variables_of
+from cosreg.samplers.pymc.structure.parameters import FLAT, own_parameters
+from cosreg.samplers.pymc.structure.values import Function, Values
 from cosreg.samplers.target.layout import term_priors
 
 _FEWEST_LEVELS = 8  # fewer are cheap enough among the dense coefficients

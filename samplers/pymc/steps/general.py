@@ -16,11 +16,11 @@ from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.starts import dispersed_smoothness
-from cosreg.samplers.pymc.steps.columns import Levels
 from cosreg.samplers.pymc.steps.density import Density
-from cosreg.samplers.pymc.steps.parameters import FLAT
 from cosreg.samplers.pymc.steps.point import Step
 from cosreg.samplers.pymc.steps.quadratic import Quadratic, coefficient_posterior, fit_quadratic
+from cosreg.samplers.pymc.structure.columns import Levels
+from cosreg.samplers.pymc.structure.parameters import FLAT
 from cosreg.samplers.target.layout import Arrays
 from cosreg.samplers.target.surrogate import prior_sd
 from cosreg.samplers.variational.coefficients import CoefficientFactor

@@ -6,7 +6,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from cosreg.models.arrays import Draws, Tensor
 from cosreg.samplers.pymc.steps.point import Step
-from cosreg.samplers.pymc.steps.values import Function
+from cosreg.samplers.pymc.structure.values import Function
 
 
 class Simulation:

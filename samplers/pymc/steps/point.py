@@ -12,10 +12,10 @@ from cosreg.models.errors import InputError
 from cosreg.models.graphs.record import record_of
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.mcmc.starts import dispersed_start
-from cosreg.samplers.pymc.steps.conjugacy import Embedded, Recognised
-from cosreg.samplers.pymc.steps.factors import outline
-from cosreg.samplers.pymc.steps.ownership import Block
-from cosreg.samplers.pymc.steps.values import Values, containers
+from cosreg.samplers.pymc.structure.conjugacy import Embedded, Recognised
+from cosreg.samplers.pymc.structure.factors import outline
+from cosreg.samplers.pymc.structure.ownership import Block
+from cosreg.samplers.pymc.structure.values import Values, containers
 from cosreg.samplers.target.layout import Layout, lay_out
 from cosreg.samplers.target.quadratic import cell_predictors
 from cosreg.samplers.target.surrogate import prior_sd

@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from cosreg.models.arrays import Array
 from cosreg.samplers.kernels.sums import Sums
-from cosreg.samplers.pymc.steps.columns import Levels
 from cosreg.samplers.pymc.steps.density import Density, Given
+from cosreg.samplers.pymc.structure.columns import Levels
 from cosreg.samplers.target.quadratic import convex, regress_slopes
 from cosreg.samplers.target.surrogate import no_sums
 from cosreg.samplers.variational.coefficients import CoefficientFactor

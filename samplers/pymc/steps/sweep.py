@@ -17,14 +17,9 @@ from cosreg.samplers.mcmc.moves.conjugate import Conjugate
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.starts import dispersed_start
 from cosreg.samplers.mcmc.sweep import plain_sweep
-from cosreg.samplers.pymc.steps.conjugacy import recognise
 from cosreg.samplers.pymc.steps.density import Density
-from cosreg.samplers.pymc.steps.factors import has_random_density, missing_responses, users
 from cosreg.samplers.pymc.steps.general import GeneralStep
-from cosreg.samplers.pymc.steps.identities import Trials
 from cosreg.samplers.pymc.steps.imputation import ImputationStep, Simulation
-from cosreg.samplers.pymc.steps.mixtures import MixtureRows, find_mixtures
-from cosreg.samplers.pymc.steps.ownership import find_blocks
 from cosreg.samplers.pymc.steps.point import Adapter, GibbsStep, Step
 from cosreg.samplers.pymc.steps.textbook import (
     CoefficientStep,
@@ -33,6 +28,11 @@ from cosreg.samplers.pymc.steps.textbook import (
     ScaleStep,
     Tau2Step,
 )
+from cosreg.samplers.pymc.structure.conjugacy import recognise
+from cosreg.samplers.pymc.structure.factors import has_random_density, missing_responses, users
+from cosreg.samplers.pymc.structure.identities import Trials
+from cosreg.samplers.pymc.structure.mixtures import MixtureRows, find_mixtures
+from cosreg.samplers.pymc.structure.ownership import find_blocks
 from cosreg.samplers.target.layout import Layout
 
 _LOG = logging.getLogger("pymc.cosreg")  # shown wherever PyMC's own account of its steps is

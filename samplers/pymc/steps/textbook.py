@@ -11,8 +11,8 @@ from cosreg.samplers.kernels.passes import predict_cells
 from cosreg.samplers.kernels.problem import State
 from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
 from cosreg.samplers.kernels.variance import draw_variance
-from cosreg.samplers.pymc.steps.mixtures import MixtureRows
 from cosreg.samplers.pymc.steps.point import Adapter, GibbsStep, Step
+from cosreg.samplers.pymc.structure.mixtures import MixtureRows
 from cosreg.samplers.target.layout import Layout
 
 

@@ -12,9 +12,9 @@ from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.families.student import Student
 from cosreg.models.likelihood.mixture import NormalMixture
-from cosreg.samplers.pymc.steps.factors import depends, is_log_or_plain, law, parameters, users
-from cosreg.samplers.pymc.steps.identities import Trials, with_value
-from cosreg.samplers.pymc.steps.values import Function
+from cosreg.samplers.pymc.structure.factors import depends, is_log_or_plain, law, parameters, users
+from cosreg.samplers.pymc.structure.identities import Trials, with_value
+from cosreg.samplers.pymc.structure.values import Function
 
 
 class Mixture(NamedTuple):

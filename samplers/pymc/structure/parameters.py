@@ -9,8 +9,8 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Draws, Tensor
-from cosreg.samplers.pymc.steps.factors import carried, depends, factors
-from cosreg.samplers.pymc.steps.linearity import operation
+from cosreg.samplers.pymc.structure.factors import carried, depends, factors
+from cosreg.samplers.pymc.structure.linearity import operation
 
 FLAT = 1e30
 """Their prior sd in the kernels."""

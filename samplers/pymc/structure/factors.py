@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Tensor
-from cosreg.samplers.pymc.steps.linearity import Linearity, uses
+from cosreg.samplers.pymc.structure.linearity import Linearity, uses
 
 
 def parameters(variable: Tensor) -> list[Tensor]:

@@ -13,7 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.samplers.pymc.steps.ownership import Block
+from cosreg.samplers.pymc.structure.ownership import Block
 
 
 def containers(expressions: Sequence[Tensor]) -> list[Tensor]:

@@ -14,13 +14,13 @@ from cosreg.models.predictor import Predictor
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
-from cosreg.samplers.pymc.steps.columns import as_levels, dense_columns
-from cosreg.samplers.pymc.steps.factors import constant_prior, depends, users
-from cosreg.samplers.pymc.steps.identities import Trials, with_value
-from cosreg.samplers.pymc.steps.linearity import Linearity
-from cosreg.samplers.pymc.steps.mixtures import Mixture
-from cosreg.samplers.pymc.steps.ownership import Block, priors_of, variables_of
-from cosreg.samplers.pymc.steps.values import Function, Values
+from cosreg.samplers.pymc.structure.columns import as_levels, dense_columns
+from cosreg.samplers.pymc.structure.factors import constant_prior, depends, users
+from cosreg.samplers.pymc.structure.identities import Trials, with_value
+from cosreg.samplers.pymc.structure.linearity import Linearity
+from cosreg.samplers.pymc.structure.mixtures import Mixture
+from cosreg.samplers.pymc.structure.ownership import Block, priors_of, variables_of
+from cosreg.samplers.pymc.structure.values import Function, Values
 
 _MOST_LINEAR = 100  # coefficients; the general update takes longer variables as groups
 

@@ -11,7 +11,7 @@ from cosreg.models.arrays import Array, Tensor
 from cosreg.models.graphs.centring import PartlyCentredOnMean
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Columns, Indicators, Term
-from cosreg.samplers.pymc.steps.factors import (
+from cosreg.samplers.pymc.structure.factors import (
     constant_prior,
     depends,
     factors,
@@ -19,7 +19,7 @@ from cosreg.samplers.pymc.steps.factors import (
     parameters,
     users,
 )
-from cosreg.samplers.pymc.steps.identities import Trials, with_value
+from cosreg.samplers.pymc.structure.identities import Trials, with_value
 
 _MOST_DENSE = 200  # coefficients in a normal variable, unless it is the largest
 
