@@ -32,6 +32,29 @@ def test_a_pymc_model_is_compared_on_all_its_free_variables():
     assert (abs(right["mean"] - 3) < 4 * right["mcse"]).all()
 
 
+@pytest.mark.slow
+def test_a_funnel_shows_its_divergences_and_a_deterministic_can_be_compared():
+    with pm.Model() as model:
+        narrow = pm.Normal("narrow", 0, pm.LogNormal("width", 0, 4), shape=3)
+        pm.Deterministic("twice", 2 * narrow[0])
+    comparison = compare_samplers(model, ["nuts"], chains=2, seed=1, var_names="twice")
+    assert comparison.table.loc["nuts", "divergences"] > 0
+    assert list(comparison.quantities.loc["nuts"].index) == ["twice"]
+
+
+def test_var_names_chooses_the_quantities(mcycle):
+    model = cosreg.Model("accel ~ s(times, basis=2)", mcycle, family="gaussian")
+    names = ["theta_times", "Intercept", "s(times)"]
+    comparison = compare_samplers(model, ["gibbs"], draws=50, seed=1, var_names=names)
+    deciles = [f"s(times) at {k}0%" for k in range(1, 10)]
+    expected = ["theta_times[1]", "theta_times[2]", "Intercept", *deciles]
+    assert list(comparison.quantities.loc["gibbs"].index) == expected
+    assert comparison.table.loc["gibbs", "divergences"] == 0
+    for names, cause in (["gamma"], "'gamma_times'"), ([], "list of names"):
+        with pytest.raises(cosreg.InputError, match=cause):
+            compare_samplers(model, var_names=names)
+
+
 def test_methods_that_cannot_serve_a_pymc_model_are_refused():
     with pm.Model() as model:
         pm.Poisson("count", 3)

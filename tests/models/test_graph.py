@@ -3,8 +3,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from cases import fit, wave
+from cases import counts, fit, wave
 from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.model_graph import ModelGraph
 from scipy import stats
 
 import cosreg
@@ -86,13 +87,11 @@ def test_the_transforms_invert_and_uncouple_a_line_from_its_cosines():
     variables = [graph[name] for name in ("beta", "theta_x", "theta_z")]
     values = [graph.rvs_to_values[rv] for rv in variables]
     transforms = [(rv, graph.rvs_to_transforms[rv]) for rv in variables]
-    jacobian = sum(
-        own.log_jac_det(graph.rvs_to_values[rv], *rv.owner.inputs).sum() for rv, own in transforms
-    )
     again = [own.forward(rv, *rv.owner.inputs) for rv, own in transforms]
     outputs = graph.replace_rvs_by_values(
-        [pt.concatenate(variables), pt.concatenate(again), graph["y"].owner.inputs[-2], jacobian]
+        [pt.concatenate(variables), pt.concatenate(again), graph["y"].owner.inputs[-2]]
     )
+    outputs.append(graph.logp(variables))
     evaluate = pytensor.function(
         graph.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
     )
@@ -101,10 +100,14 @@ def test_the_transforms_invert_and_uncouple_a_line_from_its_cosines():
         given = dict(zip(values, np.split(vector, [2, 8]), strict=True))
         return evaluate(*(given.get(value, 0.0) for value in graph.value_vars))
 
-    natural, returned, eta, log_jacobian = map(np.array, zip(*map(at, np.eye(12)), strict=True))
+    natural, returned, eta, log_density = map(np.array, zip(*map(at, np.eye(12)), strict=True))
     origin = at(np.zeros(12))
     np.testing.assert_allclose(returned, np.eye(12), atol=1e-8)
-    assert log_jacobian[0] == pytest.approx(np.linalg.slogdet(natural - origin[0])[1])
+    plain = remove_value_transforms(graph)
+    untransformed = plain.compile_logp([plain[rv.name] for rv in variables], mode="FAST_COMPILE")
+    given = dict(zip(["beta", "theta_x", "theta_z"], np.split(natural[0], [2, 8]), strict=True))
+    expected = untransformed({rv.name: given.get(rv.name, 1.0) for rv in plain.free_RVs})
+    assert log_density[0] - expected == pytest.approx(np.linalg.slogdet(natural - origin[0])[1])
     # How each coordinate moves the fit. Untransformed, the line and the first cosine have 0.99.
     moves = (eta - origin[2])[:8]
     moves /= np.linalg.norm(moves, axis=1, keepdims=True)
@@ -139,3 +142,32 @@ def test_jittered_starts_keep_a_predictor_near_zero(formula):
     for _ in range(50):
         start = {name: value + rng.uniform(-1, 1, value.shape) for name, value in centre.items()}
         assert np.abs(evaluate(start)).max() < 1.5
+
+
+def test_the_drawn_graph_has_only_the_priors_edges():
+    for family, parents in ("gaussian", set()), ("probit", {"sigma2"}):
+        graph = cosreg.Model("event ~ s(x) + (1 | g)", wave(), family=family).to_pymc()
+        assert ModelGraph(graph).make_compute_graph()["beta"] == parents
+
+
+@pytest.mark.slow
+def test_the_mode_is_a_curve():
+    data = wave()
+    with pm.Model():
+        eta = additive_predictor("eta", "s(x)", data)
+        pm.Normal("y", eta, pm.HalfNormal("sd"), observed=data["y"])
+        found = pm.find_MAP(progressbar=False, seed=1)
+    mode = np.ravel((found if isinstance(found, dict) else found.posterior)["eta"])
+    assert np.std(mode - np.sin(6 * data["x"])) < 0.15
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"family": "poisson"}, {"family": "negative_binomial", "spread": "s(x)", "zero": "1"}],
+)
+def test_counts_from_the_prior_are_counts(options):
+    graph = cosreg.Model("wide ~ s(x)", counts(30), **options).to_pymc()
+    with np.errstate(all="ignore"):
+        drawn = pm.draw(graph["wide"], 500, random_seed=1, mode="FAST_COMPILE")
+    assert drawn.min() == 0
+    assert 1e14 < drawn.max() < 1e18

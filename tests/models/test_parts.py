@@ -1,16 +1,19 @@
 """The parts for a model of one's own, and new rows for any graph."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from cases import wave
+from cases import quick, wave
 from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 import cosreg
 from cosreg import CosregWarning, InputError
 from cosreg.models import additive_predictor, asymmetric_laplace, cosine_smooth, set_data
+from cosreg.samplers.pymc.compatibility import dataset
 
 DATA = wave(60).assign(site=list("pqrs") * 15, w=[1, 2] * 30)
 NEW = DATA.iloc[[7, 3, 3, 20, 41]].set_axis(list("vwxyz"))
@@ -183,3 +186,58 @@ def test_a_new_response_is_read_as_the_fitted_one_was():
     graph = cosreg.Model("answer ~ x", data, family="probit").to_pymc()
     set_data(pd.DataFrame({"x": 0.5, "answer": ["yes", None, "yes"]}), graph)
     assert list(graph.rvs_to_values[graph["answer"]].eval(**QUICKLY)) == [1, -1, 1]
+
+
+def test_a_smooths_prior_takes_numbers_and_variables():
+    with pm.Model() as graph:
+        cosine_smooth("f", DATA["x"], basis=3, tau2=pm.HalfNormal("t") ** 2, gamma=0.5, sigma2=3)
+        cosine_smooth("h", DATA["x"], basis=3, tau2=2, gamma=pm.HalfNormal("g"))
+    assert [rv.name for rv in graph.free_RVs] == ["t", "theta_f", "g", "theta_h"]
+    for name, given, variance, gamma in ("f", {"t": 2.0}, 12, 0.5), ("h", {"g": 1.5}, 2, 1.5):
+        density = at(graph, pm.logp(graph[f"theta_{name}"], np.ones(3), warn_rvs=False), given)
+        sd = np.sqrt(variance * np.exp(-gamma * np.arange(1, 4)))
+        np.testing.assert_allclose(density, stats.norm.logpdf(1, 0, sd))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (lambda: {"tau2": 0}, "tau2"),
+        (lambda: {"gamma": -1}, "gamma"),
+        (lambda: {"gamma": 1, "gamma_rate": 3}, "gamma_rate has no use"),
+        (lambda: {"sigma2": pm.Normal("s")}, "sigma2's starting value"),
+        (lambda: {"tau2": pm.HalfNormal("t", shape=2)}, "scalar"),
+    ],
+)
+def test_bad_priors_of_a_smooth_are_refused(options, message):
+    with pm.Model(), pytest.raises(InputError, match=message):
+        cosine_smooth("f", DATA["x"], **options())
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_missing_responses_are_imputed_in_their_own_rows(latent):
+    y, options = pd.Series([1, None, 3, None], dtype="Int64"), {"quantile": 0.8, "latent": latent}
+    with pm.Model() as graph:
+        with pytest.warns(pm.ImputationWarning):
+            joined = asymmetric_laplace("y", 100 * np.arange(4), scale=1, observed=y, **options)
+        absent = asymmetric_laplace("new", 100 * np.arange(4), scale=1, **options)
+        with pytest.raises(InputError, match="finite numbers, or NaN"):
+            asymmetric_laplace("bad", 0, scale=1, observed=[np.inf], **options)
+    assert absent in graph.free_RVs
+    assert list(graph.rvs_to_values[graph["y_observed"]].eval(**QUICKLY)) == [1, 3]
+    for drawn in pm.draw([joined, absent], 1000, random_seed=1, **QUICKLY):
+        below = np.mean(drawn < 100 * np.arange(4), axis=0)
+        np.testing.assert_allclose(below, 0.8, atol=4 * np.sqrt(0.16 / 1000))
+
+
+def test_a_bare_smooth_can_be_inspected_whatever_its_prior():
+    fit = quick("y ~ 0 + s(x, linear=False, basis=8)", DATA, family="gaussian")
+    with pm.Model("m"):
+        own = {name: pm.HalfNormal(name) for name in ("tau2", "gamma", "sigma2")}
+        cosine_smooth("f", DATA["x"], basis=8, **own)
+        names = {"theta_x": "m::theta_f", "tau2_x": "m::tau2", "gamma_x": "m::gamma"}
+        drawn = dataset(fit.idata, "posterior").rename(names | {"sigma2": "m::sigma2"})
+        seen = cosreg.inspect_predictor("f", SimpleNamespace(posterior=drawn))
+    pd.testing.assert_frame_equal(seen.effect("f"), fit.effect("s(x)"))
+    np.testing.assert_allclose(seen.terms()["edf"], fit.terms()["edf"], rtol=0.15)
+    assert [axes.get_xlabel() for axes in seen.plot().axes] == ["x"]

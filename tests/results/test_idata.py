@@ -1,6 +1,8 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from cases import quick, wave
 from scipy import stats
 
 import cosreg
@@ -132,3 +134,62 @@ def test_a_calibrated_log_likelihood_needs_enough_draws(line):
     fit = cosreg.Model("y ~ x", line).fit("vb", **QUICK | {"draws": 10})
     with pytest.raises(cosreg.InputError, match="at least 50 draws"):
         fit.extend_idata("log_likelihood")
+
+
+def test_the_predictors_and_eta_are_those_of_the_fitted_rows(tmp_path):
+    days = pd.date_range("2024-01-01", periods=200, tz="Asia/Tokyo")
+    data = wave().assign(day=days, row=pd.array(range(200), "Int64")).rename(columns={"z": "a/b"})
+    data.loc[3, "x"] = np.nan
+    formula = "y ~ s(x) + g + s(day, basis=3) + log(`a/b`) + I(row % 7)"
+    with pytest.warns(cosreg.CosregWarning):
+        fit = quick(formula, data, "vb", family="gaussian", missing="drop")
+    constant, kept = dataset(fit.idata, "constant_data"), data.drop(3)
+    assert set(constant.data_vars) == {"x", "g", "day", "a|b", "row_"}
+    assert list(constant["g"]) == list(kept["g"])
+    np.testing.assert_array_equal(constant["x"], kept["x"])
+    assert constant["day"][0] == np.datetime64("2023-12-31T15:00")
+    np.testing.assert_allclose(fit.extend_idata("eta").posterior["eta"], fit.predict_draws())
+    fit.idata.to_netcdf(tmp_path / "idata.nc")
+    assert "constant_data" not in fit.__additions__()
+    fit.save(tmp_path / "fit.nc")
+    assert_same_groups(fit, cosreg.load(tmp_path / "fit.nc"))
+
+
+def test_what_is_monitored_is_what_is_judged():
+    fit = quick("y ~ s(x) + z", wave(), family="gaussian")
+    drawn, summary = dataset(fit.monitored, "posterior"), fit.summary()
+    assert list(drawn.data_vars) == [*summary.index, *(f"s(x) at {k}0%" for k in range(1, 10))]
+    r_hat = import_arviz().rhat(fit.monitored)
+    np.testing.assert_allclose([r_hat[name] for name in summary.index], summary["r_hat"])
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "name", "label"),
+    [
+        ("power ~ x", "tweedie", "power_", "power"),
+        ("rank ~ x", "ordinal", "cut", "cut[1|2]"),
+        ("y ~ x + (x | g)", "gaussian", "corr(1, x | g)", "corr(1, x | g)"),
+    ],
+)
+def test_parameters_have_the_names_and_scales_of_the_summary(formula, family, name, label):
+    data = wave().assign(power=lambda d: d["event"] * d["z"], rank=np.arange(200) % 3)
+    fit = quick(formula, data, "vb", family=family)
+    drawn = fit.idata.posterior[name].to_numpy()
+    assert drawn.reshape(600, -1)[:, -1].mean() == pytest.approx(fit.summary().loc[label, "mean"])
+    if family != "gaussian":
+        graph, beta = fit.model.to_pymc(), fit.idata.posterior["beta"].to_numpy()[0, 0]
+        found = graph[name].eval({graph["beta"]: beta}, mode="FAST_COMPILE")
+        np.testing.assert_allclose(found, drawn[0, 0])
+
+
+@pytest.mark.slow
+def test_the_log_prior_is_the_stated_one_and_raises_no_false_alarm():
+    priors = cosreg.Priors(beta_mean=0, beta_cov=100, gamma_rate=2)
+    fit = quick("y ~ s(x, linear=False) + z", wave(), family="gaussian", priors=priors)
+    idata = fit.extend_idata("log_prior", "log_likelihood")
+    drawn, found = idata.posterior, idata.log_prior
+    np.testing.assert_allclose(found["beta"], stats.norm.logpdf(drawn["beta"], 0, 10).sum(-1))
+    np.testing.assert_allclose(found["gamma_x"], stats.expon.logpdf(drawn["gamma_x"], scale=0.5))
+    assert found["theta_x"].shape == drawn["theta_x"].shape
+    if not import_arviz().__version__.startswith("0."):
+        assert import_arviz().psense_summary(idata, var_names=["beta"])["prior"].max() < 0.05

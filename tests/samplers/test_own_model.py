@@ -79,9 +79,9 @@ def test_the_general_update_agrees_with_nuts_and_a_planted_error_does_not(monkey
     model = every_kind()
     with caplog.at_level("INFO", "pymc"):
         (step,) = gibbs_steps(model)
-    assert "leaves 'sd_u', 'rate', 'sd_v' to PyMC's own steps: it is not a normal" in caplog.text
+    assert "leaves 'sd_u', 'sd_v' to PyMC's own steps: it is not a normal" in caplog.text
     reference = draws_of(model, 700, nuts_sampler="nutpie")
-    both = [step, pm.NUTS([model[name] for name in ("sd_u", "rate", "sd_v")], model=model)]
+    both = [step, pm.NUTS([model[name] for name in ("sd_u", "sd_v")], model=model)]
     assert_same_distribution(draws_of(model, 500, step=both), reference)
     loss = Density.loss
     monkeypatch.setattr(Density, "loss", lambda *given: [0.5 * part for part in loss(*given)])
@@ -95,11 +95,8 @@ def test_the_general_update_agrees_with_nuts_and_a_planted_error_does_not(monkey
         (pm.math.exp, None),
         (lambda f: f * pm.Normal("a"), None),
         (lambda f: f + 0.1 * f**2, None),
-        (lambda f: f + pm.modelcontext(None)["tau2_f"], None),
-        (lambda f: f + pm.Normal("a", sigma=pm.HalfNormal("s")), None),
         (lambda f: f, lambda f: pm.Potential("penalty", -(f**2).sum())),
         (lambda f: f, lambda f: pm.Normal("second", f, observed=Y)),
-        (lambda f: f, lambda f: pm.Normal("child", pm.modelcontext(None)["gamma_f"])),
     ],
 )
 def test_graphs_with_other_conditionals_get_no_textbook_steps(mean, extra):
@@ -232,13 +229,15 @@ def test_steps_refuse_a_model_that_has_grown_since():
     [
         lambda model: change_value_transforms(model, {"tau2_f": Interval(1, 2)}),
         lambda model: pm.do(model, {"tau2_h": 2 * model["tau2_f"]}),
-        lambda model: pm.observe(model, {"gamma_f": 1.0}),
+        lambda model: pm.do(model, {"gamma_f": 2 * model["tau2_f"]}),
     ],
 )
 def test_a_smoothness_whose_prior_or_use_has_changed_is_left_to_nuts(change):
-    (step,) = gibbs_steps(change(small_model()))
-    assert "theta_f_scaled__" in step.var_names
-    assert not any(name.startswith("tau2_f") for name in step.var_names)
+    for textbook in False, True:
+        steps = gibbs_steps(change(small_model()), textbook)
+        taken = [name for step in steps for name in step.var_names]
+        assert "theta_f_scaled__" in taken
+        assert not any(name.startswith("tau2_f") for name in taken)
 
 
 def test_minibatches_are_refused():
@@ -261,7 +260,7 @@ def bounded_by_the_smooth(f):
         lambda f: pm.Normal("y", f, observed=Y, total_size=800),
         lambda f: pm.Censored("y", pm.Normal.dist(f), None, 1, observed=np.minimum(Y, 1)),
         lambda f: pm.Truncated("y", pm.Normal.dist(f), lower=-3, observed=Y),
-        lambda f: pm.Normal("y", f, observed=Y.where(DATA["z"] < 0.9)),
+        lambda f: pm.AsymmetricLaplace("y", q=0.3, mu=f, b=1, observed=Y.where(DATA["z"] < 0.9)),
         lambda f: pm.ZeroInflatedPoisson("y", pm.math.sigmoid(40 + f), 2, observed=Y > 1),
     ],
 )
@@ -272,9 +271,10 @@ def test_the_general_loss_has_the_graphs_changes_and_a_finite_gradient(likelihoo
         likelihood(cosine_smooth("f", DATA["x"], basis=2))
         density, logp = gibbs_steps()[0].adapter, model.compile_logp()
     given, c, logs = density.read(model.initial_point())
-    pair = [c + 0.3, c - 0.3]  # their priors are equal
+    shift = 0.3 * (np.arange(len(c)) >= density.parameters)
+    pair = [c + shift, c - shift]  # their priors are equal
     losses, gradients = zip(*(density.loss(given, each) for each in pair), strict=True)
     theirs = [logp(density.write(given, each, logs)) for each in pair]
     np.testing.assert_allclose(np.diff(losses), -np.diff(theirs), atol=1e-7)
-    slope = (density.loss(given, pair[0] + 1e-6)[0] - losses[0]) / 1e-6
-    assert gradients[0].sum() == pytest.approx(slope, rel=1e-3, abs=1e-3)
+    slope = (density.loss(given, pair[0] + 1e-6 / given.sd)[0] - losses[0]) / 1e-6
+    assert np.sum(gradients[0] / given.sd) == pytest.approx(slope, rel=1e-3, abs=1e-3)

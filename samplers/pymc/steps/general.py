@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from cosreg.models.arrays import Array, Draws
+from cosreg.models.errors import InputError
 from cosreg.samplers.kernels.problem import BLOCK, Cells, Likelihood, Rows
 from cosreg.samplers.kernels.sums import Sums, new_sums
 from cosreg.samplers.mcmc.chain import Chain
@@ -19,14 +20,13 @@ from cosreg.samplers.mcmc.starts import dispersed_smoothness
 from cosreg.samplers.pymc.steps.density import Density
 from cosreg.samplers.pymc.steps.point import Step
 from cosreg.samplers.pymc.steps.quadratic import Quadratic, coefficient_posterior, fit_quadratic
-from cosreg.samplers.pymc.structure.columns import Levels
 from cosreg.samplers.pymc.structure.parameters import FLAT
 from cosreg.samplers.target.layout import Arrays
 from cosreg.samplers.target.surrogate import prior_sd
-from cosreg.samplers.variational.coefficients import CoefficientFactor
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
 _FIRST_CLIMB = 20  # Newton steps
+_TRIES = 100
 _LAST_CLIMB = 32  # tuning draws, while the other variables are still far from where they belong
 _ACCEPTANCE = 0.4
 
@@ -70,6 +70,7 @@ class GeneralStep(Step):
             cells, Rows(none, none, none[None], index), density.prior, _CALLBACK(self._call)
         )
         state = arrays.new_state()
+        point = self._possible(point)
         self._given, state.coefficients[:], logs = density.read(point)
         if disperse:
             logs = dispersed_smoothness(self.rng, density.prior)[density.smoothness]
@@ -80,11 +81,25 @@ class GeneralStep(Step):
         self._widths, self._sums = dict.fromkeys(density.above, 0.5), new_sums(cells)
         self._written: Draws = {}
         own = np.arange(density.parameters)
-        self._ridges = np.zeros((density.size, len(own)))
-        self._ridges[own, own] = 0.1 * np.maximum(np.abs(state.coefficients[own]), 1 / FLAT)
-        self._sums.gram[own, own] = self._ridges[own, own] ** -2.0
+        self._sds = 0.1 * np.maximum(np.abs(state.coefficients[own]), 1 / FLAT)
+        self._sums.gram[own, own] = self._sds**-2.0
         top = self._climb(_FIRST_CLIMB)
         return density.write(self._given, top, logs) if disperse else point
+
+    def _possible(self, point: Draws) -> Draws:
+        """A point nearby whose density is not zero, as that of PyMC's default start can be."""
+        density, trial = self.adapter, point
+        for width in np.linspace(1, 5, _TRIES):
+            if density.loss(*density.read(trial)[:2])[0] < np.inf:
+                return trial
+            trial = point | {
+                name: np.asarray(point[name] + self.rng.uniform(-width, width, point[name].shape))
+                for name in self.var_names
+            }
+        raise InputError(
+            "The model's density is zero at its start, and at all points tried nearby. "
+            "See model.debug(), and give pm.sample initvals."
+        )
 
     def advance(self, point: Draws) -> Draws:
         density, chain, state = self.adapter, self._chain, self._chain.state
@@ -129,17 +144,14 @@ class GeneralStep(Step):
             c[:] = self._climb(3)
             return True
         centre = (np.mean(self._seen[count // 2 :], axis=0) / given.stretch - given.mean) / given.sd
+        centre = centre if self.adapter.loss(given, centre)[0] < np.inf else c.copy()
         spread = coefficient_posterior(self._quadratic.sums(self.adapter, given), self._sd())
-        self._fit(self.adapter.design(given, centre), centre, spread)
+        design = self.adapter.design(given, centre)
+        self._quadratic = fit_quadratic(
+            self.rng, self.adapter, given, design, centre, spread, self._sds
+        )
         self._quadratic.gradient[: self.adapter.parameters] = 0  # its mean over the posterior
         return True
-
-    def _fit(
-        self, design: tuple[Array, Levels | None], centre: Array, spread: CoefficientFactor
-    ) -> None:
-        given = self.adapter, self._given, design, centre, spread, self._ridges
-        self._quadratic = fit_quadratic(self.rng, *given)
-        self._ridges = self._quadratic.ridges
 
     @np.errstate(all="ignore")
     def _climb(self, steps: int) -> Array:
@@ -153,7 +165,9 @@ class GeneralStep(Step):
 
         gaussian, current = coefficient_posterior(self._sums, sd), height(c)
         for _ in range(steps):
-            self._fit(design, c, gaussian)
+            self._quadratic = fit_quadratic(
+                self.rng, density, given, design, c, gaussian, self._sds
+            )
             self._sums = self._quadratic.sums(density, given)
             gaussian = coefficient_posterior(self._sums, sd)
             for share in 0.3 ** np.arange(15):

@@ -16,8 +16,9 @@ from cosreg.samplers.target.surrogate import no_sums
 from cosreg.samplers.variational.coefficients import CoefficientFactor
 
 _NODES = ndtri((np.arange(4, 8) + 0.5) / 8)  # with their negatives, eight equal parts of a normal
-# Along a ridge, the curvature should be 1.
-_MOST_RISE, _LEAST_CURVATURE = 20.0, 0.05
+_LEAST_CURVATURE = 0.02  # where it is about 1 along each ridge
+_MOST_TRIALS = 12
+_WORTHWHILE = 0.02  # the share of a ridge's curvature that a step must promise to remove
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,6 @@ class Quadratic:
     probe: Array
     bend: float
     """The change in the slope along the probe."""
-    ridges: Array
-    """A column for each parameter: about one sd of them, with the coefficients that follow."""
 
     def sums(self, density: Density, given: Given) -> Sums:
         """The surrogate for other values. The slope at the centre and the bend show what changed.
@@ -79,9 +78,12 @@ def fit_quadratic(
     design: tuple[Array, Levels | None],
     centre: Array,
     spread: CoefficientFactor,
-    ridges: Array,
+    widths: Array,
 ) -> Quadratic:
-    """X'WX, with each predictor's slope and curvature averaged over its normal under `spread`."""
+    """X'WX, with each predictor's slope and curvature averaged over its normal under `spread`.
+
+    `widths` are the parameters' rough sds, which are brought up to date.
+    """
     (columns, levels), count = design, density.size - density.dense
     free, variance = columns, np.zeros(len(columns))
     if levels:
@@ -112,47 +114,66 @@ def fit_quadratic(
         gradient[density.dense :] = np.bincount(levels.level, slope * levels.multiplier, count)
     plain, probe = density.loss(given, centre)[1], 2 * spread.deviations(rng, ())
     if own := density.parameters:
-        ridges = _add_parameters(
-            partial(density.loss, given), centre, gram, diagonal, spread.sd, ridges
-        )
+        sums = no_sums()._replace(gram=gram, diagonal=diagonal)
+        _add_parameters(partial(density.loss, given), centre, sums, spread.sd, widths)
         gradient[:own] = plain[:own]
-        probe -= ridges @ np.linalg.solve(ridges[:own], probe[:own])
     bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)
-    return Quadratic(given, gram, diagonal, centre, gradient, plain, probe, bend, ridges)
+    return Quadratic(given, gram, diagonal, centre, gradient, plain, probe, bend)
 
 
 def _add_parameters(
     loss: Callable[[Array], tuple[float, Array]],
     centre: Array,
-    gram: Array,
-    diagonal: Array,
+    sums: Sums,
     sd: Array,
-    ridges: Array,
-) -> Array:
-    """Make c'Gc into (c - K p)'G(c - K p) + p'Sp, for the parameters p, and give their new ridges.
+    widths: Array,
+) -> None:
+    """Make c'Gc into (c - K p)'G(c - K p) + p'Sp for the parameters p, and update their widths.
 
-    The gradient's change along the old ridges gives a Newton step to the new ones, K, and the
-    curvature S along them. This form is positive under every prior, as the Hessian need not be.
+    K says how the best coefficients follow p, and S is the curvature along those ridges. This form
+    is positive under every prior, as the Hessian need not be.
     """
-    own, sums, changes = ridges.shape[1], no_sums()._replace(gram=gram, diagonal=diagonal), []
-    ridges = ridges.copy()
-    for ridge in ridges.T:
-        for _ in range(20):
-            (high, rising), (low, falling) = loss(centre + ridge), loss(centre - ridge)
-            if high + low - 2 * loss(centre)[0] < _MOST_RISE:
-                break
-            ridge /= 4
-        changes.append((rising - falling) / 2 + ridge / sd / sd)
-    for ridge, change in zip(ridges.T, changes, strict=True):
-        ridge -= coefficient_posterior(
-            sums._replace(moment=np.r_[[0] * own, change[own:]]), sd
-        ).mean
-    curvature = np.nan_to_num(changes @ ridges)
+    own, gram = len(widths), sums.gram
+    axes = np.eye(own, len(centre)) * widths[:, None]
+    found = [_ridge(loss, centre, sums, sd, axis, own) for axis in axes]
+    ridges, changes = (np.array(part) for part in zip(*found, strict=True))
+    widths[:], curvature = np.diag(ridges), np.nan_to_num(changes @ ridges.T)
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    ridges = ridges @ vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))
-    root = np.linalg.inv(ridges[:own])
-    following = ridges @ root
-    pulls = np.column_stack([_product(gram, diagonal, column) for column in following.T])
-    gram[:, :own], gram[:own] = -pulls, -pulls[: gram.shape[1]].T
-    gram[:own, :own] = following.T @ pulls + root.T @ root
-    return np.asarray(ridges)
+    curvature = (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
+    following = ridges / widths[:, None]
+    pulls = np.array([_product(gram, sums.diagonal, ridge) for ridge in following])
+    gram[:, :own], gram[:own] = -pulls.T, -pulls[:, : gram.shape[1]]
+    gram[:own, :own] = following @ pulls.T + curvature / np.outer(widths, widths)
+
+
+def _ridge(
+    loss: Callable[[Array], tuple[float, Array]],
+    centre: Array,
+    sums: Sums,
+    sd: Array,
+    ridge: Array,
+    own: int,
+) -> tuple[Array, Array]:
+    """A step of about one sd in one parameter, and the change in the energy's gradient along it.
+
+    Newton's steps let the coefficients follow, as far as that makes the energy flatter.
+    """
+    middle = loss(centre)[0]
+
+    def along(ridge: Array) -> tuple[float, Array]:
+        (high, rising), (low, falling) = loss(centre + ridge), loss(centre - ridge)
+        white = ridge / sd
+        return abs(high + low - 2 * middle + white @ white), (rising - falling) / 2 + white / sd
+
+    rise, change = along(ridge)
+    for _ in range(_MOST_TRIALS):
+        if not 0.3 < rise < 3:
+            ridge = ridge * np.clip((rise + 1e-9) ** -0.5, 0.25, 2)
+            rise, change = along(ridge)
+            continue
+        pull = np.r_[np.zeros(own), change[own:]]
+        step = coefficient_posterior(sums._replace(moment=pull), sd).mean
+        if not pull @ step > _WORTHWHILE * rise or not (trial := along(ridge - step))[0] < rise:
+            break
+        ridge, (rise, change) = ridge - step, trial
+    return ridge, change

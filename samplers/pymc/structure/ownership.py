@@ -208,6 +208,8 @@ def _normal_block(trials: Trials, variable: Tensor) -> Block | None:
     if fixed is None:
         return None
     prior = StandardisedBeta(np.zeros(shape), np.linalg.cholesky(fixed), np.zeros(shape))
+    # PyMC broadcasts the mean against the covariance, so it seems to depend on that.
+    mean = mean if (constant := trials.constant(mean)) is None else constant
     mean, sd = pt.dot(prior.inverse_root(), mean), spread[0, 0] ** 0.5
     return Block(variable, shape, mean, sd, prior=prior)
 
