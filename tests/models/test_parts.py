@@ -218,7 +218,7 @@ def test_bad_priors_of_a_smooth_are_refused(options, message):
 def test_missing_responses_are_imputed_in_their_own_rows(latent):
     y, options = pd.Series([1, None, 3, None], dtype="Int64"), {"quantile": 0.8, "latent": latent}
     with pm.Model() as graph:
-        with pytest.warns(pm.ImputationWarning):
+        with pytest.warns(pm.exceptions.ImputationWarning):
             joined = asymmetric_laplace("y", 100 * np.arange(4), scale=1, observed=y, **options)
         absent = asymmetric_laplace("new", 100 * np.arange(4), scale=1, **options)
         with pytest.raises(InputError, match="finite numbers, or NaN"):

@@ -58,7 +58,7 @@ def test_a_calibrated_fit_has_a_prior_and_no_predictive(mcycle):
         fit.extend_idata("log_likelihood", "posterior_predictive")
     with pytest.warns(cosreg.CosregWarning, match="without prior_predictive"):
         fit.extend_idata("prior", seed=1)
-    assert set(datasets(fit.idata)) == {"posterior", "observed_data", "prior"}
+    assert set(datasets(fit.idata)) == {"posterior", "observed_data", "constant_data", "prior"}
     gamma = fit.idata.prior["gamma_times"].to_numpy().ravel()
     assert stats.kstest(gamma, stats.expon(scale=2).cdf).pvalue > 0.002
     for groups in (), ("posterior",), (["prior"],):
@@ -159,8 +159,8 @@ def test_what_is_monitored_is_what_is_judged():
     fit = quick("y ~ s(x) + z", wave(), family="gaussian")
     drawn, summary = dataset(fit.monitored, "posterior"), fit.summary()
     assert list(drawn.data_vars) == [*summary.index, *(f"s(x) at {k}0%" for k in range(1, 10))]
-    r_hat = import_arviz().rhat(fit.monitored)
-    np.testing.assert_allclose([r_hat[name] for name in summary.index], summary["r_hat"])
+    theirs = import_arviz().summary(fit.monitored, round_to="none").loc[summary.index]
+    np.testing.assert_allclose(theirs[["mean", "ess_bulk"]], summary[["mean", "ess_bulk"]])
 
 
 @pytest.mark.parametrize(

@@ -95,7 +95,7 @@ class GammaStep(_TermStep):
             squares = np.expm1(order * change) @ white**2
             log_ratio = (order.sum() / 2 - rate + 1) * change - squares / 2
         accepted = np.log(self.rng.random()) < log_ratio
-        self.statistics[next(iter(self.statistics))] = float(accepted)
+        self.statistics[self.rates()[0]] = float(accepted)
         if accepted:
             state.smoothness[index, place] = np.log(candidate)
 
