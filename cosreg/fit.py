@@ -99,9 +99,12 @@ class Fit(Questions):
         """The quantities on which convergence is judged, in the same container as `idata`.
 
         They are the linear coefficients, the smoothness, the scale, and the predictor at the
-        deciles of each term. So `az.summary(fit.monitored)` needs no `var_names`.
+        deciles of each term. Of more than 20 it keeps 20, among them those that mix worst. So
+        ArviZ's calls need no `var_names`. "log_prior" and "log_likelihood" follow `idata`.
         """
-        return _copied(monitored_groups(self._posterior))
+        added = self.__additions__()
+        logs = {name: added[name] for name in ("log_prior", "log_likelihood") if name in added}
+        return _copied(monitored_groups(self._posterior) | logs)
 
     def extend_idata(self, *groups: str, seed: int | None = None) -> Any:
         """Add these groups to `idata`, in place of any of the same name, and return it.

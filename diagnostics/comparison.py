@@ -43,7 +43,7 @@ class SamplerComparison:
     reference: str
 
     def __repr__(self) -> str:
-        return f"{self.table.round(3)}\nGaps are from {self.reference}."
+        return f"{self.table.round(3).to_string()}\nGaps are from {self.reference}."
 
     def _repr_html_(self) -> str:
         return f"{self.table.round(3).to_html()}<p>Gaps are from {self.reference}.</p>"

@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.problems.convergence import unidentified
+from cosreg.diagnostics.problems.convergence import judged
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import variable_name
 from cosreg.results.groups import group_spreads
-from cosreg.samplers.monitored import monitored
+from cosreg.samplers.monitored import monitored, scalars
 from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_MOST_MONITORED = 20  # ArviZ refuses more than 40 panels, and some plots take two a quantity
 
 
 def arviz_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
@@ -56,11 +58,20 @@ def parameter_group(regression: Regression, draws: Draws) -> "xr.Dataset":
 
 
 def monitored_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
-    """Each quantity on which convergence is judged, as a variable of its own."""
-    groups, regression = arviz_groups(posterior), posterior.regression
-    found, skipped = monitored(regression, posterior.sample.draws), unidentified(regression)
+    """Each quantity on which convergence is judged, as a variable of its own.
+
+    Of too many, it keeps the few that mix worst, and then parameters before points of the curve.
+    """
+    groups, regression, table = arviz_groups(posterior), posterior.regression, judged(posterior)
+    worst = (table[["ess_bulk", "ess_tail", "r_hat"]] * [1, 1, -1]).rank(method="first").min(axis=1)
+    points = ~table.index.isin(list(scalars(regression, posterior.sample.draws)))
+    order = (worst + len(table) * (points & (worst > 1))).rank(method="first", na_option="bottom")
+    found, kept = (
+        monitored(regression, posterior.sample.draws),
+        table.index[order <= _MOST_MONITORED],
+    )
     groups["posterior"] = groups["posterior"][["chain", "draw"]].assign(
-        {variable_name(k): (("chain", "draw"), v) for k, v in found.items() if k not in skipped}
+        {variable_name(name): (("chain", "draw"), found[name]) for name in kept}
     )
     return groups
 

@@ -6,6 +6,7 @@ from cases import quick, wave
 from scipy import stats
 
 import cosreg
+from cosreg.diagnostics.problems.convergence import convergence_of
 from cosreg.samplers.pymc.compatibility import add_group, dataset, datasets, import_arviz
 
 QUICK = {"draws": 500, "chains": 2, "cores": 1, "seed": 1, "progressbar": False}
@@ -163,6 +164,14 @@ def test_what_is_monitored_is_what_is_judged():
     np.testing.assert_allclose(theirs[["mean", "ess_bulk"]], summary[["mean", "ess_bulk"]])
 
 
+def test_a_large_fit_monitors_its_parameters_and_what_mixes_worst():
+    fit = quick("y ~ s(x) + s(z) + s(w)", wave().assign(w=np.arange(200)), family="gaussian")
+    kept = set(dataset(fit.monitored, "posterior").data_vars)
+    table = convergence_of(fit.__posterior__())
+    assert len(table) > len(kept) == 20
+    assert kept > {*fit.summary().index, table["r_hat"].idxmax(), table["ess_bulk"].idxmin()}
+
+
 @pytest.mark.parametrize(
     ("formula", "family", "name", "label"),
     [
@@ -192,4 +201,4 @@ def test_the_log_prior_is_the_stated_one_and_raises_no_false_alarm():
     np.testing.assert_allclose(found["gamma_x"], stats.expon.logpdf(drawn["gamma_x"], scale=0.5))
     assert found["theta_x"].shape == drawn["theta_x"].shape
     if not import_arviz().__version__.startswith("0."):
-        assert import_arviz().psense_summary(idata, var_names=["beta"])["prior"].max() < 0.05
+        assert import_arviz().psense_summary(fit.monitored).loc["z", "prior"] < 0.05

@@ -121,7 +121,7 @@ def largest_stein_error(model, steps, draws=1200):
     return np.max(np.abs(zeros.mean(axis=1)) / zeros.std(axis=1) * np.sqrt(sizes))
 
 
-@pytest.mark.parametrize("name", quick_only(CONJUGATE, "quantile note", "conjugate note"))
+@pytest.mark.parametrize("name", quick_only(CONJUGATE, "written out", "conjugate note"))
 def test_the_textbook_steps_alone_follow_the_graph(name):
     model = build(MODELS[name])
     steps = gibbs_steps(model, textbook=True)

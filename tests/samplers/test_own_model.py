@@ -35,7 +35,7 @@ def test_a_smooth_beside_a_nonlinear_term_agrees_with_nuts():
         model = decay_model(latent=textbook)
         steps = gibbs_steps(model, textbook)
         owned = {model.values_to_rvs[value].name for step in steps for value in step.vars}
-        assert owned - {"y_u"} == {"theta_f", "tau2_f", "gamma_f", "sigma"}
+        assert owned == {"theta_f", "tau2_f", "gamma_f", "sigma", "y_u" if textbook else "rate"}
         found = draws_of(model, 1200, step=steps)
         assert_same_distribution({name: found[name] for name in reference}, reference)
 
@@ -133,12 +133,12 @@ def test_copies_indexing_and_pymcs_own_laplace_keep_the_conjugate_update():
     np.testing.assert_allclose(np.diff(ours), -np.diff(theirs), rtol=1e-5)
 
 
-def test_a_scale_that_is_used_twice_is_left_to_nuts():
-    with pm.Model() as model:
+def test_a_scale_that_is_used_twice_has_no_conditional():
+    with pm.Model():
         sigma = pm.InverseGamma("sigma", 2, 1)
         mu = cosine_smooth("f", DATA["x"]) + sigma
         asymmetric_laplace("y", mu, quantile=0.5, scale=sigma, observed=Y)
-        assert model.rvs_to_values[sigma] not in gibbs_steps()[0].vars
+        assert [type(step) for step in gibbs_steps()] == [GeneralStep]
 
 
 def test_an_extended_graph_is_no_longer_the_regression_and_a_foreign_one_is_refused():

@@ -20,6 +20,7 @@ from cosreg.samplers.pymc.structure.identities import Trials, with_value
 from cosreg.samplers.pymc.structure.linearity import Linearity
 from cosreg.samplers.pymc.structure.mixtures import Mixture
 from cosreg.samplers.pymc.structure.ownership import Block, priors_of, variables_of
+from cosreg.samplers.pymc.structure.parameters import own_parameters
 from cosreg.samplers.pymc.structure.values import Function, Values
 
 _MOST_LINEAR = 100  # coefficients; the general update takes longer variables as groups
@@ -64,8 +65,14 @@ def recognise(
     if sum(block.size for block in blocks if not block.term) > _MOST_LINEAR:
         return f"there may be at most {_MOST_LINEAR} linear coefficients"
     recognised = _with_scale(trials, part, blocks) or Recognised(part, blocks, None)
-    if not textbook and depends(graph, priors_of(recognised.blocks), graph.free_RVs):
+    if textbook:
+        return recognised
+    if depends(graph, priors_of(recognised.blocks), graph.free_RVs):
         return "no other variable may enter a coefficient's prior"
+    own = own_parameters(graph, found, [], [*owned, part.latent], trials.point)
+    by_row = [part.mu] if all(part.scale.broadcastable) else [part.mu, part.scale]
+    if depends(graph, by_row, own):
+        return "the general update mixes faster, as it moves such parameters with the coefficients"
     return recognised
 
 

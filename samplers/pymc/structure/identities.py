@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Array, Draws, Tensor
@@ -60,7 +60,7 @@ class Trials:
             if leaf in random or (isinstance(leaf, SharedVariable) and hasattr(leaf, "ndim"))
         ]
         inputs, rng = [leaf.type() for leaf in leaves], stream_for("identities")
-        outputs = graph_replace(expressions, dict(zip(leaves, inputs, strict=True)), strict=False)
+        outputs = clone_replace(expressions, dict(zip(leaves, inputs, strict=True)))
         plain = pytensor.Mode("py", None)
         evaluate = pytensor.function(inputs, outputs, mode=plain, on_unused_input="ignore")
 
