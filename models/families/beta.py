@@ -20,6 +20,12 @@ def _shapes(p: Any) -> tuple[Any, Any]:
     return p.scale * expit(p.eta), p.scale * expit(-p.eta)
 
 
+def _pymc_shapes(pm: Any, p: Any) -> dict[str, Any]:
+    """A vague prior can round a shape to zero, from which PyMC cannot draw."""
+    a, b = (pm.math.maximum(shape, 1e-300) for shape in _shapes(p))
+    return {"alpha": a, "beta": b}
+
+
 class _Frozen(Tabulated):
     def masses(self) -> Iterator[Array]:
         """Each from the one before, as SciPy's own sums take a row at a time."""
@@ -51,7 +57,7 @@ class Beta(Family):
         return stats.beta(*_shapes(p))
 
     def pymc(self, pm: Any, p: Any) -> Any:
-        return pm.Beta, dict(zip(("alpha", "beta"), _shapes(p), strict=True))
+        return pm.Beta, _pymc_shapes(pm, p)
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,7 @@ class BetaBinomial(Family):
         return _Frozen(p)
 
     def pymc(self, pm: Any, p: Any) -> Any:
-        a, b = _shapes(p)
-        return pm.BetaBinomial, {"n": p.trials, "alpha": a, "beta": b}
+        return pm.BetaBinomial, {"n": p.trials} | _pymc_shapes(pm, p)
 
     def label(self, response: str) -> str:
         return "probability"

@@ -7,7 +7,7 @@ the data tells it apart from the power.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from types import MappingProxyType
+from types import MappingProxyType, SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,7 +15,7 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.data.table import Column
 from cosreg.models.likelihood.distributions import Frozen
-from cosreg.models.likelihood.family import Family, Scale
+from cosreg.models.likelihood.family import LARGEST_MEAN, WILDEST, Family, Scale
 from cosreg.models.likelihood.functions import exp, expit, log, log_wright, where
 from cosreg.models.likelihood.supports import LOG, OrZero, Typical
 
@@ -125,9 +125,11 @@ class Tweedie(Family):
         return _Frozen(self._parts(p))
 
     def pymc(self, pm: Any, p: Any) -> Any:
+        tamed = SimpleNamespace(**vars(p) | {"eta": pm.math.clip(p.eta, -WILDEST, WILDEST)})
+
         def draw(size: Any) -> Any:
-            rate, shape, scale = self._parts(p)
-            count = pm.Poisson.dist(rate, size=size)
+            rate, shape, scale = self._parts(tamed)
+            count = pm.Poisson.dist(pm.math.minimum(rate, LARGEST_MEAN), size=size)
             return (count > 0) * pm.Gamma.dist(pm.math.maximum(count, 1) * shape, 1 / scale)
 
         return draw

@@ -32,7 +32,7 @@ Parameters: TypeAlias = Mapping[str, Any]
 
 LARGEST_MEAN = 1e15
 """Of a simulated count. A vague prior gives means beyond what an integer holds."""
-_WILDEST = 200  # of a predictor on a link's scale
+WILDEST = 200  # of a predictor on a link's scale
 
 
 class Distribution(NamedTuple):
@@ -209,7 +209,7 @@ class Family(ABC):
         if isinstance(self.support, Counts):
             at["eta"] = np.minimum(at["eta"], np.log(LARGEST_MEAN))
         if self.support.link is not IDENTITY:  # nor may a shape be rounded to 0 or infinity
-            at |= {k: np.clip(at[k], -_WILDEST, _WILDEST) for k in ("eta", "spread") if k in at}
+            at |= {k: np.clip(at[k], -WILDEST, WILDEST) for k in ("eta", "spread") if k in at}
         drawn = self.noise(at).rvs(shape, rng)
         if isinstance(self.support, Positive | UnitInterval):  # rounding can reach their ends
             drawn = drawn.clip(*np.nextafter(self.support.ends, 0.5))

@@ -171,3 +171,12 @@ def test_counts_from_the_prior_are_counts(options):
         drawn = pm.draw(graph["wide"], 500, random_seed=1, mode="FAST_COMPILE")
     assert drawn.min() == 0
     assert 1e14 < drawn.max() < 1e18
+
+
+@pytest.mark.parametrize("family", ["beta", "tweedie"])
+def test_a_vague_prior_can_be_drawn_from(family):
+    priors = cosreg.Priors(beta_mean=0, beta_cov=1000**2)
+    graph = cosreg.Model("z ~ x", wave(), family=family, priors=priors).to_pymc()
+    with np.errstate(all="ignore"):
+        drawn = pm.draw(graph["z"], 50, random_seed=1, mode="FAST_COMPILE")
+    assert (drawn >= 0).all()
