@@ -22,6 +22,10 @@ from cosreg.samplers.target.selection import as_beta, as_terms
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_KEY = (
+    'Against "{}": the largest gap in a mean, in posterior sds (gap_sd) and in Monte Carlo\n'
+    "standard errors (gap_z), and the median ratio of the sds (sd_ratio)."
+)
 _MOST_PLOTTED = 50
 _DOTS = {"marker": "o", "markersize": 3.5, "linestyle": ""}
 _USUAL = ("textbook", "gibbs", "nuts", "vb")
@@ -43,10 +47,10 @@ class SamplerComparison:
     reference: str
 
     def __repr__(self) -> str:
-        return f"{self.table.round(3).to_string()}\nGaps are from {self.reference}."
+        return f"{self.table.round(3).to_string()}\n{_KEY.format(self.reference)}"
 
     def _repr_html_(self) -> str:
-        return f"{self.table.round(3).to_html()}<p>Gaps are from {self.reference}.</p>"
+        return f"{self.table.round(3).to_html()}<p>{_KEY.format(self.reference)}</p>"
 
     def plot(self) -> "Figure":
         """Each method's posterior means, and its effective size in all and per second.

@@ -173,6 +173,8 @@ def _convergence(posteriors: Sequence[Posterior]) -> str:
     if posteriors[0].method == "exact":
         return "The posterior is exact, so there is no convergence to check."
     tables = [judged(fit) for fit in posteriors if not fit.sample.notes.get("independent")]
+    if posteriors[0].sample.notes.get("narrowing", 1) < 0.8:
+        return 'A mean-field approximation, whose bands are too narrow. method="vb" corrects them.'
     if not tables:
         return "A variational approximation, whose checks found no problem."
     table, (chains, draws) = pd.concat(tables), posteriors[0].sample.shape

@@ -139,6 +139,7 @@ def _measure(posterior: Posterior) -> dict[str, Measures]:
             average = (mean + level - np.average(some, weights=w)) * share
         pull = pulls[regression.predictor_of(term).parameter][applies] * w[:, None]
         edf = float(np.vdot(effect, pull)) / effect.shape[1]
+        edf /= posterior.sample.notes.get("narrowing", 1)
         if "design_effect" in posterior.sample.notes:
             edf /= _design_effect(posterior, term, applied, w, effect, pull)
         most = sum(len(part.orders) for part in parts) + len(columns) + (not term.conjugate)

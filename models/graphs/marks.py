@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
 
 from cosreg.models.arrays import Tensor
 from cosreg.models.errors import warn
@@ -29,7 +30,7 @@ class Mark(Op):  # type: ignore[misc]
     def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
         return False
 
-    def compiling(self) -> None:
+    def compiling(self, fgraph: Any) -> None:
         """Called as it is taken out."""
 
     @classmethod
@@ -40,14 +41,15 @@ class Mark(Op):  # type: ignore[misc]
 
 
 class Caution(Mark):
-    """For a variable's size: simulation needs that, and the density does not."""
+    """For a variable's size. It warns in a function that draws, and not in a density."""
 
-    def compiling(self) -> None:
-        warn(
-            "This quantile model's scale is not fitted to the noise, so simulated responses have "
-            "the right quantile but not the data's spread. For predictive draws, use "
-            'scale="estimated" or a family that describes the whole distribution.'
-        )
+    def compiling(self, fgraph: Any) -> None:
+        if any(isinstance(given.type, RandomType) for given in fgraph.inputs):
+            warn(
+                "This quantile model's scale is not fitted to the noise, so simulated responses "
+                "have the right quantile but not the data's spread. For predictive draws, use "
+                'scale="estimated" or a family that describes the whole distribution.'
+            )
 
 
 class Measured(Mark):
@@ -61,7 +63,7 @@ class Measured(Mark):
 
 
 def _remove(fgraph: Any, node: Any) -> list[Tensor]:
-    node.op.compiling()
+    node.op.compiling(fgraph)
     return list(node.inputs)
 
 

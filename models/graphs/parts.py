@@ -140,7 +140,7 @@ def cosine_smooth(
         tau2 = 1.0, typical
     if gamma is not None:
         given[f"gamma_{name}"], typical = _scalar(graph, "gamma", gamma, or_zero=True)
-        gamma_rate = 1 / max(typical, 1e-6)
+        gamma_rate = 1 / max(typical, 1e-6) if typical or isinstance(gamma, Real) else gamma_rate
     column = getattr(x, "name", None)
     term = BareSmooth(
         name=name,
@@ -178,7 +178,9 @@ def _scalar(
     root, options = graph.root, {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
     (expression,) = root.replace_rvs_by_values([given])
     start = root.compile_fn(expression, inputs=root.value_vars, **options)(root.initial_point(0))
-    return given, check_positive(f"{option}'s starting value", float(start))
+    if not (0 < start < np.inf or (or_zero and start == 0)):
+        raise InputError(f"{option} must be positive, but starts at {start}. Give it an initval.")
+    return given, float(start)
 
 
 def asymmetric_laplace(

@@ -127,9 +127,13 @@ def find_optima(layout: Layout, tolerance: float = 1e-6) -> tuple[list[Ascent], 
 
 def _distance(one: Approximation, other: Approximation) -> float:
     """The root mean square gap between two fits, in posterior standard deviations."""
-    # The mean-field variance is too small by about the curvature over the latents' precision.
-    narrowing = one.expectation.curvature.sum() / one.expectation.precision.sum()
-    return float(np.sqrt(narrowing * np.mean((other.eta - one.eta) ** 2 / (one.variance + 1e-300))))
+    squares = (other.eta - one.eta) ** 2 / (one.variance + 1e-300)
+    return float(np.sqrt(_narrowing(one) * np.mean(squares)))
+
+
+def _narrowing(q: Approximation) -> float:
+    """The mean-field variance is too small by about the curvature over the latents' precision."""
+    return float(q.expectation.curvature.sum() / q.expectation.precision.sum())
 
 
 def sample_vb(regression: Regression, run: Run) -> Sample:
@@ -162,6 +166,7 @@ def _sample(regression: Regression, run: Run, *, corrected: bool) -> Sample:
             for field, values in zip(state, draw(rival.q, rng, shape, corrected), strict=True):
                 field[source == index] = values[source == index]
     notes = {"independent": True, "elbo": optima[0].bounds, "problems": problems}
+    notes |= {} if corrected else {"narrowing": _narrowing(optima[0].q)}
     return Sample(layout.name(state), time.process_time() - began, notes=notes)
 
 

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytensor
@@ -40,7 +42,10 @@ def test_predictive_draws_have_the_fitted_quantile(latent):
     data = wave()
     model = cosreg.Model("y ~ s(x) + g", data, quantile=0.8)
     result, graph = model.fit(seed=1), model.to_pymc(latent)
-    graph.compile_logp(mode="FAST_COMPILE")(graph.initial_point())  # the density gives no warning
+    with warnings.catch_warnings(record=True) as heard:  # PyTensor would swallow an error
+        warnings.simplefilter("always", cosreg.CosregWarning)
+        graph.compile_logp(mode="FAST_COMPILE")(graph.initial_point())
+    assert not heard
     with pytest.warns(cosreg.CosregWarning, match="not the data's spread"):
         prior = pm.sample_prior_predictive(50, model=graph, random_seed=1)
     assert prior.prior["beta"].dims == ("chain", "draw", "term")
@@ -156,7 +161,7 @@ def test_the_mode_is_a_curve():
     with pm.Model():
         eta = additive_predictor("eta", "s(x)", data)
         pm.Normal("y", eta, pm.HalfNormal("sd"), observed=data["y"])
-        found = pm.find_MAP(progressbar=False, seed=1)
+        found = pm.find_MAP(progressbar=False)
     mode = np.ravel((found if isinstance(found, dict) else found.posterior)["eta"])
     assert np.std(mode - np.sin(6 * data["x"])) < 0.15
 

@@ -205,7 +205,7 @@ def test_a_smooths_prior_takes_numbers_and_variables():
         (lambda: {"tau2": 0}, "tau2"),
         (lambda: {"gamma": -1}, "gamma"),
         (lambda: {"gamma": 1, "gamma_rate": 3}, "gamma_rate has no use"),
-        (lambda: {"sigma2": pm.Normal("s")}, "sigma2's starting value"),
+        (lambda: {"sigma2": pm.Normal("s")}, "sigma2 must be positive, but starts"),
         (lambda: {"tau2": pm.HalfNormal("t", shape=2)}, "scalar"),
     ],
 )

@@ -30,6 +30,13 @@ def shown(result):
     return {own.label: own.values for own in coefficients(posterior_of(result), result.summary())}
 
 
+def test_a_mean_field_fit_says_that_its_bands_are_narrow_and_its_edf_allows_for_that():
+    model = cosreg.Model("y ~ s(x) + z", table(), scale=1)
+    narrow, corrected = (model.fit(method, seed=1) for method in ("meanfield", "vb"))
+    np.testing.assert_allclose(narrow.terms()["edf"], corrected.terms()["edf"], rtol=0.15)
+    assert ["too narrow" in str(one) for one in (narrow, corrected)] == [True, False]
+
+
 def test_size_and_edf_are_those_of_the_effect_and_of_the_hat_matrix():
     data, result = table(), fit("y ~ s(x) + s(z) + g + (1 | site)")
     found, regression, draws = (

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Data in y contains missing")
 
 X, Z, Y = wave(40)[["x", "z", "y"]].to_numpy().T
 W, COVARIANCE = np.column_stack([np.ones(40), Z]), np.array([[0.1, -0.08], [-0.08, 0.1]])
+GROUP = np.arange(40) % 8
 GAPPY = np.where(np.arange(40) % 5, Y, np.nan)
 
 
@@ -38,14 +39,16 @@ def scale(name="s"):
     return pm.InverseGamma(name, 4, 1)
 
 
-def laplace(mu, sigma, y=Y):
-    asymmetric_laplace("y", mu, quantile=0.7, scale=sigma, observed=y, latent=True)
+def laplace(mu, sigma, y=Y, latent=True):
+    asymmetric_laplace("y", mu, quantile=0.7, scale=sigma, observed=y, latent=latent)
 
 
 def written_out(nu=-0.4 / 0.21, t2=2 / 0.21):
     sigma = scale()
-    u = pm.Exponential("u", 1 / sigma, shape=40)
-    pm.Normal("y", line() + curve() + nu * u, (t2 * sigma * u) ** 0.5, observed=Y)
+    u, j = pm.Exponential("u", 1 / sigma, shape=40), np.arange(1, 3)
+    theta = pm.Normal("theta", 0, (scale("t") * pm.math.exp(-j * pm.Exponential("g", 2))) ** 0.5)
+    f = np.cos(np.pi * np.outer(X, j)) @ theta
+    pm.Normal("y", line() + f + nu * u, (t2 * sigma * u) ** 0.5, observed=Y)
 
 
 def cosine_note():
@@ -84,11 +87,17 @@ MODELS = {
     "fixed gamma": lambda: laplace(line() + curve(gamma=1.5), scale()),
     "fixed tau2": lambda: laplace(line() + curve(tau2=0.05), scale()),
     "missing": lambda: laplace(line() + curve(), scale(), GAPPY),
+    "no smooth": lambda: laplace(line(), scale()),
+    "no latents": lambda: laplace(line() + curve(), scale(), latent=False),
+    "groups": lambda: laplace(pm.Normal("u", 0, scale("v") ** 0.5, shape=8)[GROUP], scale()),
+    "other priors": lambda: laplace(
+        curve(tau2=pm.LogNormal("t", -1, 0.5) ** 2, gamma=pm.Gamma("g", 4, 4)), scale()
+    ),
     "row scales": weights_and_row_scales,
     "shape": shape_and_rate,
     "cut points": cut_points,
 }
-CONJUGATE = list(MODELS)[:8]
+CONJUGATE = list(MODELS)[:11]
 
 
 def build(declare, *arguments):
@@ -129,7 +138,7 @@ def test_the_textbook_steps_alone_follow_the_graph(name):
     assert largest_stein_error(model, steps) < 5
 
 
-@pytest.mark.parametrize("name", quick_only(sorted(MODELS.keys() - {"fixed tau2"}), "shape"))
+@pytest.mark.parametrize("name", quick_only(list(MODELS), "shape"))
 def test_the_default_steps_alone_follow_the_graph(name):
     model = build(MODELS[name])
     steps = gibbs_steps(model)
@@ -178,6 +187,22 @@ def test_what_has_no_fixed_form_is_left():
         sd = pm.math.switch(pm.Uniform("change") < Z, 1, pm.HalfNormal("s"))
         pm.StudentT("y", nu=4, mu=line(cov=spread) + curve(), sigma=sd, observed=Y)
     assert left_over(model, gibbs_steps(model)) == {"change"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["quantile", "student", "probit"])
+def test_the_textbook_steps_draw_the_latents_that_a_graph_lacks(family):
+    data = wave(30).assign(w=1 + np.arange(30) % 2)
+    formula = f"{'event' if family == 'probit' else 'y'} ~ s(x, basis=2, linear=False)"
+    model = cosreg.Model(formula, data, family=family, weights="w").to_pymc()
+    assert largest_stein_error(model, gibbs_steps(model, textbook=True)) < 5
+
+
+def test_gamma_may_start_at_zero_and_tau2_may_not():
+    with pm.Model():
+        curve(gamma=abs(pm.Laplace("psi", 0, 1)))
+        with pytest.raises(cosreg.InputError, match="initval"):
+            cosine_smooth("h", X, tau2=pm.Normal("tau") ** 2)
 
 
 def test_a_copy_that_is_given_its_responses_later_keeps_its_latents():

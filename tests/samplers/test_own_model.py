@@ -79,7 +79,7 @@ def test_the_general_update_agrees_with_nuts_and_a_planted_error_does_not(monkey
     model = every_kind()
     with caplog.at_level("INFO", "pymc"):
         (step,) = gibbs_steps(model)
-    assert "leaves 'sd_u', 'sd_v' to PyMC's own steps: it is not a normal" in caplog.text
+    assert "leaves 'sd_u', 'sd_v' to PyMC's own steps: it has no update" in caplog.text
     reference = draws_of(model, 700, nuts_sampler="nutpie")
     both = [step, pm.NUTS([model[name] for name in ("sd_u", "sd_v")], model=model)]
     assert_same_distribution(draws_of(model, 500, step=both), reference)
@@ -143,8 +143,7 @@ def test_a_scale_that_is_used_twice_has_no_conditional():
 
 def test_an_extended_graph_is_no_longer_the_regression_and_a_foreign_one_is_refused():
     with cosreg.Model("y ~ s(x)", DATA, scale=1).to_pymc() as model:
-        with pytest.raises(cosreg.InputError, match="latent=True"):
-            gibbs_steps(textbook=True)
+        assert [type(step) for step in gibbs_steps()] == [SweepStep]
         pm.Potential("pull", -(model["beta"][0] ** 2))
         assert [type(step) for step in gibbs_steps()] == [GeneralStep]
     with pm.Model(), pytest.raises(cosreg.InputError, match="cosine_smooth"):
@@ -232,12 +231,14 @@ def test_steps_refuse_a_model_that_has_grown_since():
         lambda model: pm.do(model, {"gamma_f": 2 * model["tau2_f"]}),
     ],
 )
-def test_a_smoothness_whose_prior_or_use_has_changed_is_left_to_nuts(change):
+def test_a_smoothness_whose_prior_or_use_has_changed_has_no_conjugate_update(change):
     for textbook in False, True:
         steps = gibbs_steps(change(small_model()), textbook)
         taken = [name for step in steps for name in step.var_names]
         assert "theta_f_scaled__" in taken
-        assert not any(name.startswith("tau2_f") for name in taken)
+        general = [type(step) for step in steps] == [GeneralStep]
+        assert general != textbook
+        assert any(name.startswith("tau2_f") for name in taken) == general
 
 
 def test_minibatches_are_refused():

@@ -56,7 +56,9 @@ def _gradients(
     found = pt.grad(stable, [*parameters, *shifts.values()], disconnected_inputs="ignore")
     found = [pt.switch(pt.isnan(slope) | pt.isinf(slope), 0.0, slope) for slope in found]
     own, slopes = found[: len(parameters)], found[len(parameters) :]
-    in_b = pt.grad(None, b, known_grads=dict(zip(shifts, slopes, strict=True))) if shifts else 0 * b
+    # One at a time, as a known gradient would hide that of a predictor which is made from it.
+    parts = (pt.grad(None, b, known_grads={x: g}) for x, g in zip(shifts, slopes, strict=True))
+    in_b = sum(parts, pt.zeros_like(b))
     return pt.concatenate([*(slope.ravel() for slope in own), in_b]), slopes
 
 
@@ -127,6 +129,11 @@ class Density:
         for value in self.variables[len(values.variables) :]:
             start, self.parameters = self.parameters, self.parameters + point[value.name].size
             self._spans[value.name] = slice(start, self.parameters), point[value.name].shape
+        # NUTS would add only divergences to a smooth's own positive parameters.
+        transforms = graph.rvs_to_transforms
+        sds = [block.sd for block in blocks if hasattr(transforms[block.variable], "term")]
+        alone = [rv for rv in above if transforms[rv] and depends(graph, sds, [rv])]
+        self.variables += [graph.rvs_to_values[rv] for rv in alone]
         self._loss = Function(graph, [values.b, *shifts.values()], outputs)
         self._predictors = Function(graph, [values.b], [*shifts, values.b], rarely=True)
         self.varies = bool(set(self._loss.names) - set(self._spans))
@@ -193,9 +200,8 @@ class Density:
     def loss(self, given: Given, c: Array) -> tuple[float, Array]:
         """With its gradient in c."""
         loss, gradient, *_ = self._loss(*self._split(given, c), *self._zeros)
-        return float(loss) if math.isfinite(loss) else np.inf, gradient[
-            self._whole_order
-        ] * given.sd
+        slope = gradient[self._whole_order] * given.sd
+        return float(loss) if math.isfinite(loss) else np.inf, slope
 
     def slopes(self, given: Given, c: Array, shift: Array) -> Array:
         """The loss's slope in each element of each predictor, with that predictor alone shifted."""

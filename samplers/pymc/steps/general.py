@@ -28,7 +28,7 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
 _FIRST_CLIMB = 20  # Newton steps
 _TRIES = 100
 _LAST_CLIMB = 32  # tuning draws, while the other variables are still far from where they belong
-_ACCEPTANCE = 0.4
+_ACCEPTANCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ class GeneralStep(Step):
     def _move_above(self, name: str) -> None:
         """A random walk for a variable of the prior, with the whitened coefficients held.
 
-        NUTS moves it too, but given the coefficients, which can pin it.
+        NUTS may move it too, but given the coefficients, which can pin it.
         """
         density, point = self.adapter, self._given.point
         c, sd = self._chain.state.coefficients, self._sd()
@@ -206,4 +206,5 @@ class GeneralStep(Step):
         if accepted:
             self._given, self._sums, c[:] = given, sums, moved
         if self.tuning:
-            self._widths[name] *= np.exp(0.1 * (accepted - _ACCEPTANCE))
+            gain = 2 / np.sqrt(len(self._seen) + 4)
+            self._widths[name] *= np.exp(gain * (accepted - _ACCEPTANCE))

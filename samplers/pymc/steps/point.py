@@ -25,7 +25,12 @@ class Adapter:
     """Reads and writes the kernels' state. `found` is None for the whole of `Model.to_pymc`."""
 
     def __init__(
-        self, graph: pm.Model, blocks: list[Block], found: Recognised | None, point: Draws
+        self,
+        graph: pm.Model,
+        blocks: list[Block],
+        found: Recognised | None,
+        point: Draws,
+        textbook: bool,
     ) -> None:
         record = record_of(graph)
         blocks = sorted(found.blocks if found else blocks, key=lambda block: bool(block.term))
@@ -37,12 +42,12 @@ class Adapter:
             named, self._power = {variable.name: variable for variable in record.variables}, 1
             scale = named.get(record.regression.family.scale.name)
             latent = named.get(record.regression.latent_name)
-            order = [term.name for term in record.regression.terms]
-            blocks.sort(key=lambda block: order.index(block.term.name) if block.term else -1)
+            order = [term.coefficient_name for term in record.regression.terms]
+            blocks.sort(key=lambda block: order.index(block.variable.name) if block.term else -1)
         positives = [rv for block in blocks for rv in block.smoothness.values()]
         self._values = Values(graph, blocks, positives + ([] if scale is None else [scale]))
         self._embedded = Embedded(graph, blocks, self._values, found) if found else None
-        self._regression, self._latents = record.regression, latent is not None
+        self._regression, self._latents = record.regression, textbook or latent is not None
         self._taken = [list(block.smoothness) for block in blocks if block.term]
 
         value = graph.rvs_to_values.get
@@ -140,12 +145,11 @@ class Adapter:
         b = state.coefficients[self._coefficients] * self._unit
         return self._values.write(point, b, np.array(logs))
 
-    def read_latent(self, point: Draws) -> Array:
-        value = point[self.latent.name][self._layout.order]
-        return np.exp(value) if self._positive_latent else value
-
-    def redraw(self, rng: np.random.Generator, point: Draws) -> Draws:
-        """With new latents."""
+    def latents(self, rng: np.random.Generator, point: Draws, fresh: bool = False) -> Array:
+        """By the layout's rows. If the graph holds none, they are drawn for one use."""
+        if self.latent is not None and not fresh:
+            value = point[self.latent.name][self._layout.order]
+            return np.exp(value) if self._positive_latent else value
         layout, state = self.at(point)
         rows, family = layout.rows, layout.regression.mixture
         assert family
@@ -153,8 +157,12 @@ class Adapter:
         latent, spare = np.empty((2, len(eta)))
         given = rows.y, eta, rows.weight, state.scale[0], family.constant
         family.draw_latents(rng, *given, latent, spare)
-        spare[layout.order] = np.log(latent) if self._positive_latent else latent
-        return {**point, self.latent.name: spare}
+        return np.asarray(latent)
+
+    def redraw(self, rng: np.random.Generator, point: Draws) -> Draws:
+        """With new latents."""
+        latent = self.latents(rng, point, fresh=True)[np.argsort(self._layout.order)]
+        return {**point, self.latent.name: np.log(latent) if self._positive_latent else latent}
 
 
 class Step(BlockedStep):  # type: ignore[misc]

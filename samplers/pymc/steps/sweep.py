@@ -29,7 +29,12 @@ from cosreg.samplers.pymc.steps.textbook import (
     Tau2Step,
 )
 from cosreg.samplers.pymc.structure.conjugacy import recognise
-from cosreg.samplers.pymc.structure.factors import has_random_density, missing_responses, users
+from cosreg.samplers.pymc.structure.factors import (
+    has_random_density,
+    missing_responses,
+    parameters,
+    users,
+)
 from cosreg.samplers.pymc.structure.identities import Trials
 from cosreg.samplers.pymc.structure.mixtures import MixtureRows, find_mixtures
 from cosreg.samplers.pymc.structure.ownership import find_blocks
@@ -84,8 +89,8 @@ def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[S
     added to them, and what they can of the likelihood's. PyMC gives the rest to NUTS; PyMC's log
     says which, and why.
 
-    `textbook=True` gives one plain conditional a step. It needs one normal likelihood, or one
-    with latents, whose mean is linear in the coefficients.
+    `textbook=True` gives one plain conditional a step. It needs one likelihood that is normal, or
+    a mixture of normals, and whose mean is linear in the coefficients.
     """
     graph = pm.modelcontext(model)
     if has_random_density(graph):
@@ -96,7 +101,8 @@ def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[S
     point = graph.initial_point(random_seed=0)
     trials, whole = Trials(graph, point), _is_whole(graph)
     mixtures = [] if whole else find_mixtures(trials)
-    blocks, left = find_blocks(trials, [mixture.mu for mixture in mixtures], textbook)
+    means = [one.mu if one.latent is None else parameters(one.observed)[0] for one in mixtures]
+    blocks, left = find_blocks(trials, means, textbook)
     if not blocks and not whole:
         reasons = "".join(
             f" {name} is left to NUTS: {why}." for name, why in left.items() if "shape" in why
@@ -112,9 +118,12 @@ def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[S
         rows = MixtureRows(graph, mixture)
         latents.append((LatentStep, rows.variables, rows))
     if not isinstance(found, str):
-        plan = _plan(Adapter(graph, blocks, found, point), latents, textbook)
+        plan = _plan(Adapter(graph, blocks, found, point, textbook), latents, textbook)
     elif textbook:
-        raise InputError(f"The textbook Gibbs updates would be wrong: {found}. Leave textbook out.")
+        raise InputError(
+            f"The textbook Gibbs updates would be wrong: {found}. Leave textbook out, or for a "
+            "probit model take the graph from Model.to_pymc."
+        )
     else:
         density = Density(graph, blocks, mixtures, point)
         plan = [(GeneralStep, density.variables, density), *latents]
@@ -150,8 +159,6 @@ def _plan(adapter: Adapter, latents: list[_Planned], textbook: bool) -> list[_Pl
     regression = adapter.layout().regression
     if obstacle := regression.latent_obstacle():
         raise InputError(f"There are no textbook Gibbs updates: {obstacle}.")
-    if regression.latent_name and adapter.latent is None:
-        raise InputError("The textbook steps need the graph with latents: pass latent=True.")
     scale = [] if adapter.scale is None else [adapter.scale]
     plan = [(ScaleStep, scale, adapter), *latents, (CoefficientStep, adapter.linear, adapter)]
     kinds: dict[int, type[Step]] = {-1: CoefficientStep, 0: Tau2Step}
@@ -165,7 +172,7 @@ def _report(graph: pm.Model, steps: list[Step], left: dict[str, str]) -> None:
     reasons: dict[str, list[str]] = {}
     for variable in graph.free_RVs:
         if graph.rvs_to_values[variable].name not in taken:
-            why = left.get(variable.name, "it is not a normal coefficient")
+            why = left.get(variable.name, "it has no update here")
             reasons.setdefault(why, []).append(variable.name)
     for why, names in reasons.items():
         _LOG.info("gibbs_steps leaves %s to PyMC's own steps: %s.", listing(names, 20), why)

@@ -123,7 +123,7 @@ def _residual_sums(step: GibbsStep, layout: Layout, state: State, point: Draws) 
     rows, family, sums = layout.rows, layout.regression.mixture, new_sums(layout.cells)
     assert family
     predict_cells(layout.cells, state.coefficients, sums.eta)
-    latent = step.adapter.read_latent(point) if family.latent_name else rows.y
+    latent = step.adapter.latents(step.rng, point) if family.latent_name else rows.y
     precision, target = np.empty((2, len(rows.y)))
     family.working_rows(rows.y, rows.weight, family.constant, latent, precision, target)
     residual = target - rows.offset - sums.eta[rows.cell]

@@ -122,7 +122,7 @@ def find_blocks(
     sums = set().union(*(linearity(graph, block.variable).sums() for block in blocks))
     joined = sums if blocks else set(means)
     for variable in sorted(normals, key=lambda rv: -trials.example(rv).size):
-        if not (block := _normal_block(trials, variable)):
+        if not (block := _normal_block(trials, variable, textbook)):
             left[variable.name] = "its covariance is not a fixed matrix times a scalar"
         elif why := _normal_obstacle(graph, block, blocks, joined):
             left[variable.name] = why
@@ -151,22 +151,16 @@ def _cosreg_block(
     if not mark.term.conjugate:
         left[variable.name] = "a shape is not linear in its coefficients"
         return None
-    block = _with_smoothness(
-        trials, Block(variable, shape, 0.0, parameters(variable)[-1]), textbook
-    )
-    for parent in trials.graph.free_RVs:
-        if depends(trials.graph, [block.sd], [parent]):
-            left[parent.name] = "as part of a smooth's prior, it has no conditional of its own"
-    return block
+    block = Block(variable, shape, 0.0, parameters(variable)[-1])
+    return _with_smoothness(trials, block, mark.term.gamma_orders, textbook)
 
 
-def _with_smoothness(trials: Trials, block: Block, textbook: bool) -> Block:
+def _with_smoothness(trials: Trials, block: Block, frequencies: Array, textbook: bool) -> Block:
     """With an inverse-gamma tau2 and exponential gammas, of any names, that serve nothing else.
 
     Only the textbook steps can move a gamma without its tau2.
     """
-    graph, sd = trials.graph, block.sd
-    term = graph.rvs_to_transforms[block.variable].term
+    graph, sd, name = trials.graph, block.sd, block.variable.name
     parents = [rv for rv in reversed(graph.free_RVs) if depends(graph, [sd], [rv])]
     parents = [rv for rv in parents if not users(graph, [rv], [block.variable])]
     taken: dict[int, Tensor] = {}
@@ -176,34 +170,52 @@ def _with_smoothness(trials: Trials, block: Block, textbook: bool) -> Block:
         if prior and not taken and trials.equal(sd, rest * rv**0.5):
             taken[0], tau2, sd = rv, prior, rest
     rest = sd
-    for place, orders in enumerate(term.gamma_orders if taken or textbook else [], 1):
+    for place, orders in enumerate(frequencies if taken or textbook else [], 1):
         for rv in parents:
             prior, without = constant_prior(graph, rv, "exponential"), with_value(rest, rv, 0)
             if prior and trials.equal(rest, without * pt.exp(-orders * rv / 2)):
                 gammas[place], rest = rv, without
                 rates.add(1 / prior[0])
-    rate = rates.pop() if len(rates) == 1 and len(gammas) == len(term.gamma_names) else None
+    rate = rates.pop() if len(rates) == 1 and len(gammas) == len(frequencies) else None
     if rate:
         taken, sd = taken | gammas, rest
     if not taken:
         return block
     found = FoundTerm(
-        name=term.name,
-        label=term.label,
+        name=name,
+        label=name,
         input="row",
         tau2=(tau2[0], tau2[1]),
         gamma_rate=rate,
         size=block.size,
-        frequencies=term.gamma_orders if rate else np.zeros((0, block.size)),
+        frequencies=frequencies if rate else np.zeros((0, block.size)),
     )
     return Block(block.variable, block.shape, 0.0, sd, found, taken)
 
 
-def _normal_block(trials: Trials, variable: Tensor) -> Block | None:
+def _frequencies(trials: Trials, block: Block) -> Array:
+    """The j, as one row, if a prior that is written out may have the factor exp(-j gamma)."""
+    for rv in trials.graph.free_RVs:
+        if constant_prior(trials.graph, rv, "exponential"):
+            ratio = with_value(block.sd, rv, 0) / with_value(block.sd, rv, 1)
+            orders = trials.constant(block.flat(2 * pt.log(ratio)))
+            if orders is not None and 0 <= orders.min() < orders.max():
+                return orders.round(12)[None]
+    return np.zeros((0, block.size))
+
+
+def _normal_block(trials: Trials, variable: Tensor, textbook: bool) -> Block | None:
     """For N(m, s C), with a fixed C = R R', b = R^-1 beta is N(R^-1 m, s I)."""
     (mean, spread), shape = parameters(variable), trials.example(variable).shape
     if isinstance(variable.owner.op, NormalRV):
-        return Block(variable, shape, mean, spread)
+        block = Block(variable, shape, mean, spread)
+        if (
+            shape
+            and depends(trials.graph, [spread], trials.graph.free_RVs)
+            and trials.equal(mean, 0.0)
+        ):
+            return _with_smoothness(trials, block, _frequencies(trials, block), textbook)
+        return block
     fixed = trials.constant(spread / spread[0, 0]) if len(shape) == 1 else None
     if fixed is None:
         return None
