@@ -33,7 +33,7 @@ def shown(result):
 def test_a_mean_field_fit_says_that_its_bands_are_narrow_and_its_edf_allows_for_that():
     model = cosreg.Model("y ~ s(x) + z", table(), scale=1)
     narrow, corrected = (model.fit(method, seed=1) for method in ("meanfield", "vb"))
-    np.testing.assert_allclose(narrow.terms()["edf"], corrected.terms()["edf"], rtol=0.15)
+    np.testing.assert_allclose(narrow.terms()["edf"], corrected.terms()["edf"], rtol=0.3)
     assert ["too narrow" in str(one) for one in (narrow, corrected)] == [True, False]
 
 

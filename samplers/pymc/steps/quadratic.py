@@ -163,7 +163,8 @@ def _ridge(
     def along(ridge: Array) -> tuple[float, Array]:
         (high, rising), (low, falling) = loss(centre + ridge), loss(centre - ridge)
         white = ridge / sd
-        return abs(high + low - 2 * middle + white @ white), (rising - falling) / 2 + white / sd
+        rise = abs(high + low - 2 * middle + float(white @ white))
+        return rise, (rising - falling) / 2 + white / sd
 
     rise, change = along(ridge)
     for _ in range(_MOST_TRIALS):
