@@ -45,7 +45,7 @@ def grouped(kind: str, rows: int, basis: int, seed: int) -> pm.Model:
     return model
 
 
-def build(kind: str, rows: int, basis: int, seed: int = 15) -> pm.Model:
+def build(kind: str, rows: int, basis: int, seed: int = 58) -> pm.Model:
     if kind in GROUPED:
         return grouped(kind, rows, basis, seed)
     rng = np.random.default_rng(seed)
