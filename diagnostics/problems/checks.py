@@ -100,6 +100,8 @@ def _with_the_computation(posterior: Posterior) -> Iterator[str]:
         advice = f"Fit again with draws={max(4 * sample.shape[1], 1000)} and a larger tune"
         if posterior.method == "textbook":
             advice = 'The textbook sampler mixes slowly; use method="gibbs"'
+        elif "diverged" in problem and posterior.method == "steps":
+            advice = 'Use method="gibbs", which leaves nothing to NUTS'
         elif "diverged" in problem:
             advice = "Fit again with target_accept=0.99 and a larger tune"
         advice = _scale_advice(posterior) or advice

@@ -134,7 +134,7 @@ def test_the_graph_draws_correlated_effects_for_new_groups():
     graph = cosreg.Model("y ~ x + (x | g)", growth(12)[0], family="gaussian").to_pymc(latent=False)
     taken = {value.name for step in gibbs_steps(graph) for value in step.vars}
     assert taken
-    assert not any("_g" in name for name in taken)
+    assert not any(name.startswith(("tau2_g", "phi_g")) for name in taken)
     set_data(pd.DataFrame({"x": 1.0, "g": np.arange(5, 2012)}), graph, extrapolate="allow")
     fixed = pm.do(graph, {"phi_g_x": 0.5, "tau2_g": 4.0, "tau2_g_x": 1.0})
     new = pm.draw(

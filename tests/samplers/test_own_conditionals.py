@@ -198,6 +198,12 @@ def test_the_textbook_steps_draw_the_latents_that_a_graph_lacks(family):
     assert largest_stein_error(model, gibbs_steps(model, textbook=True)) < 5
 
 
+@pytest.mark.slow
+def test_an_adaptive_smooths_jumps_are_left():
+    model = cosreg.Model("y ~ s(x, adaptive=True)", wave(40), family="gaussian").to_pymc()
+    assert left_over(model, gibbs_steps(model)) == {"delta_x_local", "tau2_x_local"}
+
+
 def test_gamma_may_start_at_zero_and_tau2_may_not():
     with pm.Model():
         curve(gamma=abs(pm.Laplace("psi", 0, 1)))

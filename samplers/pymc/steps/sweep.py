@@ -145,7 +145,7 @@ def _is_whole(graph: pm.Model) -> bool:
         and record.is_unchanged(graph)
         and not record.regression.term_obstacle()
         and not record.regression.beta_prior.selected
-        and not any(term.phi_names for term in record.regression.terms)
+        and not any(term.phi_names or term.sparse for term in record.regression.terms)
         and not users(graph, record.variables, [*record.variables, record.observed])
     )
 
