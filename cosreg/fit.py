@@ -102,8 +102,8 @@ class Fit(Questions):
         deciles of each term. Of more than 20 it keeps 20, among them those that mix worst. So
         ArviZ's calls need no `var_names`. "log_prior" and "log_likelihood" follow `idata`.
         """
-        added = self.__additions__()
-        logs = {name: added[name] for name in ("log_prior", "log_likelihood") if name in added}
+        held = compatibility.datasets(self.idata) if "idata" in vars(self) else self._loaded
+        logs = {name: held[name] for name in ("log_prior", "log_likelihood") if name in held}
         return _copied(monitored_groups(self._posterior) | logs)
 
     def extend_idata(self, *groups: str, seed: int | None = None) -> Any:

@@ -66,10 +66,8 @@ def monitored_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
     worst = (table[["ess_bulk", "ess_tail", "r_hat"]] * [1, 1, -1]).rank(method="first").min(axis=1)
     points = ~table.index.isin(list(scalars(regression, posterior.sample.draws)))
     order = (worst + len(table) * (points & (worst > 1))).rank(method="first", na_option="bottom")
-    found, kept = (
-        monitored(regression, posterior.sample.draws),
-        table.index[order <= _MOST_MONITORED],
-    )
+    kept = table.index[order <= _MOST_MONITORED]
+    found = monitored(regression, posterior.sample.draws)
     groups["posterior"] = groups["posterior"][["chain", "draw"]].assign(
         {variable_name(name): (("chain", "draw"), found[name]) for name in kept}
     )

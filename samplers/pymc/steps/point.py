@@ -145,11 +145,14 @@ class Adapter:
         b = state.coefficients[self._coefficients] * self._unit
         return self._values.write(point, b, np.array(logs))
 
-    def latents(self, rng: np.random.Generator, point: Draws, fresh: bool = False) -> Array:
+    def latents(self, rng: np.random.Generator, point: Draws) -> Array:
         """By the layout's rows. If the graph holds none, they are drawn for one use."""
-        if self.latent is not None and not fresh:
-            value = point[self.latent.name][self._layout.order]
-            return np.exp(value) if self._positive_latent else value
+        if self.latent is None:
+            return self._draw_latents(rng, point)
+        value = point[self.latent.name][self._layout.order]
+        return np.exp(value) if self._positive_latent else value
+
+    def _draw_latents(self, rng: np.random.Generator, point: Draws) -> Array:
         layout, state = self.at(point)
         rows, family = layout.rows, layout.regression.mixture
         assert family
@@ -161,7 +164,8 @@ class Adapter:
 
     def redraw(self, rng: np.random.Generator, point: Draws) -> Draws:
         """With new latents."""
-        latent = self.latents(rng, point, fresh=True)[np.argsort(self._layout.order)]
+        latent = np.empty(len(self._layout.order))
+        latent[self._layout.order] = self._draw_latents(rng, point)
         return {**point, self.latent.name: np.log(latent) if self._positive_latent else latent}
 
 

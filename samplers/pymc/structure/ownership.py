@@ -195,8 +195,9 @@ def _with_smoothness(trials: Trials, block: Block, frequencies: Array, textbook:
 
 def _frequencies(trials: Trials, block: Block) -> Array:
     """The j, as one row, if a prior that is written out may have the factor exp(-j gamma)."""
-    for rv in trials.graph.free_RVs:
-        if constant_prior(trials.graph, rv, "exponential"):
+    graph = trials.graph
+    for rv in graph.free_RVs:
+        if depends(graph, [block.sd], [rv]) and constant_prior(graph, rv, "exponential"):
             ratio = with_value(block.sd, rv, 0) / with_value(block.sd, rv, 1)
             orders = trials.constant(block.flat(2 * pt.log(ratio)))
             if orders is not None and 0 <= orders.min() < orders.max():
