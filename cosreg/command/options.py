@@ -31,7 +31,7 @@ def _is_number(text: str) -> bool:
 
 
 _FILE_OPTIONS = {
-    "--encoding": (None, "The file's text encoding, if it is not UTF-8 or UTF-16."),
+    "--encoding": (None, "The file's text encoding, if it is not Unicode or Windows-1252."),
     "--decimal": (click.Choice([".", ","]), "The decimal mark, if the file leaves it open."),
     "--dates": (click.Choice(["dmy", "mdy", "ymd"]), "The order in dates such as 01/02/2024."),
     "--sheet": (None, "The workbook's sheet, if several fit."),

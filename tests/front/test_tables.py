@@ -171,6 +171,12 @@ def test_quarters_are_dates_and_days_without_a_year_are_not(read):
         assert read(column("day", days))["day"].tolist() == days
 
 
+@pytest.mark.parametrize("order", ["dmy", "mdy", "ymd"])
+def test_a_month_and_its_year_do_not_depend_on_the_order_of_other_dates(read, order):
+    found = read(column("day", ["Jan-23", "Feb-23"]), dates=order)["day"]
+    assert list(found) == list(pd.to_datetime(["2023-01-01", "2023-02-01"]))
+
+
 def test_the_order_of_the_rows_shows_where_the_year_is(read):
     months = pd.date_range("2014-01-01", periods=40, freq="MS") + pd.Timedelta(days=14)
     for form in "%d/%m/%y", "%y-%m-%d":
@@ -291,8 +297,23 @@ def labelled(labels):
         ("cp1251", "Москва Казань Самара Омск"),
     ],
 )
-def test_a_clear_code_page_is_detected(read, encoding, labels):
-    assert read(labelled(labels).encode(encoding))["g"].tolist() == labels.split() * 5
+def test_another_script_asks_for_its_encoding(read, encoding, labels):
+    content = labelled(labels).encode(encoding)
+    with pytest.raises(InputError, match="Line 2.*--encoding"):
+        read(content)
+    assert read(content, encoding=encoding)["g"].tolist() == labels.split() * 5
+
+
+def test_a_stray_byte_in_utf8_is_refused_by_its_line(read):
+    with pytest.raises(InputError, match="Line 5.*not UTF-8"):
+        read(CLEAN.encode() + "2024-03-03,1,é\n".encode("cp1252"))
+
+
+def test_an_accent_far_down_a_file_is_read(read):
+    content = "g\n" + f"{'a' * 99}\n" * 3000 + "Köln\n"
+    assert read(content)["g"].iloc[-1] == "Köln"
+    with pytest.warns(CosregWarning, match="Windows-1252"):
+        assert read(content.encode("cp1252"))["g"].iloc[-1] == "Köln"
 
 
 @pytest.mark.parametrize("labels", ["à é ü", "°C µg €", "Zürich Genève São Köln Größe Açúcar"])

@@ -60,7 +60,7 @@ def looks_like_date(cell: str) -> bool:
 def _respelt(cell: str) -> str | None:
     """A date in one of four forms, or None for any other text."""
     if (match := _SHORT_MONTH.fullmatch(cell)) and _CALENDAR.month(match[1]):
-        return f"01 {match[1]} {match[2]}"
+        return f"{match[1]} 01 {match[2]}"
     for spelling, plain in _RESPELLINGS.items():
         cell = re.sub(spelling, plain, cell)
     forms = (_YEAR_FIRST, _YEAR_MONTH, _YEAR_LAST, _NAMED_MONTH)
