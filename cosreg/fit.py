@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosreg.diagnostics.evidence.estimate import Evidence, log_evidence
 from cosreg.diagnostics.scored import ScoredResponse
+from cosreg.diagnostics.style import Figure
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.errors import (
@@ -51,7 +52,6 @@ from cosreg.storage.saved import save
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
 _MOST_KEPT = 20_000_000  # values of the log-likelihood; ArviZ needs four times their room
 _KINDS = ("curve", "observation")
@@ -63,16 +63,13 @@ class Fit(Questions):
 
     def __init__(self, model: Any, posterior: Posterior, added: Groups | None = None) -> None:
         self.model, self.method, self._posterior = model, posterior.method, posterior
+        self._posteriors = [posterior]
         self._loaded = added or {}  # from a file; they wait until `idata` is asked for
         self._order_of: Callable[[Fit], Indices] | None = None
 
     def __couple__(self, order_of: Callable[["Fit"], Indices]) -> None:
         """Make this one of several levels, whose draws depend on one another."""
         self._order_of = order_of
-
-    @property
-    def _asked(self) -> list[Posterior]:
-        return [self._posterior]
 
     def __posterior__(self) -> Posterior:
         return self._posterior
@@ -85,7 +82,7 @@ class Fit(Questions):
 
     @cached_property
     def _overview(self) -> Overview:
-        return overview([self._posterior], [self.summary()])
+        return overview(self._posteriors, [self.summary()])
 
     @cached_property
     def idata(self) -> Any:
@@ -309,7 +306,7 @@ class Fit(Questions):
         quantiles: Sequence[float] | None = None,
         terms: str | Sequence[str] | None = None,
         ax: Any = None,
-    ) -> "Figure":
+    ) -> Figure:
         """The data with the curve and its band; one panel for each predictor.
 
         `terms` chooses panels by column or term, such as "x", "s(x, z)" or "spread: x". `ax` is
@@ -322,7 +319,7 @@ class Fit(Questions):
             if terms is not None or ax is not None:
                 raise InputError("A centile chart lays out its own panels; leave out terms and ax.")
             return plot_centiles(self._posterior, check_levels(quantiles), prob, joint)
-        return plot_fits([self._posterior], prob, joint, terms, ax)
+        return plot_fits(self._posteriors, prob, joint, terms, ax)
 
     def loo(self) -> Any:
         """ArviZ's leave-one-out estimate, on the likelihood without latents.
@@ -378,7 +375,7 @@ class Fit(Questions):
 
         It keeps the groups and variables that were added to `idata`.
         """
-        save([self._posterior], [self.__additions__()], path)
+        save(self._posteriors, [self.__additions__()], path)
 
     def __additions__(self) -> Groups:
         if "idata" not in vars(self):

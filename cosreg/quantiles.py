@@ -4,12 +4,13 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.problems.checks import warn_of_problems
+from cosreg.diagnostics.style import Figure
 from cosreg.fit import Fit
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
 from cosreg.models.arrays import Indices
@@ -29,13 +30,10 @@ from cosreg.questions.asking import Questions
 from cosreg.questions.coupling import COMPARED, matched_orders
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
-from cosreg.samplers.posterior import Posterior, posterior_of, sample_posteriors
+from cosreg.samplers.posterior import posterior_of, sample_posteriors
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run
 from cosreg.storage.saved import save
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class QuantileFits(Questions, Mapping[float, Fit]):
@@ -54,10 +52,6 @@ class QuantileFits(Questions, Mapping[float, Fit]):
         ):
             for fit in self._fits.values():
                 fit.__couple__(self._order_of)
-
-    @property
-    def _asked(self) -> list[Posterior]:
-        return self._posteriors
 
     @cached_property
     def _orders(self) -> Indices:
@@ -135,7 +129,7 @@ class QuantileFits(Questions, Mapping[float, Fit]):
         simultaneous: bool = False,
         terms: str | Sequence[str] | None = None,
         ax: Any = None,
-    ) -> "Figure":
+    ) -> Figure:
         """The data with every level's curve and band; one panel for each predictor.
 
         `terms` and `ax` are as in `Fit.plot`.
@@ -145,7 +139,7 @@ class QuantileFits(Questions, Mapping[float, Fit]):
 
     def plot_coefficients(
         self, *, prob: float = 0.9, terms: str | Sequence[str] | None = None, ax: Any = None
-    ) -> "Figure":
+    ) -> Figure:
         """Each linear coefficient, with its interval, against the level.
 
         The straight lines of smooths, and then the intercept, are left out. `terms` chooses

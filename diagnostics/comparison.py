@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.style import literal, method_colour, new_figure
+from cosreg.diagnostics.style import Figure, literal, method_colour, new_figure
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError, listing
 from cosreg.models.regression import Regression
@@ -18,9 +18,6 @@ from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run, Sample, elements
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.selection import as_beta, as_terms
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _KEY = (
     'Against "{}": the largest gap in a mean, in posterior sds (gap_sd) and in Monte Carlo\n'
@@ -52,7 +49,7 @@ class SamplerComparison:
     def _repr_html_(self) -> str:
         return f"{self.table.round(3).to_html()}<p>{_KEY.format(self.reference)}</p>"
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Each method's posterior means, and its effective size in all and per second.
 
         Of more than 50 quantities, it shows those with the least effective size under any method.

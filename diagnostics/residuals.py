@@ -1,22 +1,19 @@
 """Quantile residuals (Dunn and Smyth 1996), which are standard normal if the model is right."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.bins import bins_of, checked_rows
 from cosreg.diagnostics.observations import by_observation, new_observations, observed_rows
-from cosreg.diagnostics.style import colours, literal
+from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.diagnostics.zeros import excess_of_zeros
 from cosreg.models.arrays import Array, Flags
 from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.likelihood.censoring import split_at
 from cosreg.samplers.posterior import Posterior, posterior_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _BINS = 4
 _MOST_VALUES = 1_000_000  # rows times draws; many rows leave little doubt to average over
@@ -42,7 +39,7 @@ class ResidualCheck:
         heading = "Quantile residuals; standard normal if the model is right"
         return "\n".join(filter(None, [heading, str(self.table.round(3)), self._finding]))
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Worm plots (van Buuren and Fredriks 2001): all rows, then a line for each predictor."""
         import matplotlib.pyplot as plt
 

@@ -1,20 +1,17 @@
 """The check of a fitted quantile: does the right share of points lie below it, everywhere?"""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.bins import bins_of, checked_rows
 from cosreg.diagnostics.observations import new_observations
-from cosreg.diagnostics.style import colours, literal, new_figure
+from cosreg.diagnostics.style import Figure, colours, literal, new_figure
 from cosreg.models.errors import InputError, check_count
 from cosreg.models.families.quantile import Quantile
 from cosreg.samplers.posterior import posterior_of
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _MOST_LEVELS = 30
 
@@ -32,7 +29,7 @@ class QuantileCheck:
     def __repr__(self) -> str:
         return f"Share of rows below the {self.quantile:g} quantile\n{self.table.round(3)}"
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """The shares against the range that chance allows; a panel for each predictor."""
         parts = list(self.table.groupby(level="predictor", sort=False))
         figure, panels = new_figure(max(len(parts) - 1, 1))

@@ -1,9 +1,12 @@
 """The look that all of cosreg's figures share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    import matplotlib.figure
+
+Figure: TypeAlias = "matplotlib.figure.Figure"
+"""matplotlib is imported only where a figure is drawn."""
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -12,7 +15,7 @@ LETTER = 0.088
 """The width of a digit, in inches."""
 
 
-def new_figure(panels: int, *, height: float | None = None) -> tuple["Figure", list[Any]]:
+def new_figure(panels: int, *, height: float | None = None) -> tuple[Figure, list[Any]]:
     """A figure with this many panels, at most three to a row."""
     import matplotlib.pyplot as plt
 

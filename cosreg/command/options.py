@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 import click
+import pandas as pd
 
 from cosreg.command.reading.tables import Dialect
 
@@ -16,18 +17,11 @@ class LevelsCommand(click.Command):
         spread: list[str] = []
         for argument in args:
             joined = "".join(spread[-1:]).startswith("--quantile=")
-            if (joined or spread[-2:-1] == ["--quantile"]) and _is_number(argument):
+            number = pd.notna(pd.to_numeric(argument, errors="coerce"))
+            if number and (joined or spread[-2:-1] == ["--quantile"]):
                 spread.append("--quantile")
             spread.append(argument)
         return super().parse_args(ctx, spread)
-
-
-def _is_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 _FILE_OPTIONS = {

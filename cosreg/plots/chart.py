@@ -2,11 +2,11 @@
 
 import itertools
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cosreg.diagnostics.style import colours, literal, new_figure
+from cosreg.diagnostics.style import Figure, colours, literal, new_figure
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.data.table import Column
 from cosreg.models.likelihood.family import Parameters
@@ -19,9 +19,6 @@ from cosreg.plots.view import View, cells_of, grid_over
 from cosreg.results.centiles import Centiles
 from cosreg.samplers.posterior import Posterior
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_PANELS = 6  # along one predictor
 _GRID, _MOST_DRAWS = 100, 1000
 _LABEL_GAP = 0.16  # inches
@@ -29,7 +26,7 @@ _LABEL_GAP = 0.16  # inches
 
 def plot_centiles(
     posterior: Posterior, levels: list[float], prob: float, simultaneous: bool
-) -> "Figure":
+) -> Figure:
     chart = _Chart(posterior, levels, prob, simultaneous)
     panels = list(itertools.product(chart.along, chart.cells()))
     figure, found = new_figure(len(panels), height=5.6 if len(panels) <= 2 else None)

@@ -1,11 +1,11 @@
 """Each linear coefficient against the quantile's level."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cosreg.diagnostics.style import colours, literal
+from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.errors import InputError
 from cosreg.models.terms.smooth import Smooth
 from cosreg.plots.figure import choose
@@ -13,15 +13,12 @@ from cosreg.plots.layout import add_heading, axes_for, first_panels
 from cosreg.results.predictions import summarise
 from cosreg.samplers.posterior import Posterior
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_TICKS = 5
 
 
 def plot_coefficients(
     levels: list[float], fits: Sequence[Posterior], prob: float, terms: Any, ax: Any
-) -> "Figure":
+) -> Figure:
     known = fits[0].regression.labels
     labels = _meaningful(fits[0]) if terms is None else choose(terms, {k: [k] for k in known})
     if not labels:

@@ -1,12 +1,12 @@
 """A table of estimates: one key along the axis, and a colour for each combination of the others."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.style import colours, literal
+from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.data.table import Column
 from cosreg.plots.layout import (
     MOST_LABELS,
@@ -20,16 +20,13 @@ from cosreg.plots.layout import (
 )
 from cosreg.plots.panels import STYLES, draw_intervals
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _LEAST_FOR_A_BAND = 5
 _MOST_IN_LEGEND = 12
 
 
 def plot_estimates(
     keys: pd.DataFrame, table: pd.DataFrame, title: str, null: float | None, ax: Any
-) -> "Figure":
+) -> Figure:
     figure, (axes,) = axes_for(["the estimates"], ax)
     keys = keys if len(keys.columns) else pd.DataFrame({"": ["all rows"]})
     columns = {name: Column.learn(keys[name]) for name in keys}

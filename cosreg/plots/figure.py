@@ -1,11 +1,11 @@
 """The picture of a fit: which panels it has, and what its heading and legend say of them."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cosreg.diagnostics.style import literal
+from cosreg.diagnostics.style import Figure, literal
 from cosreg.models.errors import InputError, suggestion
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.surface import Surface
@@ -25,16 +25,13 @@ from cosreg.plots.view import View
 from cosreg.results.terms import terms_table
 from cosreg.samplers.posterior import Posterior
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _MOST_HELD = 8
 _WIDE = 9  # panels, beyond which they are put in order of size
 
 
 def plot_fits(
     fits: Sequence[Posterior], prob: float, simultaneous: bool, terms: Any, ax: Any
-) -> "Figure":
+) -> Figure:
     """One or several fits of the same formula to the same rows."""
     view = View(fits, prob, simultaneous)
     chosen = _all_panels(view)

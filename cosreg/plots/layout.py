@@ -2,17 +2,14 @@
 
 import textwrap
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from cosreg.diagnostics.style import LETTER, literal, new_figure, space_ticks, width_of
+from cosreg.diagnostics.style import LETTER, Figure, literal, new_figure, space_ticks, width_of
 from cosreg.models.arrays import Array
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing, warn
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 Keys: TypeAlias = dict[str, dict[str, Any]]
 """A legend's entries, each with the look of its line."""
@@ -31,7 +28,7 @@ def first_panels(panels: list[Any], names: list[str]) -> list[Any]:
     return panels[:_MOST_PANELS]
 
 
-def axes_for(names: list[str], ax: Any) -> tuple["Figure", list[Any]]:
+def axes_for(names: list[str], ax: Any) -> tuple[Figure, list[Any]]:
     """Axes for the panels of these names: the user's, or else those of a new figure."""
     from matplotlib.axes import Axes
 
@@ -48,7 +45,7 @@ def axes_for(names: list[str], ax: Any) -> tuple["Figure", list[Any]]:
     return given[0].figure.figure, given
 
 
-def add_heading(figure: "Figure", title: str, keys: Keys) -> None:
+def add_heading(figure: Figure, title: str, keys: Keys) -> None:
     """Above the panels, with any entries in as many columns as fit. The figure grows by it."""
     width, height = figure.get_size_inches()
     letters = int(width / LETTER)
@@ -66,7 +63,7 @@ def add_heading(figure: "Figure", title: str, keys: Keys) -> None:
     figure.set_size_inches(width, height + 0.18 * rows)
 
 
-def make_room(figure: "Figure", panels: list[Any]) -> None:
+def make_room(figure: Figure, panels: list[Any]) -> None:
     """Grow the figure by what legends and turned labels would take from the panels' height."""
     taken: dict[tuple[int, str], float] = {}
     for axes in panels:

@@ -1,6 +1,6 @@
 """The three questions that a fit, or several levels, can be asked."""
 
-from abc import ABC, abstractmethod
+import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,11 +17,12 @@ from cosreg.models.errors import (
     check_choice,
     check_probability,
     check_switch,
+    holding_warnings,
     listing,
     suggestion,
     warn,
 )
-from cosreg.questions.averaging import Averager, Change, each_warning_once
+from cosreg.questions.averaging import Averager, Change
 from cosreg.questions.cells import DaskRows, Rows
 from cosreg.questions.coupling import score_correlation
 from cosreg.questions.estimates import LEVEL, Answer, Estimates
@@ -42,18 +43,15 @@ class _Options(NamedTuple):
     extrapolate: str
 
 
-class Questions(ABC):
+class Questions:
     """All three work on the scale of `predict`, and take its last five options."""
 
+    _posteriors: list[Posterior]
     _by_level = False
-
-    @property
-    @abstractmethod
-    def _asked(self) -> Sequence[Posterior]: ...
 
     @cached_property
     def _correlation(self) -> Array | None:
-        return score_correlation(self._asked) if self._by_level else None
+        return score_correlation(self._posteriors) if self._by_level else None
 
     def average(
         self,
@@ -93,7 +91,7 @@ class Questions(ABC):
         The values are by default a factor's levels, or a number's lower and upper quartiles.
         Where groups are nested in the column, each row keeps its own group's effect.
         """
-        posterior, ratio = self._asked[0], check_switch("ratio", ratio)
+        posterior, ratio = self._posteriors[0], check_switch("ratio", ratio)
         chosen = _column(posterior, column)
         if groups in ("typical", "population") and posterior.design.takes_new_levels(column):
             raise InputError(f"groups={groups!r} leaves {column!r} no effect, so leave groups out.")
@@ -113,10 +111,8 @@ class Questions(ABC):
             return found / base[:, None] if ratio else found - base[:, None]
 
         first = chosen.spell(chosen.numbers(given[:1])[0])
-        label = f"{'Ratio of' if ratio else 'Change in'} the {{}}"
-        label += f" {'to that at' if ratio else 'from'} {column} = {first}".replace(
-            "{", "{{"
-        ).replace("}", "}}")
+        before, after = ("Ratio of", "to that at") if ratio else ("Change in", "from")
+        label = f"{before} the {{}} {after} {column} = {first}"
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
         return self._answer(options, contrast, label, float(ratio), given[1:])
 
@@ -133,9 +129,9 @@ class Questions(ABC):
         extrapolate: str = "warn",
     ) -> Estimates:
         """The average derivative in `column`, through every term that uses it; for dates, a day."""
-        chosen = _column(self._asked[0], column)
-        require_slope(self._asked[0], chosen, quantile)
-        label = "Average slope of the {} in " + column.replace("{", "{{").replace("}", "}}")
+        chosen = _column(self._posteriors[0], column)
+        require_slope(self._posteriors[0], chosen, quantile)
+        label = f"Average slope of the {{}} in {column}"
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
         return self._answer(options, lambda of: average_slope(of, chosen, extrapolate), label, 0.0)
 
@@ -151,12 +147,12 @@ class Questions(ABC):
         prob = check_probability("prob", options.prob)
         joint = check_switch("simultaneous", options.simultaneous)
         check_choice("extrapolate", options.extrapolate, ("warn", "raise", "allow"))
-        first = self._asked[0]
+        first = self._posteriors[0]
         if self._by_level and options.quantile is not None:
             raise InputError("The answer has a row for each fitted level, so leave quantile out.")
-        if any(other.sample.shape != first.sample.shape for other in self._asked):
+        if any(other.sample.shape != first.sample.shape for other in self._posteriors):
             raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
-        with each_warning_once():
+        with holding_warnings() as messages:
             table, data, by = table_in(first, options.data), options.data, options.by
             rows: Rows | DaskRows
             if table:
@@ -165,19 +161,24 @@ class Questions(ABC):
                 rows = Rows(first, data, by, options.quantile)
             averagers = [
                 Averager(for_groups(posterior, options.groups), rows, options.quantile)
-                for posterior in self._asked
+                for posterior in self._posteriors
             ]
             found = np.stack([compute(averager) for averager in averagers], axis=-2)
+        # Blocks, values and levels repeat a warning, with other counts.
+        firsts = {re.sub(r"^\d+ of \d+", "", message): message for message in reversed(messages)}
+        for message in reversed(firsts.values()):
+            warn(message)
         keys, subject = rows.keys, averagers[0].subject
         more = [] if values is None else [values]
         if self._by_level:
-            more.append(pd.Series([p.regression.family.constant for p in self._asked], name=LEVEL))
+            levels = [posterior.regression.family.constant for posterior in self._posteriors]
+            more.append(pd.Series(levels, name=LEVEL))
             subject = f"quantiles of {first.regression.response}"
         for inner in more:
             keys = keys.rename(columns={inner.name: f"{inner.name} (data)"})
             keys = keys.merge(inner.to_frame(), how="cross")
         draws, chains = found.reshape(len(keys), -1), first.sample.shape[0]
-        given = label.format(subject), null, chains, prob, joint, self._correlation
+        given = label.replace("{}", subject, 1), null, chains, prob, joint, self._correlation
         chances = is_bounded(first.regression.family) and null != 1 and options.quantile is None
         return Estimates(Answer(draws, keys, *given, always_mean=chances))
 

@@ -1,9 +1,6 @@
 """What a fit predicts, added up over a block of rows."""
 
-import re
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +8,6 @@ import pandas as pd
 
 from cosreg.models.arrays import Array
 from cosreg.models.errors import (
-    CosregWarning,
     InputError,
     check_probability,
     holding_warnings,
@@ -118,17 +114,3 @@ class Averager:
         return centiles.in_own_units(
             family.ppf(1 - self.level if centiles.reversed else self.level, at)
         )
-
-
-@contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Blocks, values and levels repeat a warning, with other counts."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    kinds = {re.sub(r"^\d+ of \d+", "", str(one.message)): one for one in reversed(caught)}
-    for one in reversed(kinds.values()):
-        if issubclass(one.category, CosregWarning):
-            warn(str(one.message), one.category)
-        else:
-            warnings.warn(one.message, stacklevel=3)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.style import Figure
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError, listing, suggestion
 from cosreg.plots.estimates import plot_estimates
@@ -16,7 +17,6 @@ from cosreg.results.predictions import summarise_pieces
 
 if TYPE_CHECKING:
     import xarray as xr
-    from matplotlib.figure import Figure
 
 LEVEL = "quantile"
 
@@ -138,7 +138,7 @@ class Estimates:
         )
         return Estimates(changed)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(self, ax: Any = None) -> Figure:
         """Intervals at a factor's levels, or a band along a number; a colour for each other key."""
         answer = self._answer
         return plot_estimates(answer.keys, self.table, self._heading, answer.null, ax)

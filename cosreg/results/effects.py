@@ -1,6 +1,5 @@
 """One term by itself, and its derivative."""
 
-import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -10,7 +9,6 @@ import pandas as pd
 
 from cosreg.models import robust
 from cosreg.models.arrays import Array
-from cosreg.models.data.design import Design
 from cosreg.models.data.frames import as_series
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing, warn
@@ -18,7 +16,6 @@ from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term, wholes
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
-from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.slopes import Wave
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
@@ -41,7 +38,7 @@ def effect_table(
     simultaneous: bool = False,
 ) -> pd.DataFrame:
     design, regression, draws = posterior.design, posterior.regression, posterior.draws
-    term = _find(design, regression, name)
+    term = _find(regression, name)
     band = partial(summarise_pieces, prob=prob, simultaneous=simultaneous)
 
     if isinstance(term, Group) and term.curve:
@@ -155,22 +152,10 @@ def _grid(column: Column, at: Any, extent: tuple[float, float], count: int) -> A
     return np.asarray(x)
 
 
-def _find(design: Design, regression: Regression, name: str) -> Term:
+def _find(regression: Regression, name: str) -> Term:
     shown = {label: parts[0] for label, parts in wholes(regression.terms).items()}
     for label, term in shown.items():
         if str(name).replace(" ", "") in (label.replace(" ", ""), term.name.replace(" ", "")):
             return term
-    asked = re.fullmatch(r"s\((.+),periodic=True\)", str(name).replace(" ", ""))
-    seasons = [
-        term
-        for term in regression.terms
-        if asked
-        and isinstance(term, Periodic)
-        and not term.by
-        and design.formula.spell(term.input).replace(" ", "") == asked[1]
-    ]
-    if len(seasons) == 1:
-        return seasons[0]
-    labels = list(shown)
-    hint = f"Its terms are {listing(labels, 20)}." if labels else "Linear terms are in summary()."
+    hint = f"Its terms are {listing(shown, 20)}." if shown else "Linear terms are in summary()."
     raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from cosreg.models.errors import InputError, suggestion
 from cosreg.models.formula.bars import NAME, expand_bars, inside_call
 from cosreg.models.formula.expressions import CONSTANTS, CONTRASTS, FUNCTIONS
-from cosreg.models.formula.r_spellings import advice_on
+from cosreg.models.formula.r_spellings import ADVICE
 
 _TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')
@@ -65,7 +65,7 @@ def alias_columns(
         name = token.strip("`")
         if name not in columns:
             hint = suggestion(name, columns) if columns else "It has no columns at all."
-            hint = f"{hint} If this is R: {advice}" if (advice := advice_on(name)) else hint
+            hint = f"{hint} If this is R: {advice}" if (advice := ADVICE.get(name)) else hint
             raise InputError(f"The data has no column {name!r}. {hint}")
         # Numbered by first use, so that columns outside the formula make no difference.
         numbers = {column: int(key[2:-1]) for key, column in {**known, **aliases}.items()}
@@ -78,7 +78,7 @@ def alias_columns(
             raise InputError(f"Text in a formula cannot hold a backtick or backslash: {match[0]}")
         if match["syntax"]:
             spelling = match[0] + ("()" if text[match.end() :].lstrip()[0] == "(" else "=")
-            if advice := advice_on(spelling):
+            if advice := ADVICE.get(spelling):
                 raise InputError(f"A formula here has no {spelling}. {advice}")
         if match["factor"]:
             return f"C({alias(match['factor'], 'f')}"

@@ -37,14 +37,10 @@ _WORDS = {
     "FALSE F": "Write False.",
     "in": "For %in%, write I((g == 'a') | (g == 'b')), or a:b for nesting.",
 }
-_ADVICE = {
+# For a function as in "te()", an option as in "k=", or a bare word.
+ADVICE = {
     name + suffix: advice
     for suffix, table in {"()": _FUNCTIONS, "=": _OPTIONS, "": _WORDS}.items()
     for names, advice in table.items()
     for name in names.split()
 }
-
-
-def advice_on(spelling: str) -> str | None:
-    """For a function as in "te()", an option as in "k=", or a bare word."""
-    return _ADVICE.get(spelling)

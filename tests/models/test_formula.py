@@ -144,11 +144,7 @@ def test_one_column_has_a_trend_and_a_season():
     trend, season = np.cos(np.pi * t / 240), np.sin(np.pi * t / 12)
     data = {"t": t, "y": trend + season + np.random.default_rng(0).normal(0, 0.1, len(t))}
     fit = quick("y ~ s(t) + s(t, periodic=True, bounds=(0, 24))", data, family="gaussian")
-    for term, truth in [
-        ("s(t)", trend),
-        ("s(t, period=24)", season),
-        ("s(t, periodic=True)", season),
-    ]:
+    for term, truth in ("s(t)", trend), ("s(t, period=24)", season):
         np.testing.assert_allclose(fit.effect(term, t)["estimate"], truth - truth.mean(), atol=0.1)
 
 
