@@ -30,7 +30,7 @@ from cosreg.questions.asking import Questions
 from cosreg.questions.coupling import COMPARED, matched_orders
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
-from cosreg.samplers.posterior import posterior_of, sample_posteriors
+from cosreg.samplers.posterior import Posterior, posterior_of, sample_posteriors
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.sample import Run
 from cosreg.storage.saved import save
@@ -43,7 +43,7 @@ class QuantileFits(Questions, Mapping[float, Fit]):
 
     def __init__(self, fits: Mapping[float, Fit]) -> None:
         self._fits = dict(sorted(fits.items()))
-        self._posteriors = list(map(posterior_of, self._fits.values()))
+        self._posteriors: list[Posterior] = list(map(posterior_of, self._fits.values()))
         first = self._posteriors[0]
         if len(self) > 1 and all(
             other.sample.shape == first.sample.shape

@@ -83,16 +83,6 @@ def _cell(name: str, row: pd.Series) -> str:
     return format(row[name], _FORMATS.get(name, f".{digits}g"))
 
 
-def whole_as_integers(table: pd.DataFrame) -> pd.DataFrame:
-    """So that a column of whole numbers prints as 3, not 3.0."""
-    table = table.copy()
-    for name, values in table.items():
-        present = values.dropna()
-        if values.dtype == float and ((present.abs() < 1e15) & (present % 1 == 0)).all():
-            table[name] = values.astype("Int64")
-    return table
-
-
 def as_csv(table: pd.DataFrame) -> str:
     """With an apostrophe before any text that a spreadsheet would run as a formula."""
 

@@ -15,7 +15,7 @@ from cosreg.command.options import (
     prediction_options,
     take_dialect,
 )
-from cosreg.command.output import as_csv, fits_in, report, whole_as_integers
+from cosreg.command.output import as_csv, fits_in, report
 from cosreg.command.reading.tables import read_table
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
@@ -92,7 +92,7 @@ def predict(
             columns=str
         )
     predictors = table[names].rename(columns={name: f"{name} (data)" for name in predictions})
-    predictors = whole_as_integers(predictors)
+    predictors = predictors.convert_dtypes()  # so that whole numbers print as 3, not 3.0
     click.echo(as_csv(pd.concat([predictors, predictions], axis=1)), nl=False)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import cosreg
 from cosreg.command.options import file_options, prediction_options, take_dialect
-from cosreg.command.output import as_csv, fits_in, whole_as_integers, write_plot
+from cosreg.command.output import as_csv, fits_in, write_plot
 from cosreg.command.predict import text_columns
 from cosreg.command.reading.tables import read_table
 from cosreg.models.errors import InputError
@@ -88,6 +88,5 @@ def _ask(
         write_plot(estimates.plot, plot)
     table = estimates.table
     keys = table.index.to_frame(index=False).rename(columns={k: f"{k} (data)" for k in table})
-    click.echo(
-        as_csv(pd.concat([whole_as_integers(keys), table.reset_index(drop=True)], axis=1)), nl=False
-    )
+    keys = keys.convert_dtypes()  # so that whole numbers print as 3, not 3.0
+    click.echo(as_csv(pd.concat([keys, table.reset_index(drop=True)], axis=1)), nl=False)
