@@ -10,7 +10,7 @@ import llvmlite
 import numba
 import numpy as np
 
-_CONVENTIONS = 4  # raise it with any change to how kernels are stored or call each other
+_CONVENTIONS = 5  # raise it with any change to how kernels are stored or call each other
 # The other settings of numba that reach the machine code, with their usual values.
 _SETTINGS = {
     "OPT": 3,

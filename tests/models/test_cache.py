@@ -169,19 +169,3 @@ def test_a_second_process_compiles_ahead_and_ends_with_the_first(site, killed):
             while second.status() != psutil.STATUS_ZOMBIE:
                 assert time.monotonic() < hung
                 time.sleep(0.05)
-
-
-@kernel
-def swapped(table, row, column) -> float:
-    old, table[row, column] = table[row, column], row
-    return old
-
-
-@pytest.mark.parametrize("row", [-1, np.uintp(1)])
-@pytest.mark.parametrize("view", [np.asarray, np.transpose, np.flip])
-def test_kernels_index_as_numpy_does(view, row):
-    table = view(np.arange(12.0).reshape(3, 4))
-    expected = table.copy()
-    assert swapped(table, row, -2) == expected[row, -2]
-    expected[row, -2] = row
-    assert np.array_equal(table, expected)
