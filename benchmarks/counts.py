@@ -25,9 +25,9 @@ from threadpoolctl import threadpool_limits
 import cosreg
 from cosreg.diagnostics import cross_validate
 from cosreg.diagnostics.problems.convergence import convergence_of
-from cosreg.samplers.mixing import array_statistics
-from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.runtime.mixing import array_statistics
+from cosreg.samplers.runtime.monitored import monitored
 
 Rows = Iterator[dict[str, object]]
 RUN = {"seed": 101, "cores": 1, "progressbar": False}

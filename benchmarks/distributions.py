@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 import cosreg
 from cosreg.samplers.methods import run_all
 from cosreg.samplers.posterior import posterior_of
-from cosreg.samplers.sample import Run
+from cosreg.samplers.runtime.sample import Run
 from cosreg.samplers.specification import specification_of
 
 LEVELS = np.array([0.03, 0.1, 0.5, 0.9, 0.97])

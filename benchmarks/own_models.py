@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from cosreg.models import additive_predictor
 from cosreg.samplers import gibbs_steps
-from cosreg.samplers.mixing import convergence_table
+from cosreg.samplers.runtime.mixing import convergence_table
 
 GROUPED = "gamma", "gamma by rate", "negative binomial", "student"
 TIMED = *GROUPED, "poisson", "hierarchical"

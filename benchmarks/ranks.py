@@ -20,6 +20,7 @@ from cosreg.models.likelihood.supports import Ranks
 from cosreg.models.regression import Regression
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.planning.plan import Plan, plan
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
 
@@ -84,7 +85,7 @@ def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
         if regression.widths is not None:  # known only to within a factor of two
             y = seen["widths"] = 2 ** np.floor(np.log2(y))
         layout = lay_out(replace(regression, y=y, **seen))
-        ensemble = Ensemble.start(layout, [rng])
+        ensemble = Ensemble.start(layout, plan(layout.regression, Plan("steps")), [rng])
         Driver([ensemble]).tune(250)
         draws = layout.name(ensemble.chains[0].advance(49, 12).states)
         curve = regression.linear_predictor(regression.covariates.take([0]), draws)[0]

@@ -18,9 +18,9 @@ from shared import read, show
 import cosreg
 from cosreg.diagnostics import cross_validate
 from cosreg.diagnostics.problems.convergence import convergence_of
-from cosreg.samplers.mixing import array_statistics
-from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.runtime.mixing import array_statistics
+from cosreg.samplers.runtime.monitored import monitored
 
 QUIET = {"progressbar": False, "cores": 1}
 # Each is a function of x less its turning point. None is in the model's own form.

@@ -28,10 +28,10 @@ import cosreg
 from cosreg.models.arrays import Draws
 from cosreg.models.families import FAMILIES
 from cosreg.models.regression import Regression
-from cosreg.samplers.mixing import convergence_table
-from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import Posterior, posterior_of
 from cosreg.samplers.pymc.compatibility import low_rank_options
+from cosreg.samplers.runtime.mixing import convergence_table
+from cosreg.samplers.runtime.monitored import monitored
 
 SEEDS = range(101, 104)
 UPPER = {"quantile": 0.9}
@@ -64,7 +64,7 @@ def non_centred(regression: Regression, line: bool) -> pm.Model:
         eta = covariates.linear @ beta
         for term in regression.terms:
             tau2 = pm.InverseGamma(term.tau2_name, *term.tau2) * (scale if term.scaled else 1)
-            gamma = pm.Exponential(term.gamma_names[0], term.gamma_rate)
+            gamma = pm.Exponential(term.prior.gammas[0].name, term.gamma_rate)
             white = pm.Normal(f"z_{term.name}", shape=len(term.orders))
             theta = white * pm.math.sqrt(tau2) * pm.math.exp(-term.orders * gamma / 2)
             eta += term.basis(covariates.inputs) @ pm.Deterministic(term.coefficient_name, theta)

@@ -13,7 +13,7 @@ from cosreg.models.arrays import Array
 from cosreg.models.errors import check_probability
 from cosreg.models.new_rows import NewRows
 from cosreg.models.priors import NormalGamma
-from cosreg.samplers.exact import ClosedForm, solve
+from cosreg.samplers.methods.exact import ClosedForm, solve
 from cosreg.samplers.posterior import Posterior
 
 

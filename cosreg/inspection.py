@@ -11,7 +11,7 @@ from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
-from cosreg.samplers.sample import Sample, flatten
+from cosreg.samplers.runtime.sample import Sample, flatten
 from cosreg.samplers.specification import Specification
 
 _ROWS, _DRAWS = 2000, 500

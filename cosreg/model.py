@@ -12,10 +12,11 @@ from cosreg.fit import Fit
 from cosreg.models.data.frames import is_dask
 from cosreg.models.priors import NormalGamma, Priors
 from cosreg.printing.report import describe_model
+from cosreg.samplers.methods.dispatch import sample_posteriors
 from cosreg.samplers.partitioned.survey import survey
-from cosreg.samplers.posterior import Posterior, sample_posteriors
+from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.runtime.progress import progress_bar
-from cosreg.samplers.sample import Run
+from cosreg.samplers.runtime.sample import Run
 from cosreg.samplers.specification import Specification, specify
 from cosreg.storage.additions import Groups
 

@@ -30,9 +30,10 @@ from cosreg.questions.asking import Questions
 from cosreg.questions.coupling import COMPARED, matched_orders
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
-from cosreg.samplers.posterior import Posterior, posterior_of, sample_posteriors
+from cosreg.samplers.methods.dispatch import sample_posteriors
+from cosreg.samplers.posterior import Posterior, posterior_of
 from cosreg.samplers.runtime.progress import progress_bar
-from cosreg.samplers.sample import Run
+from cosreg.samplers.runtime.sample import Run
 from cosreg.storage.saved import save
 
 

@@ -11,13 +11,13 @@ from cosreg.diagnostics.style import Figure, literal, method_colour, new_figure
 from cosreg.models.arrays import Draws
 from cosreg.models.errors import InputError, listing
 from cosreg.models.regression import Regression
-from cosreg.samplers.methods import can_fit, choose_method, run_all
-from cosreg.samplers.mixing import convergence_table
-from cosreg.samplers.monitored import monitored
+from cosreg.samplers.methods.dispatch import sample_posteriors
+from cosreg.samplers.planning.obstacles import choose_method, obstacle
+from cosreg.samplers.runtime.mixing import convergence_table
+from cosreg.samplers.runtime.monitored import monitored
 from cosreg.samplers.runtime.progress import progress_bar
-from cosreg.samplers.sample import Run, Sample, elements
+from cosreg.samplers.runtime.sample import Run, Sample, elements
 from cosreg.samplers.specification import specification_of
-from cosreg.samplers.target.selection import as_beta, as_terms
 
 _KEY = (
     'Against "{}": the largest gap in a mean, in posterior sds (gap_sd) and in Monte Carlo\n'
@@ -164,15 +164,16 @@ def compare_samplers(
 def _runs_of_formula(
     model: Any, methods: Sequence[str], run: Run, names: Sequence[str] | None
 ) -> Iterator[tuple[str, Sample, Draws]]:
-    regression = specification_of(model, _REFUSAL).regression
+    specification = specification_of(model, _REFUSAL)
+    regression = specification.assembled
     if methods is _USUAL:
-        methods = [method for method in methods if can_fit(regression, method)] or ["auto"]
+        methods = [method for method in methods if not obstacle(regression, method)] or ["auto"]
     sizes = {name: len(labels) for name, labels in regression.coordinates.items()}
     shapes = {name: [sizes[dim] for dim in dims] for name, dims in regression.variables.items()}
     _check_names(names, _by_name(regression, {k: np.ones((1, 1, *s)) for k, s in shapes.items()}))
     for method in dict.fromkeys(choose_method(regression, method) for method in methods):
         with progress_bar(run.progressbar, f"Fitting by {method}"):
-            sample = as_beta(regression, run_all([as_terms(regression)], method, run)[0])
+            sample = sample_posteriors([specification], method, run)[0].sample
         if names is None:
             yield method, sample, monitored(regression, sample.draws)
         else:

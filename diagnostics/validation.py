@@ -15,8 +15,8 @@ from cosreg.models.likelihood.mixture import NormalMixture
 from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed, response_transform
 from cosreg.models.streams import stream_for
-from cosreg.samplers.posterior import sample_posteriors
-from cosreg.samplers.sample import Run
+from cosreg.samplers.methods.dispatch import sample_posteriors
+from cosreg.samplers.runtime.sample import Run
 from cosreg.samplers.specification import specification_of
 
 

@@ -15,7 +15,6 @@ from cosreg.models.likelihood.mixture import NormalMixture, WeightedRows
 from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Term, variable_name
-from cosreg.models.terms.nesting import nested_terms
 from cosreg.models.terms.shaped import Shaped
 
 
@@ -191,14 +190,6 @@ class Regression:
         for term in self.terms:
             if not term.conjugate:
                 return f"the shape of {term.label} makes it nonlinear in its coefficients"
-        return None
-
-    def correlation_obstacle(self) -> str | None:
-        """Why the compiled kernels cannot take its correlated group effects, if they cannot."""
-        if correlated := [term for term in self.terms if term.phi_names]:
-            nested = nested_terms(self.terms, self.covariates.inputs)
-            if not all(term in nested for term in correlated):
-                return "crossed groupings both have correlated slopes, as they would not with ||"
         return None
 
     def log_likelihood(self, draws: Draws) -> Array:

@@ -1,6 +1,5 @@
 """A posterior: a regression, its design and its draws. All that follows a fit starts from here."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,11 +12,8 @@ from cosreg.models.errors import InputError
 from cosreg.models.likelihood.supports import Successes
 from cosreg.models.new_rows import NewRows, new_rows
 from cosreg.models.regression import Regression
-from cosreg.samplers.methods import choose_method, require_room, run_all
-from cosreg.samplers.partitioned.method import METHOD, sample_partitioned
-from cosreg.samplers.sample import Run, Sample, flatten
+from cosreg.samplers.runtime.sample import Sample, flatten
 from cosreg.samplers.specification import Specification
-from cosreg.samplers.target.selection import as_beta, as_terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,25 +85,6 @@ class Posterior:
                 regression.family.log_density(y[positions, None], at), axis=1
             )
         return np.asarray(found - np.log(self.size))
-
-
-def sample_posteriors(
-    specifications: Sequence[Specification], method: str, run: Run, executor: Any = None
-) -> list[Posterior]:
-    """For specifications that differ only in their level or their rows."""
-    if specifications[0].table_rows:
-        require_room(specifications[0].assembled, "vb", run)
-        found = sample_partitioned(specifications, method, run, executor)
-        return [Posterior(each, METHOD, sample) for each, sample in found]
-    method = choose_method(specifications[0].assembled, method)
-    if run.target_accept is not None and method != "nuts":
-        raise InputError(
-            f'target_accept has no use with method="{method}". Leave it out, or use method="nuts".'
-        )
-    require_room(specifications[0].assembled, method, run)
-    regressions = (as_terms(each.regression) for each in specifications)
-    samples = zip(specifications, run_all(regressions, method, run, executor), strict=True)
-    return [Posterior(each, method, as_beta(each.regression, own)) for each, own in samples]
 
 
 def posterior_of(fit: Any, refusal: str = "This needs a cosreg.Fit.") -> Posterior:

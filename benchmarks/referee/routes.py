@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from cosreg.samplers.methods import METHODS
+from cosreg.samplers.planning.obstacles import METHODS
 from cosreg.samplers.posterior import posterior_of
 
 BY_MOVES = {
@@ -12,21 +12,20 @@ BY_MOVES = {
     "Gibbs sweep with latents": lambda moves: "latents" in moves and "Hamiltonian" not in moves,
     "general update": lambda moves: "Hamiltonian" in moves,
     "general update with latents": lambda moves: "Hamiltonian" in moves and "latents" in moves,
-    "general update with group steps": lambda moves: "single groups" in moves,
-    "stand-in, checked": lambda moves: "checked by the rows" in moves,
-    "stand-in, weighed": lambda moves: "weighed by the rows" in moves,
+    "surrogate, checked": lambda moves: "checked by the rows" in moves,
+    "surrogate, weighed": lambda moves: "weighed by the rows" in moves,
 }
 # All of a route's functions ran, but none with a minus. "a>b" is b called by a.
 BY_FUNCTIONS = {
-    "stand-in, refused before the chains": "start_chains>fit_stand_in -stand_in_chain",
-    "stand-in, given up after the chains": "Weighed.successor>Ensemble.start",
-    "blocks with rows": "lay_out_blocks -cross_products",
-    "blocks without rows": "lay_out_blocks cross_products",
-    "screened rows": "fit_screen>near_rows",
+    "surrogate, refused before the chains": "start_on_surrogate -chain_on",
+    "surrogate, given up after the chains": "Weighed.successor>Ensemble.start",
+    "blocks with rows": "cut_blocks -cross_products",
+    "blocks without rows": "cut_blocks cross_products",
+    "screened rows": "fit_screen>Gaussian.cell_variance",
     "chains from a subsample": "rough_fit>refine",
-    "vb from a subsample": "sample_vb ascend>refine",
-    "vb in blocks": "sample_vb block_of",
-    "vb with a grouping apart": "sample_vb group_terms>nested_terms",
+    "vb from a subsample": "sample_variational ascend>refine",
+    "vb in blocks": "sample_variational Backfitting.solve",
+    "linked levels": "link_weights>Kernel.__call__",
     "shapes": "lay_out_shapes",
     "shapes from a subsample": "lay_out_shapes rough_fit>refine",
     "sandwich, dependent rows": "with_sandwich modelled_meat",
@@ -41,7 +40,7 @@ BY_POSTERIOR = {
     "calibration, smoothed": lambda p, ran: (
         "smoothing_step" in ran and p.regression.shifts is not None
     ),
-    "local scales": lambda p, ran: any(term.sparse for term in p.regression.terms),
+    "local scales": lambda p, ran: any(term.prior.local for term in p.regression.terms),
     "over 20,000 rows": lambda p, ran: len(p.specification.frame) > 20_000 and not _dask_rows(p),
     "Dask, surveyed whole": lambda p, ran: 0 < _dask_rows(p) <= len(p.specification.frame),
     "Dask, from a sample": lambda p, ran: _dask_rows(p) > len(p.specification.frame),

@@ -21,7 +21,7 @@ from cosreg.models.errors import InputError
 from cosreg.models.families import FAMILIES
 from cosreg.models.formula.aliases import column_names, mentions, only_as_factor
 from cosreg.results.centiles import check_levels
-from cosreg.samplers.methods import METHODS
+from cosreg.samplers.planning.obstacles import METHODS
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.specification import FURTHER
 

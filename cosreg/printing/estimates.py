@@ -43,7 +43,9 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
     own = regression.reported(posterior.draws["beta"])
     for predictor in regression.varying:
         prefix = predictor.prefix
-        curves = [term for term in predictor.terms if not (isinstance(term, Group) or term.sparse)]
+        curves = [
+            term for term in predictor.terms if not (isinstance(term, Group) or term.prior.local)
+        ]
         lines = {place for term in curves for place in measures[term.label].columns}
         shown = [place for place in predictor.positions.values() if place not in lines]
         linear = covariates.linear[:, predictor.span]

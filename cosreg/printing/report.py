@@ -4,7 +4,6 @@ import numpy as np
 
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.priors import SELECTED_TAU2
-from cosreg.models.terms.base import PHI_SD
 from cosreg.samplers.specification import Specification
 
 
@@ -49,20 +48,9 @@ def describe_model(specification: Specification) -> str:
     spell = specification.design.formula.spell
     lines += [f"offset({spell(offset)})" for offset in regression.predictors[0].offsets]
     for term in regression.terms:
-        mean = term.describe_mean()
-        variance = f"{name} tau2" if term.scaled else "tau2"
-        decay = ("", " exp(-j gamma)", " exp(-j gamma1 - k gamma2)")[len(term.gamma_names)]
         lines.append(f"{term.label}: {term.describe()}")
-        law = (
-            "Cauchy(0, sqrt(tau2))"
-            if term.sparse
-            else f"Normal({mean}, variance {variance}{decay})"
-        )
-        lines.append(f"  {term.coefficient_name}[j] ~ {law}")
-        lines += [f"  {phi} ~ Normal(0, sd {PHI_SD:g})" for phi in term.phi_names]
-        lines.append(f"  {term.tau2_name} ~ InverseGamma({term.tau2[0]:.4g}, {term.tau2[1]:.4g})")
-        for gamma in term.gamma_names:
-            lines.append(f"  {gamma} ~ Exponential(rate {term.gamma_rate:.4g})")
+        lines.append(f"  {term.coefficient_name}[j] ~ {term.prior.describe(name)}")
+        lines += [f"  {own.name} ~ {own.describe()}" for own in term.prior.hyperparameters]
     if scale == "estimated" and regression.scale_prior:
         shape, rate = regression.scale_prior
         lines.append(f"{name} ~ InverseGamma({shape:.4g}, {rate:.4g})")

@@ -11,8 +11,8 @@ from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import variable_name
 from cosreg.results.groups import group_spreads
-from cosreg.samplers.monitored import monitored, scalars
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.runtime.monitored import monitored, scalars
 
 if TYPE_CHECKING:
     import xarray as xr

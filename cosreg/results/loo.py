@@ -15,9 +15,9 @@ from cosreg.models.families.quantile import check_loss
 from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.results.idata import by_row
-from cosreg.samplers.mixing import array_statistics
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.pymc import compatibility
+from cosreg.samplers.runtime.mixing import array_statistics
 
 if TYPE_CHECKING:
     import xarray as xr

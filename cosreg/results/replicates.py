@@ -12,7 +12,7 @@ from cosreg.results.idata import parameter_group, response_group
 from cosreg.results.predictions import predictive_draws
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.pymc import compatibility
-from cosreg.samplers.sample import Sample
+from cosreg.samplers.runtime.sample import Sample
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -6,9 +6,9 @@ import pandas as pd
 from cosreg.diagnostics.problems.convergence import convergence_of
 from cosreg.results.groups import group_spreads
 from cosreg.results.predictions import summarise
-from cosreg.samplers.mixing import convergence_table
-from cosreg.samplers.monitored import scalars
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.runtime.mixing import convergence_table
+from cosreg.samplers.runtime.monitored import scalars
 
 
 def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:

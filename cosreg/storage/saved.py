@@ -18,7 +18,7 @@ from cosreg.models.terms import BUILDERS
 from cosreg.results.idata import arviz_groups
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.runtime.interrupts import interruptible
-from cosreg.samplers.sample import Sample
+from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.specification import Specification
 from cosreg.storage.additions import Groups, places
 from cosreg.storage.codec import decode, encode

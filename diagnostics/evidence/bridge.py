@@ -15,7 +15,7 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.errors import InputError
-from cosreg.samplers.mixing import array_statistics
+from cosreg.samplers.runtime.mixing import array_statistics
 
 _TOLERANCE = 1e-10
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from cosreg.models.regression import Regression
 from cosreg.models.terms.turning import Turning
-from cosreg.samplers.mixing import LEAST_ESS_PER_CHAIN, MOST_R_HAT, convergence_table
-from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import Posterior
+from cosreg.samplers.runtime.mixing import LEAST_ESS_PER_CHAIN, MOST_R_HAT, convergence_table
+from cosreg.samplers.runtime.monitored import monitored
 
 
 def unidentified(regression: Regression) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.data.partitions import Partition
 from cosreg.models.regression import Regression
+from cosreg.samplers.gaussian.newton import climb
 
 _MOST_STEPS = 60
 _SETTLED = 1e-9  # what a further step would gain in log-likelihood
@@ -58,20 +59,18 @@ def is_separated(linear: Array, side: Array) -> bool:
     """
     from scipy.special import expit
 
-    basis, eta, sided = np.linalg.qr(linear)[0], np.zeros(len(side)), side != 0
+    basis, sided, moves = np.linalg.qr(linear)[0], side != 0, [side]
 
-    def loss(eta: Array) -> float:
-        return float(np.where(sided, np.logaddexp(0, -side * eta), eta**2 / 2).sum())
+    def height(eta: Array) -> float:
+        return -float(np.where(sided, np.logaddexp(0, -side * eta), eta**2 / 2).sum())
 
-    for _ in range(_MOST_STEPS):
+    def step_at(eta: Array) -> Array | None:
         miss = expit(-side * eta)
         slope = basis.T @ np.where(sided, side * miss, -eta)
         rooted = basis * np.sqrt(np.where(sided, miss * (1 - miss), 1))[:, None]
         step = np.linalg.solve(rooted.T @ rooted + 1e-14 * np.eye(len(slope)), slope)
-        move, before = basis @ step, loss(eta)
-        if slope @ step < _SETTLED:
-            break
-        while loss(eta + move) > before * (1 + 1e-12):
-            move /= 2
-        eta += move
-    return bool((side * move).max() > 0.1)
+        moves[:] = [basis @ step]
+        return moves[0] if slope @ step >= _SETTLED else None
+
+    climb(height, step_at, np.zeros(len(side)), _MOST_STEPS)
+    return bool((side * moves[0]).max() > 0.1)

@@ -1,10 +1,13 @@
-"""Two operations for kernels that numba does not offer."""
+"""Small operations for kernels that numba does not offer."""
 
 from typing import Any
 
 import numba
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import inline_kernel
 
 
 def _plus(_: Any, total: Any, value: Any) -> Any:
@@ -35,3 +38,18 @@ def _scratch(_: Any, size: Any) -> Any:
 
 plus: Any = intrinsic(_plus)
 scratch: Any = intrinsic(prefer_literal=True)(_scratch)
+
+
+@inline_kernel
+def dot(one: Array, other: Array) -> float:
+    """Over the length of `one`."""
+    total = 0.0
+    for j in range(len(one)):
+        total = plus(total, one[j] * other[j])
+    return total
+
+
+@inline_kernel
+def assign(target: Array, source: Array) -> None:
+    for j in range(len(target)):
+        target[j] = source[j]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from cosreg.models.arrays import Array, Tensor
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.graphs.centring import Decorrelated
+from cosreg.models.graphs.coefficients import Whitened
 from cosreg.models.graphs.containers import Containers, NewTable
 from cosreg.models.graphs.marks import Measured
 from cosreg.models.graphs.transforms import Standardised
@@ -90,7 +91,7 @@ def _add_beta(
         precision += around.linear_precision - np.eye(len(labels))
         for term in predictor.terms:
             coefficients = graph[term.coefficient_name]
-            if isinstance(graph.rvs_to_transforms[coefficients], Decorrelated):
+            if isinstance(graph.rvs_to_transforms[coefficients], Decorrelated | Whitened):
                 overlap += pt.dot(around.overlap(term.basis(around.inputs)), coefficients)
     dimension = graph.name_for(f"term{suffix}")
     graph.add_coord(dimension, labels)

@@ -73,5 +73,5 @@ def _bare_draws(graph: pm.Model, theta: Tensor, term: BareSmooth, posterior: Any
     return {
         term.coefficient_name: draws,
         term.tau2_name: np.exp(logs[..., 0] + gamma),
-        term.gamma_names[0]: gamma,
+        term.prior.gammas[0].name: gamma,
     }

@@ -14,11 +14,7 @@ from cosreg.models.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.data.design import Design
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors import DEFAULT_TAU2, Priors
-
-# Far below anything that data could show, and high enough for its powers not to overflow.
-LOWEST_LOG_SD = -150.0
-PHI_SD = 2.0
-"""Of the prior for the regression of one standardised group effect on another."""
+from cosreg.models.terms.prior import Gamma, Prior, Tau2
 
 
 class Series(NamedTuple):
@@ -103,7 +99,7 @@ class Surroundings:
 
 @dataclass(frozen=True, kw_only=True)
 class Term(ABC):
-    """A block of coefficients, the j-th of which is N(0, tau2 exp(-order_j gamma)).
+    """A block of coefficients, with their columns and their prior.
 
     A term holds plain values only, and takes the rows as an argument, so it serves for new rows
     and can be saved.
@@ -114,15 +110,13 @@ class Term(ABC):
     input: str
     """The expression that the term is a function of."""
     tau2: tuple[float, float]
-    gamma_rate: float | None
+    gamma_rate: float | None = None
     """None if the term has no gamma."""
     scaled: bool = False
 
     symbol: ClassVar[str] = "theta"
     conjugate: ClassVar[bool] = True
     """Whether the term is linear in its coefficients, as Gibbs updates need."""
-    sparse: ClassVar[bool] = False
-    """Whether each coefficient's variance has a local scale too, which makes it Cauchy."""
 
     def __init_subclass__(cls) -> None:
         def depth(method: str) -> int:
@@ -155,19 +149,15 @@ class Term(ABC):
     def tau2_name(self) -> str:
         return f"tau2_{self.name}"
 
-    @property
-    def gamma_names(self) -> list[str]:
-        return [f"gamma_{self.name}"] if self.gamma_rate else []
+    @cached_property
+    def prior(self) -> Prior:
+        return self.make_prior()
 
-    @property
-    def gamma_orders(self) -> Array:
-        """For each gamma, what it is multiplied by in each coefficient's log precision."""
-        return np.tile(self.orders, (len(self.gamma_names), 1))
-
-    @property
-    def phi_names(self) -> list[str]:
-        """The coefficients of its prior mean, a regression on the terms just before it."""
-        return []
+    def make_prior(self) -> Prior:
+        """By default the j-th coefficient is N(0, tau2 exp(-order_j gamma))."""
+        orders, rate = self.orders, self.gamma_rate
+        gammas = (Gamma(f"gamma_{self.name}", rate, orders),) if rate else ()
+        return Prior(len(orders), Tau2(self.tau2_name, *self.tau2), self.scaled, gammas)
 
     @property
     def dimension(self) -> str:
@@ -176,17 +166,17 @@ class Term(ABC):
     @property
     def variables(self) -> dict[str, list[str]]:
         """The term's variables, each with its dimensions."""
-        variables = {self.coefficient_name: [self.dimension], self.tau2_name: []}
-        return variables | {name: [] for name in self.gamma_names + self.phi_names}
+        hyperparameters: dict[str, list[str]] = {h.name: [] for h in self.prior.hyperparameters}
+        return {self.coefficient_name: [self.dimension]} | hyperparameters
 
     @property
     @abstractmethod
     def orders(self) -> Array:
-        """Each coefficient's frequency."""
+        """Each coefficient's frequency; without a gamma, a zero for each."""
 
     @property
     def coordinates(self) -> list[int] | list[str]:
-        return [int(order) for order in self.orders]
+        return [int(j) for j in (self.orders if self.orders.any() else range(self.prior.size))]
 
     @abstractmethod
     def basis(self, inputs: dict[str, Array]) -> Array:
@@ -237,10 +227,6 @@ class Term(ABC):
         """The basis, in a few words."""
         return f"{len(self.orders)} columns"
 
-    def describe_mean(self) -> str:
-        """The j-th coefficient's prior mean."""
-        return "0"
-
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
         """All that a PyMC graph needs of the rows, each array with the rows as its first axis."""
         return {"columns": self.basis(inputs)}
@@ -256,34 +242,10 @@ class Term(ABC):
         return pt.dot(data["columns"], self.add_coefficients(around, information))
 
     def add_coefficients(self, around: Surroundings, information: Array) -> Tensor:
-        """Add tau2, gamma and the coefficients, of which the data has this much `information`.
+        """Add the prior's variables. The data has this `information`: a matrix, or its diagonal."""
+        from cosreg.models.graphs.coefficients import add_coefficients
 
-        That is a matrix, or its diagonal.
-        """
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        from cosreg.models.graphs.centring import Coefficients, Decorrelated, PartlyCentred
-
-        graph = pm.modelcontext(None)
-        dimension = graph.name_for(self.dimension)  # nested models share their dimensions
-        graph.add_coord(dimension, self.coordinates)
-        tau2 = around.given.get(self.tau2_name)
-        if tau2 is None:
-            tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
-        log_variance = pt.log(tau2 * around.scale if self.scaled else tau2)
-        for name, orders in zip(self.gamma_names, self.gamma_orders, strict=True):
-            gamma = around.given.get(name)
-            if gamma is None:
-                gamma = pm.Exponential(name, np.float64(self.gamma_rate))
-            log_variance = log_variance - orders * gamma
-        transform = Decorrelated if information.ndim == 2 else PartlyCentred
-        return Coefficients(
-            self.coefficient_name,
-            sigma=pt.exp(pt.maximum(log_variance / 2, LOWEST_LOG_SD)),
-            dims=dimension,
-            default_transform=transform(self, information),
-        )
+        return add_coefficients(self, around.scale, around.given, information)
 
 
 def wholes(terms: Iterable[Term]) -> dict[str, list[Term]]:

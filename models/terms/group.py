@@ -18,7 +18,6 @@ from cosreg.models.errors import InputError
 from cosreg.models.formula.bars import GROUP
 from cosreg.models.formula.calls import Call
 from cosreg.models.terms.base import (
-    PHI_SD,
     Columns,
     Indicators,
     Setting,
@@ -27,12 +26,15 @@ from cosreg.models.terms.base import (
     spelled,
     variable_name,
 )
+from cosreg.models.terms.prior import Links, Phi, Power, Prior
 from cosreg.models.terms.slopes import Slope, Wave, waves
 
 # For a standardised response. It allows group differences down to a few hundredths of the spread.
 _DEFAULT_TAU2 = (0.5, 0.002)
 _WAVE_DECAY = 0.3  # of that rate, from each wave to the next
 _MOST_CORRELATED = 12
+PHI_SD = 2.0
+"""Of the prior for the regression of one standardised group effect on another."""
 POPULATION = -1
 """As a row's level: no group's effect at all. Levels not seen in fitting are lower still."""
 
@@ -73,6 +75,14 @@ class Group(Term):
     def phi_names(self) -> list[str]:
         earlier = self.earlier
         return [f"phi_{self.name}" + f"_on_{term.name}" * (len(earlier) > 1) for term in earlier]
+
+    def make_prior(self) -> Prior:
+        each = np.arange(len(self.groups))
+        links = (
+            Links(each, each, Power(factor=1.0, phi=Phi(name, PHI_SD)), term.coefficient_name)
+            for name, term in zip(self.phi_names, self.earlier, strict=True)
+        )
+        return replace(super().make_prior(), links=tuple(links))
 
     def levels(self, inputs: dict[str, Array]) -> Indices:
         return inputs[self.input].astype(np.intp)
@@ -126,10 +136,6 @@ class Group(Term):
         shifted = f"({slope.label} {'-+'[slope.centre < 0]} {abs(slope.centre):.6g})"
         return f"{text}, times {shifted if slope.centre else slope.label} / {slope.spread:.4g}"
 
-    def describe_mean(self) -> str:
-        pairs = zip(self.phi_names, self.earlier, strict=True)
-        return " + ".join(f"{phi} {term.coefficient_name}[j]" for phi, term in pairs) or "0"
-
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
         """New groups are numbered after the fitted ones."""
         levels, unseen = self.levels(inputs), self.unseen(inputs)
@@ -139,29 +145,8 @@ class Group(Term):
     def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
         precision = around.precision * self.multiplier(around.inputs) ** 2
         information = np.bincount(self.levels(around.inputs), precision).astype(float)
-        if self.previous:
-            effects = self._add_regression(information)
-        else:
-            effects = self.add_coefficients(around, information)
+        effects = self.add_coefficients(around, information)
         return effects[data["index"]] * data["multiplier"] if self.slope else effects[data["index"]]
-
-    def _add_regression(self, information: Array) -> Tensor:
-        import pymc as pm
-
-        from cosreg.models.graphs.centring import Coefficients, PartlyCentredOnMean
-
-        graph = pm.modelcontext(None)
-        dimension = graph.name_for(self.dimension)
-        graph.add_coord(dimension, self.coordinates)
-        tau2 = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2))
-        mean = sum(
-            pm.Normal(phi, sigma=np.float64(PHI_SD)) * graph[term.coefficient_name]
-            for phi, term in zip(self.phi_names, self.earlier, strict=True)
-        )
-        transform = PartlyCentredOnMean(self, information)
-        return Coefficients(
-            self.coefficient_name, mean, tau2**0.5, dims=dimension, default_transform=transform
-        )
 
 
 def _default_tau2(unit: float) -> tuple[float, float]:
@@ -191,7 +176,6 @@ def group_terms(call: Call, setting: Setting) -> list[Term]:
             label=f"({slope.label if slope else 1} | {column.name})",
             input=call.argument,
             tau2=_default_tau2(setting.unit),
-            gamma_rate=None,
             groups=tuple(map(str, column.levels)),
             slope=slope,
             previous=terms[-1] if terms and correlated else None,

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
-from cosreg.models.terms.base import Surroundings, Term
+from cosreg.models.arrays import Array
+from cosreg.models.terms.base import Term
 from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.prior import Prior
 from cosreg.models.terms.smooth import Smooth, rows_under
 
 _MOST_STEPS = 200
@@ -29,7 +30,6 @@ class Local(Term):
     grids: tuple[int, ...]
 
     symbol = "delta"
-    sparse = True
 
     @property
     def whole(self) -> str:
@@ -39,9 +39,8 @@ class Local(Term):
     def orders(self) -> Array:
         return np.zeros(sum(self.grids) + len(self.cuts))
 
-    @property
-    def coordinates(self) -> list[int]:
-        return list(range(len(self.orders)))
+    def make_prior(self) -> Prior:
+        return replace(super().make_prior(), local=True)
 
     def multiplier(self, inputs: dict[str, Array]) -> Array:
         return self.smooth.multiplier(inputs)
@@ -67,19 +66,6 @@ class Local(Term):
     def describe(self) -> str:
         return f"{sum(self.grids)} bumps and {len(self.cuts)} steps, with Cauchy tails"
 
-    def add_coefficients(self, around: Surroundings, information: Array) -> Tensor:
-        import pymc as pm
-
-        from cosreg.models.graphs.transforms import Stretched
-
-        graph = pm.modelcontext(None)
-        dimension = graph.name_for(self.dimension)
-        graph.add_coord(dimension, self.coordinates)
-        tau = pm.InverseGamma(self.tau2_name, *map(np.float64, self.tau2)) ** 0.5
-        return pm.StudentT(
-            self.coefficient_name, nu=1, sigma=tau, dims=dimension, default_transform=Stretched()
-        )
-
 
 def local_term(smooth: Smooth, inputs: dict[str, Array], unit: float) -> Local:
     """Steps stand between neighbouring values of x, with equal numbers of values between them."""
@@ -91,7 +77,6 @@ def local_term(smooth: Smooth, inputs: dict[str, Array], unit: float) -> Local:
         label=f"{smooth.label}, local",
         input=smooth.input,
         tau2=(_TAU2[0], _TAU2[1] * unit**2 / (smooth.by.square if smooth.by else 1)),
-        gamma_rate=None,
         smooth=smooth,
         cuts=tuple(((positions[gaps] + positions[gaps + 1]) / 2).tolist()),
         grids=tuple(count for count in _GRIDS if _LEAST_ROWS * count <= len(positions)),

@@ -1,6 +1,7 @@
-"""Which group terms can be integrated out together, at a cost that is linear in their size."""
+"""Which terms are sparse in X'WX, and so can be integrated out at a cost that is about linear."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -8,35 +9,53 @@ from cosreg.models.arrays import Array, Indices
 from cosreg.models.terms.base import Indicators, Term
 
 
-def nested_terms(terms: Sequence[Term], inputs: dict[str, Array]) -> list[Term]:
-    """Indicator terms, of which each one's groups lie within those of the one before.
-
-    Of all such chains it takes one with the most correlations, and then the most coefficients.
-    """
+def levels_of(term: Term, inputs: dict[str, Array]) -> Indices | None:
+    """Each row's group, if the term is a grouping."""
     row = {name: values[:1] for name, values in inputs.items()}
+    if not (term.conjugate and isinstance(term.columns(row), Indicators)):
+        return None
+    columns = term.columns(inputs)
+    assert isinstance(columns, Indicators)
+    return columns.levels
+
+
+def nests(terms: Sequence[Term], inputs: dict[str, Array]) -> list[list[Term]]:
+    """The groupings and the terms with links, in lists of which the largest comes first.
+
+    In each list, a term's groups lie within those of the one before.
+    """
     groupings: dict[str, list[Term]] = {}
-    levels: dict[str, Indices] = {}
-    for term in sorted(terms, key=lambda term: len(term.orders)):
-        if term.conjugate and isinstance(term.columns(row), Indicators):
-            columns = term.columns(inputs)
-            assert isinstance(columns, Indicators)
-            key = term.input
-            if key in levels and not np.array_equal(levels[key], columns.levels):
-                key = term.name
+    levels: dict[str, Any] = {}
+    for term in sorted(terms, key=lambda term: term.prior.size):
+        own: Any = levels_of(term, inputs)
+        if own is not None or term.prior.links:
+            key = term.input if np.array_equal(levels.get(term.input, own), own) else term.name
             groupings.setdefault(key, []).append(term)
-            levels[key] = columns.levels
+            levels[key] = own
 
-    def worth(chain: list[Term]) -> tuple[int, int]:
-        return sum(len(term.phi_names) for term in chain), sum(len(term.orders) for term in chain)
+    def size(keys: list[str]) -> int:
+        return sum(term.prior.size for key in keys for term in groupings[key])
 
-    best: dict[str, list[Term]] = {}
-    for key, own in groupings.items():
-        outer = [chain for other, chain in best.items() if _within(levels[key], levels[other])]
-        best[key] = max(outer, key=worth, default=[]) + own
-    return max(reversed(best.values()), key=worth, default=[])
+    found = []
+    while groupings:
+        best: dict[str, list[str]] = {}
+        for key in groupings:
+            outer = [keys for other, keys in best.items() if _within(levels[key], levels[other])]
+            best[key] = [*max(outer, key=size, default=[]), key]
+        largest = max(reversed(best.values()), key=size)
+        found.append([term for key in largest for term in groupings.pop(key)])
+    return found
 
 
-def _within(inner: Indices, outer: Indices) -> bool:
+def sparse_terms(found: list[list[Term]]) -> list[Term]:
+    """Of these nests the largest, and before it those with links, which cannot be dense."""
+    linked = [nest for nest in found[1:] if any(term.prior.links for term in nest)]
+    return [term for nest in (*linked[::-1], *found[:1]) for term in nest]
+
+
+def _within(inner: Indices | None, outer: Indices | None) -> bool:
+    if inner is None or outer is None:
+        return False
     parent = np.zeros(inner.max() + 1, dtype=np.intp)
     parent[inner] = outer
     return bool(np.array_equal(parent[inner], outer))

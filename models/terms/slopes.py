@@ -70,7 +70,6 @@ def waves(expression: str, basis: object, groups: Indices, setting: Setting) -> 
         label=f"s({name})",
         input=expression,
         tau2=(1.0, 1.0),
-        gamma_rate=None,
         size=2 * count + 6,
         bounds=check_bounds(f"s({name})", x, None),
         warp=learn_warp(distinct),

@@ -10,6 +10,7 @@ from cosreg.models.formula.calls import Call
 from cosreg.models.memory import require_memory
 from cosreg.models.terms.base import Setting, Term, variable_name
 from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.prior import Prior
 from cosreg.models.terms.smooth import By, Smooth, rows_under
 
 # For a standardised response. tau2 may be far below a smooth's, so that the term can vanish.
@@ -37,18 +38,18 @@ class Surface(Term):
         return np.nonzero(np.add.outer(*map(_frequencies, self.sides)) <= self.highest + 1)
 
     @property
-    def gamma_names(self) -> list[str]:
-        return [f"gamma_{self.name}_along_{side.name}" for side in self.sides]
-
-    @property
-    def gamma_orders(self) -> Array:
-        return np.array(
-            [side.orders[places] for side, places in zip(self.sides, self._pairs, strict=True)]
-        )
-
-    @property
     def orders(self) -> Array:
-        return np.asarray(self.gamma_orders.sum(axis=0))
+        (first, second), (j, k) = self.sides, self._pairs
+        return np.asarray(first.orders[j] + second.orders[k])
+
+    def make_prior(self) -> Prior:
+        prior = super().make_prior()
+        gammas = (
+            gamma._replace(name=f"{gamma.name}_along_{side.name}", orders=side.orders[places])
+            for gamma in prior.gammas
+            for side, places in zip(self.sides, self._pairs, strict=True)
+        )
+        return replace(prior, gammas=tuple(gammas))
 
     @property
     def coordinates(self) -> list[str]:
@@ -132,7 +133,6 @@ def surface_term(
             label=margin.label,
             input=margin.input,
             tau2=_TAU2,
-            gamma_rate=None,
             size=max(size // (1 + periodic), 1),
             bounds=margin.bounds,
             warp=margin.warp,

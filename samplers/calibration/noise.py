@@ -18,11 +18,11 @@ from cosreg.models.families.student import Student
 from cosreg.models.likelihood.family import Family
 from cosreg.models.priors import Priors, beta_prior
 from cosreg.models.regression import Regression
-from cosreg.samplers.kernels.problem import Cells
+from cosreg.samplers.planning.plan import PILOT, Plan, plan
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.smoothness import hold_smooths
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.quadratic import cell_predictors
+from cosreg.samplers.target.problem import Cells
 from cosreg.samplers.variational.ascent import ascend
 
 _WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
@@ -42,7 +42,7 @@ class Curve:
         ones = np.ones(len(covariates))
         rows: dict[str, Any] = {"y": ones, "weights": ones, "row_scale": ones}
         layout = lay_out(replace(self.regression, covariates=covariates, **rows))
-        fitted = cell_predictors(layout, self.coefficients)[0, covariates.cell_of_row]
+        fitted = layout.fitted(self.coefficients, covariates.cell_of_row)[0]
         return np.asarray(
             fitted + covariates.linear @ self.regression.beta_prior.shift + self.offset
         )
@@ -113,6 +113,7 @@ class Pilots:
         linear, weights = regression.covariates.linear, regression.weights
         self.prior = beta_prior(linear, labels, weights, Priors(), centre=1, sd=10, scaled=False)
         """For a response with the centre 1 and the spread 1."""
+        self.route: Plan | None = None
         self.cells: Cells | None = None
         self.size = 1.0
         """What multiplies the prior's root in `cells`."""
@@ -148,14 +149,15 @@ class Pilots:
             self.cells.columns[:, : len(regression.labels)] *= size / self.size
         layout = lay_out(pilot, cells=self.cells)
         self.cells, self.size = layout.cells, size
-        ascent = ascend(layout, 0.3)
+        self.route = self.route or plan(pilot, PILOT)
+        ascent = ascend(layout, self.route, 0.3)
         q = ascent.q if ascent.refined else ascent.run(0.1).q
         if np.sum(1 - q.gaussian.white_variance) > _CROWDED * len(y):
             ascent.join()
         self.last = Curve(pilot.take([0]), q.mean, offset)
         fitted, variance, leverage = np.empty((3, len(y)))
-        fitted[layout.origin], variance[layout.origin] = q.eta, q.variance
-        precision = q.factor * q.expectation.precision / layout.rows.weight
-        leverage[layout.origin] = q.variance * precision
+        fitted[layout.origin], variance[layout.origin] = q.eta[0], q.variance[0]
+        precision = q.factor * q.expectation.precision[0, 0] / layout.rows.weight
+        leverage[layout.origin] = q.variance[0] * precision
         shift = regression.covariates.linear @ pilot.beta_prior.shift
         return fitted + shift + offset, variance, leverage

@@ -9,16 +9,16 @@ import numpy as np
 
 from cosreg.models.arrays import Draws, Indices
 from cosreg.models.compiled.linking import compile_for
-from cosreg.samplers.kernels.loss import new_room
-from cosreg.samplers.kernels.problem import Likelihood, State
-from cosreg.samplers.kernels.smoothness import new_proposals
-from cosreg.samplers.kernels.sums import Sums, new_sums
-from cosreg.samplers.kernels.whitening import new_whitening
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.gaussian.whitening import new_whitening
 from cosreg.samplers.mcmc.moves.base import Move, Shared
+from cosreg.samplers.mcmc.moves.proposals import new_proposals
 from cosreg.samplers.mcmc.sweep import run_sweeps
+from cosreg.samplers.shapes.layout import ShapedLayout
 from cosreg.samplers.target.layout import Arrays
-from cosreg.samplers.target.shapes.layout import ShapedLayout
-from cosreg.samplers.target.surrogate import Surrogate, no_sums, no_surrogate
+from cosreg.samplers.target.loss import Screen, new_room, no_screen
+from cosreg.samplers.target.problem import Likelihood, State
+from cosreg.samplers.target.sums import Sums, new_sums
 
 _Layout = TypeVar("_Layout", bound=Arrays)
 
@@ -45,15 +45,14 @@ class Chain(Generic[_Layout]):
     ) -> None:
         self.layout, self.rng, self.state = layout, rng, state
         self._own = moves
-        self.surrogate, self._owed = no_surrogate(layout), 0
-        cells = layout.cells
-        size = len(layout.curves.stored) if isinstance(layout, ShapedLayout) else cells.size
+        self.surrogate, self._owed, cells = Surrogate(new_sums()), 0, layout.cells
+        prior = layout.parameter_prior if isinstance(layout, ShapedLayout) else layout.prior
         self.shared = Shared(
-            sums=no_sums(),
+            sums=new_sums(),
             surrogate=self.surrogate.sums,
-            screen=self.surrogate.screen,
-            whitening=new_whitening(cells, size, state),
-            proposals=new_proposals(state),
+            screen=no_screen(cells, layout.rows),
+            whitening=new_whitening(prior, layout.pattern)._replace(work=np.zeros(cells.size)),
+            proposals=new_proposals(state.hyper),
             loss=np.full(1, np.nan),
             room=new_room(cells, layout.rows),
             by_coefficient=np.empty((4, cells.size)),
@@ -67,16 +66,18 @@ class Chain(Generic[_Layout]):
         """These follow the chain's own moves, in place of any earlier extras."""
         self.moves = [*self._own, *moves]
         if any(move.needs_sums for move in self.moves):
-            self.shared = self.shared._replace(sums=new_sums(self.layout.cells))
-        self.adopt(self.surrogate)
-
-    def adopt(self, surrogate: Surrogate) -> None:
-        self.surrogate = surrogate
-        self.shared = self.shared._replace(surrogate=surrogate.sums, screen=surrogate.screen)
-        self.shared.whitening.factor[0] = np.nan
-        for move in self.moves:
-            move.adopt(surrogate)
+            sums = new_sums(self.layout.cells.dense, self.layout.pattern)
+            self.shared = self.shared._replace(sums=sums)
         vars(self).pop("compiled", None)
+
+    def adopt(self, surrogate: Surrogate, screen: Screen | None = None) -> None:
+        self.surrogate, screen = surrogate, screen or no_screen(self.layout.cells, self.layout.rows)
+        self.shared = self.shared._replace(surrogate=surrogate.sums, screen=screen)
+        self.shared.whitening.factor[0] = np.nan
+        vars(self).pop("compiled", None)
+
+    def kicks_needed(self) -> float:
+        return sum(move.kicks_needed() for move in self.moves)
 
     def reshape(self, sums: Sums) -> None:
         """Go on under a loss that has changed, with these sums as its surrogate."""
@@ -109,7 +110,7 @@ class Chain(Generic[_Layout]):
         """With the moves' settings and addresses. It holds in this process only."""
         problem = self.layout.problem()
         types = tuple(map(numba.typeof, (self.rng, problem, self.shared, self.state, True)))
-        settings = tuple(move.settings(self.layout) for move in self.moves)
+        settings = tuple(move.settings(self.layout, self.surrogate) for move in self.moves)
         steps: list[Any] = [move.step for move in self.moves]
         addresses = [  # a move is compiled for each type of its settings
             compile_for(step.inner, (*types, numba.typeof(given)))[0]

@@ -13,7 +13,7 @@ from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.thinning import rounded, shortfall
-from cosreg.samplers.sample import Sample
+from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
 
 _FIRST_REVIEW = 60  # tuning draws before the first review; each later one waits four times as long

@@ -5,38 +5,40 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.samplers.kernels.problem import State
+from cosreg.models.arrays import Array
+from cosreg.samplers.gaussian.screening import distances, fit_screen
+from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
-from cosreg.samplers.mcmc.starts import dispersed_start, start_near
-from cosreg.samplers.mcmc.sweep import extra_moves, general_sweep, gibbs_moves, plain_sweep
+from cosreg.samplers.mcmc.starts import dispersed_start, rough_draws, start_near
+from cosreg.samplers.mcmc.surrogates import fit_to_draws
+from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves, plain_sweep
 from cosreg.samplers.mcmc.thinning import choose_thinning
-from cosreg.samplers.mcmc.work import Work
-from cosreg.samplers.mixing import convergence_table
-from cosreg.samplers.monitored import monitored
-from cosreg.samplers.sample import Sample
+from cosreg.samplers.planning.plan import Plan
+from cosreg.samplers.planning.work import Work
+from cosreg.samplers.runtime.mixing import convergence_table
+from cosreg.samplers.runtime.monitored import monitored
+from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.screening import all_rows, distances, no_screen
-from cosreg.samplers.target.shapes.layout import ShapedLayout
-from cosreg.samplers.target.shapes.metric import fit_knees, fit_metric
-from cosreg.samplers.target.shapes.start import start_shapes
-from cosreg.samplers.target.surrogate import Surrogate, fit_surrogate
+from cosreg.samplers.target.loss import Screen
+from cosreg.samplers.target.problem import State
 from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import draw, rough_fit
+from cosreg.samplers.variational.ascent import rough_fit
 
-_ROUGH_DRAWS = 200
 _REFIT_KICKS = 0.125  # over all rows, in each of the thousands of sweeps that follow
 _POOR_KICKS = 3.5
 _MOST_MISSES = 0.03  # the share of draws that may lie outside the screen
 
 
 class Ensemble:
-    def __init__(self, chains: list[Chain[Layout]]) -> None:
-        self.chains, self.seconds, self.thinning = chains, 0.0, 0.0
+    def __init__(self, chains: list[Chain[Layout]], route: Plan) -> None:
+        self.chains, self.route, self.seconds, self.thinning = chains, route, 0.0, 0.0
         self._history: list[Trace] = []
         self._reviewed = False
 
     @classmethod
-    def by_latents(cls, layout: Layout, rngs: Sequence[np.random.Generator]) -> "Ensemble":
+    def by_latents(
+        cls, layout: Layout, route: Plan, rngs: Sequence[np.random.Generator]
+    ) -> "Ensemble":
         """Chains of the Gibbs sweep alone."""
         chains = [Chain(layout, r, dispersed_start(r, layout), plain_sweep(layout)) for r in rngs]
         if not layout.regression.latent_name and len(chains) > 1:  # all would form the same sums
@@ -44,40 +46,38 @@ class Ensemble:
             first.advance(1)
             for chain in chains:
                 chain.shared = chain.shared._replace(sums=first.shared.sums)
-        return cls(chains)
+        return cls(chains, route)
 
     @classmethod
     def start(
         cls,
         layout: Layout,
+        route: Plan,
         rngs: Sequence[np.random.Generator],
         scale_varies: bool = False,
         rough: Approximation | None = None,
     ) -> "Ensemble":
-        """With the set of moves that costs less. The general ones start from a rough fit.
+        """The general moves start from a rough fit.
 
         `scale_varies` says that something other than these chains will set the scale.
         """
+        if route.sweep == "gibbs":
+            return cls.by_latents(layout, route, rngs)
         regression = layout.regression
-        if gibbs_moves(layout) and (regression.quadratic or Work(layout).favours_latents()):
-            return cls.by_latents(layout, rngs)
-        linear = layout.linear if isinstance(layout, ShapedLayout) else layout
-        vague = replace(
-            regression, scale_prior=regression.family.scale.default_prior(regression.unit, 2)
-        )
-        q = rough or rough_fit(replace(layout, regression=vague) if scale_varies else linear)
-        if not q.settled and gibbs_moves(layout):  # no quadratic is near this loss
-            return cls.by_latents(layout, rngs)
-        draws = draw(q, np.random.default_rng(0), (_ROUGH_DRAWS,), corrected=True)
-        surrogate = fit_surrogate(linear, draws, q.covariance)
-        if isinstance(layout, ShapedLayout):
-            layout, states = start_shapes(layout, rngs, surrogate.sums, draws)
-        else:
-            states = [start_near(rng, layout, surrogate, draws) for rng in rngs]
-        starts = zip(rngs, states, strict=True)
-        ensemble = cls([Chain(layout, *start, general_sweep(layout)) for start in starts])
-        ensemble._adopt(surrogate)
-        return ensemble
+        if scale_varies:
+            vague = regression.family.scale.default_prior(regression.unit, 2)
+            regression = replace(regression, scale_prior=vague)
+        q = rough or rough_fit(replace(layout, regression=regression), route.pilot)
+        if not q.settled and route.latents:  # no quadratic is near this loss
+            return cls.by_latents(layout, route, rngs)
+        surrogate, screen = _steering(layout, route, draws := rough_draws(q), q.covariance)
+        states = [start_near(rng, layout, surrogate, draws) for rng in rngs]
+        chains = [
+            Chain(layout, *start, general_sweep(layout)) for start in zip(rngs, states, strict=True)
+        ]
+        for chain in chains:
+            chain.adopt(surrogate, screen)
+        return cls(chains, route)
 
     @property
     def layout(self) -> Layout:
@@ -95,44 +95,29 @@ class Ensemble:
         return states.at(np.s_[:, states.scale.shape[1] // 2 :])
 
     def review(self) -> None:
-        """Fit a poor surrogate again. Other moves join the sweep if they cost less than it does."""
-        if isinstance(self.layout, ShapedLayout):
-            self._review_shapes(self.layout)
+        """Fit a poor surrogate again, and see whether the Gibbs sweep should join."""
+        kicks = max(chain.kicks_needed() for chain in self.chains)
+        if not kicks:
             return
-        kicks = [sum(move.kicks_needed() for move in chain.moves) for chain in self.chains]
-        if not any(kicks):
-            return
-        layout, surrogate, work = self.layout, self.chains[0].surrogate, Work(self.layout)
-        screen, share = surrogate.screen, len(surrogate.nearest.rows.y) / len(layout.rows.y)
-        draws = State(*(np.concatenate(field) for field in self.recent()))
+        layout, screen, draws = self.layout, self.chains[0].shared.screen, self.recent().pooled()
+        share = len(screen.nearest.rows.y) / len(layout.rows.y)
         missed = screen.limit and np.mean(distances(screen, draws.coefficients) > screen.limit)
-        if max(kicks) > min(_REFIT_KICKS / (share + 1e-9), _POOR_KICKS) or missed > _MOST_MISSES:
-            self._adopt(fit_surrogate(layout, draws))
+        if kicks > min(_REFIT_KICKS / (share + 1e-9), _POOR_KICKS) or missed > _MOST_MISSES:
+            steering = _steering(layout, self.route, draws)
+            for chain in self.chains:
+                chain.adopt(*steering)
+        self._offer_latents(self.chains, Work.of(layout.regression), share)
+        self._reviewed = True
+
+    def _offer_latents(
+        self, chains: Sequence[Chain[Layout]], work: Work, share: float = 1.0
+    ) -> None:
+        """They join where they cost less than the paths, which visit this share of the rows."""
+        cost = work.path([chain.kicks_needed() for chain in chains], share)
         # The first count is that of the rough fit's surrogate, which has just been replaced.
-        cost = work.path(kicks, share)
-        cost, self._reviewed = cost if self._reviewed or cost == np.inf else 0, True
-        for chain in self.chains:
-            chain.set_extras(extra_moves(layout, cost))
-
-    def _review_shapes(self, layout: ShapedLayout) -> None:
-        """Fit the slopes' coordinates, the surrogate and the metric again."""
-        states = [chain.state for chain in self.chains] + [trace.states for trace in self._history]
-        fit_knees(layout, self.recent(), states)
-        draws = State(*(np.concatenate(field) for field in self.recent()))
-        draws = draws.at(np.arange(0, len(draws.scale), max(len(draws.scale) // _ROUGH_DRAWS, 1)))
-        surrogate = fit_surrogate(layout.linear, draws)
-        points = draws.coefficients[:, layout.curves.stored]
-        layout = fit_metric(layout, surrogate.sums, points, draws)
-        for chain in self.chains:
-            chain.layout = layout
-        self._adopt(surrogate)
-
-    def _adopt(self, surrogate: Surrogate) -> None:
-        layout = self.layout
-        if isinstance(layout, ShapedLayout):  # a screen needs coefficients that are about normal
-            surrogate = surrogate._replace(screen=no_screen(layout), nearest=all_rows(layout))
-        for chain in self.chains:
-            chain.adopt(surrogate)
+        dear = (self._reviewed or cost == np.inf) and work.gibbs(True) < cost
+        for chain in chains:
+            chain.set_extras(gibbs_moves(chain.layout) if dear and self.route.latents else [])
 
     def settle(self) -> None:
         if not self.thinning:
@@ -148,3 +133,11 @@ class Ensemble:
         notes = {"sweeps_per_draw": self.thinning, "moves": labels}
         table = convergence_table(monitored(self.layout.regression, draws))
         return Sample(draws, self.seconds, trace.statistics, notes, table)
+
+
+def _steering(
+    layout: Layout, route: Plan, draws: State, covariance: Array | None = None
+) -> tuple[Surrogate, Screen | None]:
+    near, fit = fit_to_draws(layout, draws, covariance)
+    surrogate = fit_surrogate(layout, near, fit)
+    return surrogate, fit_screen(layout, surrogate.sums, near, draws) if route.screen else None

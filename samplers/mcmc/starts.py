@@ -3,20 +3,30 @@
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.samplers.kernels.problem import Hyperparameters, State
+from cosreg.samplers.gaussian.factor import Gaussian
+from cosreg.samplers.gaussian.newton import line_search
+from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.surrogate import Surrogate, coefficient_posterior, prior_sd
+from cosreg.samplers.target.problem import PriorTable, State
+from cosreg.samplers.variational.approximation import Approximation
+from cosreg.samplers.variational.ascent import draw
 
-_JITTER = 1.0, 0.3  # of log tau2 and log gamma
+ROUGH_DRAWS = 200
+_JITTER = 1.0, 0.3  # of log tau2, and of the other hyperparameters
 _MOST_ROWS = 20_000  # from which the columns' size is judged
 _WIDENING = 1.5  # of the coefficients' spread
 
 
+def rough_draws(q: Approximation, count: int = ROUGH_DRAWS) -> State:
+    """The same in every call."""
+    return draw(q, np.random.default_rng(0), (count,))
+
+
 def jittered(rng: np.random.Generator, layout: Layout, draws: State) -> State:
-    """One of these draws, with its smoothness jittered."""
+    """One of these draws, with its hyperparameters jittered."""
     state = State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
     jitter = np.repeat(_JITTER, [1, len(layout.prior.order)])
-    state.smoothness[:] += jitter * rng.uniform(-1, 1, state.smoothness.shape)
+    state.hyper[:] += jitter * rng.uniform(-1, 1, state.hyper.shape)
     return state
 
 
@@ -25,14 +35,12 @@ def start_near(
 ) -> State:
     """A jittered draw, with coefficients that are overdispersed."""
     state = jittered(rng, layout, draws)
-    gaussian = coefficient_posterior(layout, surrogate.sums, prior_sd(layout, state), state)
-    centre = gaussian.mean
-    away = _WIDENING * gaussian.deviations(rng, ())
-    scale = state.scale[0]
-    # A loss such as exp(eta) can be a wall on one side, high on which a chain could not move.
-    most = np.inf if layout.regression.mixture else layout.loss(centre, scale) + len(centre) + 10
-    while most < np.inf and layout.loss(centre + away, scale) > most:
-        away /= 2
+    gaussian, scale = Gaussian.at(layout, surrogate.sums, state), state.scale[0]
+    centre, away = gaussian.mean, _WIDENING * gaussian.deviations(rng, ())
+    if not layout.regression.mixture:
+        # A loss such as exp(eta) can be a wall on one side, high on which a chain could not move.
+        most = layout.loss(centre, scale) + len(centre) + 10
+        away = away * line_search(lambda share: layout.loss(centre + share * away, scale) <= most)
     state.coefficients[:] = centre + away
     return state
 
@@ -45,17 +53,20 @@ def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
     linear = linear @ regression.beta_prior.root
     reach = np.sqrt(np.sum(linear**2) / len(linear)) or 1.0
     state.coefficients[layout.span(-1)] = rng.normal(size=linear.shape[1]) * min(unit / reach, 1)
-    state.smoothness[:] = dispersed_smoothness(rng, prior)
+    state.hyper[:] = dispersed_hyper(rng, prior)
     if regression.scale_prior:
         state.scale[0] = regression.family.scale.of_width(unit) * np.exp(rng.uniform(-2, 0.5))
     return state
 
 
-def dispersed_smoothness(rng: np.random.Generator, prior: Hyperparameters) -> Array:
-    shape, rate, gamma_rate = prior.smoothness.T
-    log_tau2 = np.log(rate / shape) + rng.uniform(-1, 2, len(shape))
-    drawn = np.column_stack(
-        [log_tau2, *(rng.uniform(-1.5, 0.5, (len(prior.order), len(shape))) - np.log(gamma_rate))]
+def dispersed_hyper(rng: np.random.Generator, prior: PriorTable) -> Array:
+    """About their priors' middles. The constants: a shape and rate, a rate, or an sd and mean."""
+    first, second, place = (
+        prior.constants[..., 0],
+        prior.constants[..., 1],
+        np.arange(1 + len(prior.order)),
     )
-    drawn[prior.phis > 0, 1:] += 0.5  # about zero
+    drawn = rng.uniform(-1.5, 0.5, first.shape)
+    drawn += np.where(place <= prior.gammas[:, None], -np.log(first), second + 0.5)
+    drawn[:, 0] = np.log(second[:, 0] / first[:, 0]) + rng.uniform(-1, 2, len(first))
     return drawn

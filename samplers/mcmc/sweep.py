@@ -7,11 +7,11 @@ import numpy as np
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call_with
-from cosreg.samplers.kernels.problem import Problem, State
+from cosreg.models.compiled.primitives import assign
+from cosreg.samplers.gaussian.whitening import assign_rows
 from cosreg.samplers.mcmc.moves.base import Move, Shared
 from cosreg.samplers.mcmc.moves.conjugate import Conjugate
 from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
-from cosreg.samplers.mcmc.moves.groups import Groups
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.latents import Latents
 from cosreg.samplers.mcmc.moves.local_scales import LocalScales, LocalScalesGivenLatents
@@ -19,17 +19,14 @@ from cosreg.samplers.mcmc.moves.loss_scale import LossScale
 from cosreg.samplers.mcmc.moves.scale import MetropolisScale
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.moves.variance import Variance
-from cosreg.samplers.mcmc.work import Work
 from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.problem import Problem, State
 
 
 def gibbs_moves(layout: Layout) -> list[Move]:
-    """The conditionals given the latents, or none if these rows have no latent form."""
+    """The conditionals given the latents."""
     regression, family = layout.regression, layout.regression.mixture
-    if not family or regression.latent_obstacle() or regression.term_obstacle():
-        return []
-    if len(regression.latent_rows().y) != len(layout.rows.y):
-        return []
+    assert family
     moves: list[Move] = [Latents(family)]
     if regression.scale_prior and not family.scale.divides_loss:
         moves.append(Variance(family.overrelaxation))
@@ -38,8 +35,7 @@ def gibbs_moves(layout: Layout) -> list[Move]:
 
 def conjugate_moves(layout: Layout, overrelaxation: float = 0.0) -> list[Move]:
     """Those of the coefficients and their priors, given the sums of a normal regression."""
-    sparse = any(term.sparse for term in layout.terms)
-    return [*([LocalScalesGivenLatents()] if sparse else []), Conjugate(overrelaxation)]
+    return [*([LocalScalesGivenLatents()] if len(layout.local) else []), Conjugate(overrelaxation)]
 
 
 def plain_sweep(layout: Layout) -> list[Move]:
@@ -57,22 +53,13 @@ def scale_moves(layout: Layout) -> list[Move]:
     return [MetropolisScale(layout) if layout.kernels.has_scale else Variance(0.0)]
 
 
-def extra_moves(layout: Layout, cost: float) -> list[Move]:
-    """Those that cost less than a general sweep's path, and so may join it."""
-    work, grouped = Work(layout), layout.cells.size > layout.cells.dense
-    extras: list[Move] = [Groups()] if grouped and work.groups < cost else []
-    return extras + (gibbs_moves(layout) if work.latent_sweep < cost else [])
-
-
 def general_sweep(layout: Layout) -> list[Move]:
     """A whole sweep that needs no latents."""
-    moves, levels = scale_moves(layout), layout.cells.size > layout.cells.dense
-    if any(term.sparse for term in layout.terms):
+    moves = scale_moves(layout)
+    if len(layout.local):
         moves.append(LocalScales())
-    if levels:
+    if layout.cells.dense < layout.cells.size:
         moves.append(GroupVariance())
-    if levels and layout.regression.term_obstacle():  # paths that bend are too dear to rely on
-        moves.append(Groups())
     if layout.prior.bounds[0] < layout.cells.dense:
         moves.append(Smoothness())
     return [*moves, Hamiltonian()]
@@ -98,9 +85,6 @@ def run_sweeps(
             for move in range(len(addresses)):
                 accepted = call_with(addresses[move], given, settings, move)
                 acceptance[draw, move] += accepted / sweeps[draw]
-        for j in range(len(state.coefficients)):
-            trace.coefficients[draw, j] = state.coefficients[j]
-        for term in range(len(state.smoothness)):
-            for j in range(state.smoothness.shape[1]):
-                trace.smoothness[draw, term, j] = state.smoothness[term, j]
+        assign(trace.coefficients[draw], state.coefficients)
+        assign_rows(trace.hyper[draw], state.hyper)
         trace.scale[draw, 0] = state.scale[0]

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.arrays import Array
-from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.mixing import LEAST_ESS_PER_CHAIN, MOST_R_HAT, normal_scores
-from cosreg.samplers.monitored import monitored
+from cosreg.samplers.runtime.mixing import LEAST_ESS_PER_CHAIN, MOST_R_HAT, normal_scores
+from cosreg.samplers.runtime.monitored import monitored
 from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.problem import State
 
 MOST_SWEEPS = 25
 _FEWEST_DRAWS = 100  # in a chain, to judge by

@@ -1,40 +1,42 @@
 """Newton's method on a Dask table, and draws from its last quadratic.
 
-The sample's fit says where to fit the first stand-in. A short chain on that says where to fit the
+The sample's fit says where to fit the first surrogate. A short chain on that says where to fit the
 next, until the draws stay where it was fitted. Each pass also takes the true loss at some draws,
-which shows how good the stand-in is there, and whether the last step went too far.
+which shows how good the surrogate is there, and whether the last step went too far.
 """
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import count
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosreg.models.arrays import Array
+from cosreg.models.arrays import Array, Flags
 from cosreg.models.errors import InputError
 from cosreg.models.families.quantile import Quantile, check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.estimand import judge_scales
 from cosreg.samplers.calibration.scale import plain_factor, tempered
-from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.kernels.variance import sum_squares
+from cosreg.samplers.gaussian.newton import newton
+from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows
+from cosreg.samplers.gaussian.surrogate import Surrogate, surrogate_of
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
-from cosreg.samplers.mcmc.starts import jittered
-from cosreg.samplers.mcmc.weighed import stand_in_chain
+from cosreg.samplers.mcmc.starts import jittered, rough_draws
+from cosreg.samplers.mcmc.weighed import chain_on
 from cosreg.samplers.partitioned.passes import Pass, Point, Scaling, Spread, Summed, add
+from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.runtime.progress import progress_bar
-from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.runtime.sample import Run, Sample
 from cosreg.samplers.sandwich.draws import with_sandwich
 from cosreg.samplers.specification import Specification
-from cosreg.samplers.target.layout import Layout, lay_out
-from cosreg.samplers.target.quadratic import cell_predictors, fit_rows, row_covariance
+from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.target.selection import as_beta, as_terms
-from cosreg.samplers.target.stand_in import StandIn, stand_in_of
-from cosreg.samplers.variational.ascent import draw, rough_fit
+from cosreg.samplers.target.sums import sum_squares
+from cosreg.samplers.variational.ascent import rough_fit
 
 METHOD = "quadratic"
 _MOST_PASSES = 11  # after the survey
@@ -44,114 +46,107 @@ _SETTLED, _WORST_ROW = 0.35, 1.5  # the last step in posterior sds: typically, a
 _FAST = 10  # times shorter than the step before
 _WINDOW = 0.4  # of the mean pinball loss
 _LONGEST_STEP = 2.0  # on a link's scale
-_BACK = 0.3  # of a step that raised the loss
 _WIDE = 0.8  # an sd on a link's scale, over which no quadratic holds
 _TIED = 0.01  # the share of the rows that the commonest response has
-_POOR = 0.25  # the sd of the stand-in's error, over the root of the number of parameters
+_POOR = 0.25  # the sd of the surrogate's error, over the root of the number of parameters
 _BROKEN = (
     "No quadratic could be fitted to the Dask table. Look for extreme values and for levels with "
     "few rows or events, or fit table.sample(frac=...).compute()."
 )
 
 
-@dataclass
-class Newton:
-    """For one level."""
+class Level:
+    """One regression's climb. Its layout is the sample's."""
 
-    regression: Regression
-    layout: Layout
-    """The sample's."""
-    scaling: Scaling
-    draws: State
-    stand_in: StandIn | None = None
-    settled: bool = False
-    passes: int = 0
-    error: float = 0.0
-    last: Point | None = None
-    """Where the stand-in was fitted."""
-    loss: float = np.inf
-    """The mean of the true loss there."""
-    step: float = 1.0
-    """How far the next point lies on the way from there to the draws."""
-    change: Array | None = None
-    """Of the rows' predictors, over that whole way."""
+    def __init__(self, regression: Regression, scaling: Scaling) -> None:
+        self.regression, self.scaling, self.layout = (
+            regression,
+            scaling,
+            lay_out(as_terms(regression)),
+        )
+        self.draws = rough_draws(rough_fit(self.layout), _SHORT[1])
+        self.settled, self.passes, self.error, self.longest = False, 0, 0.0, 1.0
+        self.last: Point | None = None
+        self.loss = np.inf
+        """The last point that was accepted, and the mean of the true loss there."""
+        self.summed: Summed | None = None
+        """Its sums, until `aim` has used them."""
+        self.step = np.zeros(len(regression.predictors) * len(self.layout.rows.y))
+        self.surrogate: Surrogate
 
-    def point(self, step: float = 1.0) -> Point:
+    def point(self, share: float = 1.0) -> Point:
+        """This share of the way from the last one to the draws."""
         layout, coefficients = self.layout, self.draws.coefficients
         centre, scale = coefficients.mean(axis=0), float(np.median(self.draws.scale))
         deviations = coefficients[:: len(coefficients) // _PROBES] - centre
-        if step < 1 and (last := self.last):
-            centre = last.centre + step * (centre - last.centre)
-            deviations = last.deviations + step * (deviations - last.deviations)
-            scale = last.scale * (scale / last.scale) ** step
+        if share < 1 and (last := self.last):
+            centre = last.centre + share * (centre - last.centre)
+            deviations = last.deviations + share * (deviations - last.deviations)
+            scale = last.scale * (scale / last.scale) ** share
         regression, window, density = layout.regression, 0.0, 0.0
         if isinstance(family := regression.family, Quantile):
-            residuals = layout.rows.y - layout.rows.offset - self._eta(centre)[0]
+            residuals = layout.rows.y - layout.rows.offset - layout.fitted(centre)[0]
             residuals /= scale * regression.noise_scale[layout.origin]
             losses = check_loss(residuals, family.quantile)
             window = _WINDOW * float(np.mean(losses.clip(max=10 * np.median(losses))))
             density = float(np.mean(np.abs(residuals) < window) / (2 * window))
-        one, unit = self.regression.take([0]), regression.unit
-        return Point(one, unit, self.scaling, centre, deviations, scale, window, density)
+        fixed = self.regression.take([0]), regression.unit, layout.pattern, self.scaling
+        return Point(*fixed, centre, deviations, scale, window, density)
 
-    def adopt(self, point: Point, summed: Summed) -> None:
-        layout, rng = self.layout, np.random.default_rng(self.passes)
-        self.passes += 1
-        loss = float(summed.losses.mean())
-        finite = np.isfinite(loss) and np.isfinite(summed.totals.sums.moment).all()
+    def judge(self, point: Point, summed: Summed) -> None:
+        self.passes, loss = self.passes + 1, float(summed.losses.mean())
         # The prior may cost the likelihood about one for each coefficient.
-        if not (finite and loss < self.loss + 10 + len(point.centre)):
-            if not self.last:
-                raise InputError(_BROKEN)
-            self.step *= _BACK
-            return
-        self.last, self.loss = point, loss
-        self.stand_in = stand_in_of(layout, summed.totals, point.centre, point.scale)
-        driver = Driver([self.ensemble([rng])])
+        if np.isfinite(summed.totals.sums.moment).all() and -np.inf < loss < self.loss + 10 + len(
+            point.centre
+        ):
+            self.last, self.loss, self.summed = point, loss, summed
+        elif not self.last:
+            raise InputError(_BROKEN)
+
+    def aim(self) -> Array:
+        """The step, in posterior sds, to the draws of a short chain on the newest surrogate."""
+        layout, point, summed, self.summed = self.layout, self.last, self.summed, None
+        if not (point and summed):
+            return self.step
+        self.surrogate = surrogate_of(layout, summed.totals, point.centre, point.scale)
+        driver = Driver([self.ensemble([np.random.default_rng(self.passes - 1)])])
         driver.tune(_SHORT[0])
         self.draws = driver.ensembles[0].chains[0].advance(_SHORT[1]).states
         if not np.isfinite(self.draws.coefficients).all():
             raise InputError(_BROKEN)
 
-        unit = 2 * point.scale**layout.scaled
-        quadratic = [sum_squares(self.stand_in.sums, point.centre + d) for d in point.deviations]
-        mirrored = [sum_squares(self.stand_in.sums, point.centre - d) for d in point.deviations]
-        rise = np.mean(quadratic + mirrored) - sum_squares(self.stand_in.sums, point.centre)
-        errors = summed.losses - np.array(quadratic) / unit
-        self.error = float(errors.std() / np.sqrt(max(2 * rise / unit, 1)))
+        sums, unit = self.surrogate.sums, layout.factor(point.scale) / 2
+        ahead, behind = (
+            unit * np.array([sum_squares(sums, point.centre + side * d) for d in point.deviations])
+            for side in (1, -1)
+        )
+        rise = np.mean([ahead, behind]) - unit * sum_squares(sums, point.centre)
+        self.error = float((summed.losses - ahead).std() / np.sqrt(max(2 * rise, 1)))
 
         new = self.point()
         before, after = (
-            np.mean([self._eta(d) ** 2 for d in p.deviations], axis=0) for p in (point, new)
+            np.mean([layout.fitted(d) ** 2 for d in p.deviations], axis=0) for p in (point, new)
         )
-        change = self._eta(new.centre - point.centre)
+        change = layout.fitted(new.centre - point.centre)
         on_links = change[int(isinstance(layout.regression.family.support, Real)) :]
-        longest = _LONGEST_STEP / float(np.abs(on_links).max(initial=_LONGEST_STEP))
-        self.step = min(longest, self._damped(change, 1 / (after + 1e-300)))
-        steps = change**2 / (after + 1e-300)
-        if self.change is not None and np.mean(self.change**2) > _FAST**2 * np.mean(change**2):
-            steps /= 4  # the steps shrink so fast that the next would be far shorter still
-        self.change = change
+        self.longest = _LONGEST_STEP / float(np.abs(on_links).max(initial=_LONGEST_STEP))
+        old, self.step = self.step, (change / np.sqrt(after + 1e-300)).ravel()
+        squares = self.step**2
+        if np.mean(old**2) > _FAST**2 * squares.mean():
+            squares /= 4  # the steps shrink so fast that the next would be far shorter still
         narrowed = before.mean() > 4 * after.mean()  # so the loss was smoothed too widely
         moved = abs(np.log(new.scale / point.scale)) > 2 * np.log(self.draws.scale).std() + 1e-9
-        small = steps.mean() < _SETTLED**2 and steps.max() < _WORST_ROW**2
-        self.settled = bool(small and longest == 1 and not (narrowed or moved))
-
-    def _damped(self, change: Array, precision: Array) -> float:
-        """The secant's step if the fit swings, as it does among ties and in small groups."""
-        if self.change is None:
-            return 1.0
-        left = np.sum(precision * change * self.change) / np.sum(precision * self.change**2)
-        return self.step / float(1 - left) if left < 1 - self.step else 1.0
+        small = squares.mean() < _SETTLED**2 and squares.max() < _WORST_ROW**2
+        self.settled = bool(small and self.longest == 1 and not (narrowed or moved))
+        return self.step
 
     def is_poor(self, expansion: Array) -> bool:
         """Overall, or in some rows that have a parameter to themselves and leave it wide open."""
         layout, point = self.layout, self.point()
         if self.error > _POOR:
             return True
-        covariance = row_covariance(layout, (self.draws.coefficients[::4] - point.centre))
-        covariance /= len(self.draws.coefficients[::4])
-        curvature = fit_rows(layout, self._eta(point.centre), covariance, point.scale).curvature
+        near = Neighbourhood.of(layout, self.draws)
+        covariance, curvature = near.covariance, fit_rows(layout, *near[1:]).curvature
         variance = np.einsum("ikk->ki", covariance)
         wide, leverage = variance > _WIDE**2, variance * np.einsum("kki->ki", curvature)
         if isinstance(layout.regression.family.support, Real):  # a kink's unit is the row's scale
@@ -160,13 +155,32 @@ class Newton:
         return bool(wide.sum() > 2 and np.sum(wide * leverage * expansion[layout.origin]) > 0.3)
 
     def ensemble(self, rngs: Sequence[np.random.Generator]) -> Ensemble:
-        layout, stand_in = self.layout, self.stand_in
-        assert stand_in
-        starts = ((rng, jittered(rng, layout, self.draws)) for rng in rngs)
-        return Ensemble([stand_in_chain(layout, stand_in, *start) for start in starts])
+        starts = ((rng, jittered(rng, self.layout, self.draws)) for rng in rngs)
+        chains = [chain_on(self.surrogate, self.layout, *start) for start in starts]
+        return Ensemble(chains, Plan(METHOD, sweep="surrogate"))
 
-    def _eta(self, coefficients: Array) -> Array:
-        return cell_predictors(self.layout, coefficients)[:, self.layout.rows.cell]
+
+def _climb(levels: list[Level], sum_at: Callable[[list[Point]], list[Summed]]) -> None:
+    """Side by side, so that they share their passes over the table."""
+
+    def attempt(shares: Array) -> Flags:
+        waiting = np.array([not (level.settled or level.summed) for level in levels])
+        if waiting.any() and max(level.passes for level in levels) < _MOST_PASSES:
+            going = [levels[k] for k in np.flatnonzero(waiting)]
+            points = [
+                own.point(min(s, own.longest))
+                for own, s in zip(going, shares[waiting], strict=True)
+            ]
+            for level, point, summed in zip(going, points, sum_at(points), strict=True):
+                level.judge(point, summed)
+        return np.array([level.settled or bool(level.summed) for level in levels])
+
+    def aim() -> Array | None:
+        steps = np.array([level.aim() for level in levels])
+        return None if all(level.settled for level in levels) else steps
+
+    attempt(np.ones(len(levels)))
+    newton(aim, attempt, _MOST_PASSES)
 
 
 def sample_partitioned(
@@ -190,20 +204,19 @@ def sample_partitioned(
         regressions, scalings = zip(
             *(_scaled(each, spread) for each in specifications), strict=True
         )
-        newtons = list(map(_start, regressions, scalings))
+        levels, table, numbers = list(map(Level, regressions, scalings)), first.table, count(2)
         common = first.whole.reader, first.design, _codes(first), first.censoring_sign, spread
-        for number in range(_MOST_PASSES):
-            if not (going := [newton for newton in newtons if not newton.settled]):
-                break
-            bar.say(f"Pass {number + 2} over the table")
-            points = [newton.point(newton.step) for newton in going]
-            found = first.table.reduce(Pass(*common, points), add)
+
+        def sum_at(points: list[Point]) -> list[Summed]:
+            bar.say(f"Pass {next(numbers)} over the table")
+            found = table.reduce(Pass(*common, points), add)
             if not found or found[0].totals.rows != first.table_rows:
                 raise InputError("The Dask table's rows have changed since the Model was made.")
-            for newton, point, summed in zip(going, points, found, strict=True):
-                newton.adopt(point, summed)
+            return found
+
+        _climb(levels, sum_at)
         bar.say("Drawing")
-        samples = [_sample(newton, run, first.whole.expansion) for newton in newtons]
+        samples = [_sample(level, run, first.whole.expansion) for level in levels]
     seconds, results = (time.process_time() - began) / len(samples), []
     for each, regression, sample in zip(specifications, regressions, samples, strict=True):
         expanded = replace(regression, weights=regression.weights * first.whole.expansion)
@@ -236,12 +249,6 @@ def _scaled(specification: Specification, spread: Spread | None) -> tuple[Regres
     return regression, Scaling(factor, power, restoring)
 
 
-def _start(regression: Regression, scaling: Scaling) -> Newton:
-    layout = lay_out(as_terms(regression))
-    draws = draw(rough_fit(layout), np.random.default_rng(0), (_SHORT[1],), corrected=True)
-    return Newton(regression, layout, scaling, draws)
-
-
 def _codes(specification: Specification) -> tuple[Array, Array] | None:
     design, y = specification.design, specification.assembled.y
     values = design.evaluate(design.formula.response, specification.frame)
@@ -249,20 +256,20 @@ def _codes(specification: Specification) -> tuple[Array, Array] | None:
     return None if np.array_equal(values, y) else (distinct, y[first])
 
 
-def _sample(newton: Newton, run: Run, expansion: Array) -> Sample:
-    driver = Driver([newton.ensemble(run.for_level_of(newton.layout.regression).generators())])
+def _sample(level: Level, run: Run, expansion: Array) -> Sample:
+    driver = Driver([level.ensemble(run.for_level_of(level.layout.regression).generators())])
     driver.tune(run.tune)
     (sample,) = driver.sample(run.draws)
-    problems = [] if newton.settled else [f"it had not settled after {newton.passes + 1} passes"]
-    regression = newton.regression
+    problems = [] if level.settled else [f"it had not settled after {level.passes + 1} passes"]
+    regression = level.regression
     tied = np.unique(regression.y, return_counts=True)[1].max() > _TIED * len(regression.y)
     if problems and tied and isinstance(regression.family, Quantile):
         problems[0] += " (the response has many ties; if it is rounded, add noise of that width)"
-    if newton.settled and newton.is_poor(expansion):
+    if level.settled and level.is_poor(expansion):
         problems.append(
             "the quadratic is far from the true loss, as where a level has few rows or events"
         )
-    notes = {"passes": newton.passes + 1, "error": newton.error, "problems": problems}
+    notes = {"passes": level.passes + 1, "error": level.error, "problems": problems}
     notes["moves"] = [
         f"the Gibbs sweep on a quadratic, fitted to every row in {notes['passes']} passes"
     ]

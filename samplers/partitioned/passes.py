@@ -17,10 +17,12 @@ from cosreg.models.data.rows import NoRowsError, Reader
 from cosreg.models.errors import InputError, holding_warnings
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.noise import Curve
+from cosreg.samplers.gaussian.quadratic import Neighbourhood, RowFit, fit_rows
+from cosreg.samplers.gaussian.surrogate import Totals, total_rows
 from cosreg.samplers.target.layout import Layout, lay_out
-from cosreg.samplers.target.quadratic import RowFit, cell_predictors, fit_rows
+from cosreg.samplers.target.pattern import as_matrix, sharing_rows
+from cosreg.samplers.target.problem import Pattern
 from cosreg.samplers.target.selection import as_terms
-from cosreg.samplers.target.stand_in import Totals, sum_rows
 
 _CHUNK = 15_000  # rows; on Dask's workers, larger arrays are fetched from the system each time
 _EXPECTED = 0.3  # the share of a kink's curvature that does not depend on the row's response
@@ -52,6 +54,8 @@ class Point(NamedTuple):
     regression: Regression
     """With one row."""
     unit: float
+    pattern: Pattern
+    """The sample's, so that all the sums have one shape."""
     scaling: Scaling
     centre: Array
     deviations: Array
@@ -128,14 +132,17 @@ class Pass:
             regression = replace(point.regression, **rows)  # type: ignore[arg-type]
             layout = lay_out(as_terms(regression), cells=cells)
             vars(layout.regression)["unit"] = point.unit  # these rows may all be zeros
-            cells = layout.cells
+            cells, vars(layout)["pattern"] = layout.cells, point.pattern
+            own, known = as_matrix(sharing_rows(cells)), as_matrix(point.pattern)
+            if own.shape != known.shape or (own > known).nnz:
+                raise InputError("These terms need the rows in one place. Fit table.compute().")
             yield _sum_at(layout, point)
 
 
 @np.errstate(all="ignore")  # a step that overflows is taken back
 def _sum_at(layout: Layout, point: Point) -> Summed:
-    mixture, cell, scale = layout.regression.mixture, layout.rows.cell, point.scale
-    eta, *away = (cell_predictors(layout, c)[:, cell] for c in (point.centre, *point.deviations))
+    mixture, scale = layout.regression.mixture, point.scale
+    eta, *away = map(layout.fitted, (point.centre, *point.deviations))
     losses = np.array([layout.rows_loss(eta + each, scale) for each in away])
     losses += layout.scale_loss(scale)
     covariance, fit = np.einsum("dki,dli->ikl", away, away) / len(away), None
@@ -147,4 +154,6 @@ def _sum_at(layout: Layout, point: Point) -> Summed:
         # A small group may have no row even in that, and would then be pulled without end.
         expected = point.density * layout.rows.weight / (scale * own)
         fit = RowFit(near.slope, far.curvature + _EXPECTED * (expected - far.curvature))
-    return Summed(sum_rows(layout, eta, covariance, scale, fit), losses)
+    return Summed(
+        total_rows(layout, Neighbourhood(point.centre, eta, covariance, scale), fit), losses
+    )

@@ -17,7 +17,7 @@ from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.pymc.steps.sweep import gibbs_steps
 from cosreg.samplers.runtime.interrupts import interruptible
 from cosreg.samplers.runtime.progress import paused
-from cosreg.samplers.sample import Run, Sample
+from cosreg.samplers.runtime.sample import Run, Sample
 
 _TARGET_ACCEPT = 0.95
 _SHAPED_THINNING = 2  # unthinned, the default draws leave R-hat close to its limit

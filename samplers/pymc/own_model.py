@@ -15,7 +15,7 @@ from cosreg.models.errors import InputError, listing
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.runtime.interrupts import interruptible
-from cosreg.samplers.sample import Run, Sample, elements
+from cosreg.samplers.runtime.sample import Run, Sample, elements
 
 _REHEARSAL = 100  # tuning draws, enough to reach every kernel that is compiled on first use
 

@@ -1,1 +1,1 @@
-"""Where work runs and how it is watched: executors, Ctrl-C and the progress bar."""
+"""What every method shares: its run and its sample, convergence, executors and progress."""

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
 from cosreg.models.streams import stream_for
-from cosreg.samplers.sample import Run, Sample, flatten
+from cosreg.samplers.runtime.sample import Run, Sample, flatten
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.linearised import Linearised
 from cosreg.samplers.sandwich.sandwich import Sandwich
@@ -71,8 +71,8 @@ def _change(sandwich: Sandwich, rng: np.random.Generator) -> Array:
     narrowing = fit.ampleness * (np.sqrt(values.clip(_NARROWEST, 1)) - 1)
     change: Array = (noise + places * narrowing) @ directions
     away = fit.coefficients - fit.centre
-    own = (away - fit.with_levels(away[:, :dense]))[:, dense:]
-    share = (1 - fit.factor.level_variance / fit.prior_variance[dense:]).clip(0)
+    own = (away - fit.gaussian.with_levels(away[:, :dense]))[:, dense:]
+    share = (1 - fit.gaussian.levels.variance / fit.prior_variance[dense:]).clip(0)
     change[:, dense:] += own * (np.sqrt(1 + share * (sandwich.level_effects - 1)) - 1)
     return change
 
@@ -82,7 +82,7 @@ def _shift_change(fit: Linearised, rng: np.random.Generator) -> Array:
     regression, count = fit.regression, len(fit.coefficients)
     if regression.shift_errors is None or not fit.leading:
         return np.zeros_like(fit.coefficients)
-    directions = fit.directions[: fit.leading] * (1 - fit.mask(fit.groupings))
+    directions = fit.directions[: fit.leading] * (1 - fit.layout.mask(fit.groupings))
     columns, (apart, common) = fit.columns(directions)[:, 0], regression.shift_errors
     weighted = columns.T * regression.weights / regression.row_scale**2
     influence = np.linalg.pinv(weighted @ columns, hermitian=True) @ weighted

@@ -26,7 +26,6 @@ class Held(Term):
             label=term.label,
             input=term.input,
             tau2=(_FIXED, _FIXED),
-            gamma_rate=None,
             term=term,
             sd=np.sqrt(np.maximum(variance, 1e-16 * variance.max()) / design_effect),
             design_effect=design_effect,

@@ -4,7 +4,6 @@ A direction is a change of all the coefficients. Along orthonormal ones the post
 covariance, and the groups' effects follow the rest by their conditional means.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,14 +14,14 @@ from cosreg.models.arrays import Array, Draws
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
-from cosreg.samplers.kernels.sums import Sums, new_sums
+from cosreg.samplers.gaussian.factor import Gaussian
+from cosreg.samplers.gaussian.quadratic import row_covariance, sum_quadratic
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.scores import row_scores
 from cosreg.samplers.sandwich.shapes import Components, as_components
-from cosreg.samplers.target.layout import is_grouping, lay_out
-from cosreg.samplers.target.quadratic import cell_predictors, row_covariance, sum_quadratic
+from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.target.selection import Linear
-from cosreg.samplers.variational.coefficients import CoefficientFactor
+from cosreg.samplers.target.sums import Sums
 
 _SPREAD_DRAWS = 64  # from which each row's variance is judged
 _LEAST_SHARE = 0.02  # of a direction's precision that the rows must give, for it to matter
@@ -39,12 +38,16 @@ class Linearised:
         )
         self.layout = layout = lay_out(apart)
         self.regression, prior = layout.regression, regression.beta_prior
-        self.groupings = [term for term in layout.terms if is_grouping(term, regression)]
+        self.groupings = [
+            term
+            for k, term in enumerate(layout.terms)
+            if layout.span(k).start >= layout.cells.series[-1]
+        ]
         b = (self.draws["beta"] - prior.shift) @ prior.inverse_root().T
         self.coefficients = np.hstack([b, *(self.draws[t.coefficient_name] for t in layout.terms)])
         self.centre = self.coefficients.mean(axis=0)
         self.scale = float(regression.likelihood_scale(draws).mean())
-        self.eta = cell_predictors(layout, self.centre)[:, layout.rows.cell]
+        self.eta = layout.fitted(self.centre)
         some = self.coefficients[:: -(-len(b) // _SPREAD_DRAWS)] - self.centre
         covariance = row_covariance(layout, some / np.sqrt(len(some)))
         self.rows = row_scores(layout, self.eta, covariance, self.scale)
@@ -52,21 +55,23 @@ class Linearised:
         self.sums = sums = self.sum_rows(self.rows.curvature)
         information = np.r_[np.diag(sums.gram), sums.diagonal]
         variances = [np.full(b.shape[1], self.scale if prior.scaled else 1.0)]
+        hyper = layout.new_state().hyper
         for index, term in enumerate(layout.terms):
+            for place, phi in enumerate(term.prior.phis, 1 + len(term.prior.gammas)):
+                hyper[index, place] = phi.free(draws[phi.name]).mean()
             span = layout.span(index)
             variances.append(
                 self._prior_variance(term, self.coefficients[:, span], information[span])
             )
         self.prior_variance = np.maximum(np.concatenate(variances), 1e-280)
-        self.factor = CoefficientFactor(sums, 1.0, -np.log(self.prior_variance), 0 * self.centre)
+        self.gaussian = Gaussian(layout.prior, sums, 1.0, np.sqrt(self.prior_variance), hyper)
 
     def sum_rows(self, precision: Array) -> Sums:
         """X'WX, for a matrix W in each row of the data."""
         layout = self.layout
-        sums, copies = new_sums(layout.cells), np.bincount(layout.origin)[:, None, None]
+        copies = np.bincount(layout.origin)[:, None, None]
         precision = np.ascontiguousarray((precision / copies)[layout.origin].T)
-        sum_quadratic(layout, precision, 0 * precision[0], sums)
-        return sums
+        return sum_quadratic(layout, precision, 0 * precision[0])
 
     def _prior_variance(self, term: Term, draws: Array, information: Array) -> Array:
         """Read from the draws, so that it serves any prior, and any method."""
@@ -75,38 +80,34 @@ class Linearised:
         if isinstance(term, Components):
             variance = draws.var(axis=0)
             return np.asarray(variance / np.maximum(1 - variance * information, 0.02))
-        squares = np.mean(draws**2, axis=0)
-        if not term.gamma_rate:
-            return squares if term.sparse else np.full_like(squares, squares.mean())
+        squares, prior = np.mean(draws**2, axis=0), term.prior
+        if prior.links:
+            means = {own.name: self.draws[own.name].mean() for own in prior.hyperparameters}
+            size = means[term.tau2_name] * self.scale**prior.scaled
+            return np.full_like(squares, size * prior.variance.at(means))
+        if not prior.gammas:
+            return squares if prior.local else np.full_like(squares, squares.mean())
         # A coefficient may be small by chance, but its variance is no less than a finer one's.
-        orders = term.gamma_orders
+        orders = np.array([gamma.orders for gamma in prior.gammas])
         return np.asarray(np.max(squares * (orders[:, :, None] <= orders[:, None]).all(0), axis=1))
-
-    def mask(self, chosen: Sequence[Term]) -> Array:
-        """1 for the coefficients of these terms."""
-        flags = [0, *(any(term is own for own in chosen) for term in self.layout.terms)]
-        return np.repeat(np.array(flags, float), np.diff([0, *self.layout.prior.bounds]))
-
-    def with_levels(self, dense: Array) -> Array:
-        return np.hstack([dense, -dense @ self.factor.level_slope.T])
 
     def precision_times(self, directions: Array) -> Array:
         """For the dense coefficients, with the levels integrated out."""
-        inverse, sd = self.factor.inverse, self.factor.sd[: self.layout.cells.dense]
+        inverse, sd = self.gaussian.inverse, self.gaussian.sd[: self.layout.cells.dense]
         white = solve_triangular(inverse.T, (directions[:, : len(sd)] / sd).T)
         return np.asarray(solve_triangular(inverse, white, lower=True).T / sd)
 
     @cached_property
     def _directions(self) -> tuple[Array, int, int]:
-        layout, root = self.layout, self.factor.root
+        layout, root = self.layout, self.gaussian.root
         lines = [term for term in layout.terms if isinstance(term, Linear)]
-        is_line = self.mask(lines) + (np.arange(layout.cells.size) < layout.prior.bounds[0])
+        is_line = layout.mask(lines) + (np.arange(layout.cells.size) < layout.prior.bounds[0])
         order = np.argsort(-is_line, kind="stable")
-        order, linear = order[self.mask(self.groupings)[order] == 0], int(is_line.sum())
+        order, linear = order[layout.mask(self.groupings)[order] == 0], int(is_line.sum())
         # This rotation leaves a triangle, so the first directions move the linear terms alone.
-        rotation = np.linalg.qr(root[:, order[::-1]] / self.factor.sd[order[::-1]])[0][:, ::-1]
-        directions = self.with_levels(rotation.T @ root)
-        white = directions[linear:, order] / self.factor.sd[order]
+        rotation = np.linalg.qr(root[:, order[::-1]] / self.gaussian.sd[order[::-1]])[0][:, ::-1]
+        directions = self.gaussian.with_levels(rotation.T @ root)
+        white = directions[linear:, order] / self.gaussian.sd[order]
         left, vectors = np.linalg.eigh(white @ white.T)
         rest = vectors[:, 1 - left > _LEAST_SHARE].T @ directions[linear:]
         leading = linear + int(np.sum(1 - left > _LEADING_SHARE))
@@ -147,10 +148,5 @@ class Linearised:
         cell = self.regression.covariates.cell_of_row
         found = np.empty((len(directions), len(self.eta), len(cell)))
         for values, direction in zip(found, directions, strict=True):
-            values[:] = cell_predictors(self.layout, direction)[:, cell]
+            values[:] = self.layout.fitted(direction, cell)
         return found.T
-
-    def level_deviations(self, rng: np.random.Generator, count: int) -> Array:
-        """Draws of the groups' effects given all else, less their mean."""
-        dense, found = self.layout.cells.dense, self.factor.deviations(rng, (count,))
-        return np.asarray(found - self.with_levels(found[:, :dense]))

@@ -35,6 +35,6 @@ def pilot_fit(regression: Regression) -> Draws:
 
 
 def pilot_draws(q: Approximation) -> Draws:
-    state = draw(q, np.random.default_rng(0), (_DRAWS,), corrected=True)
+    state = draw(q, np.random.default_rng(0), (_DRAWS,))
     state.coefficients[:] += q.mean - state.coefficients.mean(axis=0)
     return q.layout.name(state)

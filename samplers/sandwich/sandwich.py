@@ -29,8 +29,8 @@ class Sandwich:
     def __init__(self, fit: Linearised) -> None:
         self.fit, regression, rows = fit, fit.regression, fit.rows
         count = len(fit.directions)
-        drawn = fit.level_deviations(stream_for("probes"), _PROBES) / np.sqrt(_PROBES)
-        masks = [fit.mask([term]) for term in fit.groupings]
+        drawn = fit.gaussian.level_deviations(stream_for("probes"), _PROBES) / np.sqrt(_PROBES)
+        masks = [fit.layout.mask([term]) for term in fit.groupings]
         masks = [mask for mask in masks if mask[fit.layout.cells.dense :].any()]
         directions = np.vstack([fit.directions, *(drawn * mask for mask in masks)])
         require_memory(
@@ -43,7 +43,7 @@ class Sandwich:
         self.scores = rows.standardised(rows.score[..., None])
         # A held smooth's prior is too tight by its design effect, so it allows too little bias.
         self.held = [term for term in fit.layout.terms if isinstance(term, Held)]
-        lacking = sum((term.design_effect - 1) * fit.mask([term]) for term in self.held)
+        lacking = sum((term.design_effect - 1) * fit.layout.mask([term]) for term in self.held)
         self.prior = np.eye(len(directions)) - self.curvature + directions * lacking @ directions.T
         self.covariance = None
         if regression.patches is not None:
@@ -97,8 +97,8 @@ class Sandwich:
         fit, scores = self.fit, self.scores
         cluster = np.full(len(fit.centre), -1)
         for term in covariance.nested:
-            cluster[fit.mask([term]) > 0] = covariance.cluster_of(term)
-        white = (np.vstack([-fit.centre, fit.directions]) / fit.factor.sd)[:, cluster >= 0].T
+            cluster[fit.layout.mask([term]) > 0] = covariance.cluster_of(term)
+        white = (np.vstack([-fit.centre, fit.directions]) / fit.gaussian.sd)[:, cluster >= 0].T
         rows = [(covariance.blocks, scores, basis)]
         if covariance.nested:
             own = np.hstack([white[:, :1], white[:, 1:] @ root])
@@ -143,7 +143,7 @@ class Sandwich:
         probed = (np.diag(m)[count:].reshape(-1, _PROBES).sum(1) for m in (found, self.curvature))
         for mask, mean in zip(masks, next(probed) / (next(probed) + 1e-300), strict=True):
             levels = mask[fit.layout.cells.dense :] > 0
-            variance = fit.factor.level_variance[levels]
+            variance = fit.gaussian.levels.variance[levels]
             own[levels] *= mean * (variance @ curvature[levels]) / (variance @ own[levels])
         return np.asarray(own / curvature)
 
@@ -151,9 +151,12 @@ class Sandwich:
         """The median of M / G along these dense directions, apart from the linear terms."""
         fit, rows = self.fit, self.fit.rows
         lines = fit.directions[: fit.linear]
-        directions = np.vstack([lines, fit.with_levels(directions)])
+        directions = np.vstack([lines, fit.gaussian.with_levels(directions)])
         columns, dense = fit.columns(directions), fit.layout.cells.dense
-        basis, levels = _times(rows.root.mT, columns), directions[:, dense:]
+        basis, levels = (
+            _times(rows.root.mT, columns),
+            fit.gaussian.innovations(directions.T[dense:]).T,
+        )
         prior = (levels / fit.prior_variance[dense:]) @ levels.T
         curvature = meat.cross(columns, _times(rows.curvature, columns)) + prior
         assert self.covariance

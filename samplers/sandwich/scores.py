@@ -10,8 +10,8 @@ from cosreg.models import robust
 from cosreg.models.arrays import Array
 from cosreg.models.likelihood.binomial import Binomial
 from cosreg.models.likelihood.supports import Counts, OrZero, Positive, Real
+from cosreg.samplers.gaussian.quadratic import fisher_information, fit_rows, row_slopes
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.quadratic import fisher_information, fit_rows, row_slopes
 
 _NORMAL = NormalDist()
 _PRIOR_ROWS = 5.0  # near a row, as which the pooled value counts beside the local one

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from cosreg.models import robust
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.arrays import Array, Draws, Flags
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.shaped import Shaped
+from cosreg.samplers.gaussian.newton import newton
 
 _POINTS, _COMPONENTS = 200, 16
 _STEPS, _NUDGE = 4, 1e-4
@@ -50,22 +51,27 @@ class Components(Term):
         p = np.vstack([*(draws[name] for name in names), draws[shape.coefficient_name].T])
         sd, (low, high) = p.std(axis=1, keepdims=True), shape.limits
         wanted = components(p) + _AIM * change.T
-        damping = np.full(len(change), _DAMPING * np.mean(np.sum(change**2, axis=1)) + 1e-300)
-        for _ in range(_STEPS):
+        damping = (_DAMPING * np.mean(np.sum(change**2, axis=1)) + 1e-300) * np.eye(len(wanted))
+        start, step, miss = p, 0 * p, np.zeros(len(change))
+
+        def aim() -> Array:
+            nonlocal start, step, miss
             here = components(p)
-            slopes = [components(p + _NUDGE * step[:, None]) - here for step in np.diag(sd[:, 0])]
-            jacobian = np.array(slopes).T / _NUDGE
-            normal = jacobian @ jacobian.mT + damping[:, None, None] * np.eye(len(here))
-            step = jacobian.mT @ np.linalg.solve(normal, (wanted - here).T[..., None])
-            best = np.sum((wanted - here) ** 2, axis=0)
-            start, damping = p, 5 * damping
-            for share in 1, 0.5, 0.2:
-                tried = start + share * sd * step[..., 0].T
-                tried[: len(names)] = tried[: len(names)].clip(low[:, None], high[:, None])
-                miss = np.sum((wanted - components(tried)) ** 2, axis=0)
-                nearer = miss < best
-                p, best = np.where(nearer, tried, p), np.minimum(miss, best)
-                damping /= np.where(nearer & (share == 1), 10, 1)
+            slopes = [components(p + _NUDGE * away[:, None]) - here for away in np.diag(sd[:, 0])]
+            jacobian, gap = np.array(slopes).T / _NUDGE, (wanted - here).T[..., None]
+            white = (jacobian.mT @ np.linalg.solve(jacobian @ jacobian.mT + damping, gap))[..., 0]
+            start, step, miss = p, sd * white.T, np.sum(gap**2, axis=(1, 2))
+            return np.asarray(white)
+
+        def attempt(shares: Array) -> Flags:
+            nonlocal p
+            tried = start + shares * step
+            tried[: len(names)] = tried[: len(names)].clip(low[:, None], high[:, None])
+            nearer = np.sum((wanted - components(tried)) ** 2, axis=0) < miss
+            p = np.where(nearer, tried, start)
+            return np.asarray(nearer)
+
+        newton(aim, attempt, _STEPS, tries=3)
         return dict(zip(names, p, strict=False)) | {shape.coefficient_name: p[len(names) :].T}
 
 
@@ -82,9 +88,7 @@ def as_components(regression: Regression, draws: Draws) -> tuple[Regression, Dra
         values = shape.evaluate(shape.inputs_at(points), draws)
         curves = np.linalg.eigh(values @ values.T)[1][:, -_COMPONENTS:]
         named: dict[str, Any] = {"name": shape.name, "label": shape.label, "input": shape.input}
-        term = Components(
-            **named, tau2=(1, 1), gamma_rate=None, shape=shape, points=points, curves=curves
-        )
+        term = Components(**named, tau2=(1, 1), shape=shape, points=points, curves=curves)
         draws[term.coefficient_name] = values.T @ curves
         return term
 

@@ -107,7 +107,7 @@ def _held(regression: Regression, smooths: list[Term], effects: Array) -> list[H
         q = rough_fit(lay_out(tempered))
         variances, draws = np.exp(-q.log_precision(q.terms)), pilot_draws(q)
         for term in terms:
-            smoothness = {name: draws[name] for name in (term.tau2_name, *term.gamma_names)}
+            smoothness = {own.name: draws[own.name] for own in term.prior.hyperparameters}
             held.append(Held.of(term, variances[_span(q.layout, term)], effect, smoothness))
     return held
 

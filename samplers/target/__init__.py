@@ -1,1 +1,1 @@
-"""A posterior as the samplers see it: its rows, its loss, and one quadratic fit to that."""
+"""A posterior as the samplers see it: its rows, its columns, its loss and its prior."""

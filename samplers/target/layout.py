@@ -2,32 +2,35 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws, Indices
+from cosreg.models.arrays import Array, Draws, Flags, Indices
 from cosreg.models.compiled.indirect import address_of
-from cosreg.models.errors import InputError
 from cosreg.models.likelihood.generator import Kernels, generate
 from cosreg.models.likelihood.mixture import WeightedRows
 from cosreg.models.regression import Regression
-from cosreg.models.terms.base import Indicators, Series, Term
-from cosreg.models.terms.nesting import nested_terms
-from cosreg.samplers.kernels.loss import new_room, predict, rows_loss
-from cosreg.samplers.kernels.problem import (
+from cosreg.models.terms.base import Indicators, Term
+from cosreg.models.terms.nesting import nests, sparse_terms
+from cosreg.models.terms.prior import Phi
+from cosreg.samplers.target.cells import cells_of, take_cells
+from cosreg.samplers.target.loss import new_room, predict, rows_loss
+from cosreg.samplers.target.passes import predict_cells
+from cosreg.samplers.target.pattern import filled, sharing_rows
+from cosreg.samplers.target.priors import prior_table
+from cosreg.samplers.target.problem import (
     BLOCK,
     Cells,
-    Hyperparameters,
     Likelihood,
+    Pattern,
+    PriorTable,
     Problem,
     Rows,
     State,
 )
-
-_BLOCKS = 256  # of cells at a time, so that the work stays in the cache
 
 
 @dataclass(frozen=True)
@@ -36,20 +39,23 @@ class Arrays(ABC):
 
     cells: Cells
     rows: Rows
-    prior: Hyperparameters
+    prior: PriorTable
 
     @abstractmethod
     def likelihood(self) -> Likelihood:
         """The result holds in this process only."""
 
+    @cached_property
+    def pattern(self) -> Pattern:
+        """That of the levels' factor. A model that is cut into blocks never needs the whole's."""
+        return filled(sharing_rows(self.cells), self.prior.links)
+
     def problem(self, likelihood: Likelihood | None = None) -> Problem:
-        prior = self.prior._replace(
-            order=self.prior.order.copy()
-        )  # a chain's local scales go there
+        prior = self.prior._replace(variance=self.prior.variance.copy())  # for local scales
         return Problem(self.cells, self.rows, likelihood or self.likelihood(), prior)
 
     def new_state(self, *leading: int) -> State:
-        shapes = (self.cells.size,), (len(self.prior.scaled), 1 + len(self.prior.order)), (1,)
+        shapes = (self.cells.size,), self.prior.constants.shape[:2], (1,)
         state = State(*(np.zeros((*leading, *shape)) for shape in shapes))
         state.scale[:] = 1
         return state
@@ -75,6 +81,10 @@ class Layout(Arrays):
         """Whether the scale divides each row's precision."""
         return bool(self.regression.mixture and self.regression.family.scale.power)
 
+    def factor(self, scale: float) -> float:
+        """What multiplies the rows' precisions at this scale."""
+        return 1 / scale if self.scaled else 1.0
+
     @property
     def scale_in_loss(self) -> bool:
         """Whether the loss depends on the scale in some other way."""
@@ -90,8 +100,27 @@ class Layout(Arrays):
     @property
     def local(self) -> Indices:
         """The coefficients that have local scales."""
-        sparse = [False, *(term.sparse for term in self.terms)]
-        return np.flatnonzero(np.repeat(sparse, np.diff([0, *self.prior.bounds])))
+        return np.flatnonzero(self.mask([term for term in self.terms if term.prior.local]))
+
+    def mask(self, chosen: Sequence[Term]) -> Array:
+        """1 for the coefficients of these terms."""
+        flags = [0, *(any(term is own for own in chosen) for term in self.terms)]
+        return np.repeat(np.array(flags, float), np.diff([0, *self.prior.bounds]))
+
+    def fitted(self, coefficients: Array, cell: Indices | None = None) -> Array:
+        """X c without the offsets, by predictor and row; or else at these cells."""
+        cells = self.cells
+        fitted = np.empty((len(self.regression.predictors), len(cells.columns) * BLOCK))
+        for k, values in enumerate(fitted):
+            predict_cells(cells, coefficients * (cells.predictor == k), values)
+        return fitted.take(self.rows.cell if cell is None else cell, axis=1)
+
+    def keep_cells(self, kept: Flags) -> "Layout":
+        chosen = np.flatnonzero(kept[self.rows.cell])
+        rows, cells = self.rows.take(chosen), take_cells(self.cells, np.flatnonzero(kept))
+        rows = rows._replace(cell=np.cumsum(kept)[rows.cell] - 1)
+        order, origin = self.order[chosen], self.origin[chosen]
+        return replace(self, cells=cells, rows=rows, order=order, origin=origin)
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
@@ -152,11 +181,9 @@ class Layout(Arrays):
         draws = {"beta": regression.beta_prior.to_beta(state.coefficients[..., self.span(-1)])}
         for index, term in enumerate(self.terms):
             draws[term.coefficient_name] = state.coefficients[..., self.span(index)]
-            draws[term.tau2_name] = np.exp(state.smoothness[..., index, 0])
-            for place, name in enumerate(term.gamma_names, 1):
-                draws[name] = np.exp(state.smoothness[..., index, place])
-            for place, name in enumerate(term.phi_names, 1):
-                draws[name] = state.smoothness[..., index, place]
+            for place, own in enumerate(term.prior.hyperparameters):
+                free = state.hyper[..., index, place]
+                draws[own.name] = own.bounded(free) if isinstance(own, Phi) else np.exp(free)
         draws[regression.family.scale.name] = state.scale[..., 0]
         return {name: draws[name] for name in regression.variables}
 
@@ -177,20 +204,8 @@ def lay_out(
 ) -> Layout:
     """`cells` may be given, if they are known already."""
     covariates, weighted = regression.covariates, weighted or regression.likelihood_rows()
-
-    def place(term: Term) -> tuple[int, int]:
-        columns = term.columns(covariates.take(slice(1)).inputs)
-        if isinstance(columns, Indicators):
-            return 2, len(term.orders)
-        return int(isinstance(columns, list)), 0
-
-    nested = nested_terms(regression.terms, covariates.inputs)
-    others = (term for term in regression.terms if all(term is not own for own in nested))
-    terms = [*sorted(others, key=place), *nested]
-    if any(term.phi_names for term in terms[: len(terms) - len(nested)]):
-        raise InputError(f"Only NUTS can fit this model: {regression.correlation_obstacle()}.")
-    bounds = np.cumsum([len(regression.labels), *(len(term.orders) for term in terms)])
-    cells = cells or _cells(regression, terms, bounds, len(nested))
+    terms, levels = arrange(regression.terms, regression)
+    cells = cells or cells_of(regression, terms, levels)
     cell_of_row = covariates.cell_of_row
 
     # Sorting one key of cell and position is several times faster than a stable argsort.
@@ -208,112 +223,25 @@ def lay_out(
         known=np.array([values[origin] for values in (*offsets, *_data(regression).values())]),
         cell=cell_of_row[origin],
     )
-    prior = regression_prior(regression, terms)
-    return Layout(cells, rows, prior, regression, tuple(terms), order, origin)
+    prior = prior_of(regression, regression.beta_prior.mean, terms, levels)
+    return Layout(cells, rows, prior, regression, terms, order, origin)
 
 
-def is_grouping(term: Term, regression: Regression) -> bool:
-    return isinstance(term.columns(regression.covariates.take(slice(1)).inputs), Indicators)
+def arrange(terms: Sequence[Term], regression: Regression) -> tuple[tuple[Term, ...], int]:
+    """In the order of their coefficients; and how many of those are in the block of levels."""
+    covariates = regression.covariates
+
+    def place(term: Term) -> tuple[int, int]:
+        columns = term.columns(covariates.take(slice(1)).inputs)
+        if isinstance(columns, Indicators):
+            return 2, term.prior.size
+        return int(isinstance(columns, list)), 0
+
+    last = sparse_terms(nests(terms, covariates.inputs))
+    others = (term for term in terms if all(term is not own for own in last))
+    return (*sorted(others, key=place), *last), sum(term.prior.size for term in last)
 
 
-def regression_prior(regression: Regression, terms: Sequence[Term]) -> Hyperparameters:
-    """For its terms in this order."""
-    bounds = np.cumsum([len(regression.labels), *(len(term.orders) for term in terms)])
-    scale_shape, scale_rate = regression.scale_prior or (0.0, 0.0)
-    return term_priors(terms, bounds)._replace(
-        mean=np.concatenate([regression.beta_prior.mean, np.zeros(bounds[-1] - bounds[0])]),
-        scaled=np.array([term.scaled for term in terms], dtype=bool),
-        beta_scaled=regression.beta_prior.scaled,
-        scale_shape=float(scale_shape),
-        scale_rate=float(scale_rate),
-    )
-
-
-def term_priors(terms: Sequence[Term | None], bounds: Indices) -> Hyperparameters:
-    """With means of zero and no scale. None stands for standard normals."""
-    free = np.array([1 + len(term.gamma_names) if term else 1 for term in terms], dtype=np.intp)
-    phis = np.array([len(term.phi_names) if term else 0 for term in terms], dtype=np.intp)
-    order = np.zeros(((free + phis).max(initial=2) - 1, bounds[-1]))
-    for index, term in enumerate(terms):
-        if term:
-            order[: free[index] - 1, bounds[index] : bounds[index + 1]] = term.gamma_orders
-    constants = [(*term.tau2, term.gamma_rate or 1.0) if term else (1, 1, 1) for term in terms]
-    return Hyperparameters(
-        mean=np.zeros(bounds[-1]),
-        order=order,
-        free=free + phis,
-        phis=phis,
-        bounds=bounds,
-        smoothness=np.array(constants, dtype=float).reshape(-1, 3),
-        scaled=np.zeros(len(terms), dtype=bool),
-        beta_scaled=False,
-        scale_shape=0.0,
-        scale_rate=0.0,
-    )
-
-
-def _columns(
-    regression: Regression, terms: list[Term], bounds: Indices, rows: Indices
-) -> tuple[list[Array], list[Indices], list[Series]]:
-    """For these rows: `Cells.columns` and `Cells.levels`, not yet in blocks; and the series."""
-    covariates = regression.covariates.take(rows)
-    stored: list[Array] = [*(regression.beta_prior.root.T @ covariates.linear.T)]
-    series, levels, multipliers = [], [], []
-    for term, start in zip(terms, bounds, strict=False):
-        own = term.columns(covariates.inputs)
-        if isinstance(own, Indicators):
-            levels.append(start + own.levels)
-            multipliers.append(own.multiplier * np.ones(len(rows)))
-        elif isinstance(own, list):
-            series += own
-        elif np.shape(own) == (len(rows), len(term.orders)):
-            stored += [*own.T]
-        else:
-            raise TypeError(
-                f"The basis of {term.label} must have one column for each of its orders."
-            )
-    recurrences = [v for part in series for v in (part.multiplier, part.zeroth, part.first)]
-    return stored + recurrences + multipliers, levels, series
-
-
-def _cells(regression: Regression, terms: list[Term], bounds: Indices, nested: int) -> Cells:
-    cell_of_row = regression.covariates.cell_of_row
-    count, dense = int(cell_of_row.max()) + 1, int(bounds[-1 - nested])
-    a_row = np.empty(count, dtype=np.intp)
-    a_row[cell_of_row] = np.arange(len(cell_of_row))
-    example = np.pad(a_row, (0, -count % BLOCK), "edge").reshape(-1, BLOCK)
-
-    ancestors = np.full((bounds[-1] - dense, max(nested - 1, 0)), -1, dtype=np.intp)
-    for start in range(0, len(example), _BLOCKS):
-        blocks = slice(start, start + _BLOCKS)
-        columns, levels, series = _columns(regression, terms, bounds, example[blocks].ravel())
-        if not start:
-            blocked_columns = np.empty((len(example), len(columns), BLOCK))
-            blocked_levels = np.empty((len(example), len(levels), BLOCK), dtype=np.intp)
-        for blocked, found in (blocked_columns, columns), (blocked_levels, levels):
-            for index, values in enumerate(found):
-                blocked[blocks, index] = values.reshape(-1, BLOCK)
-        hierarchy = levels[len(levels) - nested :]
-        for index, level in enumerate(hierarchy):
-            for back in range(index):
-                ancestors[level - dense, back] = hierarchy[index - 1 - back] - dense
-    blocked_columns[-1, :, count % BLOCK or BLOCK :] = 0
-
-    predictors = regression.predictors
-    names = [predictor.parameter for predictor in predictors]
-    owners = [
-        *range(len(names)),
-        *(names.index(regression.predictor_of(t).parameter) for t in terms),
-    ]
-    sizes = [*(len(predictor.labels) for predictor in predictors), *np.diff(bounds)]
-    stored = len(columns) - 3 * len(series) - len(levels)
-    return Cells(
-        columns=blocked_columns,
-        levels=blocked_levels,
-        series=np.cumsum([stored, *(part.size for part in series)]),
-        cosine=np.array([part.cosine for part in series], dtype=bool),
-        dense=dense,
-        size=int(bounds[-1]),
-        predictor=np.repeat(owners, sizes),
-        ancestors=ancestors,
-    )
+def prior_of(regression: Regression, mean: Array, terms: Sequence[Term], levels: int) -> PriorTable:
+    priors = {term.coefficient_name: term.prior for term in terms}
+    return prior_table(mean, priors, levels, regression.beta_prior.scaled, regression.scale_prior)

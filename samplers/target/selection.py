@@ -12,7 +12,7 @@ from cosreg.models.data.covariates import Covariates
 from cosreg.models.priors import SELECTED_TAU2, StandardisedBeta
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
-from cosreg.samplers.sample import Sample
+from cosreg.samplers.runtime.sample import Sample
 
 _SHIFT = "linear: shift"
 
@@ -49,7 +49,7 @@ def as_terms(regression: Regression) -> Regression:
         own = {f"linear: {regression.labels[j]}": columns[:, j] for j in term.columns}
         inputs |= own
         given: dict[str, Any] = {"name": term.name, "label": term.name, "input": next(iter(own))}
-        terms.append(Linear(**given, tau2=SELECTED_TAU2, gamma_rate=None, inputs=tuple(own)))
+        terms.append(Linear(**given, tau2=SELECTED_TAU2, inputs=tuple(own)))
     first, *others = regression.predictors
     inputs[_SHIFT] = covariates.linear[:, first.span] @ prior.shift[first.span]
     labels = tuple(first.labels[j] for j in free if j < len(first.labels))

@@ -11,25 +11,19 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation
+from cosreg.samplers.gaussian.newton import line_search
+from cosreg.samplers.gaussian.quadratic import fit_rows, normal_points, takes_information
+from cosreg.samplers.planning.plan import Blocks
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.quadratic import (
-    cell_predictors,
-    fit_rows,
-    normal_points,
-    row_covariance,
-    sum_quadratic,
-    takes_information,
-)
 from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.coefficients import CoefficientFactor
 
-_LEVEL_DRAWS = 32
 _AMPLE = 300  # rows for each coefficient
 _STEP = 0.05  # in the log scale, for its derivatives
 
 
-def approximate(layout: Layout, gamma: float) -> Approximation:
-    return (Approximation if layout.regression.mixture else GeneralApproximation)(layout, gamma)
+def approximate(layout: Layout, gamma: float, blocks: Blocks = ()) -> Approximation:
+    kind = Approximation if layout.regression.mixture else GeneralApproximation
+    return kind(layout, gamma, blocks)
 
 
 class GeneralApproximation(Approximation):
@@ -40,18 +34,16 @@ class GeneralApproximation(Approximation):
         """
         layout, regression, rows = self.layout, self.layout.regression, self.layout.rows
         count, unit = len(regression.predictors), regression.unit
-        rough = self.family.support.rough_eta(regression.middles, regression.row_scale)[
-            layout.origin
-        ]
+        rough = self.family.support.rough_eta(regression.middles, regression.row_scale)
         self.eta = np.zeros((count, len(rows.y)))
-        self.eta[0] = np.clip(rough - rows.offset, -10 * unit, 10 * unit)
-        self.variance, self._covariance = 0 * self.eta, np.zeros((len(rows.y), count, count))
+        self.eta[0] = np.clip(rough[layout.origin] - rows.offset, -10 * unit, 10 * unit)
+        self.covariance = np.zeros((len(rows.y), count, count))
         self.expectation = self.expect(self.eta)
         self.expectation.precision[:] *= np.eye(count)[..., None]
         self.expectation.weighted[1:] = 0
-        for k in range(1, 1 if takes_information(layout) else count):
-            self.expectation.precision[k, k] = rows.weight / 2  # a perfect fit shows no curvature
-        self._sites: tuple[Array, ...] | None = None
+        if not takes_information(layout):  # a perfect fit shows no curvature
+            self.expectation.precision[range(1, count), range(1, count)] = rows.weight / 2
+        self._swept = False
 
         # The bound includes the terms of the log-likelihood that the kernels leave out.
         at = dict(zip(layout.input_names, layout.inputs(self.eta), strict=True))
@@ -63,10 +55,6 @@ class GeneralApproximation(Approximation):
         self._slack = 0.5 * self._inexact
 
     @property
-    def covariance(self) -> Array:
-        return self._covariance
-
-    @property
     def rounding(self) -> float:
         return super().rounding + 2e-3 * self._inexact
 
@@ -74,14 +62,7 @@ class GeneralApproximation(Approximation):
     def pooled(self) -> bool:
         """With rows to spare, each one's variance hardly matters once it is roughly known."""
         ample = len(self.layout.rows.y) > _AMPLE * len(self.mean) and len(self.eta) == 1
-        return bool(ample and self.variance.any() and not self.layout.prior.phis.any())
-
-    def match_leverages(self) -> None:
-        super().match_leverages()
-        self._covariance = self.variance.T[..., None]
-
-    def fitted(self, coefficients: Array) -> Array:
-        return cell_predictors(self.layout, coefficients)[:, self.layout.rows.cell]
+        return bool(ample and self.covariance.any())
 
     def expect(self, eta: Array) -> Expectation:
         """A scale is held at its harmonic mean."""
@@ -103,44 +84,26 @@ class GeneralApproximation(Approximation):
             return here, *_scale_site(bound, log_scale, here)
         return here, 0.0, 0.0
 
-    def sum_rows(self, precision: Array, weighted: Array) -> None:
-        if len(weighted) == 1:
-            super().sum_rows(precision[0, 0], weighted[0])
-        else:
-            sum_quadratic(self.layout, precision, weighted, self.sums)
-
     def update_gaussian(self, accelerate: bool) -> None:
         """The step can overshoot, so it is cut until it lowers the bound by at most the slack."""
         new, terms = self.expectation[:2], self.terms
-        old = self._sites or new
-        before = self.bound() - self.rounding / 10 if self._sites else -np.inf
-        for step in 0.4 ** np.arange(12):
-            self._sites = tuple(a + step * (b - a) for a, b in zip(old, new, strict=True))
-            self.terms = terms
-            self.sum_rows(*self._sites)
-            self.update_coefficients(accelerate and step > 0.1, by_row=not self.pooled)
+        old = self.sites if self._swept else new
+        before, self._swept = self.bound() - self.rounding / 10 if self._swept else -np.inf, True
+
+        def attempt(share: float) -> bool:
+            self.terms, (precision, weighted) = (
+                terms,
+                (a + share * (b - a) for a, b in zip(old, new, strict=True)),
+            )
+            self.take_sites((precision, weighted), accelerate and share > 0.1)
             with np.errstate(all="ignore"):
                 self.expectation = Expectation(*self.expectation[:3], *self._rows_bound(self.eta))
-            if before == -np.inf or (after := self.bound()) >= before:
-                return
-            if after >= before - self._slack:
-                self._slack /= 2  # or the steps might swing for ever
-                return
+            fall = 0 if before == -np.inf else before - self.bound()
+            if accepted := fall <= self._slack:
+                self._slack /= 1 + (fall > 0)  # or the steps might swing for ever
+            return accepted
 
-    def row_variance(self) -> Array:
-        gaussian, dense = self.gaussian, self.layout.cells.dense
-        if len(self.eta) == 1:
-            self._covariance = super().row_variance()[:, None, None]
-            return self.covariance[:, 0].T
-        assert isinstance(gaussian, CoefficientFactor)
-        deviations = np.hstack([gaussian.root, -gaussian.root @ gaussian.level_slope.T])
-        if dense < len(self.mean):
-            drawn = gaussian.deviations(np.random.default_rng(0), (_LEVEL_DRAWS,))
-            drawn[:, dense:] += drawn[:, :dense] @ gaussian.level_slope.T
-            drawn[:, :dense] = 0
-            deviations = np.vstack([deviations, drawn / np.sqrt(_LEVEL_DRAWS)])
-        self._covariance = row_covariance(self.layout, deviations)
-        return np.asarray(np.einsum("ikk->ki", self.covariance))
+        line_search(attempt, tries=10)
 
 
 def _scale_site(bound: Callable[[float], float], s: float, here: float) -> tuple[float, float]:

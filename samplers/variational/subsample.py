@@ -5,45 +5,26 @@ whole. The choice ignores the response and the order of the rows, and is the sam
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Flags, Indices
+from cosreg.models.arrays import Array
 from cosreg.models.streams import stream_for
-from cosreg.samplers.kernels.problem import BLOCK, Cells
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.variational.partition import WIDE, group_terms
+from cosreg.samplers.target.problem import Cells
 
 _BINS = 24  # along a series
-_FEWEST_CELLS = 3000  # below this a sweep's time goes on its algebra
 _LARGEST_SHARE = 0.4
 
 
 def subsamples(layout: Layout) -> Iterator[Layout]:
     """Ever larger ones, for as long as they are much cheaper than the whole."""
     count = int(layout.rows.cell[-1]) + 1
-    if count < _FEWEST_CELLS:
-        return
-    if len(group_terms(layout, WIDE)) > 1:  # the passes over all rows take one joint Gaussian
-        return
     lots = stream_for("subsample").random(count) / (_leverage(layout.cells, count) + 5 / count)
     each = max(15, count**0.5 / 15)  # cells for each parameter
     while (kept := lots < each).mean() < _LARGEST_SHARE:
-        yield keep_cells(layout, kept)
+        yield layout.keep_cells(kept)
         each *= 4
-
-
-def keep_cells(layout: Layout, kept: Flags) -> Layout:
-    chosen = np.flatnonzero(kept[layout.rows.cell])
-    rows = layout.rows.take(chosen)
-    return replace(
-        layout,
-        cells=_take(layout.cells, np.flatnonzero(kept)),
-        rows=rows._replace(cell=np.cumsum(kept)[rows.cell] - 1),
-        order=layout.order[chosen],
-        origin=layout.origin[chosen],
-    )
 
 
 def _leverage(cells: Cells, count: int) -> Array:
@@ -61,16 +42,7 @@ def _leverage(cells: Cells, count: int) -> Array:
         multiplier, height = (cells.columns[:, at + k].ravel()[:count] for k in (0, 1))
         bins = (np.arccos(np.clip(multiplier / 2, -1, 1)) * (_BINS / 3.1416)).astype(np.intp)
         total += height**2 / (np.bincount(bins, height**2)[bins] + 1e-300)
-    for term in range(cells.levels.shape[1]):
-        levels = cells.levels[:, term].ravel()[:count]
+    for slot in range(cells.levels.shape[1]):
+        levels = cells.levels[:, slot].ravel()[:count]
         total += 1 / np.bincount(levels)[levels]
     return np.asarray(total)
-
-
-def _take(cells: Cells, chosen: Indices) -> Cells:
-    padded = np.pad(chosen, (0, -len(chosen) % BLOCK), "edge").reshape(-1, BLOCK)
-    block, place = np.divmod(padded, BLOCK)
-    columns = cells.columns[block, :, place].transpose(0, 2, 1).copy()
-    columns[-1, :, len(chosen) % BLOCK or BLOCK :] = 0
-    levels = cells.levels[block, :, place].transpose(0, 2, 1).copy()
-    return cells._replace(columns=columns, levels=levels)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cosreg.samplers.mixing import array_statistics, convergence_table
+from cosreg.samplers.runtime.mixing import array_statistics, convergence_table
 
 
 @pytest.mark.parametrize("draws", [200, 201])

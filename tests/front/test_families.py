@@ -6,7 +6,7 @@ from scipy import optimize, stats
 import cosreg
 from cosreg import Model
 from cosreg.models.families.probit import Probit
-from cosreg.samplers.methods import choose_method
+from cosreg.samplers.planning.obstacles import choose_method
 from cosreg.samplers.pymc.compatibility import import_arviz
 from cosreg.samplers.specification import specification_of
 

@@ -18,7 +18,7 @@ import cosreg
 from cosreg.model import as_fit
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.pymc.compatibility import import_arviz
-from cosreg.samplers.sample import Sample
+from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.specification import specification_of
 from cosreg.storage.codec import decode, encode
 

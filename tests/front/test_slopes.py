@@ -9,11 +9,9 @@ import cosreg
 from cosreg.models import set_data
 from cosreg.models.graphs.graph import build_graph
 from cosreg.samplers import gibbs_steps
-from cosreg.samplers.kernels.sums import new_sums, sum_rows_given
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.coefficients import CoefficientFactor
 
 COVARIANCE = np.array([[4.0, -0.6], [-0.6, 0.25]])
 
@@ -85,33 +83,6 @@ def test_an_inner_group_is_known_only_within_its_outer_one():
     assert len(nested.plot().axes) == 2
 
 
-def test_the_sparse_factor_is_the_dense_normal():
-    formula = "y ~ x + (x + z | g) + (x | g:event) + (0 + z | event)"
-    regression = specification_of(small_model(formula, 40, family="gaussian")).regression
-    layout, rng = lay_out(regression), np.random.default_rng(0)
-    cells, inputs, sums = layout.cells, regression.covariates.inputs, new_sums(layout.cells)
-    linear = regression.covariates.linear @ regression.beta_prior.root
-    design = np.column_stack([linear, *(t.basis(inputs) for t in layout.terms)])[layout.origin]
-    weight, target, sd = rng.random(40), rng.normal(size=40), rng.uniform(0.5, 2, cells.size)
-    sum_rows_given(cells, layout.rows, weight, weight * target, sums)
-    phi = rng.normal(size=cells.ancestors.shape) * (cells.ancestors >= 0)
-    change = np.eye(cells.size)
-    for (level, k), ancestor in np.ndenumerate(cells.ancestors):
-        change[cells.dense + level, cells.dense + ancestor] -= phi[level, k]
-    change /= sd[:, None]
-    precision = 2 * design.T @ (weight[:, None] * design) + change.T @ change
-    covariance = np.linalg.inv(precision)
-
-    found = CoefficientFactor(sums, 2.0, -2 * np.log(sd), 0 * sd, phi)
-    np.testing.assert_allclose(found.mean, 2 * covariance @ (weight * target @ design), atol=1e-8)
-    np.testing.assert_allclose(found.white_variance, np.diag(change @ covariance @ change.T))
-    variance = found.cell_variance(cells)[layout.rows.cell]
-    np.testing.assert_allclose(variance, np.diag(design @ covariance @ design.T))
-    assert np.var(found.deviations(rng, (5000,)) @ design.T, axis=0) == pytest.approx(variance, 0.1)
-    expected = np.linalg.slogdet(precision)[1] + 2 * np.log(sd).sum()
-    assert found.log_determinant == pytest.approx(expected)
-
-
 def test_no_sweep_lowers_the_bound():
     model = cosreg.Model("y ~ x + (x | a/b)", growth(30)[0], family="student")
     q = Approximation(lay_out(specification_of(model).regression), 0.5)
@@ -124,10 +95,10 @@ def test_renaming_the_terms_as_nuts_does_keeps_their_regressions():
     assert set(build_graph(renamed).named_vars) >= {"phi_G_Z_on_G", "phi_G_Z_on_G_X", "phi_G_X"}
 
 
-def test_crossed_correlations_are_left_to_the_sampler():
+def test_crossed_correlations_are_fitted_by_vb_as_by_the_sampler():
     model = cosreg.Model("y ~ x + (x | a) + (x | b)", growth(20)[0], family="gaussian")
-    with pytest.raises(cosreg.InputError, match='crossed.*method="gibbs"'):
-        model.fit("vb")
+    near, exact = (model.fit(method, seed=1).predict() for method in ("vb", "gibbs"))
+    assert np.abs((near.estimate - exact.estimate) / (exact.upper - exact.lower)).max() < 0.15
 
 
 def test_the_graph_draws_correlated_effects_for_new_groups():

@@ -20,21 +20,28 @@ from cosreg.models.compiled import kernel
 from cosreg.models.compiled.elementary import exp
 from cosreg.models.compiled.fingerprint import fingerprint
 from cosreg.models.compiled.linking import compile_until
-from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.target.problem import State
 
 # It calls a kernel in another file.
 CALLER = """
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import fill_term_sd
+from cosreg.callee import fill
 
 @kernel
-def room(order, sd):
-    fill_term_sd(-1e9, 0.0, order, sd)
+def room(sd):
+    fill(sd)
     return sd[0]
 """
-SCRIPT = (
-    "from cosreg.caller import room; import numpy as n; print(n.log(room(*n.ones((2, 1)))).round())"
-)
+CALLEE = """
+from cosreg.models.compiled import kernel
+
+LOWEST = -150.0
+
+@kernel
+def fill(sd) -> None:
+    sd[0] = LOWEST
+"""
+SCRIPT = "from cosreg.caller import room; import numpy as n; print(room(n.ones(1)))"
 
 
 @pytest.fixture
@@ -42,6 +49,7 @@ def site(tmp_path):
     skipped = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(cosreg.__file__).parent, tmp_path / "site" / "cosreg", ignore=skipped)
     (tmp_path / "site" / "cosreg" / "caller.py").write_text(CALLER)
+    (tmp_path / "site" / "cosreg" / "callee.py").write_text(CALLEE)
     return tmp_path / "site"
 
 
@@ -59,8 +67,8 @@ def test_an_edit_to_a_called_kernel_takes_effect_and_the_package_stays_clean(sit
     assert [process.communicate()[0] for process in together] == ["-150.0\n", "-150.0\n"]
     assert start(site, cache).communicate() == ("-150.0\n", "")
 
-    (source,) = site.rglob("kernels/coefficients.py")
-    source.write_text(source.read_text().replace("/ 2, LOWEST_LOG_SD", "/ 2, -9.0"))
+    (source,) = site.rglob("callee.py")
+    source.write_text(source.read_text().replace("-150.0", "-9.0"))
     assert start(site, cache).communicate()[0] == "-9.0\n"
 
     for path in cache.rglob("*.kernel"):
@@ -147,7 +155,7 @@ IDLE = """
 @kernel
 def idle(sd, taken) -> None:
     if taken:
-        fill_term_sd(0.0, 0.0, sd, sd)
+        fill(sd)
 """
 
 
@@ -161,7 +169,7 @@ def test_a_second_process_compiles_ahead_and_ends_with_the_first(site, killed):
         if killed:
             first.kill()
         else:
-            while not list(cache.rglob("fill_term_sd-*.kernel")):
+            while not list(cache.rglob("fill-*.kernel")):
                 assert time.monotonic() < hung
                 time.sleep(0.05)
             print(file=first.stdin, flush=True)

@@ -12,9 +12,9 @@ from scipy import stats
 import cosreg
 from cosreg.models.families import FAMILIES, choose_family
 from cosreg.models.likelihood.supports import Positive, Ranks
+from cosreg.samplers.gaussian.quadratic import row_slopes
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.quadratic import row_slopes
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
 EXTRAS = {"trials": "trials", "spread": "x", "censored": "side", "upper": "upper", "zero": "x"}

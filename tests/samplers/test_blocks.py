@@ -9,14 +9,12 @@ from cases import assert_same_distribution, counts, fit, quantities, quick_only,
 from joint import PRIORS, joint_scores, small_model
 
 import cosreg
-from cosreg.samplers.kernels.sums import new_sums
-from cosreg.samplers.mcmc import method
+from cosreg.samplers.blocks.ensemble import BlockedEnsemble
+from cosreg.samplers.gaussian.quadratic import sum_moment
 from cosreg.samplers.mcmc.blocks.ensemble import BlockedEnsemble
-from cosreg.samplers.mcmc.blocks.layout import lay_out_blocks
-from cosreg.samplers.mcmc.blocks.partition import Partition, partition
+from cosreg.samplers.planning.plan import Plan, plan
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.quadratic import sum_quadratic
 
 GIVEN = cosreg.Priors(**PRIORS, sigma=(4, 2))
 CROSSED = "y ~ s(x, basis=3) + (1 | event) + (1 | g)"
@@ -32,11 +30,10 @@ JOINT = {
 def blocked_sweep(model, rowless, trust):
     """Each term is a block. New responses are written into the arrays that the kernels hold."""
     regression = specification_of(model).regression
-    plain, rng = lay_out(regression), np.random.default_rng(1)
-    whole = lay_out_blocks(regression, [[term] for term in plain.terms])
-    assert whole.terms == plain.terms
-    assert (whole.origin == plain.origin).all()
-    chain = BlockedEnsemble(whole, [rng], rowless).chains[0]
+    whole, rng = lay_out(regression), np.random.default_rng(1)
+    route = plan(regression, Plan(blocks=each_term_alone(model).blocks, products=rowless))
+    ensemble = BlockedEnsemble(whole, route, [rng])
+    chain = ensemble.chains[0]
     blocks, weight = chain.moves[0], whole.rows.weight
     for part in blocks.chains:
         part.shared.proposals[:, -2] = -0.5
@@ -44,13 +41,11 @@ def blocked_sweep(model, rowless, trust):
     def move(rng, state, rows):
         y = whole.rows.offset + trust * (rows.y - whole.rows.offset)
         whole.rows.y[:] = y
-        for (layout, place), coupling in zip(whole.blocks, blocks.couplings, strict=True):
+        for (layout, place), coupling in zip(ensemble.blocks, blocks.couplings, strict=True):
             layout.rows.y[:] = y[place.rows]
             if rowless:
-                sums, weighted = new_sums(layout.cells), weight * (y - whole.rows.offset)
-                given = weight[None, None, place.rows], weighted[None, place.rows]
-                sum_quadratic(layout, *given, sums)
-                coupling.moment[:] = sums.moment
+                weighted = weight * (y - whole.rows.offset)
+                coupling.moment[:] = sum_moment(layout, weighted[None, place.rows])
             elif regression.quadratic:
                 coupling.weighted[:] = (weight * y)[place.rows]
         chain.layout.rows.known[:] = whole.inputs(whole.fitted(state.coefficients))
@@ -72,12 +67,9 @@ def test_blocks_preserve_the_joint_distribution_and_with_shrunk_responses_do_not
     assert np.abs(joint_scores(model, blocked_sweep(model, rowless, 0.5), 400)).max() > 5
 
 
-@pytest.fixture
-def each_term_alone(monkeypatch):
-    def cut(regression):
-        return Partition([[term] for term in regression.terms], regression.quadratic)
-
-    return lambda: monkeypatch.setattr(method, "partition", cut)
+def each_term_alone(model):
+    terms = specification_of(model).regression.terms
+    return Plan(blocks=tuple((term.name,) for term in terms))
 
 
 DATA = wave(90).assign(team=list("pqrstu") * 15, w=[1, 2, 0.5] * 30, k=counts(90)["wide"])
@@ -94,11 +86,10 @@ AGREEING = {
 
 
 @pytest.mark.parametrize("case", quick_only(AGREEING, "gaussian"))
-def test_blocks_agree_with_the_whole(case, each_term_alone):
+def test_blocks_agree_with_the_whole(case):
     model = cosreg.Model(AGREEING[case][0], DATA, **AGREEING[case][1])
     reference = fit(model, chains=2, draws=2000)
-    each_term_alone()
-    found = fit(model, chains=2, draws=2000)
+    found = fit(model, each_term_alone(model), chains=2, draws=2000)
     assert "blocks" in str(found)
     assert "blocks" not in str(reference)
     assert_same_distribution(quantities(found), quantities(reference))
@@ -106,18 +97,22 @@ def test_blocks_agree_with_the_whole(case, each_term_alone):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("event", "logit")])
-def test_crossed_slopes_agree_with_nuts(response, family):
+@pytest.mark.parametrize("blocks", [(), (("team", "team_x"), ("site", "site_z"))])
+def test_crossed_slopes_agree_with_nuts(response, family, blocks):
     data = DATA.assign(site=np.random.default_rng(0).integers(7, size=90))
     model = cosreg.Model(f"{response} ~ x + (x | team) + (z | site)", data, family=family)
-    found, reference = fit(model, chains=2, draws=3000), fit(model, "nuts", chains=2, draws=1000)
-    assert "blocks" in str(found)
+    found, reference = (
+        fit(model, Plan(blocks=blocks), chains=2, draws=3000),
+        fit(model, "nuts", chains=2, draws=1000),
+    )
+    assert ("blocks" in str(found)) == bool(blocks)
     assert_same_distribution(quantities(found), quantities(reference))
 
 
 @pytest.mark.slow
-def test_the_draws_depend_on_neither_cores_nor_an_executor(each_term_alone):
-    each_term_alone()
+def test_the_draws_depend_on_neither_cores_nor_an_executor():
     given = {"scale": 0.3, "draws": 50, "tune": 70, "seed": 1, "progressbar": False}
+    given["method"] = Plan(blocks=(("x",), ("z",)))
     with ThreadPoolExecutor(2) as pool, pytest.warns(cosreg.ConvergenceWarning):
         one, two, three = (
             cosreg.fit_quantiles(f"y ~ {TWO}", DATA, [0.5], **given, **how).predict()
@@ -128,8 +123,8 @@ def test_the_draws_depend_on_neither_cores_nor_an_executor(each_term_alone):
 
 
 def blocks_of(formula, data):
-    found = partition(specification_of(cosreg.Model(formula, data, family="gaussian")).regression)
-    return found and [[term.label for term in block] for block in found.blocks]
+    regression = specification_of(cosreg.Model(formula, data, family="gaussian")).regression
+    return plan(regression, Plan()).blocks
 
 
 def test_terms_that_can_mimic_one_another_move_together():
@@ -139,9 +134,6 @@ def test_terms_that_can_mimic_one_another_move_together():
     data = data.assign(c=rng.random(200)[data["site"]], team=rng.integers(100, size=2000))
     smooths = " + ".join(f"s({name})" for name in "abcdefghijklmnop")
     blocks = blocks_of(f"y ~ {smooths} + (1 | site) + (1 | team)", data)
-    assert [block for block in blocks if len(block) > 1] == [
-        ["s(a)", "s(b)"],
-        ["s(c)", "(1 | site)"],
-    ]
+    assert [block for block in blocks if len(block) > 1] == [("a", "b"), ("c", "site")]
     assert len(blocks) == 16
-    assert blocks_of("y ~ s(a) + s(d) + s(e) + (1 | site)", data) is None
+    assert blocks_of("y ~ s(a) + s(d) + s(e) + (1 | site)", data) == ()

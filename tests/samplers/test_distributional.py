@@ -7,10 +7,9 @@ from cases import assert_same_distribution, fit, quantities
 from scipy import optimize, stats
 
 import cosreg
-from cosreg.samplers.kernels.loss import loss_gradient, new_room, sum_loss
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.screening import all_rows, no_screen
+from cosreg.samplers.target.loss import loss_gradient, new_room, no_screen, sum_loss
 
 
 def table(rows, seed=0):
@@ -39,12 +38,12 @@ def test_the_loss_of_several_predictors_is_the_density_and_the_gradient_is_its_o
     regression, rng = specification_of(model).regression, np.random.default_rng(0)
     layout = lay_out(regression)
     room = new_room(layout.cells, layout.rows)
-    states = layout.new_state(3)
+    states, screen = layout.new_state(3), no_screen(layout.cells, layout.rows)
     states.coefficients[:] = 0.03 * rng.normal(size=states.coefficients.shape)
     states.scale[:, 0] = [0.7, 1, 1.4] if regression.scale_prior else 1
 
     def loss(c, scale):
-        return sum_loss(layout.problem(), no_screen(layout), c, scale, room)
+        return sum_loss(layout.problem(), screen, c, scale, room)
 
     draws = layout.name(states)
     expected = regression.log_likelihood(draws)
@@ -52,7 +51,7 @@ def test_the_loss_of_several_predictors_is_the_density_and_the_gradient_is_its_o
     np.testing.assert_allclose(np.diff(losses), -np.diff(expected.sum(axis=0)), rtol=1e-8)
 
     c, gradient = states.coefficients[0], np.empty(layout.cells.size)
-    loss_gradient(all_rows(layout), layout.likelihood(), c, 0.7, room, gradient)
+    loss_gradient(screen.near, layout.likelihood(), c, 0.7, room, gradient)
     numeric = [(loss(c + step, 0.7) - loss(c - step, 0.7)) / 2e-6 for step in 1e-6 * np.eye(len(c))]
     np.testing.assert_allclose(gradient, numeric, rtol=1e-4, atol=1e-3)
 

@@ -10,8 +10,9 @@ import cosreg
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.thinning import choose_thinning, shortfall
-from cosreg.samplers.mixing import convergence_table
-from cosreg.samplers.monitored import monitored
+from cosreg.samplers.planning.plan import Plan, plan
+from cosreg.samplers.runtime.mixing import convergence_table
+from cosreg.samplers.runtime.monitored import monitored
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
 
@@ -61,7 +62,7 @@ def test_a_probit_with_one_event_in_a_hundred_converges_on_the_defaults():
 
 def test_chains_gain_the_gibbs_moves_only_while_they_work_hard():
     layout = lay_out(specification_of(cosreg.Model("y ~ s(x)", wave())).regression)
-    ensemble = Ensemble.start(layout, [np.random.default_rng(0)])
+    ensemble = Ensemble.start(layout, plan(layout.regression, Plan()), [np.random.default_rng(0)])
     Driver([ensemble]).tune(70)
     (chain,) = ensemble.chains
     for kicks, wanted in (150, True), (0.5, False):
@@ -89,7 +90,7 @@ def test_thinning_follows_what_the_user_sees_and_ignores_a_stray_coefficient():
 
     states.coefficients[..., -1] = 1e-6 * np.exp(slow)
     assert (choose_thinning(layout, states), extension()) == (1, 1)
-    states.smoothness[..., 0, 1] = slow
+    states.hyper[..., 0, 1] = slow
     assert 3 < choose_thinning(layout, states) < 7
     assert extension() > 2
 

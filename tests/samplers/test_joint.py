@@ -17,8 +17,9 @@ from joint import (
 
 from cosreg import NormalGamma, Priors
 from cosreg.samplers import LatentStep, ScaleStep, gibbs_steps
+from cosreg.samplers.gaussian.quadratic import Neighbourhood
+from cosreg.samplers.gaussian.surrogate import fit_surrogate
 from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
-from cosreg.samplers.mcmc.moves.groups import Groups
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.latents import Latents
 from cosreg.samplers.mcmc.moves.local_scales import LocalScales
@@ -26,10 +27,9 @@ from cosreg.samplers.mcmc.moves.loss_scale import LossScale
 from cosreg.samplers.mcmc.moves.scale import MetropolisScale
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves
-from cosreg.samplers.mcmc.weighed import stand_in_chain
+from cosreg.samplers.mcmc.weighed import chain_on
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.stand_in import fit_stand_in
 
 ESTIMATED = Priors(**PRIORS, sigma=(4, 2))
 TWO = "s(x, basis=4) + s(z, basis=3, linear=False)"
@@ -121,8 +121,6 @@ ALONE = {
     "group variance": ("groups", lambda layout: [GroupVariance()], LAST_LEVEL),
     "group variance, slopes": ("slopes", lambda layout: [GroupVariance()], -2),
     "hamiltonian, slopes": ("slopes", lambda layout: [Hamiltonian()], None),
-    "groups, slopes": ("slopes", lambda layout: [Groups()], -2),
-    "groups": ("groups", lambda layout: [Groups()], LAST_LEVEL),
 }
 
 
@@ -137,14 +135,15 @@ def test_each_move_alone_preserves_it_and_with_a_misweighted_loss_does_not(name)
 
 
 @pytest.mark.slow
-def test_chains_on_a_stand_in_preserve_it_where_that_is_exact_and_if_misweighted_do_not():
+def test_chains_on_a_surrogate_preserve_it_where_that_is_exact_and_if_misweighted_do_not():
     model = small_model(CASES["gaussian"][0], **CASES["gaussian"][1])
     layout = lay_out(specification_of(model).regression)
     centre, covariance = np.full(layout.cells.size, 0.2), np.full((len(layout.rows.y), 1, 1), 0.1)
 
     def move(trust, rng, state, rows):
         given = replace(layout, rows=rows._replace(weight=trust * rows.weight))
-        chain = stand_in_chain(given, fit_stand_in(given, centre, covariance, 0.7), rng, state)
+        near = Neighbourhood(centre, given.fitted(centre), covariance, 0.7)
+        chain = chain_on(fit_surrogate(given, near), given, rng, state)
         chain.shared.proposals[:, -2] = -0.5
         return chain.advance(4).states.at(-1)
 

@@ -7,15 +7,15 @@ from scipy import stats
 from scipy.special import betaln, psi
 
 from cosreg.models.compiled import elementary, special
-from cosreg.samplers.kernels.cholesky import SPARE, factor_system, reuse_columns
-from cosreg.samplers.kernels.loss import new_room, sum_loss
-from cosreg.samplers.kernels.passes import add_gradient, predict_cells
-from cosreg.samplers.kernels.sums import new_sums, sum_cells
+from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, reuse_columns
+from cosreg.samplers.gaussian.quadratic import convex, sum_quadratic
+from cosreg.samplers.gaussian.screening import distances
 from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.planning.plan import Plan, plan
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.quadratic import convex
-from cosreg.samplers.target.screening import distances, no_screen
+from cosreg.samplers.target.loss import new_room, no_screen, sum_loss
+from cosreg.samplers.target.passes import add_gradient
 
 FORMULAS = [
     "y ~ s(x, basis={})",
@@ -39,16 +39,14 @@ def test_sums_match_the_dense_basis(formula, size, rows):
     weight = rng.random(rows)
     target = rng.normal(size=rows)
 
-    sums = new_sums(cells)
-    predict_cells(cells, coefficients, sums.eta)
-    np.add.at(sums.precision, cell, weight)
-    np.add.at(sums.weighted, cell, weight * target)
-    sum_cells(cells, sums, True)
+    sums = sum_quadratic(layout, weight[None, None], (weight * target)[None])
     gram = design.T @ (weight[:, None] * design)
-    np.testing.assert_allclose(sums.eta[cell], design @ coefficients, atol=1e-9)
+    np.testing.assert_allclose(layout.fitted(coefficients)[0], design @ coefficients, atol=1e-9)
     np.testing.assert_allclose(sums.moment, design.T @ (weight * target), atol=1e-9)
     gradient = np.zeros(cells.size)
-    add_gradient(cells, sums.weighted, coefficients, gradient)
+    add_gradient(
+        cells, np.bincount(cell, weight * target, cells.columns[:, 0].size), coefficients, gradient
+    )
     np.testing.assert_allclose(gradient, sums.moment, atol=1e-9)
     np.testing.assert_allclose(np.tril(sums.gram), np.tril(gram)[:, : cells.dense], atol=1e-8)
     np.testing.assert_allclose(sums.diagonal, np.diag(gram)[cells.dense :])
@@ -91,7 +89,7 @@ def test_reused_columns_give_the_same_factor(seed):
 def test_skipping_far_rows_leaves_the_loss_exact_even_in_the_worst_direction(formula):
     layout = lay_out(specification_of(small_model(formula, 6000, quantile=0.8)).regression)
     rng, problem = np.random.default_rng(0), layout.problem()
-    screen = Ensemble.start(layout, [rng]).chains[0].surrogate.screen
+    screen = Ensemble.start(layout, plan(layout.regression, Plan()), [rng]).chains[0].shared.screen
     assert len(screen.near.rows.y) < 0.6 * len(layout.rows.y)
     covariates, room = layout.regression.covariates, new_room(layout.cells, layout.rows)
     bases = [term.basis(covariates.inputs) for term in layout.terms]
@@ -111,7 +109,7 @@ def test_skipping_far_rows_leaves_the_loss_exact_even_in_the_worst_direction(for
         change *= np.sqrt(share * screen.limit / distances(screen, screen.centre + change[None]))
         losses = [
             sum_loss(problem, s, screen.centre + change, 0.7, room)
-            for s in (screen, no_screen(layout))
+            for s in (screen, no_screen(layout.cells, layout.rows))
         ]
         return abs(losses[0] / losses[1] - 1)
 

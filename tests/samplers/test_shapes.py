@@ -10,11 +10,11 @@ from scipy import special, stats
 
 import cosreg
 from cosreg.models.terms.shaped import SHAPES
-from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.monitored import monitored
+from cosreg.samplers.runtime.monitored import monitored
+from cosreg.samplers.shapes.curves import fill_gradient, fill_values
+from cosreg.samplers.shapes.layout import lay_out_shapes
 from cosreg.samplers.specification import specification_of
-from cosreg.samplers.target.shapes.curves import fill_gradient, fill_values
-from cosreg.samplers.target.shapes.layout import lay_out_shapes
+from cosreg.samplers.target.problem import State
 
 DATA = wave(40)
 pytestmark = pytest.mark.filterwarnings("ignore:The residuals run")
@@ -46,7 +46,7 @@ def series_prior(term, rng, count):
     tau2 = term.tau2[1] / rng.gamma(term.tau2[0], size=count)
     gamma = rng.exponential(1 / (term.gamma_rate or 1), count)
     sd = np.sqrt(tau2[:, None] * np.exp(-np.outer(gamma, term.orders)))
-    theta = sd * (rng.standard_cauchy if term.sparse else rng.standard_normal)(sd.shape)
+    theta = sd * (rng.standard_cauchy if term.prior.local else rng.standard_normal)(sd.shape)
     return {term.coefficient_name: theta, term.tau2_name: tau2, f"gamma_{term.name}": gamma}
 
 

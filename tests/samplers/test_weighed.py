@@ -1,4 +1,4 @@
-"""Chains on a stand-in for the rows, against the general update, which is tested against NUTS."""
+"""Chains on a surrogate for the rows, against the general update, which is tested against NUTS."""
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -10,8 +10,9 @@ from cases import assert_same_distribution, fit, posterior_of, quantities
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.samplers.mcmc import method, weighed
-from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.mcmc import weighed
+from cosreg.samplers.methods import compiled
+from cosreg.samplers.planning.plan import Plan
 
 
 def table(rows=1200):
@@ -49,24 +50,20 @@ def moves(result):
     return " ".join(posterior_of(result).sample.notes["moves"])
 
 
-def by_general_update(model, monkeypatch, **options):
-    with monkeypatch.context() as patch:
-        patch.setattr(method, "start_chains", Ensemble.start)
-        return quantities(fit(model, **options))
-
-
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
-def test_weighed_draws_agree_with_the_general_update(case, monkeypatch):
+def test_weighed_draws_agree_with_the_general_update(case):
     formula, options = CASES[case]
     model = cosreg.Model(formula, table(), **options)
     result = fit(model, draws=1500)
     assert "weighed by the rows" in str(result)
-    assert_same_distribution(quantities(result), by_general_update(model, monkeypatch, draws=1500))
+    assert_same_distribution(
+        quantities(result), quantities(fit(model, Plan(sweep="general"), draws=1500))
+    )
 
 
 def test_the_weights_give_a_rare_level_its_skew(monkeypatch):
-    """Its rate has a gamma posterior, whose shape is its 8 events. The stand-in's is log-normal."""
+    """Its rate has a gamma posterior, whose shape is its 8 events. The surrogate's is log-normal."""
     from scipy.stats import gamma
 
     def gap():
@@ -87,14 +84,15 @@ def test_few_rows_or_a_level_without_events_take_the_general_update(formula, row
 
 
 @pytest.mark.parametrize("factor", [0.3, np.nan])
-def test_a_stand_in_that_proves_poor_gives_way_to_the_general_update(factor, monkeypatch):
-    def spoilt(layout, rngs):
-        ensemble = weighed.start_chains(layout, rngs)
-        for values in ensemble.stand_in.sums.gram, ensemble.stand_in.sums.moment:
+def test_a_surrogate_that_proves_poor_gives_way_to_the_general_update(factor, monkeypatch):
+    def spoilt(*given):
+        ensemble = weighed.start_on_surrogate(*given)
+        sums = ensemble.chains[0].surrogate.sums
+        for values in sums.gram, sums.moment, *(c.shared.sums.moment for c in ensemble.chains):
             values *= factor
         return ensemble
 
-    monkeypatch.setattr(method, "start_chains", spoilt)
+    monkeypatch.setattr(compiled, "start_on_surrogate", spoilt)
     result = fit(cosreg.Model(f"event ~ {SMOOTH}", table(), family="logit"), draws=200)
     assert moves(result) == "Hamiltonian paths"
 

@@ -8,8 +8,8 @@ import pytest
 from arviz_stats.base import array_stats
 
 import cosreg
-from cosreg.samplers.monitored import monitored
 from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.runtime.monitored import monitored
 
 
 def wave(rows=200, seed=0, noise=0.3):

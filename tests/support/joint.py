@@ -10,18 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 from cases import wave
+from scipy.linalg import solve_triangular
 
 import cosreg
-from cosreg.models.terms.base import PHI_SD
+from cosreg.models.terms.prior import Phi
 from cosreg.samplers import gibbs_steps
-from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.gaussian.surrogate import fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain
-from cosreg.samplers.mcmc.moves.groups import Groups
+from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves, plain_sweep
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.target.screening import no_screen
-from cosreg.samplers.target.surrogate import fit_surrogate
+from cosreg.samplers.target.problem import State
 
 PRIORS = {"beta_mean": 0.3, "beta_cov": 1.0, "tau2": (3, 2), "gamma_rate": 1.5}
 
@@ -33,27 +33,37 @@ def small_model(formula, rows=8, **options):
         return cosreg.Model(formula, data, **options)
 
 
+def precision_root(layout, state):
+    """R over the sds, where the prior's precision is R'R. It is read from the terms themselves."""
+    scale, size = state.scale[0], layout.cells.size
+    root, variances = np.eye(size), np.full(size, scale if layout.prior.beta_scaled else 1.0)
+    starts = {t.coefficient_name: layout.span(k).start for k, t in enumerate(layout.terms)}
+    for index, term in enumerate(layout.terms):
+        prior, start = term.prior, layout.span(index).start
+        pairs = zip(prior.hyperparameters, state.hyper[index], strict=False)
+        at = {h.name: h.bounded(x) if isinstance(h, Phi) else np.exp(x) for h, x in pairs}
+        decay = np.exp(-sum(at[gamma.name] * gamma.orders for gamma in prior.gammas))
+        size = at[prior.tau2.name] * scale**prior.scaled
+        variances[layout.span(index)] = size * decay * prior.variance.at(at)
+        for children, parents, weight, variable in prior.links:
+            root[start + children, starts.get(variable, start) + parents] -= weight.at(at)
+    return root / np.sqrt(variances)[:, None]
+
+
 def draw_from_prior(rng, layout):
     regression, state = layout.regression, layout.new_state()
     if regression.scale_prior:
         state.scale[0] = regression.scale_prior[1] / rng.gamma(regression.scale_prior[0])
-    prior, scale = regression.beta_prior, state.scale[0]
-    state.coefficients[layout.span(-1)] = rng.normal(
-        prior.mean, np.sqrt(scale) if prior.scaled else 1
-    )
-    for index, term in enumerate(layout.terms):
-        tau2 = term.tau2[1] / rng.gamma(term.tau2[0])
-        gamma = rng.exponential(1 / (term.gamma_rate or 1), len(term.gamma_names))
-        variance = tau2 * np.exp(-gamma @ term.gamma_orders) * (scale if term.scaled else 1)
-        if term.sparse:
-            variance = variance / rng.chisquare(1, len(term.orders))
-        state.coefficients[layout.span(index)] = rng.normal(0, np.sqrt(variance))
-        state.smoothness[index, : 1 + len(gamma)] = np.log([tau2, *gamma])
-        for back in range(1, 1 + len(term.phi_names)):
-            state.smoothness[index, back] = phi = rng.normal(0, PHI_SD)
-            state.coefficients[layout.span(index)] += (
-                phi * state.coefficients[layout.span(index - back)]
-            )
+    for own, term in zip(state.hyper, layout.terms, strict=True):
+        prior = term.prior
+        drawn = [np.log(prior.tau2.rate / rng.gamma(prior.tau2.shape))]
+        drawn += [np.log(rng.exponential(1 / gamma.rate)) for gamma in prior.gammas]
+        drawn += [rng.normal(phi.mean, phi.sd) for phi in prior.phis]
+        own[: len(drawn)] = drawn
+    white = rng.standard_normal(layout.cells.size)
+    white[layout.local] /= np.sqrt(rng.chisquare(1, len(layout.local)))
+    drawn = solve_triangular(precision_root(layout, state), white, lower=True, check_finite=False)
+    state.coefficients[:] = layout.prior.mean + drawn
     return state
 
 
@@ -65,7 +75,7 @@ def sweep_of(model, moves, sweeps=3, trust=1.0):
     draws = State(
         *map(np.array, zip(*(draw_from_prior(rng, layout) for _ in range(50)), strict=True))
     )
-    chain.adopt(fit_surrogate(layout, draws)._replace(screen=no_screen(layout)))
+    chain.adopt(fit_surrogate(layout, *fit_to_draws(layout, draws)))
     chain.shared.proposals[:, -2] = -0.5  # a proposal that does not depend on the start
 
     def move(rng, state, rows):
@@ -89,10 +99,7 @@ def gibbs_sweep(model):
 
 
 def mixed_sweep(model):
-    def groups(layout):
-        return [Groups()] if layout.cells.size > layout.cells.dense else []
-
-    return whole_sweep(model, general_sweep, groups, gibbs_moves)
+    return whole_sweep(model, general_sweep, gibbs_moves)
 
 
 def general_update(model):
@@ -145,8 +152,8 @@ def joint_scores(model, move, replicates, moved=None):
         return np.r_[
             np.tanh(c),
             np.log(c**2),
-            state.smoothness[:, 0],
-            state.smoothness[:, 1:][with_gamma],
+            state.hyper[:, 0],
+            state.hyper[:, 1:][with_gamma],
             np.log(size),
             pull,
             np.log(size) ** 2,

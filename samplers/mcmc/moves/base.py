@@ -8,12 +8,12 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
-from cosreg.samplers.kernels.loss import NearRows, Room, Screen, loss_gradient, sum_loss
-from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.sums import Sums
-from cosreg.samplers.kernels.whitening import Whitening
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.gaussian.whitening import Whitening
 from cosreg.samplers.target.layout import Arrays
-from cosreg.samplers.target.surrogate import Surrogate
+from cosreg.samplers.target.loss import Room, Screen, sum_loss
+from cosreg.samplers.target.problem import Problem, State
+from cosreg.samplers.target.sums import Sums
 
 LEAST_SHARE = 0.03
 """A cosine whose prior variance times its information is less is left out of the surrogate."""
@@ -27,7 +27,7 @@ class Shared(NamedTuple):
     screen: Screen
     whitening: Whitening
     proposals: Array
-    """For each term's smoothness."""
+    """For each term's hyperparameters."""
     loss: Array
     """One element: the loss at the current state, or NaN once a move has outdated it."""
     room: Room
@@ -41,14 +41,6 @@ def loss_at(problem: Problem, shared: Shared, coefficients: Array, scale: float)
 
 
 @kernel
-def gradient_at(
-    problem: Problem, shared: Shared, near: NearRows, c: Array, scale: float, gradient: Array
-) -> None:
-    """Of the loss of these rows, in the coefficients c that are not zero."""
-    loss_gradient(near, problem.likelihood, c, scale, shared.room, gradient)
-
-
-@kernel
 def current_loss(problem: Problem, shared: Shared, state: State) -> float:
     if math.isnan(shared.loss[0]):
         shared.loss[0] = loss_at(problem, shared, state.coefficients, state.scale[0])
@@ -56,9 +48,9 @@ def current_loss(problem: Problem, shared: Shared, state: State) -> float:
 
 
 @inline_kernel
-def assign(target: Array, source: Array) -> None:
-    for j in range(len(target)):
-        target[j] = source[j]
+def factor_at(problem: Problem, scale: float) -> float:
+    """What multiplies the rows' precisions."""
+    return 1 / scale if problem.likelihood.scaled else 1.0
 
 
 class Move(ABC):
@@ -82,13 +74,10 @@ class Move(ABC):
     ) -> float:
         """A kernel that advances `state` in place, and gives the share of proposals accepted."""
 
-    def settings(self, layout: Arrays) -> Any:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> Any:
         """What `step` needs besides: numbers, arrays or a tuple of them, always of one type."""
         return 0
 
     def kicks_needed(self) -> float:
         """To forget the current state, as tuning has found. Each takes a gradient."""
         return 0.0
-
-    def adopt(self, surrogate: Surrogate) -> None:  # noqa: B027
-        """Take what it needs of a new surrogate."""

@@ -15,22 +15,29 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import add_prior_gradient, prior_energy
-from cosreg.samplers.kernels.loss import NearRows, dot
-from cosreg.samplers.kernels.parameters import Map, accept, contract, expand, locate
-from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.whitening import colour, current_system, pull_back, whiten
+from cosreg.models.compiled.primitives import dot
+from cosreg.samplers.gaussian.prior import add_pull, standardise
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.gaussian.whitening import (
+    colour,
+    current_system,
+    prior_energy,
+    pull_back,
+    whiten,
+)
 from cosreg.samplers.mcmc.moves.base import (
     LEAST_SHARE,
     Move,
     Shared,
     current_loss,
-    gradient_at,
+    factor_at,
     loss_at,
 )
+from cosreg.samplers.shapes.layout import map_of
+from cosreg.samplers.shapes.mapping import Map, accept, contract, expand, locate
 from cosreg.samplers.target.layout import Arrays
-from cosreg.samplers.target.shapes.layout import map_of
-from cosreg.samplers.target.surrogate import Surrogate
+from cosreg.samplers.target.loss import loss_gradient
+from cosreg.samplers.target.problem import Problem, State
 
 _MOST_KICKS, _MOST_BENT_KICKS = 16, 200
 _ACCEPTANCE, _BENT_ACCEPTANCE = 0.75, 0.85
@@ -45,8 +52,6 @@ class _Settings(NamedTuple):
     mapping: Map | None
     gram: Array
     """The surrogate's, if the kicks are to come from it."""
-    near: NearRows
-    """The rows that the kicks come from. Any choice is exact."""
     kicks: Array
     """The kicks that a quarter turn needs, and the paths from which that was learnt."""
 
@@ -91,18 +96,14 @@ class Hamiltonian(Move):
 
     def __init__(self) -> None:
         self.kicks = np.array([2.0, 0.0])
-        self.near: NearRows
 
     def kicks_needed(self) -> float:
         return float(self.kicks[0])
 
-    def adopt(self, surrogate: Surrogate) -> None:
-        self.near = surrogate.nearest
-
-    def settings(self, layout: Arrays) -> _Settings:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> _Settings:
         mapping = map_of(layout)
         gram = mapping.gram if mapping else np.zeros((0, 0))
-        return _Settings(mapping, gram, self.near, self.kicks)
+        return _Settings(mapping, gram, self.kicks)
 
     @staticmethod
     @kernel
@@ -119,18 +120,18 @@ class Hamiltonian(Move):
         A kick of length e is v -= e (dU/dz - z), for the active parameters. The kicks are tuned
         on the error that more of them could mend, which leaves out that of `gram`.
         """
-        (mapping, gram, near, tuned), w, scale = settings, shared.whitening, state.scale[0]
+        (mapping, gram, tuned), w, scale = settings, shared.whitening, state.scale[0]
         prior, sums, p = locate(mapping, problem.prior, shared.surrogate, state)
         work, size, moment = shared.by_coefficient, len(p), shared.surrogate.moment
         white, momentum, new, gradient = work[0, :size], work[1, :size], work[2, :size], work[3]
-        factor, bent = 1 / scale if problem.likelihood.scaled else 1.0, mapping is not None
+        factor, bent = factor_at(problem, scale), mapping is not None
         system = current_system(prior, sums, factor, LEAST_SHARE, state, w)
         whiten(sums, w, system, p, white)
         for j in range(size):
             momentum[j] = rng.standard_normal()
         sd, (c, extra) = w.sd[system], expand(mapping, p)
-        change = prior_energy(prior, w.levels, sd, p) + extra + dot(momentum, momentum) / 2
-        old_loss = current_loss(problem, shared, state)
+        change = prior_energy(prior, w, system, p) + extra + dot(momentum, momentum) / 2
+        old_loss, near = current_loss(problem, shared, state), shared.screen.nearest
         old_quadratic = _quadratic(gram, moment, factor, c, gradient)
 
         kicks, length, short = _plan_path(rng, tuned[0], bent)
@@ -143,16 +144,17 @@ class Hamiltonian(Move):
             if len(gram) and not short:
                 _quadratic(gram, moment, factor, c, gradient)
             else:
-                gradient_at(problem, shared, near, c, scale, gradient)
+                loss_gradient(near, problem.likelihood, c, scale, shared.room, gradient)
             contract(mapping, new, gradient)
-            add_prior_gradient(prior, w.levels, sd, new, gradient)
+            standardise(prior, w.levels.weights, sd, new, w.work)
+            add_pull(prior, w.levels.weights, sd, w.work, gradient)
             pull_back(sums, w, system, gradient[:size])
             for j in w.order[system, : w.active[system]]:
                 momentum[j] -= length * (gradient[j] - white[j])
             for j in range(len(w.moment), size):
                 momentum[j] -= length * (gradient[j] - white[j])
 
-        change -= prior_energy(prior, w.levels, sd, new) + extra + dot(momentum, momentum) / 2
+        change -= prior_energy(prior, w, system, new) + extra + dot(momentum, momentum) / 2
         loss = loss_at(problem, shared, c, scale)
         if tuning and not short:
             fall = old_quadratic - _quadratic(gram, moment, factor, c, gradient)

@@ -8,11 +8,12 @@ from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import address_of, call
 from cosreg.models.compiled.primitives import scratch
 from cosreg.models.likelihood.mixture import NormalMixture
-from cosreg.samplers.kernels.loss import CHUNK, gather, predict
-from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.sums import sum_cells
+from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.mcmc.moves.base import Move, Shared
 from cosreg.samplers.target.layout import Arrays
+from cosreg.samplers.target.loss import CHUNK, gather, predict
+from cosreg.samplers.target.problem import Problem, State
+from cosreg.samplers.target.sums import sum_cells
 
 
 class _Mixture(NamedTuple):
@@ -32,7 +33,7 @@ class Latents(Move):
         if not family.latent_name:
             self.label = "the Gibbs sweep"
 
-    def settings(self, layout: Arrays) -> _Mixture:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> _Mixture:
         family, row, rng = self.family, np.zeros(0), np.random.default_rng(0)
         return _Mixture(
             address_of(family.draw_latents, rng, row, row, row, 1.0, 1.0, row, row),
@@ -75,8 +76,14 @@ class Latents(Move):
                 cell_precision = same * cell_precision + precision[i]
                 cell_weighted = same * cell_weighted + precision[i] * z
                 square += precision[i] * z * z
-                sums.precision[np.uintp(previous)] = cell_precision
-                sums.weighted[np.uintp(previous)] = cell_weighted
+                shared.room.precision[np.uintp(previous)] = cell_precision
+                shared.room.pulls[0, np.uintp(previous)] = cell_weighted
         sums.square[0] = square
-        sum_cells(cells, sums, unfilled or not settings.fixed_precisions)
+        sum_cells(
+            cells,
+            shared.room.precision,
+            shared.room.pulls[0],
+            sums,
+            unfilled or not settings.fixed_precisions,
+        )
         return 1.0

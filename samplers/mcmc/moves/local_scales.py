@@ -1,35 +1,42 @@
-"""The local scales of sparse terms, whose coefficients are N(0, tau2 lambda_j).
+"""The local scales of coefficients that are N(0, tau2 lambda_j).
 
-The scales are drawn afresh in each sweep, so no state holds them. They are kept where the prior has
-each coefficient's order, as -log(lambda) / gamma, and so the other moves need not know of them.
+The scales are drawn afresh in each sweep, so no state holds them. They are the variances in the
+chain's own copy of the prior, and so the other moves need not know of them.
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import prior_energy
-from cosreg.samplers.kernels.loss import dot
-from cosreg.samplers.kernels.parameters import Map, accept, expand, locate
-from cosreg.samplers.kernels.problem import Hyperparameters, Problem, State
-from cosreg.samplers.kernels.variance import added_squares
-from cosreg.samplers.kernels.whitening import (
-    SYSTEMS,
+from cosreg.models.compiled.primitives import dot
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.gaussian.whitening import (
     Whitening,
     colour,
     current_system,
-    explained,
+    held_energy,
     outdate,
     refactor,
     settle,
+    spare_system,
     whiten,
 )
-from cosreg.samplers.mcmc.moves.base import LEAST_SHARE, Move, Shared, current_loss, loss_at
+from cosreg.samplers.mcmc.moves.base import (
+    LEAST_SHARE,
+    Move,
+    Shared,
+    current_loss,
+    factor_at,
+    loss_at,
+)
+from cosreg.samplers.shapes.layout import map_of
+from cosreg.samplers.shapes.mapping import Map, accept, expand, locate
 from cosreg.samplers.target.layout import Arrays, Layout
-from cosreg.samplers.target.shapes.layout import map_of
+from cosreg.samplers.target.problem import PriorTable, Problem, State
+from cosreg.samplers.target.sums import added_squares
 
 _BIRTHS, _DEATHS = 0.3, 0.5  # the chances that a coefficient's switch is tried
 _RANGE = 16.0  # of the log variances that a birth proposes, above the least that is active
@@ -41,7 +48,7 @@ class _Settings(NamedTuple):
     stored: Indices
     positions: Indices
     terms: Indices
-    """Each sparse coefficient's place among the coefficients, the parameters and the terms."""
+    """Each local coefficient's place among the coefficients, the parameters and the terms."""
     by_sums: bool
     """Whether `Shared.sums` are the loss, as they are given the latents."""
     before: Array
@@ -50,7 +57,7 @@ class _Settings(NamedTuple):
 @kernel
 def _loss(problem: Problem, shared: Shared, by_sums: bool, c: Array, scale: float) -> float:
     if by_sums:
-        return added_squares(shared.sums, c) / (2 * scale if problem.likelihood.scaled else 2.0)
+        return added_squares(shared.sums, c) * factor_at(problem, scale) / 2
     return loss_at(problem, shared, c, scale)
 
 
@@ -78,7 +85,7 @@ def _added_evidence(w: Whitening, system: int, j: int, variance: float) -> float
 @kernel
 def _relocate(
     rng: np.random.Generator,
-    prior: Hyperparameters,
+    prior: PriorTable,
     state: State,
     w: Whitening,
     term: int,
@@ -100,26 +107,26 @@ def _relocate(
     variance, least = sd[j] ** 2, w.least_share[0]
     if rng.random() >= total or variance * w.gram[j, j] <= least:
         return there
-    orders, here = prior.order[0], w.current[0]
-    without = (here + 1) % SYSTEMS if there == here else SYSTEMS - here - there
-    large, orders[j] = orders[j], math.inf
+    scales, here = prior.variance[0], w.current[0]
+    without = spare_system(here, there)
+    large, scales[j] = scales[j], 0.0
     refactor(prior, state, w, without, there)
     best, chosen = -math.inf, j
     for k in range(start, stop):
         if variance * w.gram[k, k] > least and (k == j or sd[k] ** 2 * most <= least):
             score = _added_evidence(w, without, k, variance) - math.log(rng.standard_exponential())
             best, chosen = (score, k) if score > best else (best, chosen)
-    orders[j], orders[chosen] = orders[chosen], large
+    scales[j], scales[chosen] = scales[chosen], large
     if chosen == j:
         return there
-    refactor(prior, state, w, SYSTEMS - here - without, without)
-    return int(SYSTEMS - here - without)
+    refactor(prior, state, w, spare_system(here, without), without)
+    return spare_system(here, without)
 
 
 @kernel
 def _switch(
     rng: np.random.Generator,
-    prior: Hyperparameters,
+    prior: PriorTable,
     state: State,
     w: Whitening,
     settings: _Settings,
@@ -129,35 +136,35 @@ def _switch(
     A birth proposes log lambda uniformly, and a death proposes it from the prior. The scan, with
     a relocation at its end, runs forwards or backwards at random, so that the whole is reversible.
     """
-    orders, here, count = prior.order[0], w.current[0], len(settings.positions)
+    scales, here, count = prior.variance[0], w.current[0], len(settings.positions)
     there, backwards = here, rng.random() < 0.5
     term = settings.terms[int(count * rng.random())]
     if backwards:
         there = _relocate(rng, prior, state, w, term, there)
     for step in range(count):
         index = count - 1 - step if backwards else step
-        j, own = settings.positions[index], state.smoothness[settings.terms[index]]
+        j, own = settings.positions[index], state.hyper[settings.terms[index]]
         on = w.sd[there, j] ** 2 * w.gram[j, j] > LEAST_SHARE
         if rng.random() > (_DEATHS if on else _BIRTHS) or not w.gram[j, j] > 0:
             continue
-        least, gamma = math.log(LEAST_SHARE / w.gram[j, j]) - own[0], math.exp(own[1])
-        trial = (here + 1) % SYSTEMS if there == here else SYSTEMS - here - there
-        old, odds = orders[j], math.log(_RANGE * _DEATHS / _BIRTHS)
+        least = math.log(LEAST_SHARE / w.gram[j, j]) - own[0]
+        trial = spare_system(here, there)
+        old, odds = scales[j], math.log(_RANGE * _DEATHS / _BIRTHS)
         if on:
             new = -math.log(rng.standard_normal() ** 2)
-            if new >= least or -old * gamma > least + _RANGE:
+            if new >= least or math.log(old) > least + _RANGE:
                 continue
-            orders[j] = -new / gamma
+            scales[j] = math.exp(new)
             refactor(prior, state, w, trial, there)
-            ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(-old * gamma)
+            ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(math.log(old))
         else:
             new = least + _RANGE * rng.random()
             ratio = _added_evidence(w, there, j, math.exp(new + own[0])) + odds + _log_prior(new)
         if not math.log(rng.random()) < ratio < math.inf:
-            orders[j] = old
+            scales[j] = old
             continue
         if not on:
-            orders[j] = -new / gamma
+            scales[j] = math.exp(new)
             refactor(prior, state, w, trial, there)
         there = trial
     return int(there if backwards else _relocate(rng, prior, state, w, term, there))
@@ -165,9 +172,9 @@ def _switch(
 
 class LocalScales(Move):
     statistic = "local_acceptance"
-    by_sums: ClassVar[bool] = False
+    by_sums = False
 
-    def settings(self, layout: Arrays) -> _Settings:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> _Settings:
         assert isinstance(layout, Layout)
         mapping, stored = map_of(layout), layout.local
         positions = mapping.local if mapping else stored
@@ -188,7 +195,7 @@ class LocalScales(Move):
 
         Those are tested together with the whitened coefficients held, as in `Smoothness`.
         """
-        mapping, by_sums, kept = settings.mapping, settings.by_sums, problem.prior.order[0]
+        mapping, by_sums, kept = settings.mapping, settings.by_sums, problem.prior.variance[0]
         w, c, scale = shared.whitening, state.coefficients, state.scale[0]
         if by_sums:
             loss = _loss(problem, shared, True, c, scale)
@@ -196,32 +203,31 @@ class LocalScales(Move):
         else:
             loss = current_loss(problem, shared, state)
         for index, j in enumerate(settings.stored):
-            own = state.smoothness[settings.terms[index]]
+            own = state.hyper[settings.terms[index]]
             rate = (1 + c[j] ** 2 * math.exp(-own[0])) / 2
-            kept[j] = math.log(rng.standard_exponential() / rate) * math.exp(-own[1])
-            settings.before[index] = kept[j]
+            settings.before[index] = kept[j] = rate / rng.standard_exponential()
 
         quadratic = shared.sums if by_sums else shared.surrogate
         prior, sums, p = locate(mapping, problem.prior, quadratic, state)
         white, new = shared.by_coefficient[0, : len(p)], shared.by_coefficient[1, : len(p)]
-        factor = 1 / scale if problem.likelihood.scaled else 1.0
+        factor = factor_at(problem, scale)
         here = current_system(prior, sums, factor, LEAST_SHARE, state, w)
         whiten(sums, w, here, p, white)
-        error = loss + explained(w, here) + prior_energy(prior, w.levels, w.sd[here], p)
-        error += expand(mapping, p)[1]
+        error = loss + held_energy(prior, w, here, p) + expand(mapping, p)[1]
         there, passed = _switch(rng, prior, state, w, settings), True
         if there != here:
             colour(sums, w, there, white, True, new)
             c, extra = expand(mapping, new)
             new_loss = _loss(problem, shared, by_sums, c, scale)
-            energy = prior_energy(prior, w.levels, w.sd[there], new) + extra
-            error -= new_loss + explained(w, there) + energy
+            error -= new_loss + held_energy(prior, w, there, new) + extra
             if passed := math.log(rng.random()) < error < math.inf:
                 loss = new_loss
                 accept(mapping, new, c, state)
                 settle(w, there, state)
         for index, j in enumerate(settings.positions):
-            kept[settings.stored[index]] = prior.order[0, j] if passed else settings.before[index]
+            kept[settings.stored[index]] = (
+                prior.variance[0, j] if passed else settings.before[index]
+            )
         shared.loss[0] = math.nan if by_sums else loss
         return 1.0 * passed
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.problem import Problem, State
 from cosreg.samplers.mcmc.moves.base import Move, Shared, current_loss
+from cosreg.samplers.target.problem import Problem, State
 
 
 class LossScale(Move):

@@ -8,12 +8,14 @@ import numpy as np
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call
-from cosreg.samplers.kernels.loss import dot, predict, rows_loss
-from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.variance import log_rescaling, prior_rescaling, rescale
-from cosreg.samplers.mcmc.moves.base import Move, Shared, assign, current_loss
+from cosreg.models.compiled.primitives import assign, dot
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.mcmc.moves.base import Move, Shared, current_loss
+from cosreg.samplers.mcmc.moves.rescaling import log_rescaling, prior_rescaling, rescale
 from cosreg.samplers.target.layout import Arrays, Layout, loss_address
-from cosreg.samplers.target.surrogate import Surrogate
+from cosreg.samplers.target.loss import predict, rows_loss
+from cosreg.samplers.target.problem import Problem, State
+from cosreg.samplers.target.sums import full_gram
 
 _STEPS = 3
 _ACCEPTANCE = 0.35
@@ -36,13 +38,16 @@ class MetropolisScale(Move):
     def __init__(self, layout: Layout) -> None:
         self.width = np.full(1, 4 / math.sqrt(layout.regression.weights.sum() + 4))
 
-    def adopt(self, surrogate: Surrogate) -> None:
-        self.drift = surrogate.drift
-
-    def settings(self, layout: Arrays) -> _Settings:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> _Settings:
         assert isinstance(layout, Layout)
+        regression, linear, drift = layout.regression, layout.span(-1), np.zeros(0)
+        # Censoring and other predictors tie the linear coefficients to the scale.
+        tied = regression.marks or len(regression.predictors) > 1
+        if tied and len(surrogate.cross) and not layout.prior.beta_scaled:
+            precision = np.eye(linear.stop) + full_gram(surrogate.sums)[linear, linear]
+            drift = -np.linalg.solve(precision, surrogate.cross[linear])
         address = loss_address(layout.kernels.scale_loss)
-        return _Settings(self.width, address, *layout.distinct_responses, self.drift)
+        return _Settings(self.width, address, *layout.distinct_responses, drift)
 
     @staticmethod
     @kernel
@@ -59,13 +64,8 @@ class MetropolisScale(Move):
         s has the log density `log_rescaling` less the loss. Steps of nearly one length, either way,
         mix faster than normal ones (Yang and Rodriguez 2013).
         """
-        prior, likelihood, room, drift = (
-            problem.prior,
-            problem.likelihood,
-            shared.room,
-            settings.drift,
-        )
-        start, rescaling = state.coefficients, prior_rescaling(prior, state)
+        prior, likelihood, room = problem.prior, problem.likelihood, shared.room
+        start, drift, rescaling = state.coefficients, settings.drift, prior_rescaling(prior, state)
         # The drift changes the linear coefficients' energy by s pull + s^2 |drift|^2 / 2.
         pull, moved = dot(drift, start) - dot(drift, prior.mean), shared.by_coefficient[0]
         assign(moved, start)

@@ -9,35 +9,41 @@ import numpy as np
 
 from cosreg.models.arrays import Array
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import prior_energy
-from cosreg.samplers.kernels.parameters import Map, accept, expand, locate
-from cosreg.samplers.kernels.problem import BLOCK, Hyperparameters, Problem, State
-from cosreg.samplers.kernels.smoothness import (
-    adapt_proposals,
-    dense_terms,
-    nudge_smoothness,
-    propose_smoothness,
-    walk_smoothness,
-)
-from cosreg.samplers.kernels.whitening import (
-    SYSTEMS,
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.gaussian.whitening import (
     Whitening,
     colour,
     current_system,
-    explained,
+    dense_terms,
+    held_energy,
     refactor,
     settle,
+    spare_system,
     whiten,
 )
-from cosreg.samplers.mcmc.moves.base import LEAST_SHARE, Move, Shared, current_loss, loss_at
+from cosreg.samplers.mcmc.moves.base import (
+    LEAST_SHARE,
+    Move,
+    Shared,
+    current_loss,
+    factor_at,
+    loss_at,
+)
+from cosreg.samplers.mcmc.moves.proposals import (
+    adapt_proposals,
+    nudge,
+    propose,
+    walk_dense,
+)
+from cosreg.samplers.shapes.layout import map_of
+from cosreg.samplers.shapes.mapping import Map, accept, expand, locate
 from cosreg.samplers.target.layout import Arrays
-from cosreg.samplers.target.shapes.layout import map_of
-from cosreg.samplers.target.surrogate import Surrogate
+from cosreg.samplers.target.problem import BLOCK, PriorTable, Problem, State
 
 _ACCEPTANCE = 0.65  # of the tests; where it is lower, each test takes fewer terms
 _FEWEST_CHANGES = 0.8  # that a sweep should make to each term
 _MOST_ROUNDS = 3.0
-_PER_TEST, _ROUNDS, _CHANGES = range(3)
+_PER_TEST, _ROUNDS = range(2)
 _BENT_ROUNDS = 8
 
 
@@ -45,7 +51,7 @@ _BENT_ROUNDS = 8
 def _propose(
     rng: np.random.Generator,
     mapping: Map | None,
-    prior: Hyperparameters,
+    prior: PriorTable,
     proposals: Array,
     first: int,
     count: int,
@@ -58,14 +64,14 @@ def _propose(
     posterior is a poor guide, and often only a short step passes, so each step is tested alone.
     """
     if mapping is None:
-        there, accepted = walk_smoothness(rng, prior, proposals, first, count, state, w)
+        there, accepted = walk_dense(rng, prior, proposals, first, count, state, w)
         return there, accepted, 0.0
     term, here = first % dense_terms(prior, len(w.moment)), w.current[0]
     if rng.random() < 0.5:
-        ratio = propose_smoothness(rng, prior, term, proposals[term], state.smoothness[term])
+        ratio = propose(rng, prior, term, proposals[term], state.hyper[term])
     else:
-        ratio = nudge_smoothness(rng, prior, term, state.smoothness[term])
-    there = (here + 1) % SYSTEMS
+        ratio = nudge(rng, prior, term, state.hyper[term])
+    there = spare_system(here, here)
     refactor(prior, state, w, there, here)
     return there, 1, ratio + w.evidence[there] - w.evidence[here]
 
@@ -74,17 +80,11 @@ class Smoothness(Move):
     statistic = "smoothness_acceptance"
 
     def __init__(self) -> None:
-        self.tuned = np.array([2.0, 1.0, _FEWEST_CHANGES])
+        self.tuned = np.array([2.0, 1.0])
 
-    def adopt(self, surrogate: Surrogate) -> None:
-        """Where a pass over the rows costs more than a factorisation, walk further for each."""
-        cells = surrogate.screen.near.cells
-        dearer = 12 * BLOCK * len(cells.columns) / cells.dense**2
-        self.tuned[_CHANGES] = _FEWEST_CHANGES * np.clip(math.sqrt(dearer), 1, 2)
-
-    def settings(self, layout: Arrays) -> tuple[Map | None, Array]:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> tuple[Map | None, Array]:
         mapping = map_of(layout)
-        return mapping, np.array([1.0, _BENT_ROUNDS, 0]) if mapping else self.tuned
+        return mapping, np.array([1.0, _BENT_ROUNDS]) if mapping else self.tuned
 
     @staticmethod
     @kernel
@@ -96,15 +96,15 @@ class Smoothness(Move):
         tuning: bool,
         settings: tuple[Map | None, Array],
     ) -> float:
-        """Tested on the error: with z held, the loss plus the prior's energy plus |r|^2 / 2."""
+        """Tested on the error: with z held, the loss plus the `held_energy`."""
         (mapping, tuned), w, scale = settings, shared.whitening, state.scale[0]
         prior, sums, p = locate(mapping, problem.prior, shared.surrogate, state)
         white, new = shared.by_coefficient[0, : len(p)], shared.by_coefficient[1, : len(p)]
-        factor = 1 / scale if problem.likelihood.scaled else 1.0
+        factor = factor_at(problem, scale)
         here = current_system(prior, sums, factor, LEAST_SHARE, state, w)
         whiten(sums, w, here, p, white)
-        error = current_loss(problem, shared, state) + explained(w, here)
-        error += prior_energy(prior, w.levels, w.sd[here], p) + expand(mapping, p)[1]
+        error = current_loss(problem, shared, state) + held_energy(prior, w, here, p)
+        error += expand(mapping, p)[1]
         terms = dense_terms(prior, len(w.moment))
         steps, first = int(tuned[_ROUNDS] * terms + rng.random()), int(rng.random() * terms)
         size, taken = int(tuned[_PER_TEST] + rng.random()), 0
@@ -118,8 +118,7 @@ class Smoothness(Move):
             colour(sums, w, there, white, True, new)
             c, extra = expand(mapping, new)
             loss = loss_at(problem, shared, c, scale)
-            energy = prior_energy(prior, w.levels, w.sd[there], new) + extra
-            new_error = loss + explained(w, there) + energy
+            new_error = loss + held_energy(prior, w, there, new) + extra
             passed = math.log(rng.random()) < ratio + error - new_error < math.inf
             if passed:
                 here, error, shared.loss[0], taken = there, new_error, loss, taken + accepted
@@ -129,8 +128,11 @@ class Smoothness(Move):
                 wanted = tuned[_PER_TEST] + 0.1 * terms * (passed - _ACCEPTANCE)
                 tuned[_PER_TEST] = min(max(wanted, 1.0), _MOST_ROUNDS * terms)
         if tuning and mapping is None:
-            wanted = tuned[_ROUNDS] + 0.03 * (tuned[_CHANGES] - taken / terms)
+            # Where a pass over the rows costs more than a factorisation, walk further for each.
+            dearer = 12 * BLOCK * len(shared.screen.near.cells.columns) / problem.cells.dense**2
+            changes = _FEWEST_CHANGES * min(max(math.sqrt(dearer), 1.0), 2.0)
+            wanted = tuned[_ROUNDS] + 0.03 * (changes - taken / terms)
             tuned[_ROUNDS] = min(max(wanted, 1.0), _MOST_ROUNDS)
         if tuning:
-            adapt_proposals(prior, 0, terms, state.smoothness, shared.proposals)
+            adapt_proposals(prior, 0, terms, state.hyper, shared.proposals)
         return taken / steps

@@ -5,18 +5,20 @@ import math
 import numpy as np
 
 from cosreg.models.compiled import kernel
-from cosreg.samplers.kernels.coefficients import fill_prior_sd
-from cosreg.samplers.kernels.problem import Problem, State
-from cosreg.samplers.kernels.variance import draw_variance, rescale_variance, sum_squares
+from cosreg.samplers.gaussian.prior import fill_prior_sd, fill_weights, standardise
+from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.mcmc.moves.base import Move, Shared
+from cosreg.samplers.mcmc.moves.rescaling import draw_variance, rescale_variance
 from cosreg.samplers.target.layout import Arrays
+from cosreg.samplers.target.problem import Problem, State
+from cosreg.samplers.target.sums import sum_squares
 
 
 class Variance(Move):
     def __init__(self, overrelaxation: float) -> None:
         self.overrelaxation = overrelaxation
 
-    def settings(self, layout: Arrays) -> float:
+    def settings(self, layout: Arrays, surrogate: Surrogate) -> float:
         return self.overrelaxation
 
     @staticmethod
@@ -33,12 +35,20 @@ class Variance(Move):
 
         Where latents drag on sigma2, most updates are instead a rescaling that overshoots.
         """
-        likelihood, prior, sd = problem.likelihood, problem.prior, shared.by_coefficient[0]
+        likelihood, prior, weights = (
+            problem.likelihood,
+            problem.prior,
+            shared.whitening.levels.weights,
+        )
+        sd, white = shared.by_coefficient[0], shared.by_coefficient[1]
         squares = sum_squares(shared.sums, state.coefficients) if likelihood.scaled else 0.0
         reflect = likelihood.scaled and rng.random() < settings
         if not reflect:
             fill_prior_sd(prior, state, sd)
-            draw_variance(rng, likelihood, prior, squares, sd, state)
+            if len(weights):
+                fill_weights(prior, state.hyper, weights)
+            standardise(prior, weights, sd, state.coefficients, white)
+            draw_variance(rng, likelihood, prior, squares, white, state)
         rescale_variance(rng, likelihood, prior, squares, reflect, state)
         if likelihood.scaled:
             shared.loss[0] = math.nan

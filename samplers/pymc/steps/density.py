@@ -12,14 +12,16 @@ from pytensor.gradient import NullTypeGradError
 
 from cosreg.models.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.errors import InputError
-from cosreg.samplers.pymc.structure.columns import Levels, as_levels, dense_columns
+from cosreg.models.terms.base import Indicators
+from cosreg.models.terms.prior import Prior, Tau2
+from cosreg.samplers.pymc.structure.columns import as_levels, dense_columns
 from cosreg.samplers.pymc.structure.factors import carried, depends, linearity, users
 from cosreg.samplers.pymc.structure.linearity import Linearity, operation
 from cosreg.samplers.pymc.structure.mixtures import Mixture
 from cosreg.samplers.pymc.structure.ownership import Block, variables_of
 from cosreg.samplers.pymc.structure.parameters import FLAT, own_parameters
 from cosreg.samplers.pymc.structure.values import Function, Values
-from cosreg.samplers.target.layout import term_priors
+from cosreg.samplers.target.priors import prior_table
 
 _FEWEST_LEVELS = 8  # fewer are cheap enough among the dense coefficients
 
@@ -83,6 +85,11 @@ def _loss(
     unconstrained = [graph.rvs_to_values[rv] for rv in parameters]
     gradient, slopes = _gradients(loss, values.b, shifts, unconstrained)
     return [loss, gradient, *slopes], shifts
+
+
+def _prior(block: Block) -> Prior:
+    """Levels without a tau2 are standard normal, since no move takes this one from 1."""
+    return block.term.prior if block.term else Prior(block.size, Tau2("", 1, 1))
 
 
 class Density:
@@ -161,9 +168,9 @@ class Density:
         self.level_variance = last >= 0 and bool(blocks[last].term)
 
         held = [k for k in places if blocks[k].term or k == last]
-        terms, sizes = [blocks[k].term for k in held], [blocks[k].size for k in held]
-        linear = self.size - sum(sizes)
-        self.prior = term_priors(terms, np.cumsum([linear, *sizes]))
+        priors = {str(k): _prior(blocks[k]) for k in held}
+        linear = self.size - sum(prior.size for prior in priors.values())
+        self.prior = prior_table(np.zeros(linear), priors, self.size - self.dense)
         pairs = [(held.index(k), j) for k, block in enumerate(blocks) for j in block.smoothness]
         self.smoothness = tuple(np.array(pairs, dtype=np.intp).reshape(-1, 2).T)
         """Where the logs of tau2 and gamma lie in a state."""
@@ -213,7 +220,7 @@ class Density:
             slopes.append(np.ravel(self._loss(point, b, *shifts)[2 + k]))
         return np.concatenate(slopes)
 
-    def design(self, given: Given, c: Array) -> tuple[Array, Levels | None]:
+    def design(self, given: Given, c: Array) -> tuple[Array, Indicators | None]:
         """The predictors' columns, at c's parameters. Those of the parameters are zero."""
         linear, dense = partial(self._linear, self._split(given, c)[0]), self.dense
         columns = dense_columns(linear, self._count, self._order[: dense - self.parameters])
@@ -221,4 +228,6 @@ class Density:
         levels = self._levels and as_levels(linear, self._count, self._levels)
         if not levels:
             return columns, None
-        return columns, Levels(levels.level, levels.multiplier * given.sd[dense + levels.level])
+        return columns, Indicators(
+            levels.levels, levels.multiplier * given.sd[dense + levels.levels]
+        )

@@ -5,24 +5,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from cosreg.models.arrays import Array, Draws
 from cosreg.models.errors import InputError
-from cosreg.samplers.kernels.problem import BLOCK, Cells, Likelihood, Rows
-from cosreg.samplers.kernels.sums import Sums, new_sums
+from cosreg.samplers.gaussian.factor import Gaussian
+from cosreg.samplers.gaussian.newton import climb
+from cosreg.samplers.gaussian.prior import prior_sd
 from cosreg.samplers.mcmc.chain import Chain
 from cosreg.samplers.mcmc.moves.base import Move
 from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
-from cosreg.samplers.mcmc.starts import dispersed_smoothness
+from cosreg.samplers.mcmc.starts import dispersed_hyper
 from cosreg.samplers.pymc.steps.density import Density
 from cosreg.samplers.pymc.steps.point import Step
-from cosreg.samplers.pymc.steps.quadratic import Quadratic, coefficient_posterior, fit_quadratic
+from cosreg.samplers.pymc.steps.quadratic import Quadratic, fit_quadratic
 from cosreg.samplers.pymc.structure.parameters import FLAT
+from cosreg.samplers.target.cells import plain_cells
 from cosreg.samplers.target.layout import Arrays
-from cosreg.samplers.target.surrogate import prior_sd
+from cosreg.samplers.target.problem import Likelihood, Rows
+from cosreg.samplers.target.sums import Sums, new_sums
 
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_void_p)
 _FIRST_CLIMB = 20  # Newton steps
@@ -63,22 +65,22 @@ class GeneralStep(Step):
     def start(self, point: Draws, disperse: bool) -> Draws:
         density, none = self.adapter, np.zeros(0)
         density.restart(point)
-        shape, index = (0, 0, BLOCK), none.astype(np.intp)
-        columns, levels, series = np.zeros(shape), np.zeros(shape, np.intp), np.zeros(1, np.intp)
-        cells = Cells(columns, levels, series, none > 0, density.dense, density.size)
-        arrays = _Outside(
-            cells, Rows(none, none, none[None], index), density.prior, _CALLBACK(self._call)
-        )
+        cells = plain_cells(np.zeros((0, density.dense)), count=density.size - density.dense)
+        rows = Rows(none, none, none[None], none.astype(np.intp))
+        arrays = _Outside(cells, rows, density.prior, _CALLBACK(self._call))
         state = arrays.new_state()
         point = self._possible(point)
         self._given, state.coefficients[:], logs = density.read(point)
         if disperse:
-            logs = dispersed_smoothness(self.rng, density.prior)[density.smoothness]
-        state.smoothness[density.smoothness] = logs
+            logs = dispersed_hyper(self.rng, density.prior)[density.smoothness]
+        state.hyper[density.smoothness] = logs
         self._chain = Chain(arrays, self.rng, state, self._moves())
         self._error: BaseException | None = None
         self._seen: list[Array] = []
-        self._widths, self._sums = dict.fromkeys(density.above, 0.5), new_sums(cells)
+        self._widths, self._sums = (
+            dict.fromkeys(density.above, 0.5),
+            new_sums(density.dense, arrays.pattern),
+        )
         self._written: Draws = {}
         own = np.arange(density.parameters)
         self._sds = 0.1 * np.maximum(np.abs(state.coefficients[own]), 1 / FLAT)
@@ -106,7 +108,7 @@ class GeneralStep(Step):
         moved = any(value is not self._written.get(name) for name, value in point.items())
         if moved:  # by another step
             self._given, state.coefficients[:], logs = density.read(point)
-            state.smoothness[density.smoothness] = logs
+            state.hyper[density.smoothness] = logs
         with np.errstate(all="ignore"):
             if (self.tuning and self._tune()) or moved or density.above:
                 self._sums = self._quadratic.sums(density, self._given)
@@ -117,7 +119,7 @@ class GeneralStep(Step):
         if self._error:
             raise self._error
         self.statistics |= {name: rate[0] for name, rate in rates.items()}
-        logs = state.smoothness[density.smoothness]
+        logs = state.hyper[density.smoothness]
         self._written = density.write(self._given, state.coefficients, logs)
         return dict(self._written)
 
@@ -130,8 +132,10 @@ class GeneralStep(Step):
             self._error, loss = error, np.inf
         return loss
 
-    def _sd(self) -> Array:
-        return prior_sd(self._chain.layout, self._chain.state)
+    def _gaussian(self, sums: Sums) -> Gaussian:
+        return Gaussian(
+            self.adapter.prior, sums, 1, prior_sd(self.adapter.prior, self._chain.state)
+        )
 
     def _tune(self) -> bool:
         """Fit the surrogate again each time that the number of draws has doubled, and say so."""
@@ -145,7 +149,7 @@ class GeneralStep(Step):
             return True
         centre = (np.mean(self._seen[count // 2 :], axis=0) / given.stretch - given.mean) / given.sd
         centre = centre if self.adapter.loss(given, centre)[0] < np.inf else c.copy()
-        spread = coefficient_posterior(self._quadratic.sums(self.adapter, given), self._sd())
+        spread = self._gaussian(self._quadratic.sums(self.adapter, given))
         design = self.adapter.design(given, centre)
         self._quadratic = fit_quadratic(
             self.rng, self.adapter, given, design, centre, spread, self._sds
@@ -156,26 +160,24 @@ class GeneralStep(Step):
     @np.errstate(all="ignore")
     def _climb(self, steps: int) -> Array:
         """Damped Newton steps, which leave a surrogate. Gives a random point near the top."""
-        density, given, sd = self.adapter, self._given, self._sd()
-        c = self._chain.state.coefficients.copy()
-        design = density.design(given, c)
+        density, given, start = self.adapter, self._given, self._chain.state.coefficients.copy()
+        design, gaussian = density.design(given, start), self._gaussian(self._sums)
 
         def height(c: Array) -> float:
-            return -density.loss(given, c)[0] - float(np.sum((c / sd) ** 2)) / 2
+            return -density.loss(given, c)[0] - float(np.sum(gaussian.white(c) ** 2)) / 2
 
-        gaussian, current = coefficient_posterior(self._sums, sd), height(c)
-        for _ in range(steps):
+        def step_at(c: Array) -> Array:
+            nonlocal gaussian
             self._quadratic = fit_quadratic(
                 self.rng, density, given, design, c, gaussian, self._sds
             )
             self._sums = self._quadratic.sums(density, given)
-            gaussian = coefficient_posterior(self._sums, sd)
-            for share in 0.3 ** np.arange(15):
-                if (new := height(trial := c + share * (gaussian.mean - c))) > current:
-                    c, current = trial, new
-                    break
-        near = c + gaussian.deviations(self.rng, ())
-        return near if height(near) > current - 5 * len(c) else c
+            gaussian = self._gaussian(self._sums)
+            return gaussian.mean - c
+
+        top = climb(height, step_at, start, steps)
+        near = top + gaussian.deviations(self.rng, ())
+        return near if height(near) > height(top) - 5 * len(top) else top
 
     def _move_above(self, name: str) -> None:
         """A random walk for a variable of the prior, with the whitened coefficients held.
@@ -183,24 +185,13 @@ class GeneralStep(Step):
         NUTS may move it too, but given the coefficients, which can pin it.
         """
         density, point = self.adapter, self._given.point
-        c, sd = self._chain.state.coefficients, self._sd()
+        c = self._chain.state.coefficients
         step = self._widths[name] * self.rng.choice([-1, 1]) * self.rng.uniform(0.5, 1.5)
         given = density.read({**point, name: np.asarray(point[name] + step)})[0]
-        sums: Sums = self._quadratic.sums(density, given)
-        try:
-            old, new = coefficient_posterior(self._sums, sd), coefficient_posterior(sums, sd)
-        except np.linalg.LinAlgError:
-            return
-        dense, levels = np.split(c - old.mean, [density.dense])
-        white = solve_triangular(
-            old.inverse, dense / sd[: density.dense], trans=1, lower=True, check_finite=False
-        )
-        widening = np.sqrt(new.level_variance / old.level_variance)
-        levels = (levels + old.level_slope @ dense) * widening
-        dense = white @ new.root
-        moved = new.mean + np.concatenate([dense, levels - new.level_slope @ dense])
+        old, new = map(self._gaussian, (self._sums, sums := self._quadratic.sums(density, given)))
+        moved = new.colour(old.whiten(c))
         ratio = density.loss(self._given, c)[0] - density.loss(given, moved)[0]
-        squares = np.sum((c / sd) ** 2 - (moved / sd) ** 2)
+        squares = np.sum(old.white(c) ** 2 - new.white(moved) ** 2)
         ratio += (squares + old.log_determinant - new.log_determinant) / 2
         accepted = bool(np.log(self.rng.random()) < ratio)
         if accepted:

@@ -10,15 +10,14 @@ from pymc.step_methods.compound import BlockedStep
 from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.errors import InputError
 from cosreg.models.graphs.record import record_of
-from cosreg.samplers.kernels.problem import State
+from cosreg.samplers.gaussian.prior import prior_sd
 from cosreg.samplers.mcmc.starts import dispersed_start
 from cosreg.samplers.pymc.structure.conjugacy import Embedded, Recognised
 from cosreg.samplers.pymc.structure.factors import outline
 from cosreg.samplers.pymc.structure.ownership import Block
 from cosreg.samplers.pymc.structure.values import Values, containers
 from cosreg.samplers.target.layout import Layout, lay_out
-from cosreg.samplers.target.quadratic import cell_predictors
-from cosreg.samplers.target.surrogate import prior_sd
+from cosreg.samplers.target.problem import State
 
 
 class Adapter:
@@ -112,7 +111,7 @@ class Adapter:
         b, logs = self._values.read(point)
         state.coefficients[self._coefficients] = b / self._unit
         for place, value in zip(self._smoothness, logs, strict=False):
-            state.smoothness[place] = value
+            state.hyper[place] = value
         if self.scale is not None:
             state.scale[0] = np.exp(self._power * logs[-1])
         if self._embedded and not (self.self_contained and self.scale is not None):
@@ -133,14 +132,14 @@ class Adapter:
 
     def prior(self, point: Draws, state: State) -> tuple[Array, Array]:
         """The mean and sd of each of the state's coefficients."""
-        mean, sd = self._layout.prior.mean.copy(), prior_sd(self._layout, state)
+        mean, sd = self._layout.prior.mean.copy(), prior_sd(self._layout.prior, state)
         if self._embedded and self._embedded.priors.names:
             mean[self._coefficients], factor = np.divide(self._embedded.priors(point), self._unit)
             sd[self._coefficients] *= factor
         return mean, sd
 
     def write(self, point: Draws, state: State) -> Draws:
-        logs = [state.smoothness[place] for place in self._smoothness]
+        logs = [state.hyper[place] for place in self._smoothness]
         logs.append(self._power * np.log(state.scale[0]))
         b = state.coefficients[self._coefficients] * self._unit
         return self._values.write(point, b, np.array(logs))
@@ -156,7 +155,7 @@ class Adapter:
         layout, state = self.at(point)
         rows, family = layout.rows, layout.regression.mixture
         assert family
-        eta = rows.offset + cell_predictors(layout, state.coefficients)[0, rows.cell]
+        eta = rows.offset + layout.fitted(state.coefficients)[0]
         latent, spare = np.empty((2, len(eta)))
         given = rows.y, eta, rows.weight, state.scale[0], family.constant
         family.draw_latents(rng, *given, latent, spare)

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from cosreg.models.arrays import Array
-from cosreg.samplers.kernels.sums import Sums
+from cosreg.models.terms.base import Indicators
+from cosreg.samplers.gaussian.factor import Gaussian
+from cosreg.samplers.gaussian.quadratic import convex, regress_slopes, sum_rows
 from cosreg.samplers.pymc.steps.density import Density, Given
-from cosreg.samplers.pymc.structure.columns import Levels
-from cosreg.samplers.target.quadratic import convex, regress_slopes
-from cosreg.samplers.target.surrogate import no_sums
-from cosreg.samplers.variational.coefficients import CoefficientFactor
+from cosreg.samplers.target.cells import plain_cells
+from cosreg.samplers.target.sums import Sums, full_gram, new_sums
 
 _NODES = ndtri((np.arange(4, 8) + 0.5) / 8)  # with their negatives, eight equal parts of a normal
 _LEAST_CURVATURE = 0.02  # where it is about 1 along each ridge
@@ -26,8 +26,8 @@ class Quadratic:
     """The loss near `centre`, for the other variables' values at which it was fitted."""
 
     given: Given
-    gram: Array
-    diagonal: Array
+    curvature: Sums
+    """Its dense block has both triangles."""
     centre: Array
     gradient: Array
     """At the centre: smoothed, and then plain."""
@@ -53,43 +53,36 @@ class Quadratic:
             if 0 < bend < np.inf and 0 < self.bend < np.inf:
                 factor = bend / self.bend
                 gradient = plain + factor * (gradient - self.plain * ratio)
-        gram = factor * self.gram * np.outer(ratio, ratio[:dense])
-        diagonal = factor * self.diagonal * ratio[dense:] ** 2
-        moment = _product(gram, diagonal, centre) - gradient
-        return no_sums()._replace(gram=gram, diagonal=diagonal, moment=moment)
+        sums = self.curvature._replace(
+            gram=factor * self.curvature.gram * np.outer(ratio, ratio[:dense]),
+            diagonal=factor * self.curvature.diagonal * ratio[dense:] ** 2,
+        )
+        return sums._replace(moment=_product(sums, centre) - gradient)
 
 
-def _product(gram: Array, diagonal: Array, c: Array) -> Array:
-    dense = gram.shape[1]
+def _product(sums: Sums, c: Array) -> Array:
+    gram, diagonal, dense = sums.gram, sums.diagonal, sums.gram.shape[1]
     product = gram @ c[:dense]
     product[:dense] += c[dense:] @ gram[dense:]
     product[dense:] += diagonal * c[dense:]
     return np.asarray(product)
 
 
-def coefficient_posterior(sums: Sums, sd: Array) -> CoefficientFactor:
-    return CoefficientFactor(sums, 1.0, -2 * np.log(sd), np.zeros(len(sd)))
-
-
 def fit_quadratic(
     rng: np.random.Generator,
     density: Density,
     given: Given,
-    design: tuple[Array, Levels | None],
+    design: tuple[Array, Indicators | None],
     centre: Array,
-    spread: CoefficientFactor,
+    spread: Gaussian,
     widths: Array,
 ) -> Quadratic:
     """X'WX, with each predictor's slope and curvature averaged over its normal under `spread`.
 
     `widths` are the parameters' rough sds, which are brought up to date.
     """
-    (columns, levels), count = design, density.size - density.dense
-    free, variance = columns, np.zeros(len(columns))
-    if levels:
-        free = columns - levels.multiplier[:, None] * spread.level_slope[levels.level]
-        variance = levels.multiplier**2 * spread.level_variance[levels.level]
-    sd = np.sqrt(variance + np.sum((free @ spread.root.T) ** 2, axis=1)) + 1e-150
+    cells, rows = plain_cells(*design, density.size - density.dense), np.arange(len(design[0]))
+    sd = np.sqrt(spread.cell_variance(cells)[rows] if len(rows) else rows) + 1e-150
     for _ in range(20):  # a wide spread may reach beyond where the density is finite
         # Signs at random single out the diagonal, where a density couples a predictor's elements.
         shifts = np.outer(_NODES, sd) * rng.choice([-1, 1], (len(_NODES), len(sd)))
@@ -101,31 +94,22 @@ def fit_quadratic(
     slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
     masses = np.full(len(shifts), 1 / len(shifts))
     fit = regress_slopes(zip(masses, shifts[:, None], slopes[:, None], strict=True))
-    slope, weight = fit.slope[0], convex(fit.curvature)[0, 0]
-
-    gram, gradient = np.zeros((density.size, density.dense)), np.zeros(density.size)
-    gram[: density.dense], diagonal = columns.T @ (weight[:, None] * columns), np.zeros(count)
-    gradient[: density.dense] = slope @ columns
-    if levels:
-        np.add.at(
-            gram[density.dense :], levels.level, (weight * levels.multiplier)[:, None] * columns
-        )
-        diagonal += np.bincount(levels.level, weight * levels.multiplier**2, count)
-        gradient[density.dense :] = np.bincount(levels.level, slope * levels.multiplier, count)
+    sums = new_sums(density.dense, spread.sums.pattern)
+    sum_rows(cells, rows, convex(fit.curvature)[0, 0], fit.slope[0], sums)
+    sums.gram[: density.dense], gradient = full_gram(sums), sums.moment
     plain, probe = density.loss(given, centre)[1], 2 * spread.deviations(rng, ())
     if own := density.parameters:
-        sums = no_sums()._replace(gram=gram, diagonal=diagonal)
-        _add_parameters(partial(density.loss, given), centre, sums, spread.sd, widths)
+        _add_parameters(partial(density.loss, given), centre, sums, spread, widths)
         gradient[:own] = plain[:own]
     bend = float((density.loss(given, centre + probe)[1] - plain) @ probe)
-    return Quadratic(given, gram, diagonal, centre, gradient, plain, probe, bend)
+    return Quadratic(given, sums, centre, gradient, plain, probe, bend)
 
 
 def _add_parameters(
     loss: Callable[[Array], tuple[float, Array]],
     centre: Array,
     sums: Sums,
-    sd: Array,
+    spread: Gaussian,
     widths: Array,
 ) -> None:
     """Make c'Gc into (c - K p)'G(c - K p) + p'Sp for the parameters p, and update their widths.
@@ -135,13 +119,13 @@ def _add_parameters(
     """
     own, gram = len(widths), sums.gram
     axes = np.eye(own, len(centre)) * widths[:, None]
-    found = [_ridge(loss, centre, sums, sd, axis, own) for axis in axes]
+    found = [_ridge(loss, centre, sums, spread, axis, own) for axis in axes]
     ridges, changes = (np.array(part) for part in zip(*found, strict=True))
     widths[:], curvature = np.diag(ridges), np.nan_to_num(changes @ ridges.T)
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     curvature = (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T
     following = ridges / widths[:, None]
-    pulls = np.array([_product(gram, sums.diagonal, ridge) for ridge in following])
+    pulls = np.array([_product(sums, ridge) for ridge in following])
     gram[:, :own], gram[:own] = -pulls.T, -pulls[:, : gram.shape[1]]
     gram[:own, :own] = following @ pulls.T + curvature / np.outer(widths, widths)
 
@@ -150,7 +134,7 @@ def _ridge(
     loss: Callable[[Array], tuple[float, Array]],
     centre: Array,
     sums: Sums,
-    sd: Array,
+    spread: Gaussian,
     ridge: Array,
     own: int,
 ) -> tuple[Array, Array]:
@@ -158,7 +142,7 @@ def _ridge(
 
     Newton's steps let the coefficients follow, as far as that makes the energy flatter.
     """
-    middle = loss(centre)[0]
+    middle, sd = loss(centre)[0], spread.sd
 
     def along(ridge: Array) -> tuple[float, Array]:
         (high, rising), (low, falling) = loss(centre + ridge), loss(centre - ridge)
@@ -173,7 +157,7 @@ def _ridge(
             rise, change = along(ridge)
             continue
         pull = np.r_[np.zeros(own), change[own:]]
-        step = coefficient_posterior(sums._replace(moment=pull), sd).mean
+        step = Gaussian(spread.prior, sums._replace(moment=pull), 1, sd).mean
         if not pull @ step > _WORTHWHILE * rise or not (trial := along(ridge - step))[0] < rise:
             break
         ridge, (rise, change) = ridge - step, trial

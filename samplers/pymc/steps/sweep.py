@@ -9,14 +9,11 @@ import pymc as pm
 from cosreg.models.arrays import Draws, Tensor
 from cosreg.models.errors import InputError, listing
 from cosreg.models.graphs.record import record_of
-from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.mcmc.chain import Chain
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.moves.conjugate import Conjugate
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
-from cosreg.samplers.mcmc.starts import dispersed_start
-from cosreg.samplers.mcmc.sweep import plain_sweep
+from cosreg.samplers.planning.plan import Plan, plan
 from cosreg.samplers.pymc.steps.density import Density
 from cosreg.samplers.pymc.steps.general import GeneralStep
 from cosreg.samplers.pymc.steps.imputation import ImputationStep, Simulation
@@ -39,6 +36,7 @@ from cosreg.samplers.pymc.structure.identities import Trials
 from cosreg.samplers.pymc.structure.mixtures import MixtureRows, find_mixtures
 from cosreg.samplers.pymc.structure.ownership import find_blocks
 from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.problem import State
 
 _LOG = logging.getLogger("pymc.cosreg")  # shown wherever PyMC's own account of its steps is
 _SMOOTHNESS_MOVES = Conjugate, Smoothness
@@ -61,11 +59,10 @@ class SweepStep(GibbsStep):
         self.adapter.refresh(point)
         layout = self.adapter.layout()
         unrepeated = len(layout.rows.y) == len(layout.regression.likelihood_rows().y)
-        if self.adapter.fixed_rows and unrepeated:
-            ensemble = Ensemble.start(layout, [self.rng], scale_varies=self.adapter.scale_varies)
-        else:
-            state = dispersed_start(self.rng, layout)
-            ensemble = Ensemble([Chain(layout, self.rng, state, plain_sweep(layout))])
+        # A surrogate would not follow rows that other steps change.
+        wanted = Plan("steps", sweep=None if self.adapter.fixed_rows and unrepeated else "gibbs")
+        route = plan(layout.regression, wanted)
+        ensemble = Ensemble.start(layout, route, [self.rng], self.adapter.scale_varies)
         self._driver = Driver([ensemble])
         return self.adapter.write(point, ensemble.chains[0].state) if disperse else point
 
@@ -118,7 +115,9 @@ def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[S
         rows = MixtureRows(graph, mixture)
         latents.append((LatentStep, rows.variables, rows))
     if not isinstance(found, str):
-        plan = _plan(Adapter(graph, blocks, found, point, textbook), latents, textbook)
+        planned = _conjugate_steps(
+            Adapter(graph, blocks, found, point, textbook), latents, textbook
+        )
     elif textbook:
         raise InputError(
             f"The textbook Gibbs updates would be wrong: {found}. Leave textbook out, or for a "
@@ -126,12 +125,12 @@ def gibbs_steps(model: pm.Model | None = None, textbook: bool = False) -> list[S
         )
     else:
         density = Density(graph, blocks, mixtures, point)
-        plan = [(GeneralStep, density.variables, density), *latents]
+        planned = [(GeneralStep, density.variables, density), *latents]
     if missing := missing_responses(graph):
         simulation = Simulation(graph, missing)
-        plan.append((ImputationStep, simulation.variables, simulation))
+        planned.append((ImputationStep, simulation.variables, simulation))
     steps = [
-        kind(taken, adapter=by, default=point, model=graph) for kind, taken, by in plan if taken
+        kind(taken, adapter=by, default=point, model=graph) for kind, taken, by in planned if taken
     ]
     _report(graph, steps, left)
     return steps
@@ -145,12 +144,15 @@ def _is_whole(graph: pm.Model) -> bool:
         and record.is_unchanged(graph)
         and not record.regression.term_obstacle()
         and not record.regression.beta_prior.selected
-        and not any(term.phi_names or term.sparse for term in record.regression.terms)
+        and not any(
+            term.prior.links or term.prior.phis or term.prior.local
+            for term in record.regression.terms
+        )
         and not users(graph, record.variables, [*record.variables, record.observed])
     )
 
 
-def _plan(adapter: Adapter, latents: list[_Planned], textbook: bool) -> list[_Planned]:
+def _conjugate_steps(adapter: Adapter, latents: list[_Planned], textbook: bool) -> list[_Planned]:
     """The latents come straight after a step that integrates them out."""
     if adapter.latent is not None and not latents:  # a Model's rows have weights and copies
         latents = [(LatentStep, [adapter.latent], adapter)]
@@ -160,11 +162,11 @@ def _plan(adapter: Adapter, latents: list[_Planned], textbook: bool) -> list[_Pl
     if obstacle := regression.latent_obstacle():
         raise InputError(f"There are no textbook Gibbs updates: {obstacle}.")
     scale = [] if adapter.scale is None else [adapter.scale]
-    plan = [(ScaleStep, scale, adapter), *latents, (CoefficientStep, adapter.linear, adapter)]
+    planned = [(ScaleStep, scale, adapter), *latents, (CoefficientStep, adapter.linear, adapter)]
     kinds: dict[int, type[Step]] = {-1: CoefficientStep, 0: Tau2Step}
     for variables in adapter.terms:
-        plan += [(kinds.get(k, GammaStep), [own], adapter) for k, own in variables.items()]
-    return plan
+        planned += [(kinds.get(k, GammaStep), [own], adapter) for k, own in variables.items()]
+    return planned
 
 
 def _report(graph: pm.Model, steps: list[Step], left: dict[str, str]) -> None:

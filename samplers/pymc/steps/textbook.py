@@ -7,13 +7,14 @@ sqrt(6 / J^3). It is here for teaching, and as an independent check of the tuned
 import numpy as np
 
 from cosreg.models.arrays import Array, Draws
-from cosreg.samplers.kernels.passes import predict_cells
-from cosreg.samplers.kernels.problem import State
-from cosreg.samplers.kernels.sums import Sums, new_sums, sum_rows_given
-from cosreg.samplers.kernels.variance import draw_variance
+from cosreg.samplers.gaussian.blocks import cut
+from cosreg.samplers.gaussian.factor import Gaussian
+from cosreg.samplers.gaussian.quadratic import sum_quadratic
+from cosreg.samplers.mcmc.moves.rescaling import draw_variance
 from cosreg.samplers.pymc.steps.point import Adapter, GibbsStep, Step
 from cosreg.samplers.pymc.structure.mixtures import MixtureRows
 from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.problem import State
 
 
 class LatentStep(Step):
@@ -48,22 +49,24 @@ class CoefficientStep(_TermStep):
     N(S (X'W(z - the other terms) + V^-1 m), S), where S = (X'WX + V^-1)^-1.
     """
 
+    _block: Layout
+
+    def start(self, point: Draws, disperse: bool) -> Draws:
+        point, layout, index = super().start(point, disperse), self.adapter.layout(), self.place[0]
+        no_beta = np.zeros((0, layout.prior.bounds[0]))
+        given = ([layout.terms[index].name], no_beta) if index >= 0 else ([], None)
+        self._block = cut(layout, *given).layout
+        return point
+
     def update(self, layout: Layout, state: State, point: Draws) -> None:
-        span, dense = layout.span(self.place[0]), layout.cells.dense
+        span = layout.span(self.place[0])
         mean, sd = (part[span] for part in self.adapter.prior(point, state))
         state.coefficients[span] = 0
-        sums = _residual_sums(self, layout, state, point)
-        factor = 1 / state.scale[0] if layout.scaled else 1.0
-        target = factor * sd * sums.moment[span] + mean / sd
-        noise = self.rng.standard_normal(len(sd))
-        if span.start >= dense:
-            precision = 1 + factor * sd**2 * sums.diagonal[span.start - dense : span.stop - dense]
-            state.coefficients[span] = sd * (target / precision + noise / np.sqrt(precision))
-            return
-        precision = np.eye(len(sd)) + factor * np.outer(sd, sd) * sums.gram[span, span]
-        lower = np.linalg.cholesky(precision)
-        white = np.linalg.solve(lower, target) + noise
-        state.coefficients[span] = sd * np.linalg.solve(lower.T, white)
+        precision, residual = _working_rows(self, layout, state, point)
+        sums = sum_quadratic(self._block, precision[None, None], (precision * residual)[None])
+        prior = self._block.prior._replace(mean=mean)
+        gaussian = Gaussian(prior, sums, layout.factor(state.scale[0]), sd)
+        state.coefficients[span] = gaussian.colour(self.rng.standard_normal(len(sd)))
 
 
 class Tau2Step(_TermStep):
@@ -71,9 +74,9 @@ class Tau2Step(_TermStep):
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         index, white = self.place[0], self.whitened(layout, state, point)
-        shape, rate, _ = layout.prior.smoothness[index]
-        rate += np.exp(state.smoothness[index, 0]) * (white @ white) / 2
-        state.smoothness[index, 0] = np.log(rate / self.rng.standard_gamma(shape + len(white) / 2))
+        _, shape, rate = layout.terms[index].prior.tau2
+        rate += np.exp(state.hyper[index, 0]) * (white @ white) / 2
+        state.hyper[index, 0] = np.log(rate / self.rng.standard_gamma(shape + len(white) / 2))
 
 
 class GammaStep(_TermStep):
@@ -87,17 +90,16 @@ class GammaStep(_TermStep):
 
     def update(self, layout: Layout, state: State, point: Draws) -> None:
         (index, place), white = self.place, self.whitened(layout, state, point)
-        order = layout.prior.order[place - 1, layout.span(index)]
-        rate = layout.prior.smoothness[index, 2]
+        _, rate, order = layout.terms[index].prior.gammas[place - 1]
         candidate = self.rng.standard_exponential()
-        change = candidate - np.exp(state.smoothness[index, place])
+        change = candidate - np.exp(state.hyper[index, place])
         with np.errstate(over="ignore", invalid="ignore"):
             squares = np.expm1(order * change) @ white**2
             log_ratio = (order.sum() / 2 - rate + 1) * change - squares / 2
         accepted = np.log(self.rng.random()) < log_ratio
         self.statistics[self.rates()[0]] = float(accepted)
         if accepted:
-            state.smoothness[index, place] = np.log(candidate)
+            state.hyper[index, place] = np.log(candidate)
 
 
 class ScaleStep(GibbsStep):
@@ -113,20 +115,21 @@ class ScaleStep(GibbsStep):
             shape = prior.scale_shape + layout.regression.weights.sum()
             state.scale[0] = (prior.scale_rate + loss) / self.rng.standard_gamma(shape)
         else:
-            squares = _residual_sums(self, layout, state, point).square[0]
-            sd = self.adapter.prior(point, state)[1]
-            draw_variance(self.rng, layout.likelihood(), prior, squares, sd, state)
+            precision, residual = _working_rows(self, layout, state, point)
+            squares, white = (
+                float(precision @ residual**2),
+                state.coefficients / self.adapter.prior(point, state)[1],
+            )
+            draw_variance(self.rng, layout.likelihood(), prior, squares, white, state)
 
 
-def _residual_sums(step: GibbsStep, layout: Layout, state: State, point: Draws) -> Sums:
-    """The sums at the point's latents, with the residuals from `state` as the target."""
-    rows, family, sums = layout.rows, layout.regression.mixture, new_sums(layout.cells)
+def _working_rows(
+    step: GibbsStep, layout: Layout, state: State, point: Draws
+) -> tuple[Array, Array]:
+    """The precisions at the point's latents, and the targets less the state's fit."""
+    rows, family = layout.rows, layout.regression.mixture
     assert family
-    predict_cells(layout.cells, state.coefficients, sums.eta)
     latent = step.adapter.latents(step.rng, point) if family.latent_name else rows.y
     precision, target = np.empty((2, len(rows.y)))
     family.working_rows(rows.y, rows.weight, family.constant, latent, precision, target)
-    residual = target - rows.offset - sums.eta[rows.cell]
-    sum_rows_given(layout.cells, rows, precision, precision * residual, sums)
-    sums.square[0] = precision @ residual**2
-    return sums
+    return precision, target - rows.offset - layout.fitted(state.coefficients)[0]

@@ -1,19 +1,12 @@
 """The design of a function that is linear in b, found by evaluating it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Indices
 from cosreg.models.streams import stream_for
-
-
-class Levels(NamedTuple):
-    """Columns of which each row has at most one."""
-
-    level: Indices
-    multiplier: Array
+from cosreg.models.terms.base import Indicators
 
 
 def dense_columns(linear: Callable[[Array], Array], size: int, which: Indices) -> Array:
@@ -24,7 +17,7 @@ def dense_columns(linear: Callable[[Array], Array], size: int, which: Indices) -
     return columns
 
 
-def as_levels(linear: Callable[[Array], Array], size: int, span: slice) -> Levels | None:
+def as_levels(linear: Callable[[Array], Array], size: int, span: slice) -> Indicators | None:
     """Three evaluations, however many columns there are: the third checks the first two."""
     base, count = linear(np.zeros(size)), span.stop - span.start
     trial, found = stream_for("levels").normal(size=count), []
@@ -36,4 +29,4 @@ def as_levels(linear: Callable[[Array], Array], size: int, span: slice) -> Level
     ratio = found[1] / np.where(multiplier == 0, 1, multiplier)
     level = np.rint(ratio).clip(0, count - 1).astype(np.intp)
     exact = np.abs(found[2] - multiplier * trial[level]) <= 1e-9 * (np.abs(found[2]) + np.abs(base))
-    return Levels(level, multiplier) if exact.all() else None
+    return Indicators(level, multiplier) if exact.all() else None

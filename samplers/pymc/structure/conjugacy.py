@@ -165,8 +165,8 @@ class Embedded:
         for k, (term, span) in enumerate(self._terms):
             levels = None if term.gamma_rate else as_levels(mu, self.size, span)
             matrix, source = None, f"level {k}"
-            if levels and np.allclose(levels.multiplier * sd[span][levels.level], 1, 1e-9, 0):
-                inputs[source] = levels.level.astype(float)
+            if levels and np.allclose(levels.multiplier * sd[span][levels.levels], 1, 1e-9, 0):
+                inputs[source] = levels.levels.astype(float)
             else:
                 matrix, source = dense_columns(mu, self.size, np.r_[span]) * sd[span], "row"
             terms.append(replace(term, name=str(k), label=str(k), input=source, matrix=matrix))

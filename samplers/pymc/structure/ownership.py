@@ -1,6 +1,6 @@
 """Which of a PyMC model's variables the steps take. They are found from the graph alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pymc as pm
@@ -11,6 +11,7 @@ from cosreg.models.arrays import Array, Tensor
 from cosreg.models.graphs.centring import PartlyCentredOnMean
 from cosreg.models.priors import StandardisedBeta
 from cosreg.models.terms.base import Columns, Indicators, Term
+from cosreg.models.terms.prior import Gamma, Prior
 from cosreg.samplers.pymc.structure.factors import (
     constant_prior,
     depends,
@@ -37,13 +38,10 @@ class FoundTerm(Term):
     def orders(self) -> Array:
         return sum(self.frequencies, np.zeros(self.size))
 
-    @property
-    def gamma_orders(self) -> Array:
-        return self.frequencies
-
-    @property
-    def gamma_names(self) -> list[str]:
-        return [f"gamma{k}_{self.name}" for k in range(len(self.frequencies))]
+    def make_prior(self) -> Prior:
+        rate = self.gamma_rate or 0.0
+        gammas = (Gamma(f"gamma{k}_{self.name}", rate, j) for k, j in enumerate(self.frequencies))
+        return replace(super().make_prior(), gammas=tuple(gammas))
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         index = inputs[self.input].astype(np.intp)
@@ -152,7 +150,8 @@ def _cosreg_block(
         left[variable.name] = "a shape is not linear in its coefficients"
         return None
     block = Block(variable, shape, 0.0, parameters(variable)[-1])
-    return _with_smoothness(trials, block, mark.term.gamma_orders, textbook)
+    frequencies = np.array([gamma.orders for gamma in mark.term.prior.gammas])
+    return _with_smoothness(trials, block, frequencies, textbook)
 
 
 def _with_smoothness(trials: Trials, block: Block, frequencies: Array, textbook: bool) -> Block:

@@ -5,11 +5,15 @@ import pandas as pd
 import pytest
 
 from cosreg import Model
+from cosreg.samplers.gaussian.factor import ROUGH
+from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.specification import specification_of
+from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.variational import ascent
 from cosreg.samplers.variational.subsample import subsamples
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
+QUICK, SLOW = Plan("pilot", subsample=True), Plan("pilot", subsample=False)
 FORMULA = "y ~ s(x) + g + (1 | site)"
 
 
@@ -30,7 +34,7 @@ def regression_of(data, formula=FORMULA, **options):
 def test_a_subsample_keeps_a_rare_level_and_ignores_the_order_of_the_rows():
     data, kept = table(), []
     for own in data, data.sample(frac=1, random_state=1):
-        part = next(subsamples(ascent.lay_out(regression_of(own, family="gaussian"))))
+        part = next(subsamples(lay_out(regression_of(own, family="gaussian"))))
         kept.append(sorted(own.index[part.origin]))
     assert kept[0] == kept[1]
     assert len(kept[0]) < len(data) / 4
@@ -39,7 +43,7 @@ def test_a_subsample_keeps_a_rare_level_and_ignores_the_order_of_the_rows():
 
 def test_the_calibrated_scale_is_that_of_pilots_on_all_rows(monkeypatch):
     options = {"quantile": 0.8, "weights": "w"}
-    assert ascent.ascend(ascent.lay_out(regression_of(table(), family="student")), 0.3).refined
+    assert ascent.ascend(lay_out(regression_of(table(), family="student")), QUICK, 0.3).refined
     quick = regression_of(table(), **options).row_scale
     monkeypatch.setattr(ascent, "subsamples", lambda layout: [])
     gap = np.log(quick / regression_of(table(), **options).row_scale)
@@ -48,11 +52,10 @@ def test_the_calibrated_scale_is_that_of_pilots_on_all_rows(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"quantile": 0.9}, {"family": "student"}])
-def test_the_rough_fit_is_within_a_posterior_sd_of_that_on_all_rows(options, monkeypatch):
-    layout = ascent.lay_out(regression_of(table(), **options))
+def test_the_rough_fit_is_within_a_posterior_sd_of_that_on_all_rows(options):
+    layout = lay_out(regression_of(table(), **options))
     quick = ascent.rough_fit(layout)
-    monkeypatch.setattr(ascent, "subsamples", lambda layout: [])
-    slow = ascent.rough_fit(layout)
+    slow = ascent.rough_fit(layout, SLOW)
     assert 0 < np.mean((quick.eta - slow.eta) ** 2 / slow.variance) < 0.5
     assert np.abs(np.log(quick.variance / slow.variance)).mean() < 0.6
 
@@ -61,13 +64,12 @@ def test_the_rough_fit_is_within_a_posterior_sd_of_that_on_all_rows(options, mon
     ("response", "options"),
     [("k", {"family": "negative_binomial"}), ("y", {"family": "gaussian", "spread": "s(x)"})],
 )
-def test_a_fit_without_latents_is_refined_to_that_on_all_rows(response, options, monkeypatch):
+def test_a_fit_without_latents_is_refined_to_that_on_all_rows(response, options):
     data = table(9000)
     data["k"] = np.random.default_rng(0).poisson(np.exp(data.y.clip(-3, 3) / 2))
-    layout = ascent.lay_out(regression_of(data, f"{response} ~ s(x) + g", **options))
-    quick = ascent.ascend(layout, 0.5)
-    monkeypatch.setattr(ascent, "subsamples", lambda layout: [])
-    slow = ascent.ascend(layout, 0.5).run(0.01).q
+    layout = lay_out(regression_of(data, f"{response} ~ s(x) + g", **options))
+    quick = ascent.ascend(layout, QUICK, 0.5)
+    slow = ascent.ascend(layout, SLOW, 0.5).run(0.01).q
     assert quick.refined
     assert np.mean((quick.q.eta - slow.eta) ** 2 / slow.variance) < 0.1
     assert np.abs(np.log(quick.q.variance / slow.variance)).mean() < 0.25
@@ -76,6 +78,6 @@ def test_a_fit_without_latents_is_refined_to_that_on_all_rows(response, options,
 @pytest.mark.parametrize("unit", [1, 1e-30, 1e30])
 def test_rough_variances_have_two_digits_in_any_units(unit):
     data = table()[::20].assign(y=lambda own: own.y * unit)
-    q = ascent.rough_fit(ascent.lay_out(regression_of(data, family="gaussian")))
-    rough = q.gaussian.cell_variance(q.layout.cells, rough=True)[q.layout.rows.cell]
-    np.testing.assert_allclose(rough, q.variance, rtol=0.01)
+    q = ascent.rough_fit(lay_out(regression_of(data, family="gaussian")))
+    rough = q.gaussian.row_covariance(q.layout, ROUGH)
+    np.testing.assert_allclose(rough, q.covariance, rtol=0.01)

@@ -11,8 +11,10 @@ from joint import small_model
 from scipy import integrate, stats
 
 import cosreg
+from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.specification import specification_of
-from cosreg.samplers.variational import ascent
+from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.variational import ascent, method
 from cosreg.samplers.variational.hyper import FoldedNormal, InverseGamma
 from cosreg.samplers.variational.moves import collapsed_bound, derivatives
 
@@ -28,16 +30,15 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     model = small_model(CASES[request.param][0], 25, **CASES[request.param][1])
-    return model, ascent.find_optima(ascent.lay_out(specification_of(model).regression), 1e-11)[0][
-        0
-    ]
+    layout = lay_out(specification_of(model).regression)
+    return model, method.find_optima(layout, Plan("vb"), 1e-11)[0][0]
 
 
 def latent_term(q, rng, eta, scale):
     """log p(y, latent | eta, scale) - log q(latent), summed over rows, at draws of the latents."""
     family, y, e = q.family, q.layout.rows.y, q.scale_moments.precision
-    mean = q.layout.rows.offset + q.eta
-    scale, square = scale[:, None] / q.layout.rows.weight, (y - mean) ** 2 + q.variance
+    mean = q.layout.rows.offset + q.eta[0]
+    scale, square = scale[:, None] / q.layout.rows.weight, (y - mean) ** 2 + q.variance[0]
     if family.name == "gaussian":
         return stats.norm.logpdf(y, eta, np.sqrt(scale)).sum(axis=1)
     if family.name == "probit":
@@ -73,20 +74,20 @@ def log_ratio(prior, factor, values):
 def test_the_bound_never_falls_and_equals_its_monte_carlo_estimate(case):
     q, bounds, rng, count = case[1].q, case[1].bounds, np.random.default_rng(0), 20_000
     assert np.diff(bounds).min() > -1e-9
-    state, layout = ascent.draw(q, rng, (count,)), q.layout
+    state, layout = ascent.draw(q, rng, (count,), corrected=False), q.layout
     c, scale = state.coefficients, state.scale[:, 0]
     eta = layout.regression.linear_predictor(layout.regression.covariates, layout.name(state)).T
     total = latent_term(q, rng, eta[:, layout.origin], scale)
     variance = np.where(q.scaled, scale[:, None], 1.0)
     for k, term in enumerate(q.terms):
-        tau2 = np.exp(state.smoothness[:, k, 0])
+        tau2 = np.exp(state.hyper[:, k, 0])
         variance[:, layout.span(k)] *= tau2[:, None]
-        total += log_ratio(term.prior, term.tau2, tau2)
-        for own in term.psis:
+        total += log_ratio(term.prior.tau2, term.tau2, tau2)
+        for own, gamma in zip(term.psis, term.prior.gammas, strict=True):
             factor = stats.norm(own.mu, own.v**0.5)
             psi = factor.rvs(count, random_state=rng)
             variance[:, layout.span(k)] *= np.exp(-np.outer(abs(psi), own.orders))
-            total += stats.laplace.logpdf(psi, scale=1 / term.gamma_rate) - factor.logpdf(psi)
+            total += stats.laplace.logpdf(psi, scale=1 / gamma.rate) - factor.logpdf(psi)
     if q.scale:
         total += log_ratio(q.scale_prior, q.scale, scale)
     total += stats.norm.logpdf(c, layout.prior.mean, np.sqrt(variance)).sum(axis=1)
@@ -104,18 +105,19 @@ def test_the_gradient_vanishes_at_the_end(case):
         q, term, grow = copy.copy(best), best.terms[0], np.exp(step)
         if part == "mean":
             q.mean = q.mean + step * direction
-            q.eta = q.fitted(q.mean)
+            q.eta = q.layout.fitted(q.mean)
         elif part == "covariance":
-            q.sum_rows(best.expectation.precision * grow, best.expectation.weighted)
-            q.gaussian = q.solve(q.terms)
-            q.variance = q.gaussian.cell_variance(q.layout.cells)[q.layout.rows.cell]
+            q.sites = best.expectation.precision * grow, best.expectation.weighted
+            q.update_coefficients(accelerate=False)
+            q.mean = best.mean
+            q.update_covariance()
         elif part == "scale":
             q.scale = q.scale and InverseGamma(q.scale.shape * grow**2, q.scale.rate * grow)
         else:
             moved = (
                 replace(term, psis=tuple(replace(psi, v=psi.v * grow) for psi in term.psis))
                 if part == "v"
-                else term.shifted(*step * np.array(part))
+                else term.shifted(step * np.array(part))
             )
             q.terms = [moved, *q.terms[1:]]
         q.expectation = q.expect(q.eta)
@@ -135,10 +137,11 @@ def test_the_moves_derivatives_match_finite_differences(case):
 
     def at(shifts):
         terms = [
-            t.shifted(*shift)
+            t.shifted(shift)
             for t, shift in zip(q.terms, (shifts + 0.2).reshape(-1, 2), strict=True)
         ]
-        return collapsed_bound(terms, q.solve(terms)), *derivatives(q.layout, terms, q.solve(terms))
+        gaussian = q.solve(terms, q.whole)
+        return collapsed_bound(terms, gaussian), *derivatives(terms, gaussian)
 
     _, slope, hessian = at(np.zeros(2 * len(q.terms)))
     exact = 2 * sum(len(term.psis) for term in q.terms)  # groups have no mu
@@ -208,7 +211,7 @@ def test_few_rows_far_from_zero_give_gibbss_means_and_the_sweep_limit_warns(monk
 def test_starts_that_end_apart_warn(monkeypatch):
     data = wave(400)  # without a margin, a smoother and a rougher curve fit about as well
     model = cosreg.Model(f"y ~ s(x, bounds=({data['x'].min()}, {data['x'].max()}))", data)
-    monkeypatch.setattr(ascent, "_DISAGREEING", 0.5)
+    monkeypatch.setattr(method, "_DISAGREEING", 0.5)
     with pytest.warns(cosreg.ConvergenceWarning, match="starts disagree"):
         gamma = model.fit("vb", seed=1).idata.posterior["gamma_x"]
     assert 0.05 < (gamma < gamma.max() / 1.5).mean() < 0.95

@@ -1,0 +1,113 @@
+"""Chains that go block by block: where they start, and what they learn during tuning."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.samplers.blocks.directions import cut_blocks
+from cosreg.samplers.blocks.move import Blocks, Coupling
+from cosreg.samplers.blocks.products import cross_products
+from cosreg.samplers.gaussian.quadratic import sum_quadratic, times
+from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.mcmc.chain import Chain
+from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.mcmc.moves.base import Move
+from cosreg.samplers.mcmc.moves.proposals import new_proposals
+from cosreg.samplers.mcmc.moves.variance import Variance
+from cosreg.samplers.mcmc.starts import dispersed_start, rough_draws
+from cosreg.samplers.mcmc.surrogates import fit_to_draws
+from cosreg.samplers.mcmc.sweep import conjugate_moves, general_sweep, gibbs_moves, scale_moves
+from cosreg.samplers.planning.plan import Plan
+from cosreg.samplers.planning.work import Work
+from cosreg.samplers.target.cells import plain_cells
+from cosreg.samplers.target.layout import Layout, prior_of
+from cosreg.samplers.target.problem import State
+from cosreg.samplers.variational.ascent import draw, rough_fit
+
+_OVERRELAXATION = 0.4  # which lessens the drag between blocks
+
+
+class BlockedEnsemble(Ensemble):
+    def __init__(self, whole: Layout, route: Plan, rngs: Sequence[np.random.Generator]) -> None:
+        self.whole, self.blocks, self.route = whole, cut_blocks(whole, route.blocks or ()), route
+        if whole.regression.quadratic:
+            super().__init__([self._chain(rng, dispersed_start(rng, whole)) for rng in rngs], route)
+            weight, residual = whole.rows.weight, whole.rows.y - whole.rows.offset
+            self._couple(weight[None, None], (weight * residual)[None])
+        else:
+            q = rough_fit(whole, route.pilot)
+            super().__init__([self._chain(rng, draw(q, rng, ())) for rng in rngs], route)
+            self._fit_quadratic(rough_draws(q), q.covariance)
+
+    @property
+    def _moves(self) -> list[Blocks]:
+        return [move for chain in self.chains for move in chain.moves if isinstance(move, Blocks)]
+
+    def _chain(self, rng: np.random.Generator, state: State) -> Chain[Layout]:
+        """It has all the priors and no columns, and keeps its whole fit in `rows.known`."""
+        whole, chains = self.whole, []
+        for layout, place in self.blocks:
+            rows = layout.rows
+            rows = rows if self.route.products else rows._replace(known=rows.known.copy())
+            layout = replace(
+                layout, rows=rows, regression=replace(whole.regression, scale_prior=None)
+            )
+            chains.append(Chain(layout, rng, own := layout.new_state(), self._sweep(layout)))
+            chains[-1].shared.proposals[:] = new_proposals(
+                state.hyper[place.terms, : own.hyper.shape[1]]
+            )
+        estimated = self.route.products and whole.regression.scale_prior
+        moves = [
+            Blocks(chains, self.blocks),
+            *([Variance(0.0)] if estimated else scale_moves(whole)),
+        ]
+        known, size = whole.inputs(whole.fitted(state.coefficients)), whole.cells.size
+        hollow = replace(
+            whole,
+            cells=plain_cells(np.zeros((1, 0)), count=size),
+            rows=whole.rows._replace(known=known, cell=0 * whole.rows.cell),
+            prior=prior_of(whole.regression, whole.prior.mean[whole.span(-1)], whole.terms, size),
+        )
+        chain = Chain(hollow, rng, state, moves)
+        chain.shared.sums.square[0] = whole.rows.weight @ (whole.rows.y - known[0]) ** 2
+        return chain
+
+    def _sweep(self, layout: Layout) -> list[Move]:
+        if layout.regression.quadratic:
+            return conjugate_moves(layout, _OVERRELAXATION)
+        return gibbs_moves(layout) if self.route.sweep == "gibbs" else general_sweep(layout)
+
+    def review(self) -> None:
+        if not any(chain.kicks_needed() for chain in self._moves[0].chains):
+            return
+        for chains in zip(*(move.chains for move in self._moves), strict=True):
+            self._offer_latents(chains, Work.of(self.whole.regression, chains[0].layout.terms))
+        self._fit_quadratic(self.recent().pooled())
+        self._reviewed = True
+
+    def _fit_quadratic(self, draws: State, covariance: Array | None = None) -> None:
+        near, fit = fit_to_draws(self.whole, draws, covariance)
+        unit = 1 / self.whole.factor(near.scale)
+        self._couple(unit * fit.curvature, unit * fit.weighted(near.eta))
+
+    def _couple(self, precision: Array, weighted: Array) -> None:
+        """Give each block its share of the quadratic that has these W and Wz."""
+        whole, places = self.whole, [block.place for block in self.blocks]
+        products = cross_products(whole, places) if self.route.products else []
+        with_offsets = weighted + times(precision, whole.rows.known[: len(weighted)])
+        for index, (layout, place) in enumerate(self.blocks):
+            own = precision.take(place.rows, axis=-1)
+            sums, coupling = sum_quadratic(layout, own, weighted[:, place.rows]), Coupling()
+            if products:
+                coupling = Coupling(sums.moment, products[index])
+            elif whole.regression.quadratic or self.route.sweep != "gibbs":
+                coupling = Coupling(precision=own, weighted=with_offsets.take(place.rows, axis=-1))
+            for move in self._moves:
+                move.couplings[index], chain = coupling, move.chains[index]
+                chain.adopt(Surrogate(sums._replace(moment=sums.moment.copy())))  # it rewrites that
+                if whole.regression.quadratic:  # the surrogate is exact
+                    chain.shared = chain.shared._replace(sums=chain.shared.surrogate)
+        for chain in self.chains:
+            chain.adopt(chain.surrogate)  # so that the blocks are packed again

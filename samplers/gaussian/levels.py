@@ -1,0 +1,209 @@
+"""The sparse Cholesky factor of the block of levels.
+
+Eliminated from the last level to the first, the block's precision is A = U'DU:
+
+    c'Ac = sum_l (c_l + sum_k upper_lk c_k)^2 / variance_l,    for the earlier k in l's pattern.
+
+Nested groupings and chains gain no entries on the way, so their cost is linear in their size.
+Vectors here hold the levels alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cosreg.models.arrays import Array
+from cosreg.models.compiled import allocating_kernel, kernel
+from cosreg.models.compiled.primitives import assign, dot
+from cosreg.samplers.target.pattern import find
+from cosreg.samplers.target.problem import Pattern
+from cosreg.samplers.target.sums import Sums
+
+
+class LevelFactor(NamedTuple):
+    links: Pattern
+    weights: Array
+    """The prior's."""
+    pattern: Pattern
+    upper: Array
+    variance: Array
+    work: Array
+
+
+def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
+    weights, upper = np.zeros(len(links.later)), np.zeros(len(pattern.later))
+    return LevelFactor(links, weights, pattern, upper, *np.zeros((2, len(pattern.starts) - 1)))
+
+
+@kernel
+def factor_levels(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> None:
+    """A = factor X'WX + the prior's precision."""
+    if len(f.upper):
+        _factor_coupled(sums, factor, sd, f)
+        return
+    for level in range(len(sd)):
+        prior = sd[level] * sd[level]
+        f.variance[level] = prior / (max(factor * sums.diagonal[level], 0.0) * prior + 1)
+
+
+@kernel
+def _spread_weights(f: LevelFactor, level: int) -> None:
+    """Leave in `f.work` the prior's weight for each level in this one's pattern."""
+    for at in range(f.pattern.starts[level], f.pattern.starts[level + 1]):
+        f.work[f.pattern.earlier[at]] = 0.0
+    for link in range(f.links.starts[level], f.links.starts[level + 1]):
+        f.work[f.links.earlier[link]] += f.weights[link]
+
+
+@kernel
+def _factor_coupled(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> None:
+    """With the data's pivot d and row b, and the prior's precision p and weights w, the earlier
+    levels gain (d p w w' + p (b w' + w b') - b b') / (d + p), in which a large p cancels nothing.
+    """
+    (starts, _, earlier), pivot, upper, w = f.pattern, f.variance, f.upper, f.work
+    for level in range(len(sd)):
+        pivot[level] = factor * sums.diagonal[level]
+    for at in range(len(upper)):
+        upper[at] = factor * sums.coupling[at]
+    for level in range(len(sd) - 1, -1, -1):
+        d, p = max(pivot[level], 0.0), 1 / (sd[level] * sd[level])
+        pivot[level] = variance = 1 / (d + p)
+        _spread_weights(f, level)
+        for j in range(starts[level + 1] - 1, starts[level] - 1, -1):
+            a, b = earlier[j], upper[j]
+            own, other, at = p * variance * (d * w[a] + b), variance * (p * w[a] - b), starts[a]
+            pivot[a] += own * w[a] + other * b
+            for k in range(starts[level], j):
+                at = find(f.pattern, at, earlier[k])
+                upper[at] += own * w[earlier[k]] + other * upper[k]
+            upper[j] = -other
+
+
+@allocating_kernel
+def invert_levels(
+    f: LevelFactor, diagonal: Array, entries: Array, innovations: Array, with_parents: Array
+) -> None:
+    """S = A^-1 on its diagonal and at the pattern (Takahashi, Fagan and Chin 1973).
+
+    A level less its prior mean is its own noise less v'c, for v = upper + the weights. So the
+    variance of that innovation is `variance` + v'Sv, and its covariance with a parent is -Sv.
+    """
+    (starts, _, earlier), upper, w, product = f.pattern, f.upper, f.work, np.zeros(len(diagonal))
+    for level in range(len(diagonal)):
+        _spread_weights(f, level)
+        for j in range(starts[level], starts[level + 1]):
+            a, at = earlier[j], starts[earlier[j]]
+            w[a] += upper[j]
+            entries[j], product[a] = -upper[j] * diagonal[a], w[a] * diagonal[a]
+            for k in range(starts[level], j):
+                b, at = earlier[k], find(f.pattern, at, earlier[k])
+                entries[j] -= upper[k] * entries[at]
+                entries[k] -= upper[j] * entries[at]
+                product[a] += w[b] * entries[at]
+                product[b] += w[a] * entries[at]
+        diagonal[level] = innovations[level] = f.variance[level]
+        for j in range(starts[level], starts[level + 1]):
+            diagonal[level] -= upper[j] * entries[j]
+            innovations[level] += w[earlier[j]] * product[earlier[j]]
+        for link in range(f.links.starts[level], f.links.starts[level + 1]):
+            with_parents[link] = -product[f.links.earlier[link]]
+
+
+@kernel
+def eliminate(pattern: Pattern, upper: Array, values: Array) -> None:
+    """Multiply by U'^-1."""
+    for at in range(len(upper) - 1, -1, -1):
+        values[pattern.earlier[at]] -= upper[at] * values[pattern.later[at]]
+
+
+@kernel
+def substitute(f: LevelFactor, values: Array) -> None:
+    """Multiply by U^-1."""
+    for at in range(len(f.upper)):
+        values[f.pattern.later[at]] -= f.upper[at] * values[f.pattern.earlier[at]]
+
+
+@kernel
+def substitute_rows(f: LevelFactor, values: Array) -> None:
+    """The same for a matrix."""
+    for at in range(len(f.upper)):
+        row, source = values[f.pattern.later[at]], values[f.pattern.earlier[at]]
+        for j in range(len(row)):
+            row[j] -= f.upper[at] * source[j]
+
+
+@kernel
+def fill_residual(sums: Sums, factor: float, coefficients: Array, residual: Array) -> None:
+    """factor (m - C c): what the dense coefficients leave for the levels to explain."""
+    dense = sums.gram.shape[1]
+    for level in range(len(sums.diagonal)):
+        row = dense + level
+        residual[level] = factor * (sums.moment[row] - dot(sums.gram[row], coefficients))
+
+
+@kernel
+def whiten_levels(f: LevelFactor, residual: Array, values: Array, white: Array) -> None:
+    """z = D^(1/2) (U c - D^-1 U'^-1 residual). `white` may be the residual itself."""
+    assign(white, residual)
+    eliminate(f.pattern, f.upper, white)
+    for level in range(len(white)):
+        white[level] = values[level] - f.variance[level] * white[level]
+    for at in range(len(f.upper)):
+        white[f.pattern.later[at]] += f.upper[at] * values[f.pattern.earlier[at]]
+    for level in range(len(white)):
+        white[level] /= math.sqrt(f.variance[level])
+
+
+@kernel
+def colour_levels(f: LevelFactor, residual: Array, white: Array, values: Array) -> None:
+    """The inverse of `whiten_levels`. `values` may be the residual itself."""
+    assign(values, residual)
+    eliminate(f.pattern, f.upper, values)
+    for level in range(len(values)):
+        variance = f.variance[level]
+        values[level] = variance * values[level] + math.sqrt(variance) * white[level]
+    substitute(f, values)
+
+
+@kernel
+def level_evidence(f: LevelFactor, sd: Array, residual: Array) -> float:
+    """r'A^-1 r / 2 - log det(A / the prior's precision) / 2."""
+    assign(f.work, residual)
+    eliminate(f.pattern, f.upper, f.work)
+    total, product = 0.0, 1.0
+    for level in range(len(sd)):
+        total += f.variance[level] * f.work[level] ** 2
+        product *= sd[level] * sd[level] / f.variance[level]
+        if product > 1e150:
+            total, product = total - math.log(product), 1.0
+    return (total - math.log(product)) / 2
+
+
+@kernel
+def integrate_levels(
+    sums: Sums, factor: float, f: LevelFactor, cross: Array, gram: Array, moment: Array
+) -> None:
+    """Take C'A^-1 C from the dense `gram`, and C'A^-1 m_levels from their `moment`.
+
+    C and m are `factor` times the sums. If U has entries, `cross` is left with U'^-1 C / factor.
+    """
+    dense, rows = len(moment), sums.gram[len(moment) :]
+    assign(f.work, sums.moment[dense:])
+    if len(f.upper):
+        for level in range(len(cross)):
+            assign(cross[level], rows[level])
+        for at in range(len(f.upper) - 1, -1, -1):
+            row, source = cross[f.pattern.earlier[at]], cross[f.pattern.later[at]]
+            for j in range(dense):
+                row[j] -= f.upper[at] * source[j]
+        eliminate(f.pattern, f.upper, f.work)
+        rows = cross
+    for level in range(len(f.variance)):
+        own, weight = rows[level], factor * factor * f.variance[level]
+        for j in range(dense):
+            share = weight * own[j]
+            if share != 0:
+                moment[j] -= share * f.work[level]
+                for k in range(np.uintp(j + 1)):
+                    gram[j, k] -= share * own[k]

@@ -1,0 +1,79 @@
+"""Choosing the rows that are near enough to the fit for their residual to change its sign."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosreg.models.arrays import Array, Flags
+from cosreg.samplers.gaussian.factor import Gaussian
+from cosreg.samplers.gaussian.prior import prior_sd
+from cosreg.samplers.gaussian.quadratic import Neighbourhood, row_slopes, sum_moment
+from cosreg.samplers.target.cells import take_cells
+from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.loss import NearRows, Screen, no_screen
+from cosreg.samplers.target.problem import State
+from cosreg.samplers.target.sums import Sums
+
+_MOST_NEAR = 0.8  # of the rows; with more there is nothing to gain
+_LIMIT = 1.35  # times the distance that nine draws in ten stay within
+_KICK_REACH = 3.0  # posterior sds, within which a row's kink is felt by the kicks
+
+
+def fit_screen(layout: Layout, sums: Sums, near: Neighbourhood, draws: State) -> Screen:
+    """By Cauchy-Schwarz, (x . d)^2 <= x'Ax d'A^-1 d for any A, and d'A^-1 d is the `distance`.
+
+    Where the posterior is standard normal and the data's share of its precision is diagonal, the
+    tightest A is one over the root of that share. Each row is linear within its reach of eta.
+    """
+    cells, rows = layout.cells, layout.rows
+    reach, sd = np.abs(rows.y - rows.offset - near.eta[0]), np.sqrt(near.covariance[:, 0, 0])
+    plain = no_screen(cells, rows)
+    plain = plain._replace(nearest=_near_rows(layout, near, reach < _KICK_REACH * sd) or plain.near)
+    # The bound is for levels that are independent.
+    if len(sums.coupling) or np.mean(reach < 5 * sd) > _MOST_NEAR:
+        return plain
+    gaussian = _widest(layout, sums, near.scale, draws)
+    inverse, dense = gaussian.inverse, cells.dense
+    shares, vectors = np.linalg.eigh(np.eye(dense) - inverse @ inverse.T)
+    stretch = np.maximum(shares, 1e-6)[:, None] ** 0.25
+    metric = stretch * np.linalg.solve(inverse, vectors).T / gaussian.sd[:dense]
+    screen = plain._replace(
+        centre=near.centre,
+        metric=np.ascontiguousarray(metric),
+        level_slope=gaussian.level_slope,
+        level_precision=1 / gaussian.levels.variance,
+    )
+    limit = _LIMIT * float(np.quantile(distances(screen, draws.coefficients), 0.9))
+    bound = gaussian.cell_variance(cells, root=vectors.T @ gaussian.root / stretch)[rows.cell]
+    found = _near_rows(layout, near, reach**2 <= 1.001 * limit * bound)
+    return screen._replace(near=found, limit=limit) if found else plain
+
+
+def distances(screen: Screen, draws: Array) -> Array:
+    """The kernel `distance`, for several draws."""
+    dense, levels = np.split(draws - screen.centre, [len(screen.metric)], axis=1)
+    own = screen.level_precision * (levels + dense @ screen.level_slope.T) ** 2
+    return np.asarray(np.sum((dense @ screen.metric.T) ** 2, axis=1) + own.max(axis=1, initial=0))
+
+
+def _widest(layout: Layout, sums: Sums, scale: float, draws: State) -> Gaussian:
+    """Under a prior that allows for the roughest of the draws."""
+    extremes = np.union1d(draws.hyper.argmin(axis=0), np.arange(0, len(draws.scale), 20))
+    variances = np.mean([prior_sd(layout.prior, draws.at(at)) ** 2 for at in extremes], axis=0)
+    # A cosine that these draws have switched off may be less so in later ones.
+    information = np.concatenate([np.diag(sums.gram), sums.diagonal]) / scale
+    floor = 1e-4 / np.where(information > 0, information, np.inf)
+    return Gaussian(layout.prior, sums, layout.factor(scale), np.sqrt(np.maximum(variances, floor)))
+
+
+def _near_rows(layout: Layout, near: Neighbourhood, chosen: Flags) -> NearRows | None:
+    """With the other rows' loss continued linearly from the centre; None if those are few."""
+    if chosen.mean() > _MOST_NEAR:
+        return None
+    rows = layout.rows
+    far = replace(layout, rows=rows._replace(weight=np.where(chosen, 0.0, rows.weight)))
+    slope = sum_moment(far, row_slopes(far, near.eta, 1.0))
+    constant = far.rows_loss(near.eta, 1.0) - float(slope @ near.centre)
+    kept, cell = np.unique(rows.cell[chosen], return_inverse=True)
+    own = rows.take(chosen)._replace(cell=cell)
+    return NearRows(take_cells(layout.cells, kept), own, slope, constant)

@@ -1,1 +1,0 @@
-"""Compiled algorithms on plain arrays, one to a file."""

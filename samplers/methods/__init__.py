@@ -1,0 +1,1 @@
+"""The methods of `Model.fit`: from specifications to their posteriors."""

@@ -1,0 +1,1 @@
+"""The route from a regression to its draws, chosen by counted work and never by the clock."""
