@@ -15,7 +15,6 @@ from cosreg.models.arrays import Array
 from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError, listing
-from cosreg.models.likelihood import ranks
 from cosreg.models.likelihood.distributions import Tabulated
 from cosreg.models.likelihood.family import Family, Levers, Parameters
 from cosreg.models.likelihood.functions import exp, expit, log, log_expit
@@ -41,7 +40,6 @@ class Ordinal(Family):
     """Of the inner levels, in a model without predictors. Their priors are centred there."""
 
     name = "ordinal"
-    kernels = ranks.loss, ranks.slopes
     if_misshapen = (
         'The odds are not proportional. Fit each cut by itself, as I(y > k) with family="logit".'
     )

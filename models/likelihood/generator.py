@@ -8,7 +8,6 @@ import copy
 import linecache
 import zlib
 from collections import Counter
-from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -18,6 +17,8 @@ from cosreg.models.likelihood.censoring import tail_cases
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.functions import where
 from cosreg.models.likelihood.symbols import Symbol, addends, derivative, variable, variables_of
+
+_MOST_STORES = 6  # in one loop; LLVM does not vectorise one that has many more
 
 
 class Kernels(NamedTuple):
@@ -37,8 +38,6 @@ class Kernels(NamedTuple):
 
 def generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...] = ()) -> Kernels:
     """`known` may hold "row_scale" and the marks of censoring."""
-    if family.kernels and not known:
-        return Kernels(*family.kernels, None, has_scale=False, scale_loss_has_y=False, source="")
     if family.constant_name:  # a symbol, so that all levels and all df share their kernels
         name, family = family.constant_name, copy.copy(family)
         object.__setattr__(family, name, variable("constant"))
@@ -58,12 +57,15 @@ def _generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...
         tails = [(rows, -tail(y, p, at)) for rows, tail in tail_cases(family, at)]
         cases = [(None, where(at["censored"], 0.0, loss)), *tails]
 
-    add, fill = "total = plus(total, weight[i] * {})", "slopes[{}, i] {} weight[i] * {{}}"
-    slopes = [
-        (rows, [(fill.format(k, "=" if rows is None else "+="), derivative(part, f"{name}[i]"))
-                for k, name in enumerate(predictors)])
-        for rows, part in cases
-    ]  # fmt: skip
+    slopes = []
+    for rows, part in cases:
+        sign = "=" if rows is None else "+="
+        stores = [
+            (f"slopes[{k}, i] {sign} weight[i] * {{}}", derivative(part, f"{name}[i]"))
+            for k, name in enumerate(predictors)
+        ]
+        slopes += [(rows, stores[k:][:_MOST_STORES]) for k in range(0, len(stores), _MOST_STORES)]
+    add = "total = plus(total, weight[i] * {})"
     sources = {
         "loss": _write("loss", "", list(at), [(rows, [(add, part)]) for rows, part in cases]),
         "slopes": _write("slopes", ", slopes", list(at), slopes),
@@ -80,55 +82,47 @@ def _generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...
 def _write(name: str, more: str, inputs: list[str], cases: list[Any]) -> str:
     """A loop for each case: the rows that it is for, and statements with their formulas."""
     lines = [f"{name} = inputs[{k}]" for k, name in enumerate(inputs)] + ["total = 0.0"]
-    for rows, statements in cases:
-        before, inside, test = _Writer(rows, statements).lines()
-        inside = [f"if {test}:", *_indented(inside)] if test else inside
-        lines += [*before, "for i in range(len(y)):", *_indented(inside)]
+    lines += [line for rows, statements in cases for line in _loop(rows, statements)]
     heading = f"def {name}(y, inputs, weight, scale, constant{more}):"
     return "\n".join([heading, *_indented(lines), "    return total\n"]).replace("+ -", "- ")
 
 
-def _indented(lines: list[str]) -> Iterator[str]:
-    return (f"    {line}" for line in lines)
+def _indented(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines]
 
 
-class _Writer:
+def _loop(rows: Symbol | None, statements: list[tuple[str, Any]]) -> list[str]:
     """A part gets a name if it is used twice, or if it can be taken out of the loop."""
+    uses: Counter[Any] = Counter()
+    names: dict[Symbol, str] = {}
+    before: list[str] = []
+    inside: list[str] = []
 
-    def __init__(self, rows: Symbol | None, statements: list[tuple[str, Any]]) -> None:
-        self._rows, self._statements = rows, statements
-        self._uses: Counter[Any] = Counter()
-        self._names: dict[Symbol, str] = {}
-        self._before: list[str] = []
-        self._inside: list[str] = []
-        for _, formula in statements:
-            self._count(formula)
-
-    def lines(self) -> tuple[list[str], list[str], str]:
-        """Those before the loop and inside it, and the test for its rows."""
-        last = [form.format(self._code(formula)) for form, formula in self._statements]
-        test = "" if self._rows is None else self._code(self._rows)
-        return self._before, self._inside + last, test
-
-    def _count(self, formula: Any) -> None:
-        self._uses[formula] += 1
-        if self._uses[formula] == 1:
+    def count(formula: Any) -> None:
+        uses[formula] += 1
+        if uses[formula] == 1:
             for argument in getattr(formula, "arguments", ()):
-                self._count(argument)
+                count(argument)
 
-    def _code(self, formula: Any, in_loop: bool = True) -> str:
+    def code(formula: Any, in_loop: bool = True) -> str:
         if not isinstance(formula, Symbol):
             return repr(float(formula))
         if formula.function is None:
             return min(formula.variables)
-        if formula not in self._names:
+        if formula not in names:
             by_row = any(name.endswith("[i]") for name in formula.variables)
-            code = formula.function.code.format(*(self._code(a, by_row) for a in formula.arguments))
-            if self._uses[formula] < 2 and by_row == in_loop:
-                return code
-            self._names[formula] = name = f"v{len(self._names)}"
-            (self._inside if by_row else self._before).append(f"{name} = {code}")
-        return self._names[formula]
+            text = formula.function.code.format(*(code(a, by_row) for a in formula.arguments))
+            if uses[formula] < 2 and by_row == in_loop:
+                return text
+            names[formula] = f"v{len(names)}"
+            (inside if by_row else before).append(f"{names[formula]} = {text}")
+        return names[formula]
+
+    for _, formula in statements:
+        count(formula)
+    inside += [form.format(code(formula)) for form, formula in statements]
+    body = inside if rows is None else [f"if {code(rows)}:", *_indented(inside)]
+    return [*before, "for i in range(len(y)):", *_indented(body)]
 
 
 @cache
