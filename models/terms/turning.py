@@ -101,21 +101,10 @@ class Turning(Shaped):
         return scalars
 
     def _point_integrals(self, x: Array) -> Array:
-        inside, beyond = (part[:, None] for part in self._place(x))
-        once = _hats(inside, 1) - _hats(0.0, 1)
-        if SHAPES[self.shape].integrals == 1:
-            return np.hstack([once + _hats(inside, 0) * beyond, inside + beyond])
-        twice = _hats(inside, 2) - _hats(0.0, 2) - _hats(0.0, 1) * inside
-        return np.hstack([twice + once * beyond, inside + beyond])
+        """Of the grid's hat functions. Beyond the bounds each goes on along its tangent."""
+        from scipy.interpolate import make_interp_spline
 
-
-def _hats(u: Array | float, integrals: int) -> Array:
-    """The grid's hat functions, integrated from the left so many times."""
-    step = _GRID[1]
-    s = (u - _GRID) / step
-    tip = np.maximum(1 - np.abs(s), 0) ** (integrals + 1)
-    if integrals == 0:
-        return np.asarray(tip)
-    if integrals == 1:
-        return np.asarray(step * np.where(s > 0, 1 - tip / 2, tip / 2))
-    return np.asarray(step**2 * (np.maximum(s, 0) + tip / 6))
+        (inside, beyond), integrals = self._place(x), SHAPES[self.shape].integrals
+        curves = make_interp_spline(_GRID, np.eye(len(_GRID)), k=1).antiderivative(integrals)
+        continued = curves(inside) + curves(inside, 1) * beyond[:, None]
+        return np.column_stack([continued, inside + beyond])

@@ -5,23 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.compiled import kernel
-from cosreg.models.compiled.elementary import exp
 
 _KNOTS = 16
 # The warp grows from nothing to its full share as the largest gap between the values' positions
 # and their ranks goes from the first of these to the second.
 _EVEN, _SQUEEZED = 0.15, 0.35
 _FULL_SHARE = 0.7
-_MANY = 5000  # values, for which a kernel is worth compiling
-
-
-@kernel
-def _add_tanhs(u: Array, knots: Array, widths: Array, total: Array) -> None:
-    for k in range(len(knots)):
-        knot, rate = knots[k], 2 / widths[k]
-        for i in range(len(u)):
-            total[i] += 1 - 2 / (1 + exp(rate * (u[i] - knot)))
 
 
 @dataclass(frozen=True)
@@ -46,10 +35,6 @@ class Warp:
 
     def _distribution(self, u: Array) -> Array:
         total = np.zeros(np.shape(u))
-        if total.size > _MANY:
-            knots, widths = np.array([self.knots, self.widths])
-            _add_tanhs(np.array(u, float).ravel(), knots, widths, total.ravel())
-            return total
         for knot, width in zip(self.knots, self.widths, strict=True):
             total += np.tanh((u - knot) / width)
         return total
