@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from cosreg.models.arrays import Array
-from cosreg.models.compiled import kernel
-from cosreg.models.likelihood.family import Distribution, Scale
+from cosreg.models.likelihood.family import Scale
 from cosreg.models.likelihood.functions import LOG_ROOT_TWO_PI, log, log_ndtr, sqrt
-from cosreg.models.likelihood.mixture import Conditional, Expectation, Moments, NormalMixture
+from cosreg.models.likelihood.mixture import Expectation, Moments, NormalMixture
 
 
 class Gaussian(NormalMixture):
@@ -41,35 +40,3 @@ class Gaussian(NormalMixture):
         squares = float(weight @ ((y - mean) ** 2 + variance))
         bound = -(count * (np.log(2 * np.pi) + scale.mean_log) + scale.precision * squares) / 2
         return Expectation(weight, weight * y, weight, bound, count / 2, squares / 2)
-
-    def conditional(
-        self, name: str, y: Array, p: Any, weights: Array, dims: str | None
-    ) -> Conditional:
-        import pymc as pm
-
-        correction = None if (weights == 1).all() else (weights - 1) * self.logp(y, p)
-        return Conditional(Distribution(*self.pymc(pm, p)), correction)
-
-    @staticmethod
-    @kernel
-    def draw_latents(
-        rng: np.random.Generator,
-        y: Array,
-        eta: Array,
-        weight: Array,
-        scale: float,
-        constant: float,
-        latent: Array,
-        spare: Array,
-    ) -> float:
-        """There are none."""
-        return 0.0
-
-    @staticmethod
-    @kernel
-    def working_rows(
-        y: Array, weight: Array, constant: float, latent: Array, precision: Array, target: Array
-    ) -> float:
-        for i in range(len(y)):
-            precision[i], target[i] = weight[i], y[i]
-        return 0.0

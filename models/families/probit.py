@@ -35,11 +35,9 @@ class Probit(Binomial, NormalMixture):
     def log_chance(self, eta: Any) -> Any:
         return log_ndtr(eta)
 
-    def pymc(self, pm: Any, p: Any) -> Any:
-        """Only for draws: PyMC's probability rounds to 0 or 1 in the tails."""
-        return lambda size: pm.Binomial.dist(
-            p.trials if self.counted else 1, pm.math.invprobit(p.eta), size=size
-        )
+    def random_tensor(self, pm: Any, p: Any, size: Any) -> Any:
+        """PyMC's own density would not do, as its probability rounds to 0 or 1 in the tails."""
+        return pm.Binomial.dist(p.trials, pm.math.invprobit(p.eta), size=size)
 
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         if self.counted:
@@ -61,7 +59,7 @@ class Probit(Binomial, NormalMixture):
         import pymc as pm
 
         latent = pm.Normal(name, p.eta, shape=len(y), dims=dims, initval=2 * y - 1)
-        return Conditional(Distribution(pm.Bernoulli, {"p": (latent > 0).astype("float64")}), None)
+        return Distribution(pm.Bernoulli, {"p": (latent > 0).astype("float64")}), None
 
     def latent_rows(self, rows: WeightedRows) -> WeightedRows:
         """A weight has a latent form only as that many copies of its row."""

@@ -112,10 +112,8 @@ class Quantile(NormalMixture):
 
         level = np.float64(self.quantile)
         correction = (weights - 1) * pt.log(level * (1 - level) / p.scale) - np.log(weights)
-        return Conditional(
-            self.add_latents(name, p.eta, p.scale / weights, shape=len(y), dims=dims),
-            None if (weights == 1).all() else correction,
-        )
+        response = self.add_latents(name, p.eta, p.scale / weights, shape=len(y), dims=dims)
+        return response, None if (weights == 1).all() else correction
 
     def add_latents(self, name: str, eta: Tensor, scale: Tensor, **size: object) -> Distribution:
         """Add u to the current PyMC model, and return the response's distribution given u."""

@@ -62,8 +62,8 @@ class Shash(Family):
     def scipy(self, stats: Any, p: Any) -> Any:
         return _Frozen(p)
 
-    def pymc(self, pm: Any, p: Any) -> Any:
-        return lambda size: _from_normal(pm.Normal.dist(0 * p.eta, size=size), p)
+    def random_tensor(self, pm: Any, p: Any, size: Any) -> Any:
+        return _from_normal(pm.Normal.dist(0 * p.eta, size=size), p)
 
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         return np.asarray(_from_normal(rng.standard_normal(size), self.resolve(at)))

@@ -84,13 +84,13 @@ class Student(NormalMixture):
         latent = pm.Gamma(name, half, half, shape=len(y), dims=dims)
         response = Distribution(pm.Normal, {"mu": p.eta, "sigma": pt.sqrt(p.scale / latent)})
         if (weights == 1).all():
-            return Conditional(response, None)
+            return response, None
         joint = (
             response.log_density(y) + pm.logp(pm.Gamma.dist(half, half), latent) + pt.log(latent)
         )
         shape = half + 0.5
         constant = weights * (shape * np.log(weights) + gammaln(shape)) - gammaln(weights * shape)
-        return Conditional(response, (weights - 1) * joint + constant)
+        return response, (weights - 1) * joint + constant
 
     @staticmethod
     @kernel

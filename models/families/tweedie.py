@@ -124,15 +124,11 @@ class Tweedie(Family):
     def scipy(self, stats: Any, p: Any) -> Any:
         return _Frozen(self._parts(p))
 
-    def pymc(self, pm: Any, p: Any) -> Any:
+    def random_tensor(self, pm: Any, p: Any, size: Any) -> Any:
         tamed = SimpleNamespace(**vars(p) | {"eta": pm.math.clip(p.eta, -WILDEST, WILDEST)})
-
-        def draw(size: Any) -> Any:
-            rate, shape, scale = self._parts(tamed)
-            count = pm.Poisson.dist(pm.math.minimum(rate, LARGEST_MEAN), size=size)
-            return (count > 0) * pm.Gamma.dist(pm.math.maximum(count, 1) * shape, 1 / scale)
-
-        return draw
+        rate, shape, scale = self._parts(tamed)
+        count = pm.Poisson.dist(pm.math.minimum(rate, LARGEST_MEAN), size=size)
+        return (count > 0) * pm.Gamma.dist(pm.math.maximum(count, 1) * shape, 1 / scale)
 
     def reported(self, draws: Mapping[str, Array]) -> dict[str, tuple[str, Array]]:
         return {"power": ("power", 1 + self._powers(draws["power"])[0])}

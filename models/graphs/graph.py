@@ -59,9 +59,8 @@ def build_graph(
         if is_loss:
             size["shape"] = (Caution()(graph.dim_lengths["row"]),)
         if latent:
-            observed = _observe_mixture(
-                regression, at | {"scale": scale * regression.row_scale}, size
-            )
+            at["scale"] = scale * regression.row_scale
+            observed = _observe_mixture(regression, at, size)
         else:
             if (regression.row_scale != 1).any() or (outcomes and outcomes.row_columns):
                 at["row_scale"] = pt.as_tensor(per_row("scale", regression.row_scale))
@@ -126,46 +125,39 @@ def _observe(
     per_row: Callable[[str, Array], Tensor],
     size: dict[str, Any],
 ) -> Tensor:
-    family, copies = regression.family, len(regression.all_shifts)
-    native = family.pymc(pm, family.resolve(at))
+    """PyMC's own distribution where it serves, and else the family's density."""
+    family, name, copies = regression.family, regression.observed_name, len(regression.all_shifts)
+    native = family.pymc(pm, p := family.resolve(at))
     dtype = "int64" if family.support.discrete else "float64"
     options = {"observed": per_row("y", regression.y.astype(dtype)), **size}
-    plain = (regression.weights == 1).all() and copies == 1 and not regression.marks
-    if plain and isinstance(native, tuple):
-        return native[0](regression.observed_name, **native[1], **options)
+    if native and (regression.weights == 1).all() and copies == 1 and not regression.marks:
+        return native[0](name, **native[1], **options)
 
     def given(values: tuple[Tensor, ...]) -> Parameters:
         return dict(zip(at, values, strict=False))
 
     def random_tensor(*values: Tensor) -> Tensor:
-        found = family.pymc(pm, family.resolve(given(values)))
-        return found(values[-1]) if callable(found) else found[0].dist(**found[1], size=values[-1])
+        return family.random_tensor(pm, family.resolve(given(values)), values[-1])
 
     def random_array(*values: Array, rng: np.random.Generator, size: Any) -> Array:
         return family.simulate(rng, given(values), size or values[0].shape).astype(dtype)
 
     def log_density(y: Tensor, *values: Tensor) -> Tensor:
         weights, *rest = values[len(at) :]
-        shifts, shares = rest[: copies - 1], rest[copies - 1 :]
+        shifts, shares = rest[: copies - 1], rest[copies - 1 :] or [np.float64(1 / copies)] * copies
         shifted = [y, *(y - shift for shift in shifts)]
         densities = (family.log_density(value, given(values)) for value in shifted)
-        if shares:
-            total = weights * sum(map(pt.mul, shares, densities))
-        else:
-            total = weights * sum(densities) / copies
+        total = weights * sum(map(pt.mul, shares, densities))
         return total if dtype == "float64" else pt.switch(y < 0, -np.inf, total)  # -1 is missing
 
     extra = [per_row("weights", regression.weights)]
-    if regression.shifts is not None:
-        shifts = per_row("shifts", regression.shifts.T)
-        extra += [shifts[:, copy] for copy in range(copies - 1)]
-    if regression.shares is not None:
-        shares = per_row("shares", regression.shares.T)
-        extra += [shares[:, copy] for copy in range(copies)]
-    options |= {"dist": random_tensor} if native else {"random": random_array, "dtype": dtype}
-    return pm.CustomDist(
-        regression.observed_name, *at.values(), *extra, logp=log_density, **options
-    )
+    for field, by_copy in ("shifts", regression.shifts), ("shares", regression.shares):
+        if by_copy is not None:
+            columns = per_row(field, by_copy.T)
+            extra += [columns[:, copy] for copy in range(len(by_copy))]
+    symbolic = family.random_tensor(pm, p, None) is not None
+    options |= {"dist": random_tensor} if symbolic else {"random": random_array, "dtype": dtype}
+    return pm.CustomDist(name, *at.values(), *extra, logp=log_density, **options)
 
 
 def _observe_mixture(regression: Regression, at: Parameters, size: dict[str, Any]) -> Tensor:

@@ -146,11 +146,12 @@ class Family(ABC):
         raise NotImplementedError
 
     def pymc(self, pm: Any, p: Any) -> Any:  # noqa: B027
-        """PyMC's own distribution and its parameters, as a pair, if it has one.
+        """PyMC's own distribution and its parameters, as a pair. Else the graph takes `logp`."""
 
-        Otherwise the graph takes `logp`, and draws by a function from a size to a random tensor
-        if this gives one, or else by `simulate`.
-        """
+    def random_tensor(self, pm: Any, p: Any, size: Tensor) -> Tensor | None:
+        """New responses in a graph. Without them it calls `simulate`, which Numba warns of."""
+        native = self.pymc(pm, p)
+        return native[0].dist(**native[1], size=size) if native else None
 
     def levers(self, y: Array, predictors: Array, covariance: Array) -> Levers | None:
         """For normal predictors, if they are many but each row depends on only two sums."""

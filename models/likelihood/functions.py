@@ -30,7 +30,7 @@ def _function(
 ) -> Function:
     code = f"{name}({', '.join(['{}'] * (partials.__code__.co_argcount - 1))})"
     on_arrays = on_arrays or getattr(np, name, None) or _lazy("scipy.special", name)
-    return Function(code, on_arrays, on_tensors or _lazy("pytensor.tensor", name), partials)
+    return Function(code, partials, on_arrays, on_tensors or _lazy("pytensor.tensor", name))
 
 
 def _log_of(name: str, partials: Callable[..., Any]) -> Function:
@@ -70,7 +70,7 @@ def _wright_on_tensors(a: Any, m: Any) -> Any:
     return (log(exp(terms - top).sum(axis=-1, keepdims=True) * step) + top - (1 + a) * m)[..., 0]
 
 
-where = Function("({1} if {0} else {2})", np.where, _lazy("pytensor.tensor", "where"), list)
+where = Function("({1} if {0} else {2})", list, np.where, _lazy("pytensor.tensor", "where"))
 sign = _function("sign", lambda r, x: [0])
 rint = _function("rint", lambda r, x: [0], None, lambda x: x.round().astype("int64"))
 absolute = _function("absolute", lambda r, x: [sign(x)], abs, abs)

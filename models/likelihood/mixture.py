@@ -1,12 +1,15 @@
 """The extra that some families offer: given latents, they are a weighted normal regression."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from cosreg.models.arrays import Array, Indices, Tensor
+from cosreg.models.compiled import kernel
 from cosreg.models.likelihood.family import Distribution, Family
+
+_OF_LATENTS = {"draw_latents", "working_rows", "conditional"}
 
 
 class WeightedRows(NamedTuple):
@@ -17,11 +20,8 @@ class WeightedRows(NamedTuple):
     weights: Array
 
 
-class Conditional(NamedTuple):
-    """The response given the latents, and what weights add to each row's log density."""
-
-    response: Distribution
-    correction: Tensor | None
+Conditional: TypeAlias = tuple[Distribution, Tensor | None]
+"""The response given the latents, and what weights add to each row's log density."""
 
 
 class Moments(NamedTuple):
@@ -47,7 +47,7 @@ class Expectation(NamedTuple):
 
 
 class NormalMixture(Family):
-    """Offers the Gibbs sweep its conditionals. The normal itself is the case with no latents."""
+    """Offers the Gibbs sweep its conditionals. The defaults are the normal's, with no latents."""
 
     latent_name: ClassVar[str | None]
     latent_law: ClassVar[str] = ""
@@ -64,7 +64,8 @@ class NormalMixture(Family):
 
     def __init_subclass__(cls) -> None:
         # Inherited latents of another density would fit the wrong model.
-        if "logp" in vars(cls) and "draw_latents" not in vars(cls):
+        own = vars(cls)
+        if own.get("latent_name", "logp" in own) and not own.keys() >= _OF_LATENTS:
             raise TypeError(f"{cls.__name__} has its own density, so it needs its own latents.")
         super().__init_subclass__()
 
@@ -86,7 +87,7 @@ class NormalMixture(Family):
         raise NotImplementedError
 
     @staticmethod
-    @abstractmethod
+    @kernel
     def draw_latents(
         rng: np.random.Generator,
         y: Array,
@@ -97,20 +98,24 @@ class NormalMixture(Family):
         latent: Array,
         spare: Array,
     ) -> float:
-        """A kernel that fills `latent` from its conditional; `spare` is scratch space."""
+        """Fills `latent` from its conditional; `spare` is scratch space."""
+        return 0.0
 
     @staticmethod
-    @abstractmethod
+    @kernel
     def working_rows(
         y: Array, weight: Array, constant: float, latent: Array, precision: Array, target: Array
     ) -> float:
-        """A kernel that fills in the regression target ~ N(eta, scale / precision)."""
+        """Fills in the regression target ~ N(eta, scale / precision)."""
+        for i in range(len(y)):
+            precision[i], target[i] = weight[i], y[i]
+        return 0.0
 
-    @abstractmethod
     def conditional(
         self, name: str, y: Array, p: Any, weights: Array, dims: str | None
     ) -> Conditional:
         """Add the latents, as `name`, to the current PyMC model."""
+        raise NotImplementedError
 
     def latent_rows(self, rows: WeightedRows) -> WeightedRows:
         """The rows that each carry one latent."""

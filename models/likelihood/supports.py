@@ -207,7 +207,7 @@ class Successes(Support):
         return {
             "must not be negative": y < 0,
             "must be whole (a count of successes, not a share)": y % 1 != 0,
-            "must not exceed the trials": y > np.rint(1 / row_scale),
+            "must not exceed the trials": y > self.trials(row_scale),
         }
 
     def trials(self, row_scale: Array) -> Array:
@@ -228,7 +228,7 @@ class Successes(Support):
         return np.asarray((0.4 if self.link is PROBIT else 0.7 * share * (1 - share)) / row_scale)
 
     def side(self, y: Array, row_scale: Array) -> Array:
-        return np.where(y == 0, -1.0, y == np.rint(1 / row_scale))
+        return np.where(y == 0, -1.0, y == self.trials(row_scale))
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ A density is a plain Python function. Called on arrays it gives numbers, on PyTe
 graph, and on `Symbol`s its own formula.
 """
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -17,10 +16,11 @@ _STEP = 1e-5  # relative, for a partial derivative that has no formula
 class Function:
     code: str
     """In a kernel, with a {} for each argument."""
-    on_arrays: Callable[..., Any]
-    on_tensors: Callable[..., Any]
     partials: Callable[..., Sequence[Any]]
     """From the result and the arguments, the derivative in each; None takes a difference."""
+    on_arrays: Any = None
+    on_tensors: Any = None
+    """Operators need neither, as only symbols call them."""
 
     def __call__(self, *arguments: Any) -> Any:
         if any(isinstance(argument, Symbol) for argument in arguments):
@@ -90,15 +90,11 @@ def _is_negated(value: Any) -> bool:
     return bool(value.function is NEGATE if isinstance(value, Symbol) else value < 0)
 
 
-def _operator(code: str, action: Callable[..., Any], partials: Callable[..., Any]) -> Function:
-    return Function(code, action, action, partials)
-
-
-ADD = _operator("({} + {})", operator.add, lambda r, a, b: (1, 1))
-MULTIPLY = _operator("({} * {})", operator.mul, lambda r, a, b: (b, a))
-NEGATE = _operator("-{}", operator.neg, lambda r, a: (-1,))
-RECIPROCAL = _operator("(1 / {})", lambda a: 1 / a, lambda r, a: (-r * r,))
-LESS = _operator("({} < {})", operator.lt, lambda r, a, b: (0, 0))
+ADD = Function("({} + {})", lambda r, a, b: (1, 1))
+MULTIPLY = Function("({} * {})", lambda r, a, b: (b, a))
+NEGATE = Function("-{}", lambda r, a: (-1,))
+RECIPROCAL = Function("(1 / {})", lambda r, a: (-r * r,))
+LESS = Function("({} < {})", lambda r, a, b: (0, 0))
 
 
 @cache

@@ -8,16 +8,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cosreg.models.arrays import Array
-from cosreg.models.data.design import Design
 from cosreg.models.data.table import Column
 from cosreg.models.errors import InputError
 from cosreg.models.likelihood.distributions import Frozen
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.likelihood.functions import expit, log1mexp, log_expit, softplus, where
 from cosreg.models.likelihood.supports import OrZero
+
+# What zeros leave as the family has it.
+_TRAITS = "name", "scale", "if_overdispersed", "if_misshapen"
+_METHODS = "describe", "label", "check_column"
 
 
 def zero_meaning(family: Family) -> str:
@@ -53,11 +55,8 @@ class WithZeros(Family):
     def __post_init__(self) -> None:
         rest, support = self.rest, self.rest.support
         vars(self).update(
-            name=rest.name,
+            {name: getattr(rest, name) for name in _TRAITS + _METHODS},
             support=support if support.discrete else OrZero(support.link, support),
-            scale=rest.scale,
-            if_overdispersed=rest.if_overdispersed,
-            if_misshapen=rest.if_misshapen,
             further={**rest.further, "zero": 0.25 if support.discrete else 1.0},
             one_sided=("zero",) * support.discrete,  # the family's own zeros can stand in
         )
@@ -82,22 +81,9 @@ class WithZeros(Family):
     def scipy(self, stats: Any, p: Any) -> Any:
         return _Frozen(p, self.rest.scipy(stats, p))
 
-    def pymc(self, pm: Any, p: Any) -> Any:
-        """PyMC's zero-inflated distributions. Its hurdles cut off the values nearest to zero."""
-        if not (found := self.rest.pymc(pm, p)):
-            return None
-        if isinstance(found, tuple):
-            kind, given = found[0], dict(found[1])
-            if inflated := getattr(pm, f"ZeroInflated{kind.__name__}", None):
-                if "logit_p" in given:
-                    given["p"] = expit(given.pop("logit_p"))
-                return inflated, given | {"psi": expit(-p.zero)}
-
-        def draw(size: Any) -> Any:
-            rest = found(size) if callable(found) else kind.dist(**given, size=size)
-            return rest * pm.Bernoulli.dist(logit_p=-p.zero, size=size)
-
-        return draw
+    def random_tensor(self, pm: Any, p: Any, size: Any) -> Any:
+        rest = self.rest.random_tensor(pm, p, size)
+        return None if rest is None else rest * pm.Bernoulli.dist(logit_p=-p.zero, size=size)
 
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         return np.where(rng.logistic(size=size) < at["zero"], 0, self.rest.simulate(rng, at, size))
@@ -107,19 +93,10 @@ class WithZeros(Family):
             return self.ppf(0.5, at)
         return np.asarray(expit(-at["zero"]) * self.rest.estimate(at))
 
-    def describe(self) -> str:
-        return self.rest.describe()
-
-    def label(self, response: str) -> str:
-        return self.rest.label(response)
-
     @property
     def predictor(self) -> str:
         zeros = "the extra zeros" if self.support.discrete else "the zeros"
         return f"{self.rest.predictor}, apart from {zeros}"
-
-    def check_column(self, design: Design, frame: pd.DataFrame) -> None:
-        self.rest.check_column(design, frame)
 
     def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
         if (values > 0).all():

@@ -135,6 +135,8 @@ def test_a_method_that_the_others_would_contradict_is_refused(base, method):
 def test_a_new_density_cannot_inherit_the_latents_of_another():
     with pytest.raises(TypeError, match="needs its own latents"):
         type("Half", (Gaussian,), {"name": "half", "logp": lambda self, y, p: -abs(y)})
+    with pytest.raises(TypeError, match="needs its own latents"):
+        type("Half", (Gaussian,), {"name": "half", "latent_name": "u", "draw_latents": None})
     assert "half" not in FAMILIES
 
 
