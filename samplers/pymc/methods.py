@@ -2,6 +2,7 @@
 
 import importlib.util
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +32,8 @@ def sample_steps(regression: Regression, run: Run, *, textbook: bool = False) ->
     graph = build_graph(regression, latent=textbook)
     steps = gibbs_steps(graph, textbook)
     steps[0].step(graph.initial_point())  # compiled once here, and not in each process
-    return _pymc_sample(regression, graph, run, step=steps)
+    sample = run_pymc(graph, run, regression.variables, step=steps)
+    return replace(sample, draws=_draws_of(regression, sample, run))
 
 
 def sample_nuts(regression: Regression, run: Run) -> Sample:
@@ -45,27 +47,34 @@ def sample_nuts(regression: Regression, run: Run) -> Sample:
     starts = {name: value for term in shapes for name, value in term.start().items()}
     step = _SHAPED_THINNING if shapes else 1
     graph, target = build_graph(regression), run.target_accept or _TARGET_ACCEPT
-    longer = replace(run, draws=step * run.draws, target_accept=target)
+    longer = replace(run, draws=step * run.draws)
     if importlib.util.find_spec("nutpie"):
-        sample = _nutpie_sample(regression, graph, longer, starts)
+        import nutpie
+
+        jittered = {variable for variable in graph.free_RVs if variable.name not in starts}
+        compiled = nutpie.compile_pymc_model(graph, initial_points=starts, jitter_rvs=jittered)
+        # A shape's geometry bends, so a low-rank metric gains little.
+        options = {} if starts else compatibility.low_rank_options(nutpie)
+        sample = run_nutpie(compiled, longer, target_accept=target, **options)
     else:
         options = {"initvals": starts, "init": "adapt_diag"} if starts else {}
-        sample = _pymc_sample(
-            regression, graph, longer, nuts_sampler="pymc", target_accept=target, **options
-        )
+        sample = run_pymc(graph, longer, regression.variables, target_accept=target, **options)
     draws, statistics = (
         {name: values[:, ::step].copy() for name, values in part.items()}
-        for part in (sample.draws, sample.statistics)
+        for part in (_draws_of(regression, sample, longer), sample.statistics)
     )
-    named = {name: draws[plain] for name, plain in zip(names, regression.variables, strict=True)}
-    return Sample(named, sample.seconds, statistics)
+    return Sample(dict(zip(names, draws.values(), strict=True)), sample.seconds, statistics)
 
 
-def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Draws) -> Sample:
+def _draws_of(regression: Regression, sample: Sample, run: Run) -> Draws:
+    """In the regression's order. A graph without linear columns has no beta."""
+    draws = {"beta": np.zeros((run.chains, run.draws, 0))} | sample.draws
+    return {name: draws[name] for name in regression.variables}
+
+
+def run_nutpie(compiled: Any, run: Run, **options: Any) -> Sample:
     import nutpie
 
-    jittered = {variable for variable in graph.free_RVs if variable.name not in starts}
-    compiled = nutpie.compile_pymc_model(graph, initial_points=starts, jitter_rvs=jittered)
     began = time.process_time()
     with threadpool_limits(1, user_api="blas"), interruptible(), paused():
         idata = nutpie.sample(
@@ -77,44 +86,39 @@ def _nutpie_sample(regression: Regression, graph: pm.Model, run: Run, starts: Dr
             seed=run.pymc_seed(),
             progress_bar=run.progressbar,
             save_warmup=False,
-            target_accept=run.target_accept,
-            # A shape's geometry bends, so a low-rank metric gains little.
-            **({} if starts else compatibility.low_rank_options(nutpie)),
+            **options,
         )
-    return _collect(regression, run, idata, time.process_time() - began)
+    return _collect(idata, run, time.process_time() - began)
 
 
-def _pymc_sample(regression: Regression, graph: pm.Model, run: Run, **options: Any) -> Sample:
+def run_pymc(graph: pm.Model, run: Run, names: Iterable[str], **options: Any) -> Sample:
     with interruptible(), paused():
         idata = pm.sample(
             run.draws,
             tune=run.tune,
             chains=run.chains,
             cores=run.workers,
+            nuts_sampler="pymc",
             random_seed=run.pymc_seed(),
             progressbar=run.progressbar,
             quiet=not run.progressbar,
-            var_names=[name for name in regression.variables if name in graph.named_vars],
+            var_names=[name for name in names if name in graph.named_vars],
             compute_convergence_checks=False,
             model=graph,
             **options,
         )
-    return _collect(regression, run, idata, idata.posterior.attrs["sampling_time"] * run.workers)
+    return _collect(idata, run, idata.posterior.attrs["sampling_time"] * run.workers)
 
 
-def _collect(regression: Regression, run: Run, idata: Any, seconds: float) -> Sample:
-    posterior = compatibility.dataset(idata, "posterior")
-    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+def _collect(idata: Any, run: Run, seconds: float) -> Sample:
+    groups = compatibility.datasets(idata)
+    shape = groups["posterior"].sizes["chain"], groups["posterior"].sizes["draw"]
     if shape != (run.chains, run.draws):  # stopped in some way that did not reach this thread
         raise KeyboardInterrupt
-    draws = {"beta": np.zeros((*shape, 0))}
-    draws |= {
-        name: posterior[name].to_numpy() for name in regression.variables if name in posterior
-    }
-    found = compatibility.dataset(idata, "sample_stats") if hasattr(idata, "sample_stats") else {}
+    draws = {name: values.to_numpy() for name, values in groups["posterior"].items()}
     statistics = {
         name: values.to_numpy()
-        for name, values in found.items()
+        for name, values in groups.get("sample_stats", {}).items()
         if values.shape == shape and values.dtype.kind in "bif" and not name.endswith("sweeps")
     }
     return Sample(draws, seconds, statistics)
