@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from cosreg.models.arrays import Tensor
-from cosreg.samplers.pymc.structure.linearity import Linearity, uses
+from cosreg.samplers.pymc.structure.linearity import Linearity
 
 
 def parameters(variable: Tensor) -> list[Tensor]:
@@ -43,7 +43,7 @@ def factors(graph: pm.Model) -> dict[Tensor, list[Tensor]]:
 
 def depends(graph: pm.Model, expressions: Sequence[Tensor], variables: Sequence[Tensor]) -> bool:
     """Directly, and not through another random variable."""
-    return uses(expressions, variables, graph.basic_RVs)
+    return not set(variables).isdisjoint(ancestors(list(expressions), blockers=graph.basic_RVs))
 
 
 def users(graph: pm.Model, variables: list[Tensor], apart_from: list[Tensor]) -> list[Tensor]:

@@ -33,7 +33,7 @@ class Trials:
         value = self.graph.rvs_to_values.get(variable, variable)
         if variable in self.graph.free_RVs:
             return np.asarray(self.point[value.name])
-        return np.asarray(value.eval(mode="FAST_COMPILE") if value.owner else _contents(value))
+        return np.asarray(value.eval(mode="FAST_COMPILE"))
 
     def equal(self, one: Tensor, other: Tensor) -> bool:
         found = self._evaluate([one, other])
@@ -79,7 +79,3 @@ class Trials:
         except (ArithmeticError, AssertionError, LookupError, TypeError, ValueError):
             return []
         return found if all(np.isfinite(value).all() for value in found[0]) else []
-
-
-def _contents(value: Tensor) -> Array:
-    return np.asarray(value.get_value() if isinstance(value, SharedVariable) else value.data)

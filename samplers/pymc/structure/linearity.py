@@ -1,9 +1,9 @@
 """Which parts of a PyTensor graph are linear in some of its variables, up to a constant."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from cosreg.models.arrays import Tensor
 
@@ -21,24 +21,6 @@ def operation(variable: Tensor) -> str:
     return type(op.scalar_op if type(op).__name__ == "Elemwise" else op).__name__
 
 
-def uses(
-    expressions: Sequence[Tensor], variables: Collection[Tensor], stops: Collection[Tensor]
-) -> bool:
-    """Whether the expressions depend on the variables, other than through one of `stops`."""
-    return not set(variables).isdisjoint(ancestors(list(expressions), blockers=stops))
-
-
-def _inputs_first(outputs: Sequence[Tensor], stops: Collection[Tensor]) -> Iterator[Tensor]:
-    seen, stack = set(stops), [(output, False) for output in outputs]
-    while stack:
-        variable, ready = stack.pop()
-        if ready:
-            yield variable
-        elif variable.owner and variable not in seen:
-            seen.add(variable)
-            stack += [(variable, True), *((child, False) for child in variable.owner.inputs)]
-
-
 class Linearity:
     """`linear` holds each expression that depends on the sources, and whether it is linear."""
 
@@ -46,7 +28,8 @@ class Linearity:
         self, outputs: Sequence[Tensor], sources: Sequence[Tensor], stops: Collection[Tensor] = ()
     ) -> None:
         self.linear = dict.fromkeys(sources, True)
-        for variable in _inputs_first(outputs, {*sources, *stops}):
+        nodes = toposort(outputs, blockers={*sources, *stops})
+        for variable in (output for node in nodes for output in node.outputs):
             inputs, name = variable.owner.inputs, operation(variable)
             places = [i for i, child in enumerate(inputs) if child in self.linear]
             places = [i for i in places if name not in _SHAPES and (name, i) != ("Second", 0)]
