@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -59,17 +60,10 @@ def new_rows(
         raise InputError(
             f"The data has no column {listing(lacking)}, which the model uses. Add it."
         )
-    frame = select(table, names)
-    flags = unusable(frame)
-    complete = np.flatnonzero(~flags.any(axis=1).to_numpy(dtype=bool))
-    if len(complete) < len(frame):
-        warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
-    if len(complete):
-        formula = design.formula
-        flags = undefined(
-            formula, formula.predictor_expressions, frame.iloc[complete], design.columns
-        )
-        if flags.any(axis=None):
+    frame, formula, complete = select(table, names), design.formula, np.arange(len(table))
+    not_finite = partial(undefined, formula, formula.predictor_expressions, columns=design.columns)
+    for check in unusable, not_finite:
+        if len(complete) and (flags := check(frame.iloc[complete])).any(axis=None):
             warn(f"{describe_unusable(flags)} Those rows' predictions are NaN.")
             complete = complete[~flags.any(axis=1).to_numpy()]
     if not len(complete):

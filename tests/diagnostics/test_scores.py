@@ -45,6 +45,11 @@ def test_the_jacobian_and_the_inverse_of_a_transform(response, slope):
     np.testing.assert_allclose(transform.inverse(transform(values)), values)
 
 
+@pytest.mark.parametrize("response", ["I(y % 5)", "I(y + (y > 0.1))", "poly(y, 1)", "sin(90 * y)"])
+def test_a_response_that_is_not_smooth_monotone_arithmetic_has_no_transform(response):
+    assert transform_of(response) is None
+
+
 @pytest.mark.parametrize("family", ["gaussian", "quantile"])
 def test_loo_and_the_bound_have_the_weighted_jacobian(family):
     data, weights = DATA.assign(logged=np.log(Y)), 1 + np.arange(60) % 2
