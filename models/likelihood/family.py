@@ -128,8 +128,6 @@ class Family(ABC):
     """Where the mean fixes the variance: what to do about data that varies more."""
     if_misshapen: ClassVar[str] = ""
     """Optional: what to do if the responses do not have its distribution."""
-    kernels: ClassVar[tuple[Any, Any] | None] = None
-    """Its own `loss` and `slopes`, in place of generated ones, if it has no scale."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls) and FAMILIES.setdefault(cls.name, cls) is not cls:
@@ -148,11 +146,12 @@ class Family(ABC):
         raise NotImplementedError
 
     def pymc(self, pm: Any, p: Any) -> Any:  # noqa: B027
-        """PyMC's own distribution and its parameters, as a pair, if it has one.
+        """PyMC's own distribution and its parameters, as a pair. Else the graph takes `logp`."""
 
-        Otherwise the graph takes `logp`, and draws by a function from a size to a random tensor
-        if this gives one, or else by `simulate`.
-        """
+    def random_tensor(self, pm: Any, p: Any, size: Tensor) -> Tensor | None:
+        """New responses in a graph. Without them it calls `simulate`, which Numba warns of."""
+        native = self.pymc(pm, p)
+        return native[0].dist(**native[1], size=size) if native else None
 
     def levers(self, y: Array, predictors: Array, covariance: Array) -> Levers | None:
         """For normal predictors, if they are many but each row depends on only two sums."""
