@@ -25,7 +25,7 @@ from shared import read, show
 from threadpoolctl import threadpool_limits
 
 import cosreg
-from cosreg.models.arrays import Draws
+from cosreg.models.basics.arrays import Draws
 from cosreg.models.families import FAMILIES
 from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior, posterior_of

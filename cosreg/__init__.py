@@ -5,8 +5,8 @@ from cosreg.fit import Fit
 from cosreg.inspection import inspect_predictor
 from cosreg.loading import load
 from cosreg.model import Model
-from cosreg.models.errors import ConvergenceWarning, CosregWarning, InputError
-from cosreg.models.priors import NormalGamma, Priors
+from cosreg.models.basics.errors import ConvergenceWarning, CosregWarning, InputError
+from cosreg.models.priors.given import NormalGamma, Priors
 from cosreg.quantiles import QuantileFits, fit_quantiles
 from cosreg.questions.estimates import Estimates
 

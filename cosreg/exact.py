@@ -9,10 +9,10 @@ import pandas as pd
 
 from cosreg.diagnostics.evidence.estimate import Evidence
 from cosreg.fit import Fit
-from cosreg.models.arrays import Array
-from cosreg.models.errors import check_probability
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import check_probability
 from cosreg.models.new_rows import NewRows
-from cosreg.models.priors import NormalGamma
+from cosreg.models.priors.given import NormalGamma
 from cosreg.samplers.methods.exact import ClosedForm, solve
 from cosreg.samplers.posterior import Posterior
 

@@ -11,17 +11,17 @@ import pandas as pd
 from cosreg.diagnostics.evidence.estimate import Evidence, log_evidence
 from cosreg.diagnostics.scored import ScoredResponse
 from cosreg.diagnostics.style import Figure
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.data.repeats import are_counts
-from cosreg.models.errors import (
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import (
     InputError,
     check_choice,
     check_count,
     check_probability,
     check_switch,
 )
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.data.repeats import are_counts
 from cosreg.models.new_rows import NewRows
-from cosreg.models.streams import stream_for
 from cosreg.plots.chart import plot_centiles
 from cosreg.plots.figure import plot_fits
 from cosreg.printing.overview import Overview, overview

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cosreg.fit import Fit
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.models.families.gaussian import Gaussian
-from cosreg.models.priors import StandardisedBeta
+from cosreg.models.priors.given import StandardisedBeta
 from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.runtime.sample import Sample, flatten

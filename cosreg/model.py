@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.exact import ExactFit
 from cosreg.fit import Fit
-from cosreg.models.data.frames import is_dask
-from cosreg.models.priors import NormalGamma, Priors
+from cosreg.models.columns.frames import is_dask
+from cosreg.models.priors.given import NormalGamma, Priors
 from cosreg.printing.report import describe_model
 from cosreg.samplers.methods.dispatch import sample_posteriors
 from cosreg.samplers.partitioned.survey import survey

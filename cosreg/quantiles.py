@@ -13,8 +13,8 @@ from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.diagnostics.style import Figure
 from cosreg.fit import Fit
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
-from cosreg.models.arrays import Indices
-from cosreg.models.errors import (
+from cosreg.models.basics.arrays import Indices
+from cosreg.models.basics.errors import (
     InputError,
     check_probability,
     check_switch,
@@ -22,7 +22,7 @@ from cosreg.models.errors import (
     suggestion,
     warning_once,
 )
-from cosreg.models.streams import representative_rows
+from cosreg.models.basics.streams import representative_rows
 from cosreg.plots.coefficients import plot_coefficients
 from cosreg.plots.figure import plot_fits
 from cosreg.printing.overview import Overview, overview

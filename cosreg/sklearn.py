@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from cosreg.model import Model, split_options
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_frame, as_series
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, suggestion
+from cosreg.models.columns.frames import as_frame, as_series
 from cosreg.models.data.per_row import read_per_row
-from cosreg.models.errors import InputError, suggestion
 from cosreg.models.formula.dots import quoted
 from cosreg.models.likelihood.supports import LOG, Ranks, Successes
 from cosreg.models.new_rows import NewRows, read_responses

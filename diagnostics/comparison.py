@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.style import Figure, literal, method_colour, new_figure
-from cosreg.models.arrays import Draws
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.arrays import Draws
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.regression import Regression
 from cosreg.samplers.methods.dispatch import sample_posteriors
 from cosreg.samplers.planning.obstacles import choose_method, obstacle
@@ -165,7 +165,7 @@ def _runs_of_formula(
     model: Any, methods: Sequence[str], run: Run, names: Sequence[str] | None
 ) -> Iterator[tuple[str, Sample, Draws]]:
     specification = specification_of(model, _REFUSAL)
-    regression = specification.assembled
+    regression = specification.regression
     if methods is _USUAL:
         methods = [method for method in methods if not obstacle(regression, method)] or ["auto"]
     sizes = {name: len(labels) for name, labels in regression.coordinates.items()}

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, check_count, listing, warn
+from cosreg.models.columns.table import Column
 from cosreg.models.data.repeats import are_counts
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, check_count, listing, warn
 from cosreg.models.likelihood.supports import Ranks, Successes
 from cosreg.models.terms.group import Group
 from cosreg.samplers.specification import Specification

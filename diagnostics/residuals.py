@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.bins import bins_of, checked_rows
-from cosreg.diagnostics.observations import by_observation, new_observations, observed_rows
+from cosreg.diagnostics.observed.bins import bins_of, checked_rows
+from cosreg.diagnostics.observed.observations import by_observation, new_observations, observed_rows
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.diagnostics.zeros import excess_of_zeros
-from cosreg.models.arrays import Array, Flags
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.errors import InputError, listing, warn
 from cosreg.models.likelihood.censoring import split_at
 from cosreg.samplers.posterior import Posterior, posterior_of
 

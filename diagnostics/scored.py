@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosreg.diagnostics.evidence.estimate import Evidence, digest
-from cosreg.models.arrays import Array
-from cosreg.models.errors import warn
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import warn
 from cosreg.models.response import is_transformed, response_transform
 from cosreg.samplers.specification import Specification
 

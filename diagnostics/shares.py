@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.bins import bins_of, checked_rows
-from cosreg.diagnostics.observations import new_observations
+from cosreg.diagnostics.observed.bins import bins_of, checked_rows
+from cosreg.diagnostics.observed.observations import new_observations
 from cosreg.diagnostics.style import Figure, colours, literal, new_figure
-from cosreg.models.errors import InputError, check_count
+from cosreg.models.basics.errors import InputError, check_count
 from cosreg.models.families.quantile import Quantile
 from cosreg.samplers.posterior import posterior_of
 

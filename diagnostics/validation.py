@@ -10,11 +10,11 @@ import pandas as pd
 from cosreg.diagnostics.folds import dealt_folds, given_folds, with_every_level
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.diagnostics.scored import warn_of_scale
-from cosreg.models.errors import InputError, warning_once
+from cosreg.models.basics.errors import InputError, warning_once
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.likelihood.mixture import NormalMixture
 from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed, response_transform
-from cosreg.models.streams import stream_for
 from cosreg.samplers.methods.dispatch import sample_posteriors
 from cosreg.samplers.runtime.sample import Run
 from cosreg.samplers.specification import specification_of

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.diagnostics.observations import observed_rows
-from cosreg.models.arrays import Array
-from cosreg.models.streams import stream_for
+from cosreg.diagnostics.observed.observations import observed_rows
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.streams import stream_for
 from cosreg.samplers.posterior import Posterior
 
 _SURE = 3.0  # standard errors

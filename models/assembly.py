@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Flags
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.basics.triangle import unit_triangle
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
-from cosreg.models.errors import InputError, listing, warn
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import OrZero, Typical
 from cosreg.models.predictor import Predictor
-from cosreg.models.priors import (
+from cosreg.models.priors.given import (
     SELECTED_TAU2,
     NormalGamma,
     Priors,
@@ -26,7 +27,6 @@ from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.offset import OFFSET
-from cosreg.models.triangle import unit_triangle
 
 _SPREAD_UNIT = 0.5  # a typical change of a log spread
 _WIDEST_SD = 5.0  # of a further predictor's coefficients, which are logs or log odds

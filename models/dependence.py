@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.errors import InputError, warn
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, warn
 
 _FEW_CLUSTERS, _FEW_TIMES = 20, 50
 

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
 from cosreg.models.assembly import covariates_for
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, check_choice, holding_warnings, listing, warn
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.data.encoding import undefined
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import describe_unusable, select, unusable
-from cosreg.models.errors import InputError, check_choice, holding_warnings, listing, warn
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group

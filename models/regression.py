@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws, Indices
+from cosreg.models.basics.arrays import Array, Draws, Indices
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.dependence import Dependence
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.likelihood.mixture import NormalMixture, WeightedRows
 from cosreg.models.predictor import Predictor, beta_labels
-from cosreg.models.priors import StandardisedBeta
+from cosreg.models.priors.given import StandardisedBeta
 from cosreg.models.terms.base import Term, variable_name
 from cosreg.models.terms.shaped import Shaped
 

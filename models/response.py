@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
 from cosreg.models.data.design import Design
-from cosreg.models.errors import InputError
 from cosreg.models.formula.expressions import aliases_in, context_for
 from cosreg.models.likelihood.family import Family
 

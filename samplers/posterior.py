@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.errors import InputError
 from cosreg.models.data.design import Design
-from cosreg.models.errors import InputError
 from cosreg.models.likelihood.supports import Successes
 from cosreg.models.new_rows import NewRows, new_rows
 from cosreg.models.regression import Regression

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
 from cosreg.models.assembly import assemble
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, check_choice, check_positive, check_switch
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.design import Design
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.limits import read_marks, widths_of
 from cosreg.models.data.per_row import SIDES, read_precisions
-from cosreg.models.data.rows import Reader
 from cosreg.models.dependence import OPTIONS, Dependence
-from cosreg.models.errors import InputError, check_choice, check_positive, check_switch
 from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.formula.parsing import parse_formula, with_further
 from cosreg.models.likelihood.family import Family
-from cosreg.models.priors import NormalGamma, Priors
+from cosreg.models.limits import read_marks, widths_of
+from cosreg.models.priors.given import NormalGamma, Priors
 from cosreg.models.regression import Regression
 from cosreg.models.response import censoring_direction, response_transform
+from cosreg.models.rows import Reader
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
 from cosreg.samplers.calibration.scale import calibrate
-from cosreg.samplers.partitioned.table import DaskTable
 
 FURTHER = ("spread", "skew", "zero")
 """The options that are right-hand sides."""

@@ -1,5 +1,5 @@
 import ast
-from collections import Counter
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -50,6 +50,18 @@ def test_no_files_import_each_other_in_a_circle():
     }
     assert "cosreg.models.graphs.graph" in graph["cosreg.model"]  # a local import
     TopologicalSorter(graph).prepare()  # its error names the circle
+
+
+def test_no_two_folders_import_each_other():
+    """A package's __init__ and __main__ only hand on its public names."""
+    files, graph = modules(), defaultdict(set)
+    for path in (path for path in files.values() if not path.stem.startswith("__")):
+        for name in imports(path):
+            other = files.get(name) or files.get(name.rpartition(".")[0])
+            if other and other.parent != path.parent:
+                graph[path.parent].add(other.parent)
+    assert ROOT / "samplers" / "gaussian" in graph[ROOT / "samplers" / "variational"]
+    TopologicalSorter(graph).prepare()
 
 
 def test_no_folder_of_the_source_is_crowded():

@@ -122,7 +122,7 @@ def plant(monkeypatch, change, warning=None):
 
     def faulty(self, formula, data, **options):
         if warning:
-            cosreg.models.errors.warn(warning)
+            cosreg.models.basics.errors.warn(warning)
         made(self, formula, change(data), **options)
 
     monkeypatch.setattr(cosreg.Model, "__init__", faulty)

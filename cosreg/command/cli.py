@@ -13,7 +13,7 @@ from cosreg.command.output import prepare_output, report
 from cosreg.command.predict import predict
 from cosreg.command.questions import contrast, slope
 from cosreg.command.summary import summary
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 
 @click.group(

@@ -17,7 +17,7 @@ from cosreg.command.output import print_fit, write_plot
 from cosreg.command.reading.cluster import connected, is_partitioned, read_partitions
 from cosreg.command.reading.tables import read_table
 from cosreg.model import split_options
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.models.families import FAMILIES
 from cosreg.models.formula.aliases import column_names, mentions, only_as_factor
 from cosreg.results.centiles import check_levels

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cosreg.fit import Fit
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.printing.overview import printable
 from cosreg.printing.report import headline
 from cosreg.quantiles import QuantileFits

@@ -17,8 +17,8 @@ from cosreg.command.options import (
 )
 from cosreg.command.output import as_csv, fits_in, report
 from cosreg.command.reading.tables import read_table
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.table import Column
 from cosreg.results.centiles import Centiles
 from cosreg.samplers.posterior import posterior_of
 

@@ -12,7 +12,7 @@ from cosreg.command.options import file_options, prediction_options, take_dialec
 from cosreg.command.output import as_csv, fits_in, write_plot
 from cosreg.command.predict import text_columns
 from cosreg.command.reading.tables import read_table
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.samplers.posterior import posterior_of
 
 

@@ -6,7 +6,7 @@ import cosreg
 from cosreg.command.options import parameters_option
 from cosreg.command.output import fits_in, print_fit
 from cosreg.diagnostics.problems.checks import warn_of_problems
-from cosreg.models.errors import warning_once
+from cosreg.models.basics.errors import warning_once
 from cosreg.samplers.posterior import posterior_of
 
 

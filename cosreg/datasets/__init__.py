@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 __all__ = ["load", "names"]
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal, new_figure
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.data.table import Column
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.columns.table import Column
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.new_rows import NewRows
-from cosreg.models.streams import stream_for
 from cosreg.models.terms.group import Group
 from cosreg.plots.layout import Keys, add_heading, axis_label, tick_levels, tick_values
 from cosreg.plots.points import draw_points

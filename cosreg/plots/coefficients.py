@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.models.terms.smooth import Smooth
 from cosreg.plots.figure import choose
 from cosreg.plots.layout import add_heading, axes_for, first_panels

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.style import Figure, colours, literal
-from cosreg.models.data.table import Column
+from cosreg.models.columns.table import Column
 from cosreg.plots.layout import (
     MOST_LABELS,
     Keys,

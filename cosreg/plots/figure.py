@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.diagnostics.style import Figure, literal
-from cosreg.models.errors import InputError, suggestion
+from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.surface import Surface
 from cosreg.plots.layout import (

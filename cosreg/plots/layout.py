@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cosreg.diagnostics.style import LETTER, Figure, literal, new_figure, space_ticks, width_of
-from cosreg.models.arrays import Array
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.columns.table import Column
 
 Keys: TypeAlias = dict[str, dict[str, Any]]
 """A legend's entries, each with the look of its line."""

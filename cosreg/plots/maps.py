@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.diagnostics.style import literal
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.surface import Surface
 from cosreg.plots.layout import axis_label, tick_values

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.style import colours, paler
-from cosreg.models import robust
-from cosreg.models.arrays import Array
-from cosreg.models.data.table import Column
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.columns.table import Column
 from cosreg.models.predictor import Predictor
-from cosreg.models.streams import stream_for
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.turning import Turning
 from cosreg.plots.layout import MOST_LABELS, Keys, axis_label, tick_levels, tick_values

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.diagnostics.style import colours
-from cosreg.models.arrays import Array, Flags
+from cosreg.models.basics.arrays import Array, Flags
 from cosreg.plots.layout import Keys
 
 _CENSORING = (0, "o", ""), (-1, "v", "censored: lies below"), (1, "^", "censored: lies above")

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Flags, Indices
-from cosreg.models.data.table import Column
-from cosreg.models.errors import holding_warnings
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Flags, Indices
+from cosreg.models.basics.errors import holding_warnings
+from cosreg.models.basics.streams import representative_rows, stream_for
+from cosreg.models.columns.table import Column
 from cosreg.models.formula.bars import is_grouping
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import IDENTITY, LOG, LOGIT
 from cosreg.models.likelihood.zeros import zero_meaning
 from cosreg.models.new_rows import NewRows
 from cosreg.models.predictor import Predictor
-from cosreg.models.streams import representative_rows, stream_for
 from cosreg.models.terms.group import POPULATION, Group
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.data.table import Column
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.streams import representative_rows
+from cosreg.models.columns.table import Column
 from cosreg.models.new_rows import kept_groups, new_rows
 from cosreg.models.predictor import Predictor
-from cosreg.models.streams import representative_rows
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.slopes import Wave
 from cosreg.models.terms.smooth import Smooth

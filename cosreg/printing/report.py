@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosreg.models.data.repeats import are_counts
-from cosreg.models.priors import SELECTED_TAU2
+from cosreg.models.priors.given import SELECTED_TAU2
 from cosreg.samplers.specification import Specification
 
 

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import Column, unusable
-from cosreg.models.errors import (
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import (
     InputError,
     check_choice,
     check_probability,
@@ -22,6 +20,8 @@ from cosreg.models.errors import (
     suggestion,
     warn,
 )
+from cosreg.models.columns.frames import as_series
+from cosreg.models.columns.table import Column, unusable
 from cosreg.questions.averaging import Averager, Change
 from cosreg.questions.cells import DaskRows, Rows
 from cosreg.questions.coupling import score_correlation

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
-from cosreg.models.errors import (
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import (
     InputError,
     check_probability,
     holding_warnings,

@@ -7,15 +7,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.data.frames import as_frame
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, holding_warnings, listing, warn
+from cosreg.models.basics.memory import require_memory
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import describe_unusable, select, unusable
+from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.per_row import read_per_row
-from cosreg.models.data.rows import NoRowsError, Reader
-from cosreg.models.data.table import describe_unusable, select, unusable
-from cosreg.models.errors import InputError, holding_warnings, listing, warn
-from cosreg.models.memory import require_memory
+from cosreg.models.rows import NoRowsError, Reader
 from cosreg.questions.averaging import Averager
-from cosreg.samplers.partitioned.table import DaskTable
 from cosreg.samplers.posterior import Posterior
 
 _BLOCK = 20_000

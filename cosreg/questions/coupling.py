@@ -10,10 +10,10 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.calibration.groups import borrowing
 from cosreg.samplers.posterior import Posterior
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.style import Figure
-from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError, listing, suggestion
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing, suggestion
 from cosreg.plots.estimates import plot_estimates
 from cosreg.questions.coupling import COMPARED, couple, matched_orders
 from cosreg.results.predictions import summarise_pieces

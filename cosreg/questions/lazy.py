@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from cosreg.models.data.frames import is_dask
-from cosreg.models.data.table import select
-from cosreg.models.errors import warn
-from cosreg.samplers.partitioned.table import DaskTable
+from cosreg.models.basics.errors import warn
+from cosreg.models.columns.frames import is_dask
+from cosreg.models.columns.table import select
+from cosreg.models.data.dask_table import DaskTable
 from cosreg.samplers.partitioned.text import restored
 from cosreg.samplers.posterior import Posterior
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.errors import InputError, check_choice
+from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.covariates import Covariates
-from cosreg.models.data.frames import as_frame
-from cosreg.models.errors import InputError, check_choice
 from cosreg.models.likelihood.distributions import least_count, root
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.new_rows import NewRows

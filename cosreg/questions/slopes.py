@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.columns.table import Column, select
 from cosreg.models.data.encoding import undefined
-from cosreg.models.data.table import Column, select
-from cosreg.models.errors import InputError
 from cosreg.models.new_rows import nested_in
-from cosreg.models.streams import stream_for
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
 from cosreg.questions.averaging import Averager

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, check_probability, warn
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.encoding import undefined
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import describe_unusable, select, unusable
-from cosreg.models.errors import InputError, check_probability, warn
 from cosreg.models.likelihood.supports import Ranks
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.response import is_transformed, response_transform

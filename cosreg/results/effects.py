@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.columns.frames import as_series
+from cosreg.models.columns.table import Column
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term, wholes
 from cosreg.models.terms.group import Group

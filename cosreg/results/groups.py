@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.slopes import Wave

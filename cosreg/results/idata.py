@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.problems.convergence import judged
-from cosreg.models.arrays import Array, Draws
-from cosreg.models.memory import require_memory
+from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import variable_name
 from cosreg.results.groups import group_spreads

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.observations import by_observation
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.errors import InputError
+from cosreg.diagnostics.observed.observations import by_observation
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.memory import require_memory
 from cosreg.models.families.quantile import check_loss
-from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.results.idata import by_row
 from cosreg.samplers.posterior import Posterior

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.memory import require_memory
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.likelihood.supports import IDENTITY, LOG, Ranks
-from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
-from cosreg.models.streams import stream_for
 from cosreg.samplers.posterior import Posterior
 
 if TYPE_CHECKING:

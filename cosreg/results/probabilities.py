@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.basics.memory import require_memory
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import Ranks
-from cosreg.models.memory import require_memory
 from cosreg.models.new_rows import NewRows
 from cosreg.results.centiles import Centiles, response_levels
 from cosreg.results.predictions import distinct_rows, parameters_at, summarise, summarise_rows

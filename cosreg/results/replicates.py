@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.errors import warn
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import warn
 from cosreg.models.regression import Regression
 from cosreg.results.idata import parameter_group, response_group
 from cosreg.results.predictions import predictive_draws

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_frame, as_series
-from cosreg.models.data.table import select
-from cosreg.models.errors import InputError, warn
-from cosreg.models.streams import representative_rows
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, warn
+from cosreg.models.basics.streams import representative_rows
+from cosreg.models.columns.frames import as_frame, as_series
+from cosreg.models.columns.table import select
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface

@@ -7,13 +7,13 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Draws, Indices
 from cosreg.models.assembly import linear_terms
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Draws, Indices
+from cosreg.models.basics.streams import representative_rows, stream_for
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
-from cosreg.models.streams import representative_rows, stream_for
 from cosreg.models.terms.base import Term, wholes
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.smooth import Smooth, rows_under

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from dateutil import tz
 
-from cosreg.models.data.zones import ABBREVIATIONS, zone_from, zone_name
-from cosreg.models.errors import InputError, warn
+from cosreg.models.basics.errors import InputError, warn
+from cosreg.models.columns.zones import ABBREVIATIONS, zone_from, zone_name
 from cosreg.storage.tags import put_together, take_apart
 
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.assembly import covariates_for
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.data.design import Design
-from cosreg.models.errors import InputError, listing
 from cosreg.models.formula.parsing import parse_formula, with_further
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS

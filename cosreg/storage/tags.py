@@ -7,13 +7,13 @@ a default in its class. Any other change needs a migration.
 from dataclasses import fields
 from typing import Any
 
-from cosreg.models.data.table import Column
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.table import Column
 from cosreg.models.dependence import Dependence
-from cosreg.models.errors import InputError
 from cosreg.models.likelihood.family import FAMILIES, Family
 from cosreg.models.likelihood.zeros import WithZeros
 from cosreg.models.predictor import Predictor
-from cosreg.models.priors import NormalGamma, Priors, Selected, StandardisedBeta
+from cosreg.models.priors.given import NormalGamma, Priors, Selected, StandardisedBeta
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
 from cosreg.models.terms.periodic import Periodic

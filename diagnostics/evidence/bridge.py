@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
 from cosreg.samplers.runtime.mixing import array_statistics
 
 _TOLERANCE = 1e-10

@@ -12,8 +12,8 @@ from pymc.pytensorf import join_nonshared_inputs
 from pytensor.graph.replace import clone_replace
 
 from cosreg.diagnostics.evidence.normalisation import improper
-from cosreg.models.arrays import Array, Draws
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.samplers.pymc.compatibility import dataset
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from cosreg.diagnostics.evidence import bridge
 from cosreg.diagnostics.evidence.proposal import Proposal
-from cosreg.models.arrays import Array
-from cosreg.models.errors import (
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import (
     ConvergenceWarning,
     InputError,
     check_choice,

@@ -9,8 +9,8 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.graph import ancestors
 
-from cosreg.models.errors import listing
-from cosreg.models.graphs.centring import PartlyCentred
+from cosreg.models.basics.errors import listing
+from cosreg.models.priors.centring import PartlyCentred
 from cosreg.samplers.pymc.compatibility import misnormalised_distributions
 
 _FLAT = {"flat", "halfflat"}

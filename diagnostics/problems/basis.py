@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import wholes
 from cosreg.models.terms.smooth import Smooth

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosreg.diagnostics.observations import by_observation
+from cosreg.diagnostics.observed.observations import by_observation
 from cosreg.diagnostics.problems.basis import basis_problems
 from cosreg.diagnostics.problems.convergence import problem_with_chains
 from cosreg.diagnostics.problems.default_prior import prior_problem
@@ -15,11 +15,11 @@ from cosreg.diagnostics.problems.separation import separation_problem
 from cosreg.diagnostics.problems.spread import spread_problem
 from cosreg.diagnostics.problems.streaks import streak_problem
 from cosreg.diagnostics.problems.ties import nudge_problem, tie_problem
-from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import ConvergenceWarning, warn
 from cosreg.models.data.partitions import partitions, sparse_cells
 from cosreg.models.data.repeats import are_counts
-from cosreg.models.errors import ConvergenceWarning, warn
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.new_rows import NewRows

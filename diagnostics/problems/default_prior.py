@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cosreg.models.errors import listing
-from cosreg.models.priors import Priors
+from cosreg.models.basics.errors import listing
+from cosreg.models.priors.given import Priors
 from cosreg.samplers.posterior import Posterior
 
 _LEAST_DRAWS = 100

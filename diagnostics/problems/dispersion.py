@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.families.negative_binomial import NegativeBinomial
 from cosreg.models.families.poisson import Poisson
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 
 _LEAST_RATIO = 1.2  # below it, bands would widen by under a tenth
 _MOST_RATIO = 0.7  # above it, they would narrow by under a sixth

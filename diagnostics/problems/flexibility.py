@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.new_rows import NewRows
 from cosreg.samplers.posterior import Posterior

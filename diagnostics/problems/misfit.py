@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.problems.ties import piled_up
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.columns.table import Column
 from cosreg.models.data.partitions import Partition
-from cosreg.models.data.table import Column
 from cosreg.models.formula.expressions import aliases_in
 from cosreg.models.likelihood.censoring import split_at
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import Successes
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.posterior import Posterior
 
 _CHANCE = 2e-3  # of a false alarm, half of it for the whole table and half for its cells

@@ -6,7 +6,7 @@ eta falls, as for no event or a count of zero; and 0 if it has a peak. A censore
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.data.partitions import Partition
 from cosreg.models.regression import Regression
 from cosreg.samplers.gaussian.newton import climb

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cosreg.diagnostics.problems.ties import piled_up
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.likelihood.censoring import split_at
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.posterior import Posterior
 
 _CHANCE = 1e-3  # of a false alarm, over all the predictors together

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Flags, Indices
+from cosreg.models.basics.arrays import Array, Flags, Indices
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.posterior import Posterior
 
 _LIMIT = 3.3  # standard errors; chance passes it in one order in two thousand

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cosreg.diagnostics.problems.flexibility import eta_moments
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Flags
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed

@@ -19,8 +19,8 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
+from cosreg.models.basics.errors import InputError
 from cosreg.models.compiled.fingerprint import fingerprint
-from cosreg.models.errors import InputError
 
 
 class Callee(NamedTuple):

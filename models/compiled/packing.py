@@ -10,7 +10,7 @@ import numpy as np
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from cosreg.models.arrays import Indices
+from cosreg.models.basics.arrays import Indices
 from cosreg.models.compiled import allocating_kernel
 
 

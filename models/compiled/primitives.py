@@ -6,7 +6,7 @@ import numba
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import inline_kernel
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.elementary import exp, log, log1p, mills_ratio
 from cosreg.models.compiled.primitives import plus

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 
 
 @dataclass(frozen=True)

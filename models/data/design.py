@@ -11,7 +11,10 @@ from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.columns.spellings import check_packed_dates, check_spellings
+from cosreg.models.columns.table import Column, as_numbers, select
 from cosreg.models.data.encoding import (
     check_comparisons,
     computable,
@@ -20,9 +23,7 @@ from cosreg.models.data.encoding import (
     strict_factor,
 )
 from cosreg.models.data.repeats import are_counts, repeats
-from cosreg.models.data.spellings import check_packed_dates, check_spellings
-from cosreg.models.data.table import Column, as_numbers, select
-from cosreg.models.errors import InputError, listing
+from cosreg.models.data.widths import check_width, check_widths
 from cosreg.models.formula.aliases import is_factor_alias
 from cosreg.models.formula.bars import GROUP, is_grouping
 from cosreg.models.formula.expressions import (
@@ -34,7 +35,6 @@ from cosreg.models.formula.expressions import (
     spline_width,
 )
 from cosreg.models.formula.parsing import Formula, written_out
-from cosreg.models.formula.widths import check_width, check_widths
 
 _MOST_REPEATS = 200_000
 

@@ -8,8 +8,8 @@ import pandas as pd
 from formulaic import FactorValues
 from formulaic.transforms import C
 
-from cosreg.models.data.table import Column, select
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.columns.table import Column, select
 from cosreg.models.formula.aliases import is_factor_alias
 from cosreg.models.formula.bars import is_grouping
 from cosreg.models.formula.expressions import (

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.columns.table import Column
 from cosreg.models.data.design import Design
-from cosreg.models.data.table import Column
 from cosreg.models.formula.expressions import aliases_in
 
 _LEAST_ROWS = 3

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_series
-from cosreg.models.data.table import Column, as_numbers, select, unusable
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.columns.frames import as_series
+from cosreg.models.columns.table import Column, as_numbers, select, unusable
 
 SIDES = {"left": -1.0, "none": 0.0, "right": 1.0, "interval": 1.0}
 _EVENTS = dict.fromkeys([1, "1", "true", "yes"], 0.0) | dict.fromkeys([0, "0", "false", "no"], 1.0)

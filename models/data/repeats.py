@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 
 
 def are_counts(weights: Array) -> bool:

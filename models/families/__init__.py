@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.errors import InputError, check_choice
+from cosreg.models.basics.errors import InputError, check_choice
 from cosreg.models.likelihood.family import FAMILIES, Family
 from cosreg.models.likelihood.supports import OrZero
 from cosreg.models.likelihood.zeros import WithZeros

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.distributions import Tabulated
 from cosreg.models.likelihood.family import Family, Scale
 from cosreg.models.likelihood.functions import betaln, expit, log, log1p, log_betainc

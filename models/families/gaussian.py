@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.family import Scale
 from cosreg.models.likelihood.functions import LOG_ROOT_TWO_PI, log, log_ndtr, sqrt
 from cosreg.models.likelihood.mixture import Expectation, Moments, NormalMixture

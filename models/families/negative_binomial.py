@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.families.poisson import Poisson
 from cosreg.models.likelihood.family import LARGEST_MEAN, Family, Parameters, Scale
 from cosreg.models.likelihood.functions import betaln, exp, expit, log, log_betainc, softplus

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.columns.table import Column
 from cosreg.models.data.design import Design
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, listing
 from cosreg.models.likelihood.distributions import Tabulated
 from cosreg.models.likelihood.family import Family, Levers, Parameters
 from cosreg.models.likelihood.functions import exp, expit, log, log_expit

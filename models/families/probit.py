@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
 from cosreg.models.compiled import kernel
-from cosreg.models.errors import InputError
 from cosreg.models.likelihood.binomial import Binomial
 from cosreg.models.likelihood.family import Distribution, Parameters, Scale
 from cosreg.models.likelihood.functions import log_ndtr

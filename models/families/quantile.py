@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.basics.arrays import Array, Tensor
+from cosreg.models.basics.errors import check_probability, warn
+from cosreg.models.columns.table import Column
 from cosreg.models.compiled import kernel
-from cosreg.models.data.table import Column
-from cosreg.models.errors import check_probability, warn
 from cosreg.models.likelihood.family import Distribution, Family, Parameters, Scale
 from cosreg.models.likelihood.functions import absolute, log
 from cosreg.models.likelihood.mixture import Conditional, Expectation, Moments, NormalMixture

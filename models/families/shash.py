@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.distributions import Frozen
 from cosreg.models.likelihood.family import Family, Parameters, Scale
 from cosreg.models.likelihood.functions import LOG_ROOT_TWO_PI, arcsinh, exp, log, log_ndtr, sinh

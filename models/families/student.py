@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import check_positive
 from cosreg.models.compiled import kernel
-from cosreg.models.errors import check_positive
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.likelihood.family import Distribution, Parameters
 from cosreg.models.likelihood.functions import log, log_stdtr, log_t_density, sqrt

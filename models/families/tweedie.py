@@ -12,8 +12,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.data.table import Column
+from cosreg.models.basics.arrays import Array
+from cosreg.models.columns.table import Column
 from cosreg.models.likelihood.distributions import Frozen
 from cosreg.models.likelihood.family import LARGEST_MEAN, WILDEST, Family, Scale
 from cosreg.models.likelihood.functions import exp, expit, log, log_wright, where

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.family import Family, Parameters, Scale
 from cosreg.models.likelihood.functions import exp, log, log1mexp
 from cosreg.models.likelihood.supports import LOG, Positive

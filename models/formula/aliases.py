@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Mapping
 
-from cosreg.models.errors import InputError, suggestion
+from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.formula.bars import NAME, expand_bars, inside_call
 from cosreg.models.formula.expressions import CONSTANTS, CONTRASTS, FUNCTIONS
 from cosreg.models.formula.r_spellings import ADVICE

@@ -2,7 +2,7 @@
 
 import re
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 GROUP = "_group"
 """(x | a:b) is read as _group([C(a), C(b)], [x], intercept, correlated)."""

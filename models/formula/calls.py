@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.bars import GROUP, is_grouping
 from cosreg.models.formula.expressions import aliases_in, check_expression, spell, syntax_tree
 

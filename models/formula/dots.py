@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from cosreg.models.data.table import Column
+from cosreg.models.columns.table import Column
 from cosreg.models.formula.bars import masked
 
 LEAST_DISTINCT = 5  # with fewer values, the prior would decide a smooth's shape

@@ -6,7 +6,7 @@ from typing import Any
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 MOST_INTERACTIONS = 2000
 _MOST_PRODUCTS = 25 * MOST_INTERACTIONS  # before repeats are removed

@@ -16,7 +16,7 @@ import numpy as np
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from cosreg.models.errors import InputError, suggestion
+from cosreg.models.basics.errors import InputError, suggestion
 
 _NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")

@@ -14,7 +14,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.formula import SimpleFormula
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.aliases import alias_columns, column_names, refuse_dots_in_calls
 from cosreg.models.formula.bars import GROUP, expand_bars, is_grouping
 from cosreg.models.formula.calls import Call, read_call, with_margins

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Tensor
+from cosreg.models.basics.arrays import Tensor
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.predictor import Predictor

@@ -15,10 +15,10 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from scipy import special
 
-from cosreg.models.arrays import Array, Indices, Tensor
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import as_numbers, describe_unusable, select, unusable
-from cosreg.models.errors import InputError, check_count, listing
+from cosreg.models.basics.arrays import Array, Indices, Tensor
+from cosreg.models.basics.errors import InputError, check_count, listing
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import as_numbers, describe_unusable, select, unusable
 
 _PAYOFF_UNIT = 100
 _DECKS = 4

@@ -7,15 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Tensor
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.graphs.containers import Containers, Source
-from cosreg.models.graphs.marks import Caution
 from cosreg.models.graphs.outcomes import Outcomes
 from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import record_of
 from cosreg.models.likelihood.family import Distribution, Parameters
+from cosreg.models.priors.marks import Caution
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Surroundings
 

@@ -8,13 +8,13 @@ import pymc as pm
 from pytensor.compile import SharedVariable
 
 from cosreg.models.assembly import covariates_for
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.rows import complete_rows
-from cosreg.models.errors import InputError, check_choice
+from cosreg.models.basics.errors import InputError, check_choice
+from cosreg.models.columns.frames import as_frame
 from cosreg.models.graphs.containers import NewTable, Source, fillings
 from cosreg.models.graphs.new_groups import set_new_groups
 from cosreg.models.graphs.record import record_of
 from cosreg.models.new_rows import check_reach
+from cosreg.models.rows import complete_rows
 from cosreg.models.terms.group import Group
 
 

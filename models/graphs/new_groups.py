@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import applys_between
 
-from cosreg.models.arrays import Tensor
+from cosreg.models.basics.arrays import Tensor
 from cosreg.models.terms.group import Group
 
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.table import select, unusable
 from cosreg.models.data.design import Design
-from cosreg.models.data.limits import read_marks
 from cosreg.models.data.per_row import read_per_row, read_precisions
-from cosreg.models.data.table import select, unusable
-from cosreg.models.errors import InputError
 from cosreg.models.graphs.containers import NewTable
+from cosreg.models.limits import read_marks
 from cosreg.models.new_rows import read_responses
 from cosreg.models.regression import Regression
 

@@ -13,23 +13,23 @@ from numpy.typing import ArrayLike
 from pymc.exceptions import ImputationWarning
 from pytensor.graph.traversal import ancestors
 
-from cosreg.models.arrays import Array, Tensor
 from cosreg.models.assembly import assemble_predictor, with_selection
+from cosreg.models.basics.arrays import Array, Tensor
+from cosreg.models.basics.errors import InputError, check_count, check_positive, check_switch
+from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.design import Design
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.rows import complete_rows
-from cosreg.models.errors import InputError, check_count, check_positive, check_switch
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.graphs.containers import Containers, Source
 from cosreg.models.graphs.predictors import add_predictors
-from cosreg.models.priors import (
+from cosreg.models.priors.given import (
     DEFAULT_GAMMA_RATE,
     DEFAULT_TAU2,
     Priors,
     beta_prior,
     check_shape_and_rate,
 )
+from cosreg.models.rows import complete_rows
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Surroundings
 from cosreg.models.terms.smooth import DEFAULT_BASIS, Smooth, check_bounds

@@ -10,15 +10,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.basics.arrays import Array, Tensor
 from cosreg.models.data.covariates import Covariates
-from cosreg.models.graphs.centring import Decorrelated
-from cosreg.models.graphs.coefficients import Whitened
 from cosreg.models.graphs.containers import Containers, NewTable
-from cosreg.models.graphs.marks import Measured
-from cosreg.models.graphs.transforms import Standardised
 from cosreg.models.predictor import Predictor, beta_labels
-from cosreg.models.priors import SELECTED_TAU2, StandardisedBeta
+from cosreg.models.priors.centring import Decorrelated
+from cosreg.models.priors.given import SELECTED_TAU2, StandardisedBeta
+from cosreg.models.priors.graph import Whitened
+from cosreg.models.priors.marks import Measured
+from cosreg.models.priors.transforms import Standardised
 from cosreg.models.terms.base import Surroundings, Term
 
 

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from cosreg.models.arrays import Array, Draws, Tensor
 from cosreg.models.assembly import covariates_for
+from cosreg.models.basics.arrays import Array, Draws, Tensor
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.data.design import Design
-from cosreg.models.errors import InputError, listing
 from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.graphs.containers import Source, fillings
 from cosreg.models.graphs.parts import BareSmooth

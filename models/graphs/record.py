@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Tensor
+from cosreg.models.basics.arrays import Array, Tensor
 from cosreg.models.regression import Regression
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.columns.table import Column
 from cosreg.models.data.design import Design
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, listing
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.functions import betaln, exp, log1p, log_betainc
 

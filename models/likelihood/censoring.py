@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.functions import where
 from cosreg.models.likelihood.supports import Support
 from cosreg.models.likelihood.symbols import is_tensor

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 
 
 @dataclass(frozen=True)

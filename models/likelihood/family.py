@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices, Tensor
+from cosreg.models.basics.arrays import Array, Indices, Tensor
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.columns.table import Column
 from cosreg.models.data.design import Design
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, listing
 from cosreg.models.likelihood.censoring import MARKS, with_tails
 from cosreg.models.likelihood.functions import exp, log1mexp, rint, where
 from cosreg.models.likelihood.supports import (

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices, Tensor
+from cosreg.models.basics.arrays import Array, Indices, Tensor
 from cosreg.models.compiled import kernel
 from cosreg.models.likelihood.family import Distribution, Family
 

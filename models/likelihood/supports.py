@@ -11,9 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Flags
-from cosreg.models.errors import InputError
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.errors import InputError
 from cosreg.models.likelihood.functions import expit
 
 _WIDEST_OFFSET = 40  # exposures that differ by a factor of 1e17

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.table import Column
 from cosreg.models.likelihood.distributions import Frozen
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.likelihood.functions import expit, log1mexp, log_expit, softplus, where

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.data.design import Design
 from cosreg.models.formula.calls import Call
-from cosreg.models.priors import DEFAULT_TAU2, Priors
-from cosreg.models.terms.prior import Gamma, Prior, Tau2
+from cosreg.models.priors.given import DEFAULT_TAU2, Priors
+from cosreg.models.priors.prior import Gamma, Prior, Tau2
 
 
 class Series(NamedTuple):
@@ -243,7 +243,7 @@ class Term(ABC):
 
     def add_coefficients(self, around: Surroundings, information: Array) -> Tensor:
         """Add the prior's variables. The data has this `information`: a matrix, or its diagonal."""
-        from cosreg.models.graphs.coefficients import add_coefficients
+        from cosreg.models.priors.graph import add_coefficients
 
         return add_coefficients(self, around.scale, around.given, information)
 

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array, Draws, Flags, Indices, Tensor
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array, Draws, Flags, Indices, Tensor
+from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.bars import GROUP
 from cosreg.models.formula.calls import Call
+from cosreg.models.priors.prior import Links, Phi, Power, Prior
 from cosreg.models.terms.base import (
     Columns,
     Indicators,
@@ -26,7 +27,6 @@ from cosreg.models.terms.base import (
     spelled,
     variable_name,
 )
-from cosreg.models.terms.prior import Links, Phi, Power, Prior
 from cosreg.models.terms.slopes import Slope, Wave, waves
 
 # For a standardised response. It allows group differences down to a few hundredths of the spread.

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.priors.prior import Prior
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.periodic import Periodic
-from cosreg.models.terms.prior import Prior
 from cosreg.models.terms.smooth import Smooth, rows_under
 
 _MOST_STEPS = 200

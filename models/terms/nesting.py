@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.terms.base import Indicators, Term
 
 

@@ -1,6 +1,6 @@
 """offset(x): a known part of the predictor, with no coefficient."""
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.calls import Call
 from cosreg.models.terms.base import Setting, Term, spelled
 

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
-from cosreg.models.data.dates import to_days
-from cosreg.models.data.table import Column
-from cosreg.models.errors import (
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import (
     CosregWarning,
     InputError,
     check_choice,
@@ -21,10 +19,12 @@ from cosreg.models.errors import (
     suggestion,
     warn,
 )
+from cosreg.models.basics.memory import require_memory
+from cosreg.models.columns.dates import to_days
+from cosreg.models.columns.table import Column
+from cosreg.models.data.widths import warn_of_size
 from cosreg.models.formula.calls import Call
 from cosreg.models.formula.dots import LEAST_DISTINCT
-from cosreg.models.formula.widths import warn_of_size
-from cosreg.models.memory import require_memory
 from cosreg.models.terms.base import Setting, Term, spelled, variable_name
 from cosreg.models.terms.local import local_term
 from cosreg.models.terms.periodic import Periodic

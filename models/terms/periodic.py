@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.terms.base import Columns, Series
 from cosreg.models.terms.smooth import LEVEL_MARGIN, Smooth
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Tensor
 from cosreg.models.terms.base import Surroundings, Term
 from cosreg.models.terms.smooth import Smooth
 

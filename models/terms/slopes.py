@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.errors import InputError, check_count
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, check_count
 from cosreg.models.terms.base import Setting
 from cosreg.models.terms.smooth import MARGIN, Smooth, check_bounds
 from cosreg.models.terms.warp import learn_warp

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Flags
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError
-from cosreg.models.priors import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
+from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.table import Column
+from cosreg.models.priors.given import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
 from cosreg.models.terms.base import Columns, Series, Term
 from cosreg.models.terms.warp import Warp
 

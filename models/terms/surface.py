@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Flags, Indices
-from cosreg.models.errors import InputError, check_count
+from cosreg.models.basics.arrays import Array, Flags, Indices
+from cosreg.models.basics.errors import InputError, check_count
+from cosreg.models.basics.memory import require_memory
 from cosreg.models.formula.calls import Call
-from cosreg.models.memory import require_memory
+from cosreg.models.priors.prior import Prior
 from cosreg.models.terms.base import Setting, Term, variable_name
 from cosreg.models.terms.periodic import Periodic
-from cosreg.models.terms.prior import Prior
 from cosreg.models.terms.smooth import By, Smooth, rows_under
 
 # For a standardised response. tau2 may be far below a smooth's, so that the term can vanish.

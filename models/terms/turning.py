@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Tensor
 from cosreg.models.terms.shaped import SHAPES, Shaped
 
 # Saved fits rest on these two.

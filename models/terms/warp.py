@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 
 _KNOTS = 16
 # The warp grows from nothing to its full share as the largest gap between the values' positions

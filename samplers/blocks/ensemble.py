@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.blocks.directions import cut_blocks
 from cosreg.samplers.blocks.move import Blocks, Coupling
 from cosreg.samplers.blocks.products import cross_products

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call_with
 from cosreg.models.compiled.packing import pack, unpack

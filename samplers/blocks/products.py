@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.samplers.gaussian.blocks import Place
 from cosreg.samplers.gaussian.quadratic import sum_rows
 from cosreg.samplers.target.layout import Layout

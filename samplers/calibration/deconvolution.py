@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 
 _MOST_ROWS = 20_000
 _WIDEST = 30.0  # a wilder value counts as this one

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.dependence import Dependence
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.sandwich.linearised import Linearised
 from cosreg.samplers.sandwich.pilot import pilot_fit, with_free_terms
 from cosreg.samplers.target.selection import as_terms

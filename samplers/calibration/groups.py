@@ -15,8 +15,8 @@ from statistics import NormalDist
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Term

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.student import Student
 from cosreg.models.likelihood.family import Family
-from cosreg.models.priors import Priors, beta_prior
+from cosreg.models.priors.given import Priors, beta_prior
 from cosreg.models.regression import Regression
 from cosreg.samplers.planning.plan import PILOT, Plan, plan
 from cosreg.samplers.sandwich.held import Held

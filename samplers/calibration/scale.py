@@ -14,7 +14,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from cosreg.models import robust
+from cosreg.models.basics import robust
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.estimand import judge_scales
 from cosreg.samplers.calibration.groups import borrow, borrowing

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.samplers.target.layout import Layout, arrange, prior_of
 from cosreg.samplers.target.problem import Cells
 

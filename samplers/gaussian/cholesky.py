@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel, summing_kernel
 from cosreg.models.compiled.primitives import dot
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian import whitening
 from cosreg.samplers.gaussian.levels import invert_levels, level_evidence, substitute_rows
 from cosreg.samplers.gaussian.prior import add_pull, link_weights, prior_sd

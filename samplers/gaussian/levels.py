@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import allocating_kernel, kernel
 from cosreg.models.compiled.primitives import assign, dot
 from cosreg.samplers.target.pattern import find

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 
 _BACK = 0.3  # of a share that was refused
 _TRIES = 14

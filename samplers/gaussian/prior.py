@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.elementary import exp
 from cosreg.models.compiled.primitives import scratch
-from cosreg.models.terms.prior import LOWEST_LOG_SD
+from cosreg.models.priors.prior import LOWEST_LOG_SD
 from cosreg.samplers.target.priors import MOST_HYPER, STANDARD
 from cosreg.samplers.target.problem import PriorTable, State
 

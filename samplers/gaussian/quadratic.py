@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.likelihood.family import Levers
 from cosreg.models.likelihood.supports import Real
 from cosreg.samplers.target.cells import chunks

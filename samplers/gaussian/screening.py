@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Flags
+from cosreg.models.basics.arrays import Array, Flags
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.prior import prior_sd
 from cosreg.samplers.gaussian.quadratic import Neighbourhood, row_slopes, sum_moment

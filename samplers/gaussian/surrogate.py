@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import dot
 from cosreg.samplers.gaussian.quadratic import (

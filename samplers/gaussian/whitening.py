@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.primitives import assign, dot
 from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, reuse_columns

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numba
 import numpy as np
 
-from cosreg.models.arrays import Draws, Indices
+from cosreg.models.basics.arrays import Draws, Indices
 from cosreg.models.compiled.linking import compile_for
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.gaussian.whitening import new_whitening

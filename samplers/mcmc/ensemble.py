@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.screening import distances, fit_screen
 from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace

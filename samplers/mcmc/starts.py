@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.gaussian.surrogate import Surrogate

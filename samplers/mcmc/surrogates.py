@@ -4,7 +4,7 @@ from itertools import chain
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.quadratic import (
     Neighbourhood,
     RowFit,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.runtime.mixing import LEAST_ESS_PER_CHAIN, MOST_R_HAT, normal_scores
 from cosreg.samplers.runtime.monitored import monitored
 from cosreg.samplers.target.layout import Layout

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.gaussian.factor import Gaussian

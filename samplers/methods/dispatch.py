@@ -6,9 +6,9 @@ from functools import partial
 from importlib import import_module
 from typing import Any
 
+from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.memory import require_memory
 from cosreg.models.compiled.ahead import compiling_ahead
-from cosreg.models.errors import InputError
-from cosreg.models.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.samplers.methods.compiled import sample_on_executor, sample_on_threads
 from cosreg.samplers.methods.exact import sample_exact

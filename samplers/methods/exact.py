@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.priors import NormalGamma
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.priors.given import NormalGamma
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.runtime.sample import Run, Sample
 
 

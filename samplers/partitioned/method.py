@@ -13,8 +13,8 @@ from itertools import count
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from cosreg.models.arrays import Array, Flags
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.errors import InputError
 from cosreg.models.families.quantile import Quantile, check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
 from cosreg.models.assembly import covariates_for
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, holding_warnings
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
-from cosreg.models.data.limits import widths_of
-from cosreg.models.data.rows import NoRowsError, Reader
-from cosreg.models.errors import InputError, holding_warnings
+from cosreg.models.limits import widths_of
 from cosreg.models.regression import Regression
+from cosreg.models.rows import NoRowsError, Reader
 from cosreg.samplers.calibration.noise import Curve
 from cosreg.samplers.gaussian.quadratic import Neighbourhood, RowFit, fit_rows
 from cosreg.samplers.gaussian.surrogate import Totals, total_rows

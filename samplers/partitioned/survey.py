@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, holding_warnings, warn
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.columns.table import Column, as_numbers
+from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.encoding import learn_columns, part_value
-from cosreg.models.data.rows import NoRowsError, Reader
-from cosreg.models.data.table import Column, as_numbers
-from cosreg.models.errors import InputError, holding_warnings, warn
 from cosreg.models.formula.aliases import is_factor_alias
 from cosreg.models.formula.bars import GROUP
 from cosreg.models.formula.expressions import aliases_in, stateless_parts
 from cosreg.models.formula.parsing import Formula
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import Ranks, Successes
-from cosreg.models.streams import stream_for
-from cosreg.samplers.partitioned.table import DaskTable
+from cosreg.models.rows import NoRowsError, Reader
 from cosreg.samplers.partitioned.text import for_fitting
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.specification import Specification, Whole, check_options, reader_for, specify

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from cosreg.models.errors import warn
-from cosreg.samplers.partitioned.table import DaskTable
+from cosreg.models.basics.errors import warn
+from cosreg.models.data.dask_table import DaskTable
 
 _CODES = "whole numbers"  # as likely to have been text from the start
 _KINDS: dict[str, tuple[str, Callable[[Any], Any]]] = {

@@ -1,6 +1,6 @@
 """Which methods can fit a regression."""
 
-from cosreg.models.errors import InputError, check_choice
+from cosreg.models.basics.errors import InputError, check_choice
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.regression import Regression
 

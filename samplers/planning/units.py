@@ -6,7 +6,7 @@ it needs about 1 / (1 - r) sweeps.
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.nesting import levels_of, nests

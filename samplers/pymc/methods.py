@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from cosreg.models.arrays import Draws
+from cosreg.models.basics.arrays import Draws
 from cosreg.models.graphs.graph import build_graph
 from cosreg.models.regression import Regression
 from cosreg.models.terms.shaped import Shaped

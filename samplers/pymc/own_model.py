@@ -10,8 +10,8 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
-from cosreg.models.arrays import Draws
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.arrays import Draws
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.pymc.methods import run_nutpie, run_pymc
 from cosreg.samplers.runtime.interrupts import interruptible

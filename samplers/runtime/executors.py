@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from typing import Any, TypeVar
 
-from cosreg.models.errors import InputError, warn
+from cosreg.models.basics.errors import InputError, warn
 from cosreg.samplers.runtime.progress import paused
 
 _Task = TypeVar("_Task")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
 
 MOST_R_HAT = 1.01
 LEAST_ESS_PER_CHAIN = 100

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosreg.models.arrays import Draws
+from cosreg.models.basics.arrays import Draws
 from cosreg.models.predictor import Predictor
 from cosreg.models.regression import Regression
 from cosreg.samplers.runtime.sample import flatten

@@ -9,8 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array, Draws
-from cosreg.models.errors import InputError, check_count, check_probability, listing, suggestion
+from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.errors import (
+    InputError,
+    check_count,
+    check_probability,
+    listing,
+    suggestion,
+)
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.regression import Regression
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve, lfilter, lfiltic
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.terms.base import Term
 
 _FIXED = 2000.0  # a shape and rate that hold tau2 at 1

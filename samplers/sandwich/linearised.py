@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group

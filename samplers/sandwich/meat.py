@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.dependence import effective_count
 from cosreg.models.regression import Regression
 from cosreg.samplers.sandwich.covariance import ScoreCovariance

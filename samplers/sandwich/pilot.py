@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Draws
+from cosreg.models.basics.arrays import Draws
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group

@@ -7,10 +7,10 @@ those are I and I + M - G.
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.memory import require_memory
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.dependence import effective_count
-from cosreg.models.memory import require_memory
-from cosreg.models.streams import stream_for
 from cosreg.samplers.sandwich import meat
 from cosreg.samplers.sandwich.covariance import ScoreCovariance
 from cosreg.samplers.sandwich.held import Held

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.binomial import Binomial
 from cosreg.models.likelihood.supports import Counts, OrZero, Positive, Real
 from cosreg.samplers.gaussian.quadratic import fisher_information, fit_rows, row_slopes

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Draws, Flags
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Draws, Flags
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.shaped import Shaped

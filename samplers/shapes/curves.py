@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.elementary import exp
 from cosreg.models.compiled.primitives import dot

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.compiled.indirect import address_of
+from cosreg.models.priors.prior import Power, Prior
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
-from cosreg.models.terms.prior import Power, Prior
 from cosreg.models.terms.shaped import Shaped
 from cosreg.models.terms.turning import BENDS, Turning
 from cosreg.samplers.shapes.curves import (

@@ -7,7 +7,7 @@ the moves of the scale and of the groups need not know of a map.
 
 from typing import Any, NamedTuple
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call
 from cosreg.models.compiled.primitives import assign

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.quadratic import spread_draws
 from cosreg.samplers.shapes.layout import ShapedLayout
 from cosreg.samplers.target.problem import State

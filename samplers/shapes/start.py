@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.terms.turning import Turning
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.newton import climb, line_search

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Series, Term

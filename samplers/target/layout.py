@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws, Flags, Indices
+from cosreg.models.basics.arrays import Array, Draws, Flags, Indices
 from cosreg.models.compiled.indirect import address_of
 from cosreg.models.likelihood.generator import Kernels, generate
 from cosreg.models.likelihood.mixture import WeightedRows
+from cosreg.models.priors.prior import Phi
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Term
 from cosreg.models.terms.nesting import nests, sparse_terms
-from cosreg.models.terms.prior import Phi
 from cosreg.samplers.target.cells import cells_of, take_cells
 from cosreg.samplers.target.loss import new_room, predict, rows_loss
 from cosreg.samplers.target.passes import predict_cells

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.indirect import call, call_outside
 from cosreg.models.compiled.primitives import dot

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.primitives import plus, scratch
 from cosreg.samplers.target.problem import BLOCK, Cells

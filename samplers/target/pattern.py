@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosreg.models.arrays import Indices
+from cosreg.models.basics.arrays import Indices
 from cosreg.models.compiled import inline_kernel
 from cosreg.samplers.target.problem import Cells, Pattern
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.terms.prior import Power, Prior
+from cosreg.models.basics.arrays import Array
+from cosreg.models.priors.prior import Power, Prior
 from cosreg.samplers.target.pattern import pattern_of
 from cosreg.samplers.target.problem import PriorTable
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 
 BLOCK = 128
 """Cells handled at a time: 30 basis functions for this many fit the first-level cache."""

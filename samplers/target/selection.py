@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.data.covariates import Covariates
-from cosreg.models.priors import SELECTED_TAU2, StandardisedBeta
+from cosreg.models.priors.given import SELECTED_TAU2, StandardisedBeta
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.samplers.runtime.sample import Sample

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import allocating_kernel, kernel, summing_kernel
 from cosreg.models.compiled.primitives import dot, plus, scratch
 from cosreg.samplers.target.pattern import find, pattern_of

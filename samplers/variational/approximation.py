@@ -13,9 +13,9 @@ from typing import Self
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.likelihood.mixture import Expectation, Moments
-from cosreg.models.terms.prior import LOWEST_LOG_SD
+from cosreg.models.priors.prior import LOWEST_LOG_SD
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.planning.plan import Blocks

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.samplers.gaussian.blocks import cut
 from cosreg.samplers.gaussian.factor import ROUGH, Gaussian
 from cosreg.samplers.gaussian.quadratic import sum_moment, sum_quadratic, times

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation
 from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.gaussian.quadratic import fit_rows, normal_points, takes_information

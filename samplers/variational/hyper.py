@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import digamma, log_ndtr
 
-from cosreg.models.arrays import Array
-from cosreg.models.priors import SELECTED_TAU2
-from cosreg.models.terms.prior import Prior
+from cosreg.models.basics.arrays import Array
+from cosreg.models.priors.given import SELECTED_TAU2
+from cosreg.models.priors.prior import Prior
 from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.target.problem import PriorTable
 

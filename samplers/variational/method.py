@@ -5,8 +5,8 @@ import time
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
-from cosreg.models.streams import stream_for
 from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.runtime.sample import Run, Sample
 from cosreg.samplers.target.layout import Layout, lay_out

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.levels import eliminate
 from cosreg.samplers.gaussian.newton import line_search

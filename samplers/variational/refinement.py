@@ -12,7 +12,7 @@ that the mean still goes to the optimum for all rows.
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation
 from cosreg.samplers.gaussian.factor import ROUGH
 from cosreg.samplers.gaussian.newton import newton

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosreg.models.arrays import Array
-from cosreg.models.streams import stream_for
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.streams import stream_for
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import Cells
 

@@ -96,7 +96,8 @@ def test_renaming_the_terms_as_nuts_does_keeps_their_regressions():
 
 
 def test_crossed_correlations_are_fitted_by_vb_as_by_the_sampler():
-    model = cosreg.Model("y ~ x + (x | a) + (x | b)", growth(20)[0], family="gaussian")
+    data = growth(20)[0].assign(site=np.arange(160) % 7)
+    model = cosreg.Model("y ~ x + (x | g) + (x | site)", data, family="gaussian")
     near, exact = (model.fit(method, seed=1).predict() for method in ("vb", "gibbs"))
     assert np.abs((near.estimate - exact.estimate) / (exact.upper - exact.lower)).max() < 0.15
 

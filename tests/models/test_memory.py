@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from cosreg import InputError
-from cosreg.models import memory
+from cosreg.models.basics import memory
 
 MIB = 2**20
 V1, V2 = "memory.limit_in_bytes", "memory.max"

@@ -7,7 +7,7 @@ import pytz
 from dateutil import tz
 
 from cosreg import InputError
-from cosreg.models.data.zones import zone_from, zone_name
+from cosreg.models.columns.zones import zone_from, zone_name
 
 
 class Unnamed(datetime.tzinfo):

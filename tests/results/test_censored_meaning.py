@@ -6,7 +6,7 @@ import pytest
 
 import cosreg
 from cosreg.diagnostics import check_residuals, cross_validate
-from cosreg.models import robust
+from cosreg.models.basics import robust
 
 
 def cut(y, limit, **columns):

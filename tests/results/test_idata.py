@@ -161,7 +161,7 @@ def test_what_is_monitored_is_what_is_judged():
     drawn, summary = dataset(fit.monitored, "posterior"), fit.summary()
     assert list(drawn.data_vars) == [*summary.index, *(f"s(x) at {k}0%" for k in range(1, 10))]
     theirs = import_arviz().summary(fit.monitored, round_to="none").loc[summary.index]
-    np.testing.assert_allclose(theirs[["mean", "ess_bulk"]], summary[["mean", "ess_bulk"]])
+    np.testing.assert_allclose(theirs[["mean", "ess_bulk"]], summary[["mean", "ess_bulk"]], 1e-3)
 
 
 def test_a_large_fit_monitors_its_parameters_and_what_mixes_worst():

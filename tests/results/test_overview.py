@@ -50,7 +50,7 @@ def test_size_and_edf_are_those_of_the_effect_and_of_the_hat_matrix():
     columns, penalties = [covariates.linear - covariates.linear.mean(axis=0)], [np.full(4, 1e-6)]
     for term in regression.terms:
         basis = term.basis(covariates.inputs)
-        decay = sum(draws[name].mean() for name in term.gamma_names) * term.orders
+        decay = sum(draws[gamma.name].mean() for gamma in term.prior.gammas) * term.orders
         columns.append(basis - basis.mean(axis=0))
         penalty = np.exp(decay) * np.mean(1 / draws[term.tau2_name])
         penalties.append(penalty * (1 if term.scaled else noise))

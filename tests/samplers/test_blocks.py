@@ -11,7 +11,6 @@ from joint import PRIORS, joint_scores, small_model
 import cosreg
 from cosreg.samplers.blocks.ensemble import BlockedEnsemble
 from cosreg.samplers.gaussian.quadratic import sum_moment
-from cosreg.samplers.mcmc.blocks.ensemble import BlockedEnsemble
 from cosreg.samplers.planning.plan import Plan, plan
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out

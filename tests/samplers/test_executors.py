@@ -10,7 +10,7 @@ from distributed import Client, WorkerPlugin
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.models import memory
+from cosreg.models.basics import memory
 from cosreg.samplers.runtime.executors import Executor
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.ConvergenceWarning")

@@ -10,8 +10,8 @@ from linked import BUILT, lattice
 from scipy import sparse
 
 import cosreg
+from cosreg.models.priors.prior import Links, Power, Prior, Tau2, sparse_order
 from cosreg.models.terms.base import BUILDERS
-from cosreg.models.terms.prior import Links, Power, Prior, Tau2, sparse_order
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.prior import prior_sd
 from cosreg.samplers.gaussian.quadratic import sum_quadratic

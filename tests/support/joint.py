@@ -13,7 +13,7 @@ from cases import wave
 from scipy.linalg import solve_triangular
 
 import cosreg
-from cosreg.models.terms.prior import Phi
+from cosreg.models.priors.prior import Phi
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.gaussian.surrogate import fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain

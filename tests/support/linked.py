@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from cosreg.models.priors.prior import Links, Phi, Power
 from cosreg.models.terms.base import Indicators, Term
-from cosreg.models.terms.prior import Links, Phi, Power
 
 
 @dataclass(frozen=True, kw_only=True)

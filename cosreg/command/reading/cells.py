@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.command.reading.dates import looks_like_date, read_dates
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 _ERRORS = {
     *("#n/a", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?", "#spill!", "#calc!"),

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 
 def is_partitioned(source: str) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from cosreg.models.data.zones import ABBREVIATIONS, zone_from
-from cosreg.models.errors import InputError, warn
+from cosreg.models.basics.errors import InputError, warn
+from cosreg.models.columns.zones import ABBREVIATIONS, zone_from
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)((?:[ T].*)?)")
 _YEAR_MONTH = re.compile(r"(\d{4})-(0[1-9]|1[0-2])")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import chardet
 
-from cosreg.models.errors import InputError, warn
+from cosreg.models.basics.errors import InputError, warn
 
 # A table has too few words to tell code pages apart: given more, chardet garbles Western ones.
 _USUAL = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")

@@ -13,7 +13,7 @@ import pandas as pd
 from cosreg.command.reading.cells import clean, is_missing, is_value
 from cosreg.command.reading.encodings import read_text
 from cosreg.command.reading.workbook import read_sheets
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.basics.errors import InputError, listing, warn
 
 Line: TypeAlias = tuple[int, list[str]]
 Wanted: TypeAlias = Callable[[str], bool]

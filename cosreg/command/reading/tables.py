@@ -12,7 +12,7 @@ from cosreg.command.reading.cells import are_codes, as_levels, as_text, convert,
 from cosreg.command.reading.grid import Wanted, sheet_cells, text_cells, without_units
 from cosreg.command.reading.totals import without_totals
 from cosreg.command.reading.workbook import check_cells
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.errors import InputError, listing
 
 _SWAP = str.maketrans(".,", ",.")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cosreg.models.arrays import Array
-from cosreg.models.errors import listing, warn
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import listing, warn
 
 _WORD = re.compile(
     r"tota+l|gesamt|ergebnis|mittelwert|итог|всего|[合小总總][计計]|[합소총]계|平均|\b(sum(me?)?a?|"

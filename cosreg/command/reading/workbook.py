@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from cosreg.command.reading.cells import StoredNumber, clean
-from cosreg.models.errors import InputError, suggestion, warn
+from cosreg.models.basics.errors import InputError, suggestion, warn
 
 
 class _Uncalculated(str):

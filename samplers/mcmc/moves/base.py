@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.gaussian.whitening import Whitening

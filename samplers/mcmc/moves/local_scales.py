@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import dot
 from cosreg.samplers.gaussian.surrogate import Surrogate

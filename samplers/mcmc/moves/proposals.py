@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import assign, dot, scratch
 from cosreg.samplers.gaussian.levels import factor_levels, level_evidence

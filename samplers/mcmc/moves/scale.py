@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.indirect import call
 from cosreg.models.compiled.primitives import assign, dot

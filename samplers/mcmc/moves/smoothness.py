@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled import kernel
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.gaussian.whitening import (

@@ -10,10 +10,10 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.gradient import NullTypeGradError
 
-from cosreg.models.arrays import Array, Draws, Indices, Tensor
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.basics.errors import InputError
+from cosreg.models.priors.prior import Prior, Tau2
 from cosreg.models.terms.base import Indicators
-from cosreg.models.terms.prior import Prior, Tau2
 from cosreg.samplers.pymc.structure.columns import as_levels, dense_columns
 from cosreg.samplers.pymc.structure.factors import carried, depends, linearity, users
 from cosreg.samplers.pymc.structure.linearity import Linearity, operation

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.errors import InputError
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.newton import climb
 from cosreg.samplers.gaussian.prior import prior_sd

@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
-from cosreg.models.arrays import Draws, Tensor
+from cosreg.models.basics.arrays import Draws, Tensor
 from cosreg.samplers.pymc.steps.point import Step
 from cosreg.samplers.pymc.structure.values import Function
 

@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
-from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.models.errors import InputError
+from cosreg.models.basics.arrays import Array, Draws, Tensor
+from cosreg.models.basics.errors import InputError
 from cosreg.models.graphs.record import record_of
 from cosreg.samplers.gaussian.prior import prior_sd
 from cosreg.samplers.mcmc.starts import dispersed_start

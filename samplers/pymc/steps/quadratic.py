@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 from cosreg.models.terms.base import Indicators
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.quadratic import convex, regress_slopes, sum_rows

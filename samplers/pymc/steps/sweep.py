@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pymc as pm
 
-from cosreg.models.arrays import Draws, Tensor
-from cosreg.models.errors import InputError, listing
+from cosreg.models.basics.arrays import Draws, Tensor
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.graphs.record import record_of
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble

@@ -6,7 +6,7 @@ sqrt(6 / J^3). It is here for teaching, and as an independent check of the tuned
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Draws
+from cosreg.models.basics.arrays import Array, Draws
 from cosreg.samplers.gaussian.blocks import cut
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.quadratic import sum_quadratic

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
-from cosreg.models.streams import stream_for
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.streams import stream_for
 from cosreg.models.terms.base import Indicators
 
 

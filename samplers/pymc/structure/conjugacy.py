@@ -8,10 +8,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Tensor
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.predictor import Predictor
-from cosreg.models.priors import StandardisedBeta
+from cosreg.models.priors.given import StandardisedBeta
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.samplers.pymc.structure.columns import as_levels, dense_columns

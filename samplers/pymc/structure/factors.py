@@ -6,7 +6,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from cosreg.models.arrays import Tensor
+from cosreg.models.basics.arrays import Tensor
 from cosreg.samplers.pymc.structure.linearity import Linearity
 
 

@@ -12,8 +12,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import ancestors
 
-from cosreg.models.arrays import Array, Draws, Tensor
-from cosreg.models.streams import stream_for
+from cosreg.models.basics.arrays import Array, Draws, Tensor
+from cosreg.models.basics.streams import stream_for
 
 _DECADES = 0, 1, 1, 3, 3  # how far from 1 each trial's values may lie
 _TOLERANCE = 1e-8

@@ -5,7 +5,7 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors, toposort
 
-from cosreg.models.arrays import Tensor
+from cosreg.models.basics.arrays import Tensor
 
 # By name, since the classes move between PyTensor's versions.
 _SUMS = {"Add", "Sub"}

@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.random.basic import NormalRV
 
-from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Tensor
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.families.student import Student

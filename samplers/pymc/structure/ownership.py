@@ -7,11 +7,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from cosreg.models.arrays import Array, Tensor
-from cosreg.models.graphs.centring import PartlyCentredOnMean
-from cosreg.models.priors import StandardisedBeta
+from cosreg.models.basics.arrays import Array, Tensor
+from cosreg.models.priors.centring import PartlyCentredOnMean
+from cosreg.models.priors.given import StandardisedBeta
+from cosreg.models.priors.prior import Gamma, Prior
 from cosreg.models.terms.base import Columns, Indicators, Term
-from cosreg.models.terms.prior import Gamma, Prior
 from cosreg.samplers.pymc.structure.factors import (
     constant_prior,
     depends,

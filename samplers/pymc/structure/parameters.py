@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from cosreg.models.arrays import Draws, Tensor
+from cosreg.models.basics.arrays import Draws, Tensor
 from cosreg.samplers.pymc.structure.factors import carried, depends, factors
 from cosreg.samplers.pymc.structure.linearity import operation
 

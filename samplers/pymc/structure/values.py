@@ -12,7 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from cosreg.models.arrays import Array, Draws, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Tensor
 from cosreg.samplers.pymc.structure.ownership import Block
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 
 # Far below anything that data could show, and high enough for its powers not to overflow.
 LOWEST_LOG_SD = -150.0

@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import select
-from cosreg.models.errors import CosregWarning, InputError, holding_warnings, warn
+from cosreg.models.basics.errors import CosregWarning, InputError, holding_warnings, warn
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import select
 
 _Found = TypeVar("_Found")
 _BRANCHES = 8

@@ -4,12 +4,12 @@ import math
 
 import pandas as pd
 
+from cosreg.models.basics.errors import InputError, warn
+from cosreg.models.basics.memory import require_memory
+from cosreg.models.columns.table import Column
 from cosreg.models.data.encoding import part_value
-from cosreg.models.data.table import Column
-from cosreg.models.errors import InputError, warn
 from cosreg.models.formula.expressions import aliases_in, spline_width, stateless_parts
 from cosreg.models.formula.parsing import Formula
-from cosreg.models.memory import require_memory
 
 _MANY_COEFFICIENTS = 2000
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.bins import checked_rows
-from cosreg.models.arrays import Array
-from cosreg.models.data.frames import as_frame
+from cosreg.diagnostics.observed.bins import checked_rows
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.data.repeats import are_counts, repeats
-from cosreg.models.errors import InputError
 from cosreg.models.new_rows import read_responses
 from cosreg.samplers.posterior import Posterior
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.errors import InputError
+from cosreg.models.basics.errors import InputError
 
 LARGEST_EXACT = 2**53  # beyond it, floats merge neighbouring integers
 

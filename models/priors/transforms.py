@@ -4,9 +4,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from cosreg.models.arrays import Array, Tensor
-from cosreg.models.graphs.marks import Measured
-from cosreg.models.priors import StandardisedBeta
+from cosreg.models.basics.arrays import Array, Tensor
+from cosreg.models.priors.given import StandardisedBeta
+from cosreg.models.priors.marks import Measured
 
 
 class Stretched(Transform):  # type: ignore[misc]

@@ -7,8 +7,8 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from cosreg.models.data.frames import LARGEST_EXACT
-from cosreg.models.errors import warn
+from cosreg.models.basics.errors import warn
+from cosreg.models.columns.frames import LARGEST_EXACT
 
 _MOST_SHOWN = 5
 

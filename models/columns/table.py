@@ -11,10 +11,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
-from cosreg.models.data.dates import DAY, from_days, to_days, zone_of
-from cosreg.models.data.frames import ordinary
-from cosreg.models.errors import InputError, listing, suggestion
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing, suggestion
+from cosreg.models.columns.dates import DAY, from_days, to_days, zone_of
+from cosreg.models.columns.frames import ordinary
 
 Level = str | int | float | bool
 

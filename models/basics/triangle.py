@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 
 _ROWS = 2048
 

@@ -4,7 +4,7 @@ import datetime
 import re
 import zoneinfo
 
-from cosreg.models.errors import InputError, warn
+from cosreg.models.basics.errors import InputError, warn
 
 # Those with one usual meaning: CST, CDT, IST and BST each have several.
 ABBREVIATIONS = {

@@ -11,8 +11,8 @@ from pytensor.graph.rewriting.basic import WalkingGraphRewriter, node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from cosreg.models.arrays import Tensor
-from cosreg.models.errors import warn
+from cosreg.models.basics.arrays import Tensor
+from cosreg.models.basics.errors import warn
 
 
 class Mark(Op):  # type: ignore[misc]

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
-from cosreg.models.data.zones import zone_from, zone_name
-from cosreg.models.errors import InputError, listing, warn
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.columns.zones import zone_from, zone_name
 
 DAY = pd.Timedelta(days=1).as_unit("s")
 NO_ZONE = ""

@@ -9,15 +9,15 @@ from pymc.logprob.transforms import Transform
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from cosreg.models.arrays import Array, Indices, Tensor
-from cosreg.models.graphs.centring import (
+from cosreg.models.basics.arrays import Array, Indices, Tensor
+from cosreg.models.priors.centring import (
     Coefficients,
     Decorrelated,
     PartlyCentred,
     PartlyCentredOnMean,
 )
-from cosreg.models.graphs.transforms import Stretched
-from cosreg.models.terms.prior import LOWEST_LOG_SD, Gamma, Links, Phi, Prior, Tau2
+from cosreg.models.priors.prior import LOWEST_LOG_SD, Gamma, Links, Phi, Prior, Tau2
+from cosreg.models.priors.transforms import Stretched
 
 _MOST_WHITENED = 400  # linked coefficients; each gradient then takes a dense factorisation
 

@@ -13,8 +13,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor.random.basic import NormalRV
 
-from cosreg.models.arrays import Array, Tensor
-from cosreg.models.graphs.marks import Mark
+from cosreg.models.basics.arrays import Array, Tensor
+from cosreg.models.priors.marks import Mark
 
 # The information is a guess. Too much of it brings divergences, and too little costs far less.
 _DISCOUNT = 0.25

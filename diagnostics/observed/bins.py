@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array, Flags
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import Column, describe_unusable, select, unusable
 from cosreg.models.data.design import Design
-from cosreg.models.data.frames import as_frame
-from cosreg.models.data.table import Column, describe_unusable, select, unusable
-from cosreg.models.errors import InputError
 from cosreg.samplers.posterior import Posterior
 
 

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, check_choice, listing, warn
+from cosreg.models.columns.table import Column, describe_unusable, select, unusable
 from cosreg.models.data.encoding import undefined
-from cosreg.models.data.limits import close_intervals
 from cosreg.models.data.per_row import read_per_row
-from cosreg.models.data.table import Column, describe_unusable, select, unusable
-from cosreg.models.errors import InputError, check_choice, listing, warn
 from cosreg.models.formula.expressions import aliases_in
 from cosreg.models.formula.parsing import Formula
 from cosreg.models.likelihood.supports import Support
+from cosreg.models.limits import close_intervals
 
 _FEW_ROWS = 40  # any so few could be a tally
 

@@ -7,7 +7,7 @@ import zlib
 
 import numpy as np
 
-from cosreg.models.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Indices
 
 
 def stream_for(purpose: str, seed: int | None = 0) -> np.random.Generator:

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosreg.models import robust
-from cosreg.models.arrays import Array
-from cosreg.models.errors import InputError, check_positive, listing
-from cosreg.models.triangle import unit_triangle
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, check_positive, listing
+from cosreg.models.basics.triangle import unit_triangle
 
 # The defaults hold for a response and predictors that have been standardised.
 DEFAULT_TAU2 = (1.0, 0.1)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.columns.table import Column, as_numbers, select
 from cosreg.models.data.design import Design
 from cosreg.models.data.encoding import undefined
 from cosreg.models.data.per_row import as_column, read_per_row
-from cosreg.models.data.table import Column, as_numbers, select
-from cosreg.models.errors import InputError, listing
 from cosreg.models.formula.parsing import Formula
 from cosreg.models.likelihood.supports import OrZero, Support
 

@@ -7,7 +7,7 @@ same as raising its weight.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosreg.models.arrays import Array
+from cosreg.models.basics.arrays import Array
 
 
 def quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:

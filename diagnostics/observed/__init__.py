@@ -1,0 +1,1 @@
+"""The rows on which a fit is checked."""

@@ -1,0 +1,1 @@
+"""What all the other folders use: array types, errors, memory, robust statistics and streams."""
