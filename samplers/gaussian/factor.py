@@ -104,16 +104,20 @@ class Gaussian:
 
     @cached_property
     def _given_dense(self) -> tuple[Array, Array, Array, Array]:
-        """As `invert_levels` gives them."""
-        f = self.levels
-        found = f.variance.copy(), 0 * f.upper, f.variance.copy(), 0 * f.weights
-        if len(f.upper):
-            invert_levels(f, *found)
-        return found
+        """The levels' variances and covariances; their innovations' with themselves and parents.
+
+        An innovation is the level's own noise less v'c, where v is its row of U plus its weights.
+        """
+        f, (entries, product) = self.levels, np.zeros((2, len(self.levels.upper)))
+        diagonal, v = f.variance.copy(), f.upper + f.aligned
+        if len(v):
+            invert_levels(f, diagonal, entries, v, product)
+        innovations = f.variance + np.bincount(f.pattern.later, v * product, len(diagonal))
+        return diagonal, entries, innovations, -product[f.places]
 
     def innovations(self, levels: Array) -> Array:
         """Values whose first axis is the levels, less their prior means."""
-        links, weights = self.levels.links, self.levels.weights
+        links, weights = self.prior.links, self.levels.weights
         return levels - as_matrix(links, weights) @ levels if len(weights) else levels
 
     @cached_property
@@ -146,7 +150,7 @@ class Gaussian:
     @cached_property
     def link_pulls(self) -> Array:
         """The mean slope of the log prior in each link's weight: E[innovation parent] / sd^2."""
-        (_, child, parent), (loadings, innovations) = self.levels.links, self._loadings
+        (_, child, parent), (loadings, innovations) = self.prior.links, self._loadings
         mean, sd = self.mean[self.dense :], self.sd[self.dense :]
         products = self._given_dense[3] + np.sum(innovations[child] * loadings[parent], axis=1)
         return np.asarray(

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.basics.arrays import Array
-from cosreg.models.compiled import allocating_kernel, kernel
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import assign, dot
 from cosreg.samplers.target.pattern import find
 from cosreg.samplers.target.problem import Pattern
@@ -22,18 +22,24 @@ from cosreg.samplers.target.sums import Sums
 
 
 class LevelFactor(NamedTuple):
-    links: Pattern
-    weights: Array
-    """The prior's."""
     pattern: Pattern
     upper: Array
     variance: Array
+    weights: Array
+    places: Indices
+    """The prior's links: their weights, and where they lie in the pattern."""
+    aligned: Array
     work: Array
+    """Scratch space, by entry and by level."""
 
 
 def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
-    weights, upper = np.zeros(len(links.later)), np.zeros(len(pattern.later))
-    return LevelFactor(links, weights, pattern, upper, *np.zeros((2, len(pattern.starts) - 1)))
+    count = len(pattern.starts) - 1
+    keys = [own.later.astype(np.intp) * count + own.earlier for own in (pattern, links)]
+    (upper, aligned), (variance, work) = np.zeros((2, len(keys[0]))), np.zeros((2, count))
+    return LevelFactor(
+        pattern, upper, variance, 0.0 * keys[1], np.searchsorted(*keys), aligned, work
+    )
 
 
 @kernel
@@ -48,66 +54,52 @@ def factor_levels(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> None:
 
 
 @kernel
-def _spread_weights(f: LevelFactor, level: int) -> None:
-    """Leave in `f.work` the prior's weight for each level in this one's pattern."""
-    for at in range(f.pattern.starts[level], f.pattern.starts[level + 1]):
-        f.work[f.pattern.earlier[at]] = 0.0
-    for link in range(f.links.starts[level], f.links.starts[level + 1]):
-        f.work[f.links.earlier[link]] += f.weights[link]
-
-
-@kernel
 def _factor_coupled(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> None:
     """With the data's pivot d and row b, and the prior's precision p and weights w, the earlier
     levels gain (d p w w' + p (b w' + w b') - b b') / (d + p), in which a large p cancels nothing.
     """
-    (starts, _, earlier), pivot, upper, w = f.pattern, f.variance, f.upper, f.work
+    (starts, _, earlier), pivot, upper, w = f.pattern, f.variance, f.upper, f.aligned
     for level in range(len(sd)):
         pivot[level] = factor * sums.diagonal[level]
     for at in range(len(upper)):
-        upper[at] = factor * sums.coupling[at]
+        upper[at], w[at] = factor * sums.coupling[at], 0.0
+    for link in range(len(f.weights)):
+        w[np.uintp(f.places[link])] += f.weights[link]
     for level in range(len(sd) - 1, -1, -1):
-        d, p = max(pivot[level], 0.0), 1 / (sd[level] * sd[level])
+        d, p, first = max(pivot[level], 0.0), 1 / (sd[level] * sd[level]), starts[level]
         pivot[level] = variance = 1 / (d + p)
-        _spread_weights(f, level)
-        for j in range(starts[level + 1] - 1, starts[level] - 1, -1):
+        for back in range(starts[level + 1] - first):
+            j = np.uintp(starts[level + 1] - 1 - back)
             a, b = earlier[j], upper[j]
-            own, other, at = p * variance * (d * w[a] + b), variance * (p * w[a] - b), starts[a]
-            pivot[a] += own * w[a] + other * b
-            for k in range(starts[level], j):
+            own, other, at = p * variance * (d * w[j] + b), variance * (p * w[j] - b), starts[a]
+            pivot[a] += own * w[j] + other * b
+            for k in range(np.uintp(first), j):
                 at = find(f.pattern, at, earlier[k])
-                upper[at] += own * w[earlier[k]] + other * upper[k]
+                upper[np.uintp(at)] += own * w[k] + other * upper[k]
             upper[j] = -other
 
 
-@allocating_kernel
+@kernel
 def invert_levels(
-    f: LevelFactor, diagonal: Array, entries: Array, innovations: Array, with_parents: Array
+    f: LevelFactor, diagonal: Array, entries: Array, v: Array, product: Array
 ) -> None:
     """S = A^-1 on its diagonal and at the pattern (Takahashi, Fagan and Chin 1973).
 
-    A level less its prior mean is its own noise less v'c, for v = upper + the weights. So the
-    variance of that innovation is `variance` + v'Sv, and its covariance with a parent is -Sv.
+    Each level's row of `v` is also multiplied by the S of the levels in it.
     """
-    (starts, _, earlier), upper, w, product = f.pattern, f.upper, f.work, np.zeros(len(diagonal))
+    (starts, _, earlier), upper = f.pattern, f.upper
     for level in range(len(diagonal)):
-        _spread_weights(f, level)
         for j in range(starts[level], starts[level + 1]):
             a, at = earlier[j], starts[earlier[j]]
-            w[a] += upper[j]
-            entries[j], product[a] = -upper[j] * diagonal[a], w[a] * diagonal[a]
+            entries[j], product[j] = -upper[j] * diagonal[a], v[j] * diagonal[a]
             for k in range(starts[level], j):
-                b, at = earlier[k], find(f.pattern, at, earlier[k])
+                at = find(f.pattern, at, earlier[k])
                 entries[j] -= upper[k] * entries[at]
                 entries[k] -= upper[j] * entries[at]
-                product[a] += w[b] * entries[at]
-                product[b] += w[a] * entries[at]
-        diagonal[level] = innovations[level] = f.variance[level]
-        for j in range(starts[level], starts[level + 1]):
-            diagonal[level] -= upper[j] * entries[j]
-            innovations[level] += w[earlier[j]] * product[earlier[j]]
-        for link in range(f.links.starts[level], f.links.starts[level + 1]):
-            with_parents[link] = -product[f.links.earlier[link]]
+                product[j] += v[k] * entries[at]
+                product[k] += v[j] * entries[at]
+        own = slice(starts[level], starts[level + 1])
+        diagonal[level] = f.variance[level] - dot(upper[own], entries[own])
 
 
 @kernel

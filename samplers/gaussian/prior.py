@@ -34,11 +34,15 @@ def _fill_powers(
             hyper[place],
         )
         phis[place] = free if high == math.inf else low + (high - low) / (1 + math.exp(-free))
+    constant, factor, places, exponent = (
+        table[0, first:],
+        table[1, first:],
+        table[2, first:],
+        table[3, first:],
+    )
     for j in range(len(out)):
-        phi, exponent = phis[int(table[2, first + j])], table[3, first + j]
-        out[j] = table[0, first + j] + table[1, first + j] * (
-            phi if exponent == 1 else phi**exponent
-        )
+        phi = phis[np.uintp(places[j])]
+        out[j] = constant[j] + factor[j] * (phi if exponent[j] == 1 else phi ** exponent[j])
 
 
 @kernel
@@ -50,13 +54,13 @@ def fill_prior_sd(prior: PriorTable, state: State, sd: Array) -> None:
     for term in range(len(prior.free)):
         start, stop, hyper = prior.bounds[term], prior.bounds[term + 1], state.hyper[term]
         size = math.exp(hyper[0] / 2) * (math.sqrt(scale) if prior.scaled[term] else 1.0)
-        own, variance = sd[start:stop], prior.variance[0, start:stop]
-        if has_phis(prior, term):
-            _fill_powers(prior, term, hyper, prior.variance, start, own)
-            variance = own
+        own, spread = sd[start:stop], prior.spread[start:stop]
         for j in range(len(own)):
-            value = max(size * math.sqrt(abs(variance[j])), _LOWEST_SD)
-            own[j] = 1.0 if variance[j] == STANDARD else value
+            own[j] = 1.0 if spread[j] == STANDARD else max(size * spread[j], _LOWEST_SD)
+        if prior.variance[2, start]:
+            _fill_powers(prior, term, hyper, prior.variance, start, own)
+            for j in range(len(own)):
+                own[j] = max(size * math.sqrt(own[j]), _LOWEST_SD)
         for place in range(prior.gammas[term]):
             gamma, order = math.exp(hyper[1 + place]), prior.order[place, start:stop]
             for j in range(len(own)):

@@ -111,7 +111,7 @@ def factor_dense(prior: PriorTable, w: Whitening, system: int, like: int) -> Non
     sd, order, lower = w.sd[system], w.order[system], w.lower[system]
     active, inactive, reused = 0, 0, 0
     for j in range(len(order)):
-        always = j < prior.bounds[0] or prior.variance[0, j] == STANDARD
+        always = j < prior.bounds[0] or prior.spread[j] == STANDARD
         if always or not sd[j] * sd[j] * w.gram[j, j] <= w.least_share[0]:
             order[active], active = j, active + 1
         else:

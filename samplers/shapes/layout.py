@@ -111,7 +111,7 @@ def map_of(layout: Arrays) -> Map | None:
     curves = copy.deepcopy(layout.curves)
     p, (c, slopes) = np.zeros(len(curves.stored)), np.zeros((2, layout.cells.size))
     kernels = address_of(fill_values, curves, p, c), address_of(fill_gradient, curves, p, c, c)
-    prior = layout.parameter_prior._replace(variance=layout.parameter_prior.variance.copy())
+    prior = layout.parameter_prior._replace(spread=layout.parameter_prior.spread.copy())
     places = curves.stored, np.searchsorted(curves.stored, layout.local)
     return Map(*kernels, curves, *places, prior, layout.metric, layout.gram, p, c, slopes)
 

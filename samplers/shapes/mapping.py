@@ -46,7 +46,7 @@ def locate(
     for j in range(len(mapping.stored)):
         mapping.parameters[j] = state.coefficients[mapping.stored[j]]
     for j in mapping.local:
-        mapping.prior.variance[0, j] = prior.variance[0, mapping.stored[j]]
+        mapping.prior.spread[j] = prior.spread[mapping.stored[j]]
     return mapping.prior, mapping.metric, mapping.parameters
 
 

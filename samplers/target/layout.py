@@ -51,7 +51,7 @@ class Arrays(ABC):
         return filled(sharing_rows(self.cells), self.prior.links)
 
     def problem(self, likelihood: Likelihood | None = None) -> Problem:
-        prior = self.prior._replace(variance=self.prior.variance.copy())  # for local scales
+        prior = self.prior._replace(spread=self.prior.spread.copy())  # for local scales
         return Problem(self.cells, self.rows, likelihood or self.likelihood(), prior)
 
     def new_state(self, *leading: int) -> State:

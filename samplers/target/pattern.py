@@ -13,13 +13,15 @@ from cosreg.samplers.target.problem import Cells, Pattern
 
 def pattern_of(count: int, later: Any = (), earlier: Any = ()) -> Pattern:
     """Among this many levels, for entries that are sorted."""
-    later, earlier = np.array(later, np.intp), np.array(earlier, np.intp)
+    later, earlier = np.array(later, np.uint32), np.array(earlier, np.uint32)
     return Pattern(np.searchsorted(later, np.arange(count + 1)), later, earlier)
 
 
 def as_matrix(pattern: Pattern, values: Any = 1.0) -> Any:
     count, values = len(pattern.starts) - 1, values + np.zeros(len(pattern.later))
-    return sparse.csr_array((values, pattern.earlier, pattern.starts), (count, count))
+    return sparse.csr_array(
+        (values, pattern.earlier.astype(np.intp), pattern.starts), (count, count)
+    )
 
 
 def sharing_rows(cells: Cells) -> Pattern:
@@ -54,6 +56,6 @@ def filled(one: Pattern, other: Pattern) -> Pattern:
 @inline_kernel
 def find(pattern: Pattern, at: int, earlier: int) -> int:
     """The first entry from `at` on that has this column. There must be one."""
-    while pattern.earlier[at] != earlier:
+    while pattern.earlier[np.uintp(at)] != earlier:
         at += 1
     return at

@@ -41,7 +41,7 @@ def prior_table(
         for children, parents, weight, variable in prior.links:
             ends = starts[name] + children, starts[variable or name] + parents
             links.append(np.vstack([*ends, _power(weight, len(children), prior)]))
-    table = np.hstack(links)
+    table, variances = np.hstack(links), np.hstack(variance)
     table = table.take(np.lexsort(table[1::-1]), axis=1)
     if (table[1] < 0).any() or (table[1] >= table[0]).any():
         raise TypeError("A link to another term needs one with the same groups, just before it.")
@@ -52,7 +52,8 @@ def prior_table(
         np.array([len(prior.gammas) for prior in priors.values()], np.intp),
         constants,
         order,
-        np.hstack(variance),
+        np.sign(variances[0]) * np.sqrt(np.abs(variances[0])),
+        variances,
         table[2:],
         pattern_of(levels, *table[:2]),
         np.array([prior.scaled for prior in priors.values()], bool),

@@ -40,8 +40,9 @@ class Pattern(NamedTuple):
 
     starts: Indices
     """Where each level's entries start, and where the last one's end."""
-    later: Indices
-    earlier: Indices
+    later: NDArray[np.uint32]
+    earlier: NDArray[np.uint32]
+    """Unsigned, which spares kernels the check for a negative index."""
 
 
 class Rows(NamedTuple):
@@ -90,6 +91,8 @@ class PriorTable(NamedTuple):
     """By term and hyperparameter: the numbers of its `Tau2`, `Gamma` or `Phi`."""
     order: Array
     """By gamma and coefficient."""
+    spread: Array
+    """By coefficient: the root of its `variance`, where that has no phi."""
     variance: Array
     weight: Array
     """By coefficient and by link, a `Power`: its constant, factor, phi's place and exponent."""

@@ -77,10 +77,10 @@ def derivatives(terms: list[TermFactor], gaussian: Gaussian) -> tuple[Array, Arr
 
 def _by_links(gaussian: Gaussian, change: Array) -> Array:
     """What a change of the links' weights adds to the prior's pull on the mean, in white terms."""
-    f, levels = gaussian.levels, slice(gaussian.dense, None)
-    sd, moved = gaussian.sd[levels], as_matrix(f.links, change)
+    links, levels = gaussian.prior.links, slice(gaussian.dense, None)
+    sd, moved = gaussian.sd[levels], as_matrix(links, change)
     on_parents = moved.T @ (gaussian.white(gaussian.mean)[levels] / sd)
-    eliminate(f.links, -f.weights, on_parents)
+    eliminate(links, -gaussian.levels.weights, on_parents)
     return np.asarray(-(moved @ gaussian.mean[levels]) / sd - sd * on_parents)
 
 

@@ -1,7 +1,7 @@
 """The local scales of coefficients that are N(0, tau2 lambda_j).
 
-The scales are drawn afresh in each sweep, so no state holds them. They are the variances in the
-chain's own copy of the prior, and so the other moves need not know of them.
+The scales are drawn afresh in each sweep, so no state holds them. Their roots are the spreads in
+the chain's own copy of the prior, so the other moves need not know of them.
 """
 
 import math
@@ -107,7 +107,7 @@ def _relocate(
     variance, least = sd[j] ** 2, w.least_share[0]
     if rng.random() >= total or variance * w.gram[j, j] <= least:
         return there
-    scales, here = prior.variance[0], w.current[0]
+    scales, here = prior.spread, w.current[0]
     without = spare_system(here, there)
     large, scales[j] = scales[j], 0.0
     refactor(prior, state, w, without, there)
@@ -136,7 +136,7 @@ def _switch(
     A birth proposes log lambda uniformly, and a death proposes it from the prior. The scan, with
     a relocation at its end, runs forwards or backwards at random, so that the whole is reversible.
     """
-    scales, here, count = prior.variance[0], w.current[0], len(settings.positions)
+    scales, here, count = prior.spread, w.current[0], len(settings.positions)
     there, backwards = here, rng.random() < 0.5
     term = settings.terms[int(count * rng.random())]
     if backwards:
@@ -152,11 +152,11 @@ def _switch(
         old, odds = scales[j], math.log(_RANGE * _DEATHS / _BIRTHS)
         if on:
             new = -math.log(rng.standard_normal() ** 2)
-            if new >= least or math.log(old) > least + _RANGE:
+            if new >= least or 2 * math.log(old) > least + _RANGE:
                 continue
-            scales[j] = math.exp(new)
+            scales[j] = math.exp(new / 2)
             refactor(prior, state, w, trial, there)
-            ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(math.log(old))
+            ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(2 * math.log(old))
         else:
             new = least + _RANGE * rng.random()
             ratio = _added_evidence(w, there, j, math.exp(new + own[0])) + odds + _log_prior(new)
@@ -164,7 +164,7 @@ def _switch(
             scales[j] = old
             continue
         if not on:
-            scales[j] = math.exp(new)
+            scales[j] = math.exp(new / 2)
             refactor(prior, state, w, trial, there)
         there = trial
     return int(there if backwards else _relocate(rng, prior, state, w, term, there))
@@ -195,7 +195,7 @@ class LocalScales(Move):
 
         Those are tested together with the whitened coefficients held, as in `Smoothness`.
         """
-        mapping, by_sums, kept = settings.mapping, settings.by_sums, problem.prior.variance[0]
+        mapping, by_sums, kept = settings.mapping, settings.by_sums, problem.prior.spread
         w, c, scale = shared.whitening, state.coefficients, state.scale[0]
         if by_sums:
             loss = _loss(problem, shared, True, c, scale)
@@ -205,7 +205,7 @@ class LocalScales(Move):
         for index, j in enumerate(settings.stored):
             own = state.hyper[settings.terms[index]]
             rate = (1 + c[j] ** 2 * math.exp(-own[0])) / 2
-            settings.before[index] = kept[j] = rate / rng.standard_exponential()
+            settings.before[index] = kept[j] = math.sqrt(rate / rng.standard_exponential())
 
         quadratic = shared.sums if by_sums else shared.surrogate
         prior, sums, p = locate(mapping, problem.prior, quadratic, state)
@@ -225,9 +225,7 @@ class LocalScales(Move):
                 accept(mapping, new, c, state)
                 settle(w, there, state)
         for index, j in enumerate(settings.positions):
-            kept[settings.stored[index]] = (
-                prior.variance[0, j] if passed else settings.before[index]
-            )
+            kept[settings.stored[index]] = prior.spread[j] if passed else settings.before[index]
         shared.loss[0] = math.nan if by_sums else loss
         return 1.0 * passed
 
