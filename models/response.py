@@ -1,8 +1,9 @@
 """A response such as log(y), as a function of its column: the Jacobian and the inverse."""
 
 import ast
-from dataclasses import dataclass, replace
-from types import CodeType
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,22 @@ from cosreg.models.data.design import Design
 from cosreg.models.formula.expressions import aliases_in, context_for
 from cosreg.models.likelihood.family import Family
 
+Function = Callable[[Any], Any]
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
 # Each must take complex numbers, by which the slope is found.
-_SCOPE: dict[str, Any] = context_for("") | {"I": np.positive, "abs": lambda z: z * np.sign(z.real)}
+_FUNCTIONS: dict[str, Any] = context_for("") | {
+    "I": operator.pos,
+    "abs": lambda z: z * np.sign(z.real),
+}
 _AFFINE = ("center", "scale", "standardize")
 
 
@@ -23,14 +38,13 @@ _AFFINE = ("center", "scale", "standardize")
 class ResponseTransform:
     """A function that is strictly monotone over the column's fitted `values`."""
 
-    code: CodeType
-    """Arithmetic in y."""
+    function: Function
     values: Array
     increasing: bool
 
     def __call__(self, values: Any) -> Any:
         with np.errstate(all="ignore"):
-            return eval(self.code, _SCOPE | {"__builtins__": {}, "y": values})
+            return self.function(values)
 
     def log_jacobian(self) -> Array:
         """log |slope| at each row; not finite where the slope is 0 or infinite, as for sqrt(0).
@@ -95,26 +109,38 @@ def response_transform(design: Design, frame: pd.DataFrame) -> ResponseTransform
     aliases = set(aliases_in(design.formula.response))
     if len(aliases) != 1 or design.columns[alias := aliases.pop()].kind == "factor":
         return None
-    tree, values = ast.parse(design.formula.response, mode="eval"), design.evaluate(alias, frame)
-    text = ast.unparse(tree)
-    for node in ast.walk(tree):  # outer calls come first
-        if isinstance(node, ast.Compare):
-            return None
-        if isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in _AFFINE:
-            call, inner = ast.unparse(node), ast.unparse(node.args[0])
-            after, before = design.evaluate(call, frame), design.evaluate(inner, frame)
+    values = design.evaluate(alias, frame)
+
+    def build(node: ast.expr) -> Function:
+        operation: Callable[..., Any]
+        if isinstance(node, ast.Name) and node.id == alias:
+            return lambda y: y
+        if isinstance(node, ast.Constant | ast.Name | ast.Attribute):
+            constant: Any = node.value if isinstance(node, ast.Constant) else np.pi
+            return lambda y: np.float64(constant)
+        if isinstance(node, ast.BinOp):
+            operation, parts = _OPERATORS[type(node.op)], [build(node.left), build(node.right)]
+        elif isinstance(node, ast.UnaryOp):
+            operation, parts = _OPERATORS[type(node.op)], [build(node.operand)]
+        elif not isinstance(node, ast.Call) or not node.args:
+            raise KeyError(ast.unparse(node))
+        elif (name := ast.unparse(node.func).removeprefix("np.")) in _AFFINE:
+            parts = [build(node.args[0])]
+            before, after = parts[0](values), design.evaluate(ast.unparse(node), frame)
             slope = np.ptp(after) / np.ptp(before)
-            text = text.replace(call, f"({after[0]} + {slope} * (({inner}) - {before[0]}))")
-    code = compile(text.replace("np.", "").replace(alias, "y"), "<response>", "eval")
-    transform = ResponseTransform(code, values, increasing=True)
+            return lambda y: after[0] + slope * (parts[0](y) - before[0])
+        else:
+            operation, parts = _FUNCTIONS[name], [build(argument) for argument in node.args]
+        return lambda y: operation(*(part(y) for part in parts))
+
+    try:
+        function = build(ast.parse(design.formula.response, mode="eval").body)
+    except KeyError:  # a comparison, a remainder or a spline
+        return None
     grid = np.union1d(values, np.linspace(values.min(), values.max(), 1000))
     grid = grid[np.append(True, np.diff(grid) > 1e-7 * np.ptp(grid))]  # nearer ones may round alike
-    try:
-        transform(values + 0j)
-    except (NameError, TypeError):  # a spline or a remainder
-        return None
     with np.errstate(all="ignore"):
-        change = np.diff(transform(grid))
+        change = np.diff(function(grid))
     if not ((change > 0).all() or (change < 0).all()):
         return None
-    return replace(transform, increasing=bool(change[0] > 0))
+    return ResponseTransform(function, values, bool(change[0] > 0))

@@ -35,11 +35,10 @@ class LevelFactor(NamedTuple):
 
 def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
     count = len(pattern.starts) - 1
-    keys = [own.later.astype(np.intp) * count + own.earlier for own in (pattern, links)]
-    (upper, aligned), (variance, work) = np.zeros((2, len(keys[0]))), np.zeros((2, count))
-    return LevelFactor(
-        pattern, upper, variance, 0.0 * keys[1], np.searchsorted(*keys), aligned, work
-    )
+    entries, linked = (own.later.astype(np.intp) * count + own.earlier for own in (pattern, links))
+    (upper, aligned), (variance, work) = np.zeros((2, len(entries))), np.zeros((2, count))
+    places = np.searchsorted(entries, linked)
+    return LevelFactor(pattern, upper, variance, np.zeros(len(linked)), places, aligned, work)
 
 
 @kernel

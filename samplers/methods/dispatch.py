@@ -35,7 +35,7 @@ def sample_posteriors(
     """For specifications that differ only in their level or their rows."""
     wanted, first = method if isinstance(method, Plan) else Plan(method), specifications[0]
     if first.table_rows:
-        _require_room(first.assembled, Plan("vb"), run)
+        _require_room(first.assembled, Plan("pilot", blocks=()), run)
         found = sample_partitioned(specifications, wanted.method, run, executor)
         return [Posterior(each, METHOD, sample) for each, sample in found]
     wanted = replace(wanted, method=(name := choose_method(first.assembled, wanted.method)))

@@ -74,7 +74,10 @@ def _plan_chains(regression: Regression, wanted: Plan) -> Plan:
         wanted = _filled(wanted, sweep="gibbs")
     elif regression.latent_obstacle() or shaped or _repeats_rows(regression):
         wanted = _filled(wanted, latents=False)
-    wanted = _filled(wanted, latents=True, screen=bool(whole.quantile) and not shaped)
+    kinked = bool(whole.quantile) and not shaped
+    if (wanted.screen and not kinked) or (wanted.products and not regression.quadratic):
+        raise ValueError(f"{wanted} would give the wrong posterior for this model.")
+    wanted = _filled(wanted, latents=True, screen=kinked)
     sweeps = ["gibbs"] * bool(wanted.latents) + ["general"] * (not regression.quadratic)
 
     def cost(work: Work, sweep: str) -> float:

@@ -94,7 +94,7 @@ def plain_cells(stored: Array, levels: Indicators | None = None, count: int = 0)
     index, dense = _in_blocks(np.arange(len(stored))), stored.shape[1]
     columns = np.column_stack([stored, levels.multiplier]) if levels else stored
     places = dense + levels.levels[:, None] if levels else np.zeros((len(stored), 0), np.intp)
-    columns, places = (each[index].swapaxes(1, 2).copy() for each in (columns, places))
+    columns, places = columns[index].swapaxes(1, 2).copy(), places[index].swapaxes(1, 2).copy()
     size, cosine = dense + count, np.zeros(0, bool)
     return Cells(columns, places, np.array([dense]), cosine, dense, size, np.zeros(size, np.intp))
 

@@ -63,7 +63,7 @@ def test_weighed_draws_agree_with_the_general_update(case):
 
 
 def test_the_weights_give_a_rare_level_its_skew(monkeypatch):
-    """Its rate has a gamma posterior, whose shape is its 8 events. The surrogate's is log-normal."""
+    """Its rate has a gamma posterior, with its 8 events as shape. The surrogate's is log-normal."""
     from scipy.stats import gamma
 
     def gap():
