@@ -1,7 +1,7 @@
 """`Fit`: a model's posterior, and what can be asked of it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +58,21 @@ _KINDS = ("curve", "observation")
 _GROUPS = ("posterior_predictive", "prior", "log_likelihood", "log_prior", "eta")
 
 
-class Fit(Questions):
+class Fitted(Questions):
+    """A `Fit`, or one for each of several levels."""
+
+    def __repr__(self) -> str:
+        return self._overview.text()
+
+    def _repr_html_(self) -> str:
+        return self._overview.html()
+
+    @cached_property
+    def _overview(self) -> Overview:
+        return overview(self._posteriors, [fit.summary() for fit in fits_in(self)])
+
+
+class Fit(Fitted):
     """The result of `Model.fit`. It keeps its `model` and the name of its `method`."""
 
     def __init__(self, model: Any, posterior: Posterior, added: Groups | None = None) -> None:
@@ -73,16 +87,6 @@ class Fit(Questions):
 
     def __posterior__(self) -> Posterior:
         return self._posterior
-
-    def __repr__(self) -> str:
-        return self._overview.text()
-
-    def _repr_html_(self) -> str:
-        return self._overview.html()
-
-    @cached_property
-    def _overview(self) -> Overview:
-        return overview(self._posteriors, [self.summary()])
 
     @cached_property
     def idata(self) -> Any:
@@ -202,31 +206,25 @@ class Fit(Questions):
                 raise InputError("A simultaneous band needs its rows in one place; pass a grid.")
             return lazily(self, self._posterior, "predict", table, prob=prob, kind=kind, **options)
         posterior = for_groups(self._posterior, groups)
-        if check_choice("kind", kind, (*_KINDS, "probabilities")) == "probabilities":
-            if quantile is not None:
-                raise InputError('A quantile is a curve; leave out kind="probabilities".')
-            return level_bands(posterior, posterior.rows(data, extrapolate), prob, joint)
+        check_choice("kind", kind, (*_KINDS, "probabilities"))
         if quantile is not None:
             if np.ndim(quantile):
                 raise InputError("quantile takes one level; call predict once for each.")
             level = check_probability("quantile", quantile)
-            centiles = Centiles(posterior, "quantile=")
-            if self._noise(data, kind) is not None:
-                raise InputError('A quantile is a curve; leave out kind="observation".')
-            rows = posterior.rows(data, extrapolate)
-            found = centiles.bands(
-                rows, posterior.specification.row_scale(data), level, prob, joint
-            )
-            return (
-                found if are_numbers(centiles.levels) else table_of_levels(found, centiles.levels)
-            )
+            if kind != "curve":
+                raise InputError(f'A quantile is a curve; leave out kind="{kind}".')
+            centiles, rows = Centiles(posterior, "quantile="), posterior.rows(data, extrapolate)
+            scale, levels = posterior.specification.row_scale(data), centiles.levels
+            found = centiles.bands(rows, scale, level, prob, joint)
+            return found if are_numbers(levels) else table_of_levels(found, levels)
+        if kind == "probabilities":
+            return level_bands(posterior, posterior.rows(data, extrapolate), prob, joint)
         noise = self._noise(data, kind)
-        if joint and noise is not None:
+        if not joint:
+            return self._bands(posterior, posterior.rows(data, extrapolate), prob, noise)
+        if noise is not None:
             raise InputError('A simultaneous band is for the curve; leave out kind="observation".')
-        rows = posterior.rows(data, extrapolate)
-        if joint:
-            return curve_bands(posterior, rows, prob, True)
-        return self._bands(posterior, rows, prob, noise)
+        return curve_bands(posterior, posterior.rows(data, extrapolate), prob, True)
 
     def predict_draws(
         self,
@@ -403,6 +401,10 @@ class Fit(Questions):
         if check_choice("kind", kind, _KINDS) == "curve":
             return None
         return self._posterior.specification.row_scale(data)
+
+
+def fits_in(result: Any) -> list[Fit]:
+    return list(result.values()) if isinstance(result, Mapping) else [result]
 
 
 def _copied(groups: Groups) -> Any:

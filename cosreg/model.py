@@ -1,6 +1,7 @@
 """`Model`: checked input, and the one posterior that it fixes."""
 
 import inspect
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.exact import ExactFit
 from cosreg.fit import Fit
+from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.columns.frames import is_dask
 from cosreg.models.priors.given import NormalGamma, Priors
 from cosreg.printing.report import describe_model
@@ -19,6 +21,8 @@ from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.runtime.sample import Run
 from cosreg.samplers.specification import Specification, specify
 from cosreg.storage.additions import Groups
+
+PER_ROW = "weights precisions trials censored upper cluster serial sampling_weights event"
 
 
 class Model:
@@ -102,28 +106,9 @@ class Model:
         sampling_weights: str | ArrayLike | None = None,
         event: str | ArrayLike | None = None,
     ) -> None:
-        options = {
-            "family": family,
-            "quantile": quantile,
-            "scale": scale,
-            "df": df,
-            "priors": priors,
-            "spread": spread,
-            "skew": skew,
-            "zero": zero,
-            "select": select,
-        }
-        per_row = {
-            "weights": weights,
-            "precisions": precisions,
-            "trials": trials,
-            "censored": censored,
-            "upper": upper,
-            "cluster": cluster,
-            "serial": serial,
-            "sampling_weights": sampling_weights,
-            "event": event,
-        }
+        given = locals()
+        options = {name: given[name] for name in MODEL_OPTIONS if name != "missing"}
+        per_row = {name: options.pop(name) for name in PER_ROW.split()}
         read = survey if is_dask(data) else specify
         self._specification = read(formula, data, options, per_row, missing)
 
@@ -180,8 +165,17 @@ class Model:
         return as_fit(posterior, self)
 
 
-MODEL_OPTIONS = set(inspect.signature(Model).parameters) - {"formula", "data"}
-FIT_OPTIONS = set(inspect.signature(Model.fit).parameters) - {"self"}
+def _defaults(function: Callable[..., Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+
+MODEL_OPTIONS, FIT_OPTIONS = _defaults(Model), _defaults(Model.fit)
+
+
+def check_names(owner: str, names: Iterable[str], known: Collection[str]) -> None:
+    for name in set(names).difference(known):
+        raise InputError(f"{owner} has no option {name!r}. {suggestion(name, sorted(known))}")
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -192,13 +186,8 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
     )
 
 
-class _Specified(Model):
-    """A model whose input has been checked already."""
-
-    def __init__(self, specification: Specification) -> None:
-        self._specification = specification
-
-
 def as_fit(posterior: Posterior, model: Model | None = None, added: Groups | None = None) -> Fit:
-    kind = ExactFit if posterior.method == "exact" else Fit
-    return kind(model or _Specified(posterior.specification), posterior, added)
+    if model is None:
+        model = Model.__new__(Model)  # its input has been checked already
+        model._specification = posterior.specification  # noqa: SLF001
+    return (ExactFit if posterior.method == "exact" else Fit)(model, posterior, added)

@@ -11,22 +11,19 @@ import pandas as pd
 
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.diagnostics.style import Figure
-from cosreg.fit import Fit
-from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, split_options
+from cosreg.fit import Fit, Fitted
+from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, check_names, split_options
 from cosreg.models.basics.arrays import Indices
 from cosreg.models.basics.errors import (
     InputError,
     check_probability,
     check_switch,
     listing,
-    suggestion,
     warning_once,
 )
 from cosreg.models.basics.streams import representative_rows
 from cosreg.plots.coefficients import plot_coefficients
 from cosreg.plots.figure import plot_fits
-from cosreg.printing.overview import Overview, overview
-from cosreg.questions.asking import Questions
 from cosreg.questions.coupling import COMPARED, matched_orders
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
@@ -37,7 +34,7 @@ from cosreg.samplers.runtime.sample import Run
 from cosreg.storage.saved import save
 
 
-class QuantileFits(Questions, Mapping[float, Fit]):
+class QuantileFits(Fitted, Mapping[float, Fit]):
     """Maps each level, in rising order, to its `Fit`."""
 
     _by_level = True
@@ -79,16 +76,6 @@ class QuantileFits(Questions, Mapping[float, Fit]):
 
     def __len__(self) -> int:
         return len(self._fits)
-
-    def __repr__(self) -> str:
-        return self._overview.text()
-
-    def _repr_html_(self) -> str:
-        return self._overview.html()
-
-    @cached_property
-    def _overview(self) -> Overview:
-        return overview(self._posteriors, [fit.summary() for fit in self.values()])
 
     def terms(self, *, prob: float = 0.9, linear: bool | None = None) -> pd.DataFrame:
         """Each fit's terms, by level."""
@@ -169,11 +156,7 @@ def fit_quantiles(
         raise InputError(f"quantiles must hold at least one level, and none twice; got {levels}.")
     if options.get("family", "quantile") != "quantile":
         raise InputError("fit_quantiles fits the quantile family only; use Model for the others.")
-    known = (MODEL_OPTIONS | FIT_OPTIONS) - {"quantile"}
-    for option in options.keys() - known:
-        hint = suggestion(option, sorted(known))
-        raise InputError(f"fit_quantiles has no option {option!r}. {hint}")
-
+    check_names("fit_quantiles", options, {*MODEL_OPTIONS, *FIT_OPTIONS} - {"quantile"})
     of_model, of_fit = split_options(options)
     method, run = of_fit.pop("method", "auto"), Run.of(of_fit)
     with progress_bar(run.progressbar, "Starting") as bar:

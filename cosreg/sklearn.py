@@ -1,17 +1,16 @@
 """Estimators for scikit-learn, which the extra `cosreg[sklearn]` installs."""
 
-import inspect
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from cosreg.model import Model, split_options
+from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, check_names, split_options
 from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError, suggestion
+from cosreg.models.basics.errors import InputError
 from cosreg.models.columns.frames import as_frame, as_series
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.formula.dots import quoted
@@ -31,12 +30,7 @@ except ImportError as error:
 __all__ = ["Classifier", "Regressor"]
 
 _OWN_DEFAULTS: dict[str, Any] = {"seed": 0, "progressbar": False, "extrapolate": "warn"}
-_DEFAULTS = {
-    name: parameter.default
-    for function in (Model, Model.fit)
-    for name, parameter in inspect.signature(function).parameters.items()
-    if parameter.default is not parameter.empty
-} | _OWN_DEFAULTS
+_DEFAULTS = MODEL_OPTIONS | FIT_OPTIONS | _OWN_DEFAULTS
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
@@ -61,7 +55,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         return {"formula": self.formula, **self._options}
 
     def set_params(self, **params: Any) -> Self:
-        _check_names(params.keys() - self.get_params().keys())
+        check_names("The estimator", params, {*_DEFAULTS, *self.get_params()})
         self.formula = params.pop("formula", self.formula)
         self._options = self._options | params
         return self
@@ -69,7 +63,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`sample_weight` multiplies each row's log-likelihood, so 2 counts a row twice."""
         options = self._defaults | self._options
-        _check_names(options)
+        check_names("The estimator", options, {"formula", *_DEFAULTS})
         if y is None:
             raise InputError("The estimator requires y to be passed, but the target y is None.")
         table = self._table(X, reset=True)
@@ -284,9 +278,3 @@ def _response(y: Any, table: pd.DataFrame) -> pd.Series:
 def _weights(given: Any, table: pd.DataFrame) -> Array:
     weights = np.asarray(given)
     return weights if weights.ndim else np.full(len(table), weights)
-
-
-def _check_names(names: Iterable[str]) -> None:
-    known = sorted(["formula", *_DEFAULTS])
-    for name in set(names).difference(known):
-        raise InputError(f"The estimator has no option {name!r}. {suggestion(name, known)}")

@@ -4,6 +4,7 @@ import atexit
 import gc
 import sys
 import warnings
+from functools import cache, partial
 
 import click
 
@@ -33,7 +34,8 @@ def main(arguments: list[str] | None = None) -> None:
     prepare_output()
     with warnings.catch_warnings():
         warnings.simplefilter("always", cosreg.CosregWarning)
-        warnings.showwarning = lambda message, *_, **__: report("warning", message)
+        warn_once = cache(partial(report, "warning"))  # each of several levels may say the same
+        warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
         try:
             _cosreg.main(arguments, "cosreg", standalone_mode=False)
         except click.exceptions.NoArgsIsHelpError as error:

@@ -9,22 +9,16 @@ from typing import Any
 
 import click
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
-from cosreg.fit import Fit
+from cosreg.fit import Fitted, fits_in
 from cosreg.models.basics.errors import InputError
 from cosreg.printing.overview import printable
 from cosreg.printing.report import headline
-from cosreg.quantiles import QuantileFits
 from cosreg.samplers.posterior import posterior_of
 from cosreg.samplers.runtime.progress import paused
 from cosreg.storage.replacing import write_whole
 
 _FORMATS = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f"}
-_HEADINGS = {"lower": "5%", "upper": "95%"}
 
 
 def prepare_output() -> None:
@@ -51,27 +45,19 @@ def write_plot(draw: Callable[[], Any], path: Path) -> None:
     write_whole(path, image.getvalue())
 
 
-def print_fit(result: Fit | QuantileFits, parameters: bool) -> None:
+def print_fit(result: Fitted, parameters: bool) -> None:
     print(result, flush=True)
     if parameters:
         for fit in fits_in(result):
-            print()
-            _print_summary(fit)
+            title = f"{headline(posterior_of(fit).specification)}, by {fit.method}"
+            print("", printable(title), _as_text(fit.summary()), sep="\n")
 
 
-def _print_summary(fit: Fit) -> None:
-    console, summary = Console(highlight=False), fit.summary()
-    if not console.is_terminal:
-        console.width = 500
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column(overflow="fold")
-    for name in summary.columns:
-        table.add_column(_HEADINGS.get(name, name), justify="right", overflow="fold")
-    for label, row in summary.iterrows():
-        table.add_row(Text(printable(label)), *(_cell(name, row) for name in summary.columns))
-    title = headline(posterior_of(fit).specification)
-    console.print(Text(printable(f"{title}, by {fit.method}"), style="bold"))
-    console.print(table)
+def _as_text(summary: pd.DataFrame) -> str:
+    cells = [[_cell(name, row) for name in summary] for _, row in summary.iterrows()]
+    table = pd.DataFrame(cells, summary.index.map(printable), summary.columns)
+    with pd.option_context("display.unicode.east_asian_width", True):
+        return str(table.rename(columns={"lower": "5%", "upper": "95%"}).to_string())
 
 
 def _cell(name: str, row: pd.Series) -> str:
@@ -83,20 +69,17 @@ def _cell(name: str, row: pd.Series) -> str:
     return format(row[name], _FORMATS.get(name, f".{digits}g"))
 
 
-def as_csv(table: pd.DataFrame) -> str:
+def print_csv(keys: pd.DataFrame, answers: pd.DataFrame) -> None:
     """With an apostrophe before any text that a spreadsheet would run as a formula."""
 
     def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
-    table = table.copy()
+    keys = keys.rename(columns={name: f"{name} (data)" for name in answers})
+    table = pd.concat([keys.convert_dtypes(), answers], axis=1)  # 3 then prints as 3, not 3.0
     for name in table.select_dtypes(exclude=["number", "datetime"]):
         table[name] = table[name].astype(object).map(inert)
-    return str(table.rename(columns=inert).to_csv(index=False, lineterminator="\n"))
-
-
-def fits_in(result: Fit | QuantileFits) -> list[Fit]:
-    return [result] if isinstance(result, Fit) else list(result.values())
+    click.echo(table.rename(columns=inert).to_csv(index=False, lineterminator="\n"), nl=False)
 
 
 def report(kind: str, message: object) -> None:

@@ -1,30 +1,27 @@
 """`cosreg contrast` and `cosreg slope`."""
 
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import click
-import pandas as pd
 
 import cosreg
-from cosreg.command.options import file_options, prediction_options, take_dialect
-from cosreg.command.output import as_csv, fits_in, write_plot
-from cosreg.command.predict import text_columns
-from cosreg.command.reading.tables import read_table
+from cosreg.command import flags
+from cosreg.command.output import print_csv, write_plot
+from cosreg.command.predict import needed_columns, read_rows
+from cosreg.fit import Fitted, fits_in
 from cosreg.models.basics.errors import InputError
 from cosreg.samplers.posterior import posterior_of
 
-
-def _question(command: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), help="An image."),
-        click.option("--quantile", type=float, help="For that centile of the response."),
-        click.option("--by", multiple=True, metavar="COLUMN", help="Within each of its values."),
-        click.option("--data", help="The rows to average over.  [default: the fitted ones]"),
-    ):
-        command = option(command)
-    return prediction_options(file_options(command))
+_question = flags.together(
+    flags.prediction_options,
+    flags.file_options,
+    click.option("--data", help="The rows to average over.  [default: the fitted ones]"),
+    click.option("--by", multiple=True, metavar="COLUMN", help="Within each of its values."),
+    click.option("--quantile", type=float, help="For that centile of the response."),
+    click.option("--plot", type=flags.OUTPUT, help="An image."),
+)
 
 
 @click.command(context_settings={"show_default": True, "ignore_unknown_options": True})
@@ -48,7 +45,7 @@ def contrast(saved: str, column: str, values: tuple[str, ...], **options: Any) -
         given = list(map(read, values)) or None
     except ValueError as error:
         raise InputError(f"The values of {column!r} must be numbers; got {values}.") from error
-    _ask(result, lambda **rest: result.contrast(column, given, **rest), options, column)
+    _ask(result, partial(result.contrast, column, given), options, column)
 
 
 @click.command(context_settings={"show_default": True})
@@ -58,35 +55,21 @@ def contrast(saved: str, column: str, values: tuple[str, ...], **options: Any) -
 def slope(saved: str, column: str, **options: Any) -> None:
     """Print, as CSV, the average slope of the prediction in COLUMN."""
     result = cosreg.load(saved)
-    _ask(result, lambda **rest: result.slope(column, **rest), options)
+    _ask(result, partial(result.slope, column), options)
 
 
 def _ask(
-    result: cosreg.Fit | cosreg.QuantileFits,
-    question: Callable[..., cosreg.Estimates],
-    options: dict[str, Any],
-    unread: str | None = None,
+    result: Fitted, question: Callable[..., Any], options: dict[str, Any], unread: str = ""
 ) -> None:
-    dialect, plot, posterior = (
-        take_dialect(options),
-        options.pop("plot"),
-        posterior_of(fits_in(result)[0]),
-    )
+    dialect, plot = flags.take_dialect(options), options.pop("plot")
     if options["data"]:
-        design, named = posterior.design, posterior.specification.row_columns
-        names = [column.name for column in design.predictor_columns if column.name != unread]
-        names = [
-            n for n in names if options["groups"] == "fitted" or not design.takes_new_levels(n)
-        ]
-        names += [named[k] for k in ("precisions", "trials") if k in named and options["quantile"]]
-        names = list(dict.fromkeys([*names, *options["by"]]))
-        text, fitted = text_columns(design.predictor_columns), posterior.specification.frame
-        wanted = {*names, *map(named.get, ("weights", "sampling_weights", "trials"))}.__contains__
-        options["data"] = read_table(options["data"], wanted, dialect, text, (), names, fitted)
+        posterior = posterior_of(fits_in(result)[0])
+        needed = needed_columns(posterior, options["groups"] == "fitted", bool(options["quantile"]))
+        names = [*(name for name in needed if name != unread), *options["by"]]
+        named = posterior.specification.row_columns
+        weights = [named[key] for key in ("weights", "sampling_weights", "trials") if key in named]
+        options["data"] = read_rows(options["data"], posterior, dialect, names, weights)
     estimates = question(**options)
     if plot:
         write_plot(estimates.plot, plot)
-    table = estimates.table
-    keys = table.index.to_frame(index=False).rename(columns={k: f"{k} (data)" for k in table})
-    keys = keys.convert_dtypes()  # so that whole numbers print as 3, not 3.0
-    click.echo(as_csv(pd.concat([keys, table.reset_index(drop=True)], axis=1)), nl=False)
+    print_csv(estimates.table.index.to_frame(index=False), estimates.table.reset_index(drop=True))

@@ -3,9 +3,10 @@
 import click
 
 import cosreg
-from cosreg.command.options import parameters_option
-from cosreg.command.output import fits_in, print_fit
+from cosreg.command.flags import parameters_option
+from cosreg.command.output import print_fit
 from cosreg.diagnostics.problems.checks import warn_of_problems
+from cosreg.fit import fits_in
 from cosreg.models.basics.errors import warning_once
 from cosreg.samplers.posterior import posterior_of
 
