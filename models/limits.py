@@ -51,13 +51,10 @@ def close_intervals(
     if finite.any():  # as for log(0)
         ends = pd.DataFrame({name: low[finite]})
         known = dict.fromkeys(formula.columns, Column(name, "number"))
-        from_least[finite] |= (
-            undefined(formula, [formula.response], ends, known).any(axis=1).to_numpy()
-        )
-    to_greatest, left = (
-        marked & np.isin(high, [greatest, np.inf]),
-        marked & from_least & (high > low),
-    )
+        not_finite = undefined(formula, [formula.response], ends, known)
+        from_least[finite] |= not_finite.any(axis=1).to_numpy()
+    to_greatest = marked & np.isin(high, [greatest, np.inf])
+    left = marked & from_least & (high > low)
     if (idle := left & to_greatest).any():
         raise InputError(
             f"The interval in row {listing(table.index[idle], 4)} holds every value, so it says "

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, check_choice, listing, warn
@@ -18,6 +17,7 @@ from cosreg.models.likelihood.supports import Support
 from cosreg.models.limits import close_intervals
 
 _FEW_ROWS = 40  # any so few could be a tally
+_Rows = tuple[pd.DataFrame, dict[str, Array]]
 
 
 class NoRowsError(InputError):
@@ -39,7 +39,7 @@ class Reader:
         """For an option such as precisions, the column that gives it."""
         return {option: name for option, name in self.given.items() if isinstance(name, str)}
 
-    def read(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Array]]:
+    def read(self, table: pd.DataFrame) -> _Rows:
         """The usable rows. The options also hold each one's "place" in the table, from 1."""
         given = dict.fromkeys(["weights", "precisions", "trials"]) | self.given
         if "censored" in given:
@@ -47,7 +47,7 @@ class Reader:
             table, closed = close_intervals(table, self.formula, self.support, *limits)
             given |= closed
         given["place"] = np.arange(1.0, len(table) + 1)
-        frame, numbers = usable_rows(table, self.formula, given, self.missing)
+        frame, numbers = self._usable(table, given)
         if "event" in numbers:
             numbers["censored"] = numbers.pop("event")
         if (sampling := numbers.get("sampling_weights")) is not None:
@@ -59,48 +59,49 @@ class Reader:
             _check_weights(numbers["weights"], frame)
         return frame, numbers
 
-
-def usable_rows(
-    table: pd.DataFrame, formula: Formula, per_row: dict[str, str | ArrayLike | None], missing: str
-) -> tuple[pd.DataFrame, dict[str, Array]]:
-    """The formula's columns, and options such as weights, on the rows that count."""
-    check_choice("missing", missing, ("raise", "drop"))
-    names = list(formula.columns.values())
-    frame = select(table, names)
-    if not len(frame):
-        raise InputError(f"The data has no rows in {listing(names)}.")
-    numbers = {option: read_per_row(option, given, table) for option, given in per_row.items()}
-    counted = (numbers["weights"] != 0) & (numbers.get("sampling_weights", 1) != 0)
-    flags = unusable(frame).copy()  # in one block, or pandas complains of wide tables
-    for option, given in per_row.items():
-        label = given if isinstance(given, str) else f"{option}="
-        flags[label] = ~np.isfinite(numbers[option]) | np.asarray(flags.get(label, False))
-    flags = flags[counted]
-    incomplete = flags.any(axis=1).to_numpy()
-    if incomplete.any() and missing == "raise":
-        raise InputError(f'{describe_unusable(flags)} Mend them, or pass missing="drop".')
-    if not incomplete.all():
-        complete = frame.iloc[np.flatnonzero(counted)[~incomplete]]
-        for label, bad in _undefined(formula, complete, missing).items():
-            spread = np.zeros(len(flags), dtype=bool)
-            spread[~incomplete] = bad
-            flags[label] = spread
-        incomplete = flags.any(axis=1).to_numpy()
-    if incomplete.all():
-        cause = describe_unusable(flags) if len(flags) else "All the weights are zero."
-        raise NoRowsError(f"No rows are left to fit. {cause}")
-    if incomplete.any():
-        warn(f"Dropped {incomplete.sum()} of {len(frame)} rows. {describe_unusable(flags)}")
-    kept = np.flatnonzero(counted)[~incomplete]
-    frame = frame.iloc[kept] if len(kept) < len(frame) else frame
-    return frame.copy(), {option: values[kept] for option, values in numbers.items()}
+    def _usable(self, table: pd.DataFrame, per_row: dict[str, Any]) -> _Rows:
+        """The formula's columns, and options such as weights, on the rows that count."""
+        strict = check_choice("missing", self.missing, ("raise", "drop")) == "raise"
+        formula, frame = self.formula, select(table, self.formula.columns.values())
+        if not len(frame):
+            raise InputError(f"The data has no rows in {listing(formula.columns.values())}.")
+        numbers = {option: read_per_row(option, given, table) for option, given in per_row.items()}
+        counted = (numbers["weights"] != 0) & (numbers.get("sampling_weights", 1) != 0)
+        flags = unusable(frame).copy()  # in one block, or pandas complains of wide tables
+        for option, given in per_row.items():
+            label = given if isinstance(given, str) else f"{option}="
+            flags[label] = ~np.isfinite(numbers[option]) | np.asarray(flags.get(label, False))
+        kept = counted & ~flags.any(axis=1).to_numpy()
+        if strict and (kept != counted).any():
+            raise InputError(
+                f'{describe_unusable(flags[counted])} Mend them, or pass missing="drop".'
+            )
+        expressions = [formula.response, *formula.predictor_expressions] if kept.any() else []
+        for label, bad in undefined(formula, expressions, frame[kept]).items():
+            if strict and bad.any():
+                raise InputError(
+                    f"{label} is not finite in {bad.sum()} rows, the first being row "
+                    f'{listing(bad[bad].index[:1])}. Change the function, or pass missing="drop".'
+                )
+            flags[label] = False
+            flags.loc[kept, label] = bad.to_numpy()
+        kept &= ~flags.any(axis=1).to_numpy()
+        if not kept.any():
+            cause = (
+                describe_unusable(flags[counted]) if counted.any() else "All the weights are zero."
+            )
+            raise NoRowsError(f"No rows are left to fit. {cause}")
+        if dropped := np.sum(kept != counted):
+            warn(f"Dropped {dropped} of {len(frame)} rows. {describe_unusable(flags[counted])}")
+        frame = frame if kept.all() else frame[kept]
+        return frame.copy(), {option: values[kept] for option, values in numbers.items()}
 
 
 def complete_rows(
     table: pd.DataFrame, formula: Formula, columns: dict[str, Column] | None = None
 ) -> pd.DataFrame:
     """The columns of the right-hand side, for a graph, in which no row can be left out."""
-    used = {*aliases_in(" ".join(formula.predictor_expressions))}
+    used = {*aliases_in(*formula.predictor_expressions)}
     used |= {o for call in formula.calls for o in call.options.values() if isinstance(o, str)}
     frame = select(table, [name for alias, name in formula.columns.items() if alias in used])
     if not len(frame):
@@ -111,18 +112,6 @@ def complete_rows(
     if flags.any(axis=None):
         raise InputError(f"{describe_unusable(flags)} Mend those rows, or leave them out.")
     return frame
-
-
-def _undefined(formula: Formula, frame: pd.DataFrame, missing: str) -> pd.DataFrame:
-    flags = undefined(formula, [formula.response, *formula.predictor_expressions], frame)
-    for label, bad in flags.items():
-        if bad.any() and missing == "raise":
-            raise InputError(
-                f"{label} is not finite in {bad.sum()} rows, the first being row "
-                f"{listing(frame.index[bad.to_numpy()][:1])}. Change the function, or pass "
-                'missing="drop".'
-            )
-    return flags
 
 
 def _check_weights(weights: Array, frame: pd.DataFrame) -> None:

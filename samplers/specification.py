@@ -248,9 +248,7 @@ def reader_for(
     reserved += tuple(v for option, v in given.items() if isinstance(v, str) and option != "serial")
     further = {name: options[name] for name in FURTHER if options.get(name) is not None}
     further = dict.fromkeys(family.further, "1") | further
-    parsed = with_further(
-        parse_formula(formula, columns, BUILDERS, reserved), further, columns, BUILDERS
-    )
+    parsed = with_further(parse_formula(formula, columns, BUILDERS, reserved), further, columns)
     return Reader(parsed, family.support, given, missing)
 
 

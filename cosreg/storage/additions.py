@@ -1,6 +1,5 @@
 """What was added to a fit's `idata`, and how it is kept beside the file's own groups."""
 
-from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 if TYPE_CHECKING:
@@ -25,20 +24,3 @@ def with_additions(built: Groups, added: Groups) -> Groups:
         name: built[name].assign(group.data_vars) if name in built else group
         for name, group in added.items()
     }
-
-
-def places(
-    added: Sequence[Groups], suffixes: Sequence[str], taken: Collection[str]
-) -> list[dict[str, str]]:
-    """For each fit, the name under which each of its additions stands in the file."""
-    used, found = set(taken), []
-    for groups, suffix in zip(added, suffixes, strict=True):
-        names = {}
-        for name in groups:
-            place = name.replace("/", "_") + suffix
-            while place in used:
-                place += "_added"
-            used.add(place)
-            names[name] = place
-        found.append(names)
-    return found

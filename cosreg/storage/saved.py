@@ -20,7 +20,7 @@ from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.runtime.interrupts import interruptible
 from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.specification import Specification
-from cosreg.storage.additions import Groups, places
+from cosreg.storage.additions import Groups
 from cosreg.storage.codec import decode, encode
 from cosreg.storage.integrity import digest, try_out
 from cosreg.storage.migrations import FORMAT_VERSION, migrate
@@ -56,9 +56,13 @@ def save(
             joined = xr.concat([parts.get(name, xr.Dataset()) for parts in each], levels)
             groups[name] = joined.transpose("chain", "draw", ...)
 
-    placed = places(added, suffixes, {*groups, "sample_stats", _OWN_GROUP})
-    for extra, names in zip(added, placed, strict=True):
-        groups |= {place: extra[name].drop_encoding() for name, place in names.items()}
+    placed: list[dict[str, str]] = [{} for _ in added]
+    for extra, suffix, places in zip(added, suffixes, placed, strict=True):
+        for name, group in extra.items():
+            place = name.replace("/", "_") + suffix
+            while place in (*groups, "sample_stats", _OWN_GROUP):
+                place += "_added"
+            places[name], groups[place] = place, group.drop_encoding()
 
     arrays: dict[str, Any] = {}
     description = {
@@ -76,20 +80,15 @@ def save(
     }
     groups[_OWN_GROUP] = xr.Dataset(variables, attrs=attributes)
     groups[_OWN_GROUP].attrs["cosreg_digest"] = digest(groups, str(attributes["cosreg"]))
-    checksums = {
-        f"/{name}": {
-            key: {"fletcher32": True}
-            for key, a in group.items()
-            if a.ndim and a.dtype.kind in "biuf"
-        }
-        for name, group in groups.items()
-    }
+    for group in groups.values():
+        for values in group.values():
+            if values.ndim and values.dtype.kind in "biuf":
+                values.encoding["fletcher32"] = True  # a checksum
 
     # In memory, since HDF5 crashes on a full disk. Ctrl-C waits, or h5py's finalisers lose it.
     with interruptible(at_once=False):
         try:
-            tree = xr.DataTree.from_dict(groups)
-            content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
+            content = xr.DataTree.from_dict(groups).to_netcdf(engine="h5netcdf")
         except (TypeError, ValueError, NotImplementedError, CompatibilityError) as error:
             if not any(added):
                 raise
@@ -107,16 +106,14 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], list[Groups], b
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        with (
-            interruptible(at_once=False),
-            xr.open_datatree(Path(path), engine="h5netcdf") as opened,
-        ):
-            tree = opened.load()
+        with interruptible(at_once=False), xr.open_datatree(Path(path), engine="h5netcdf") as tree:
+            tree.load()
     except (MemoryError, PermissionError, ImportError):
         raise
     except Exception as error:
         raise InputError(f"{path} is cut off, damaged, or not a saved fit.") from error
-    version = tree[_OWN_GROUP].attrs.get("cosreg_format") if _OWN_GROUP in tree else None
+    attributes = tree[_OWN_GROUP].attrs if _OWN_GROUP in tree else {}
+    version = attributes.get("cosreg_format")
     if not isinstance(version, int | np.integer) or version < 1:
         raise InputError(f"{path} is a netCDF file, but not a fit that cosreg saved.")
     if version > FORMAT_VERSION:
@@ -126,10 +123,9 @@ def read(path: str | os.PathLike[str]) -> tuple[list[Posterior], list[Groups], b
         )
     try:
         posteriors, several = _restore(tree, int(version))
-        listed = tree[_OWN_GROUP].attrs.get("cosreg_added")
+        listed = attributes.get("cosreg_added")
         placed = json.loads(listed) if listed else [{}] * len(posteriors)
         added = [{name: tree[at].to_dataset() for name, at in names.items()} for names in placed]
-        attributes = tree[_OWN_GROUP].attrs
         sealed = attributes.get("cosreg_digest")
         if sealed is not None and sealed != digest(tree.children, attributes["cosreg"]):
             raise ValueError("its model or its draws were changed after it was saved")
@@ -183,12 +179,9 @@ def _restore(tree: Any, version: int) -> tuple[list[Posterior], bool]:
     data, posteriors = description["data"], []
     values = {name: column.restore(numbers) for name, (column, numbers) in data["values"].items()}
     frame = pd.DataFrame(values).set_axis(data["index"])
-    formula = parse_formula(
-        data["formula"], data["mentioned"], BUILDERS, data["reserved"], saved=True
-    )
-    formula = with_further(
-        formula, data.get("further", {}), data["mentioned"], BUILDERS, saved=True
-    )
+    columns = data["mentioned"]
+    formula = parse_formula(data["formula"], columns, BUILDERS, data["reserved"], saved=True)
+    formula = with_further(formula, data.get("further", {}), columns)
     first = description["fits"][0]["regression"]
     weights = first["weights"] if data.get("weighted") else None  # early knots ignored them
     design = Design(formula, frame, data["columns"], weights)

@@ -80,10 +80,9 @@ def _for_pandas(values: Any) -> Any:
 def _from_polars(column: Any) -> Any:
     if str(column.dtype).startswith("Enum"):
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
-    if column.dtype.is_nested():  # NumPy would make a matrix of it
+    inexact = column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype))
+    if inexact or column.dtype.is_nested():  # NumPy would make floats of it, or a matrix
         return np.fromiter(column.to_list(), dtype=object, count=len(column))
-    if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
-        return np.array(column.to_list(), dtype=object)
     if zone := getattr(column.dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone).array
     return column.to_numpy()

@@ -30,7 +30,6 @@ from cosreg.models.formula.expressions import (
     aliases_in,
     context_for,
     learns_state,
-    number_copies,
     spline_reaches,
     spline_width,
 )
@@ -63,21 +62,23 @@ class Design:
             self.weighted, self._observed = True, frame.iloc[repeats(weights, _MOST_REPEATS)[0]]
         learnt = columns or learn_columns(formula, frame)
         self.columns = {alias: learnt[alias] for alias in formula.columns}
-        arguments = [call.argument for call in formula.calls]
-        options = [value for call in formula.calls for value in call.options.values()]
-        multipliers = [by for by in options if isinstance(by, str) and by in self.columns]
-        multipliers += [slope for call in formula.calls for slope in call.slopes]
-        self.expressions = arguments + multipliers
-        groupings = [call.argument for call in formula.calls if call.function == GROUP]
-        in_linear = aliases_in(" ".join(map(str, formula.linear)))
-        self.groupings = set(aliases_in(" ".join(groupings))) - {*in_linear, *multipliers}
-        in_calls = aliases_in(" ".join(self.expressions))
-        self.predictor_aliases = list(dict.fromkeys(in_calls + in_linear))
         self.further = {
             name: Design(part, frame, learnt, weights) for name, part in formula.further.items()
         }
-        for other in self.further.values():
-            self._include(other)
+        options = [value for call in formula.calls for value in call.options.values()]
+        multipliers = [by for by in options if isinstance(by, str) and by in self.columns]
+        multipliers += [slope for call in formula.calls for slope in call.slopes]
+        self.expressions: list[str] = [call.argument for call in formula.calls] + multipliers
+        in_linear = aliases_in(*map(str, formula.linear))
+        aliases = aliases_in(*self.expressions) + in_linear
+        ungrouped = [call.argument for call in formula.calls if call.function != GROUP]
+        plain = set(aliases_in(*in_linear, *multipliers, *ungrouped))
+        for other in self.further.values():  # its inputs and columns count as this one's too
+            self.expressions += other.expressions
+            aliases += other.predictor_aliases
+            plain |= set(other.predictor_aliases) - other.groupings
+        self.predictor_aliases: list[str] = list(dict.fromkeys(aliases))
+        self.groupings: set[str] = set(aliases) - plain
         for alias in dict.fromkeys(in_linear):
             self._refuse_spoilt_numbers(alias, frame)
         check_widths(formula, self.columns, frame)
@@ -111,14 +112,6 @@ class Design:
                 extent = " to ".join(map(self.column_of(argument).spell, (low, high)))
                 label = self.formula.spell(call)
                 yield f"{beyond} of {len(x)} rows lie outside the range of {label}, {extent}"
-
-    def _include(self, other: "Design") -> None:
-        """A further predictor's inputs and columns count as this one's too."""
-        theirs, only = other.predictor_aliases, other.groupings
-        plain = (set(self.predictor_aliases) - self.groupings) | (set(theirs) - only)
-        self.groupings = (self.groupings | only) - plain
-        self.predictor_aliases = list(dict.fromkeys(self.predictor_aliases + theirs))
-        self.expressions = list(dict.fromkeys(self.expressions + other.expressions))
 
     @property
     def predictor_columns(self) -> list[Column]:
@@ -179,7 +172,7 @@ class Design:
         return self._matrix("linear", self.formula.linear, frame)
 
     def inputs(self, frame: pd.DataFrame) -> dict[str, Array]:
-        return {expression: self.evaluate(expression, frame) for expression in self.expressions}
+        return {each: self.evaluate(each, frame) for each in dict.fromkeys(self.expressions)}
 
     def evaluate(self, expression: str, frame: pd.DataFrame) -> Array:
         """One expression's values; a factor gives its levels' positions."""
@@ -223,7 +216,7 @@ class Design:
     def _computable(self, term: Any) -> Any:
         factors = []
         for factor in term.factors:
-            code = number_copies(computable(factor.expr, self.columns))
+            code = computable(factor.expr, self.columns)
             self._written[code] = factor.expr
             factors.append(Factor(code, eval_method=factor.eval_method, kind=factor.kind))
         return Term(factors)
@@ -241,10 +234,8 @@ class Design:
             na_action="ignore",
         )
         text = " ".join(map(str, spec.formula))
-        encoded, context = (
-            encode(text, self.columns, frame),
-            context_for(text) | {"C": strict_factor},
-        )
+        encoded = encode(text, self.columns, frame)
+        context = context_for(text) | {"C": strict_factor}
         try:
             with np.errstate(all="ignore"):
                 if key not in self._specs and frame is not self._observed and learns_state(text):

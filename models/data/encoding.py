@@ -14,6 +14,7 @@ from cosreg.models.formula.aliases import is_factor_alias
 from cosreg.models.formula.bars import is_grouping
 from cosreg.models.formula.expressions import (
     SPLINE_ENDS,
+    STATEFUL,
     aliases_in,
     stateless_parts,
     stateless_value,
@@ -79,7 +80,8 @@ def computable(expression: str, columns: dict[str, Column]) -> str:
     """The expression, rewritten so that NumPy gives what it means on the encoded columns.
 
     Truth values count as 0 and 1 in arithmetic, flags are truth values beside & and |, a date in
-    quotes becomes days, and a B-spline continues beyond its range as other curves do.
+    quotes becomes days, a B-spline continues beyond its range as other curves do, and a repeated
+    transform gets a name of its own.
     """
 
     def kind(node: ast.expr) -> str | None:
@@ -93,8 +95,8 @@ def computable(expression: str, columns: dict[str, Column]) -> str:
         return ast.Compare(node, [ast.NotEq()], [ast.Constant(0)]) if kind(node) == "flag" else node
 
     tree = ast.parse(expression, mode="eval")
-    before = ast.dump(tree)
-    for node in list(ast.walk(tree)):
+    before, called = ast.dump(tree), set()
+    for place, node in enumerate(list(ast.walk(tree))):
         if isinstance(node, ast.BinOp):
             convert = truth if isinstance(node.op, _LOGIC) else number
             node.left, node.right = convert(node.left), convert(node.right)
@@ -105,6 +107,9 @@ def computable(expression: str, columns: dict[str, Column]) -> str:
             stated = {keyword.arg for keyword in node.keywords} & {"extrapolation", *SPLINE_ENDS}
             if name == "bs" and not stated and len(node.args) < 6:
                 node.keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
+            if name in STATEFUL and name in called:  # formulaic keeps state for one of two alike
+                node.func = ast.Name(f"{name}__{place}")
+            called.add(name)
         for column, constant in _compared(node, columns):
             if column.kind == "date" and isinstance(constant.value, str):
                 date = pd.Series([constant.value], name=column.name)

@@ -38,7 +38,8 @@ def as_column(option: str, given: Any, table: pd.DataFrame) -> pd.Series:
         raise InputError(
             f"{option} must be a column's name or {len(table)} values; got shape {np.shape(given)}."
         )
-    if isinstance(given, pd.Series) and _reordered(given.index, table.index):
+    index = given.index if isinstance(given, pd.Series) else table.index
+    if not index.equals(table.index) and index.isin(table.index).all():
         raise InputError(f"{option} has the data's index in another order; align the two.")
     return as_series(given, option).set_axis(table.index)
 
@@ -55,53 +56,40 @@ def read_precisions(columns: dict[str, str], table: pd.DataFrame) -> Array:
     return values
 
 
-def _reordered(one: pd.Index, other: pd.Index) -> bool:
-    return not one.equals(other) and bool(one.isin(other).all())
+def _refuse(values: pd.Series, wrong: Any, rule: str, hint: str = "") -> None:
+    if len(found := values[wrong & values.notna().to_numpy()].iloc[:1]):
+        raise InputError(f"{rule}, but row {listing(found.index)} has {listing(found)}.{hint}")
 
 
 def _amounts(option: str, values: pd.Series) -> Array:
     numbers = as_numbers(values)
     if option in ("weights", "sampling_weights"):
-        wrong, need = numbers < 0, "not be negative"
+        _refuse(values, numbers < 0, f"{option} must not be negative")
     elif option == "trials":
-        wrong, need = (numbers <= 0) | (numbers % 1 > 0), "be whole and positive"
+        _refuse(values, (numbers <= 0) | (numbers % 1 > 0), "trials must be whole and positive")
     else:
-        wrong, need = numbers <= 0, "be positive"
-    if wrong.any():
-        raise InputError(
-            f"{option} must {need}, but row {listing(values.index[wrong][:1])} "
-            f"has {numbers[wrong][0]:g}."
-        )
+        _refuse(values, numbers <= 0, f"{option} must be positive")
     return numbers
 
 
 def _sides(values: pd.Series) -> Array:
     sides: Array = values.astype(object).map(SIDES).to_numpy(float)
-    if (wrong := np.isnan(sides) & values.notna().to_numpy()).any():
-        raise InputError(
-            'censored must be "left", "none", "right" or "interval", but row '
-            f"{listing(values.index[wrong][:1])} has {listing(values[wrong][:1])}. "
-            "If the column is 1 or true where the event was seen, give it as event= instead. If it "
-            "is 1 or true where the row is censored, give event=(column == 0)."
-        )
+    hint = (
+        " If the column is 1 or true where the event was seen, give it as event= instead. If it "
+        "is 1 or true where the row is censored, give event=(column == 0)."
+    )
+    _refuse(values, np.isnan(sides), 'censored must be "left", "none", "right" or "interval"', hint)
     return sides
 
 
 def _sides_of_events(values: pd.Series) -> Array:
     cells = values.astype(object).map(lambda v: v.strip().lower() if isinstance(v, str) else v)
     sides: Array = cells.map(_EVENTS.get).to_numpy(float)
-    if (wrong := np.isnan(sides) & values.notna().to_numpy()).any():
-        coded = set(cells.dropna()) == {1, 2}
-        raise InputError(
-            "event must be 1 or true where the event was seen, and 0 or false where the row is "
-            f"censored, but row {listing(values.index[wrong][:1])} has "
-            f"{listing(values[wrong][:1])}. "
-            + (
-                "If 2 marks the event and 1 a censored row, give event=(column == 2)."
-                if coded
-                else "Compare the column with the value that marks the event."
-            )
-        )
+    rule = "1 or true where the event was seen, and 0 or false where the row is censored"
+    hint = " Compare the column with the value that marks the event."
+    if set(cells.dropna()) == {1, 2}:
+        hint = " If 2 marks the event and 1 a censored row, give event=(column == 2)."
+    _refuse(values, np.isnan(sides), f"event must be {rule}", hint)
     return sides
 
 

@@ -14,30 +14,30 @@ _TOKEN = re.compile(
     |(?P<number>\.?\d[\d.]*(?:[eE][-+]?\d+)?)
     |(?P<syntax>(?:{NAME})(?=\s*(?:\(|=[^=]))(?<!`))
     |(?P<name>{NAME})
-    |[.~]""",
+    |(?P<dot>\.)|~""",
     re.VERBOSE,
 )
 
 
+def _tokens(text: str, *roles: str, but: Collection[str] = ()) -> set[str]:
+    found = {match[role] for match in _TOKEN.finditer(expand_bars(text)) for role in roles}
+    return {token.strip("`") for token in found if token and token not in but}
+
+
 def mentions(text: str) -> Callable[[str], bool]:
     """Tells whether a formula uses a column, before any table is at hand."""
-    matches = list(_TOKEN.finditer(expand_bars(text)))
-    names = {(m["name"] or m["factor"] or "").strip("`") for m in matches}
-    everything = any(match[0] == "." for match in matches)
+    names, everything = _tokens(text, "name", "factor"), bool(_tokens(text, "dot"))
     return lambda name: name in names or (everything and not re.fullmatch(r"[-+\d.,eE]+", name))
 
 
 def column_names(text: str) -> set[str]:
     """The names in a formula that can only be columns."""
-    names = {m["name"] or m["factor"] or "" for m in _TOKEN.finditer(expand_bars(text))}
-    return {name.strip("`") for name in names - {"", *CONSTANTS, *CONTRASTS}}
+    return _tokens(text, "name", "factor", but=(*CONSTANTS, *CONTRASTS))
 
 
 def only_as_factor(text: str) -> set[str]:
     """The columns that a formula uses in C() or as groups, and nowhere as numbers."""
-    matches = list(_TOKEN.finditer(expand_bars(text)))
-    factors = {(m["factor"] or "").strip("`") for m in matches}
-    return factors - {(m["name"] or "").strip("`") for m in matches}
+    return _tokens(text, "factor") - _tokens(text, "name")
 
 
 def refuse_dots_in_calls(text: str) -> None:

@@ -12,19 +12,15 @@ _QUOTED = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'""")
 
 
 def expand_bars(text: str) -> str:
-    bare_text, pieces, done = masked(text), [], 0
-    # For each open bracket, where it is, and whether it only gathers terms.
-    opened: list[tuple[int, bool]] = []
-    for place, character in enumerate(bare_text):
-        if character in "([{":
-            bare = character == "(" and not re.search(r"\w\s*$", bare_text[:place])
-            opened.append((place, bare and all(plain for _, plain in opened)))
-        elif character in ")]}" and opened:
-            start, bare = opened.pop()
-            inside = text[start + 1 : place]
-            if bare and start >= done and len(parts := _split(inside, r"\|\|?")) > 1:
-                pieces += [text[done:start], _calls(parts, f"({inside})")]
-                done = place + 1
+    opened, pieces, done = [], [], 0
+    for bracket in re.finditer(r"([(\[{])|[)\]}]", masked(text)):
+        if bracket[1]:
+            opened.append(bracket.end())
+        elif opened and (start := opened.pop()) > done:
+            inside = text[start : bracket.start()]
+            if len(parts := _split(inside, r"\|\|?")) > 1 and not inside_call(text, start):
+                pieces += [text[done : start - 1], _calls(parts, f"({inside})")]
+                done = bracket.end()
     return "".join([*pieces, text[done:]])
 
 

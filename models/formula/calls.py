@@ -35,11 +35,6 @@ class Call:
         return next(iter(same if by else same + smooths), None)
 
 
-def read_call(expression: str, aliases: dict[str, str]) -> Call:
-    read = _read_bar if expression.startswith(f"{GROUP}(") else _read_function
-    return read(expression, aliases)
-
-
 def with_margins(calls: list[Call]) -> tuple[Call, ...]:
     """A surface brings a smooth of each of its predictors, unless the formula has one."""
     whole: list[Call] = []
@@ -63,7 +58,7 @@ def _read_bar(expression: str, aliases: dict[str, str]) -> Call:
             args=[ast.List(factors), ast.List(slopes), ast.Constant(one), ast.Constant(correlated)]
         ) if is_grouping(grouping := ":".join(dict.fromkeys(map(_bare, factors)))):
             plain = list(map(_bare, slopes))
-            smooths = {text: _read_function(text, aliases) for text in plain if text[:2] == "s("}
+            smooths = {text: read_call(text, aliases) for text in plain if text[:2] == "s("}
             if any(s.second or s.options.keys() - {"basis"} for s in smooths.values()):
                 raise InputError("Before a bar, s() takes one predictor, and no option but basis.")
             curves = {smooth.argument: smooth.options.get("basis") for smooth in smooths.values()}
@@ -81,7 +76,9 @@ def _read_bar(expression: str, aliases: dict[str, str]) -> Call:
     return call
 
 
-def _read_function(expression: str, aliases: dict[str, str]) -> Call:
+def read_call(expression: str, aliases: dict[str, str]) -> Call:
+    if expression.startswith(f"{GROUP}("):
+        return _read_bar(expression, aliases)
     call = syntax_tree(expression, aliases).body
     spelled = spell(expression, aliases)
     if not (

@@ -4,7 +4,7 @@ import itertools
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator, OrderedSet
+from formulaic.parser.types import OrderedSet
 
 from cosreg.models.basics.errors import InputError
 
@@ -32,32 +32,24 @@ class _LimitedOperators(DefaultOperatorResolver):  # type: ignore[misc]
     @property
     def operators(self) -> list[Any]:
         limited = {"*": _crossed, ":": _products, "**": _power, "^": _power}
-        return [
-            Operator(
-                operator.symbol,
-                arity=2,
-                precedence=operator.precedence,
-                associativity=operator.associativity,
-                to_terms=limited[operator.symbol],
-            )
-            if operator.symbol in limited
-            else operator
-            for operator in super().operators
-        ]
+        operators = list(super().operators)
+        for operator in operators:  # formulaic calls to_terms with the operands and a context
+            operator.to_terms = limited.get(operator.symbol, operator.to_terms)
+        return operators
 
 
-def _products(left: Any, right: Any) -> Any:
+def _products(left: Any, right: Any, context: Any = None) -> Any:
     _require(len(left) * len(right) <= _MOST_PRODUCTS)
     terms = OrderedSet(one * other for one, other in itertools.product(left, right))
     check_interactions(terms)
     return terms
 
 
-def _crossed(left: Any, right: Any) -> Any:
+def _crossed(left: Any, right: Any, context: Any = None) -> Any:
     return left | right | _products(left, right)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Any, exponent: Any, context: Any = None) -> Any:
     """One factor at a time, where formulaic would list all len(base)**exponent products."""
     text = " + ".join(map(str, exponent))
     if not text.isdecimal() or not int(text):

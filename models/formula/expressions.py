@@ -7,7 +7,6 @@ from the fitted rows and keeps it; nothing else may look at more than one row.
 import ast
 import math
 import re
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
@@ -17,13 +16,14 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from cosreg.models.basics.errors import InputError, suggestion
+from cosreg.models.formula.bars import masked
 
 _NUMPY = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 _SPLINES = ("poly", "bs", "cr", "cc")
-_STATEFUL = ("center", "scale", "standardize", *_SPLINES)
+STATEFUL = ("center", "scale", "standardize", *_SPLINES)
 FUNCTIONS = frozenset(
-    [*_NUMPY, *CONTRASTS, "I", "C", *_STATEFUL]
+    [*_NUMPY, *CONTRASTS, "I", "C", *STATEFUL]
     + [f"np.{name}" for name in _NUMPY]
     + [f"contr.{name.lower()}" for name in CONTRASTS]
 )
@@ -39,36 +39,24 @@ SPLINE_ENDS = ("lower_bound", "upper_bound")
 _MOST = {"df": 1000, "degree": 100}
 
 _ALIAS = re.compile(r"\b_[vf]\d+_\b")
-_STATEFUL_CALL = re.compile(rf""""[^"]*"|'[^']*'|\b({"|".join(_STATEFUL)})(?=\()""")
-_COPY = re.compile(rf"\b({'|'.join(_STATEFUL)})__\d+(?=\()")
+_COPY = re.compile(rf"\b({'|'.join(STATEFUL)})__\d+(?=\()")
 
 
-def aliases_in(expression: str) -> list[str]:
-    return _ALIAS.findall(expression)
+def aliases_in(*expressions: str) -> list[str]:
+    return _ALIAS.findall(" ".join(expressions))
 
 
 def spell(expression: str, aliases: dict[str, str]) -> str:
     """The expression as the user wrote it."""
-    return _ALIAS.sub(lambda match: aliases.get(match[0], match[0]), _COPY.sub(r"\1", expression))
+    return _ALIAS.sub(lambda match: aliases.get(match[0], match[0]), expression)
 
 
 def learns_state(expression: str) -> bool:
-    return any(match[1] for match in _STATEFUL_CALL.finditer(expression))
-
-
-def number_copies(expression: str) -> str:
-    """Give each repeat of a transform its own name, since formulaic keeps state for only one."""
-    seen: Counter[str] = Counter()
-
-    def rename(match: re.Match[str]) -> str:
-        seen[match[0]] += 1
-        return f"{match[0]}__{seen[match[0]]}" if match[1] and seen[match[0]] > 1 else match[0]
-
-    return _STATEFUL_CALL.sub(rename, expression)
+    return bool(re.search(rf"\b({'|'.join(STATEFUL)})\(", masked(expression)))
 
 
 def context_for(expression: str) -> dict[str, Any]:
-    """The functions that formulaic lacks, numbered copies included."""
+    """The functions that formulaic lacks, with the numbered copies that `computable` makes."""
     return _CONTEXT | {match[0]: TRANSFORMS[match[1]] for match in _COPY.finditer(expression)}
 
 
@@ -76,7 +64,7 @@ def stateless_parts(expression: str) -> list[str]:
     """The largest pieces of arithmetic on columns that learn nothing from the fitted rows."""
 
     def parts(node: ast.AST) -> Iterator[str]:
-        if any(name in ("C", *_STATEFUL) for name, _ in _calls(node)):
+        if any(name in ("C", *STATEFUL) for name, _ in _calls(node)):
             for child in ast.iter_child_nodes(node):
                 yield from parts(child)
         elif not isinstance(node, ast.Name | ast.keyword) and _has_column(node):

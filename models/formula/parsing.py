@@ -16,7 +16,7 @@ from formulaic.formula import SimpleFormula
 
 from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.aliases import alias_columns, column_names, refuse_dots_in_calls
-from cosreg.models.formula.bars import GROUP, expand_bars, is_grouping
+from cosreg.models.formula.bars import GROUP, expand_bars, inside_call, is_grouping
 from cosreg.models.formula.calls import Call, read_call, with_margins
 from cosreg.models.formula.dots import default_terms, replace_smooths_of_dot
 from cosreg.models.formula.expansion import check_interactions, limited_parser
@@ -39,10 +39,12 @@ class Formula:
     mentioned: tuple[str, ...]
     """Also those that were subtracted, in the table's order. Parsing the text again needs them."""
     reserved: tuple[str, ...]
+    functions: tuple[str, ...]
+    saved: bool
+    pending: bool
+    """Whether an s(.) is still read as a plain dot."""
     further: dict[str, "Formula"] = field(default_factory=dict)
     """The right-hand sides of other parameters. All share these columns and aliases."""
-    pending: tuple[str, ...] = ()
-    """If an s(.) is still read as a plain dot: the `functions` for parsing the text again."""
 
     @property
     def predictor_expressions(self) -> list[str]:
@@ -59,8 +61,7 @@ class Formula:
 
     def names_in(self, *expressions: str) -> list[str]:
         """The columns that these use, once each."""
-        aliases = aliases_in(" ".join(expressions))
-        return list(dict.fromkeys(self.columns[alias] for alias in aliases))
+        return list(dict.fromkeys(self.columns[alias] for alias in aliases_in(*expressions)))
 
     def spell(self, expression: str) -> str:
         """The expression with the columns' own names."""
@@ -93,7 +94,8 @@ def parse_formula(
         if "~" in right or not right.strip():
             raise InputError(f"The formula {text!r} must be a right-hand side, such as 's(x) + g'.")
         aliased = f"1 ~ {right}"
-    _refuse_slips(text, aliased, aliases)
+    if not saved:
+        _refuse_slips(text, aliased, aliases)
     parsed = _parse(text, aliased, aliases, saved)
     responses = [factor.expr for term in parsed.lhs for factor in term.factors]
     if response and (len(responses) != 1 or not aliases_in(responses[0])):
@@ -101,18 +103,9 @@ def parse_formula(
     check_expression(responses[0], aliases)
 
     linear, calls = _split_terms(parsed.rhs, functions, aliases)
-    plain = [factor.expr for term in linear for factor in term.factors]
-    plain += [given for call in calls for given in (*call.slopes, *call.arguments)]
-    if response and responses[0] in plain:
-        raise InputError(f"{spell(responses[0], aliases)!r} is on both sides of the formula.")
-    if not saved:
-        check_interactions(parsed.rhs)
-        for expression in [*responses, *plain]:
-            if not is_grouping(expression):
-                check_limits(expression, aliases)
-    used = set(aliases_in(" ".join([responses[0], *map(str, parsed.rhs)])))
+    used = set(aliases_in(responses[0], *map(str, parsed.rhs)))
     names = set(aliases.values())
-    return Formula(
+    formula = Formula(
         text,
         responses[0] if response else "",
         SimpleFormula(linear),
@@ -120,23 +113,31 @@ def parse_formula(
         columns={alias: name for alias, name in aliases.items() if alias in used},
         mentioned=tuple(name for name in dict.fromkeys(columns) if name in names),
         reserved=tuple(reserved),
-        pending=tuple(functions) if plain_text != text else (),
+        functions=tuple(functions),
+        saved=saved,
+        pending=plain_text != text,
     )
+    if formula.response in formula.predictor_expressions:
+        raise InputError(f"{formula.spell(formula.response)!r} is on both sides of the formula.")
+    if not saved:
+        check_interactions(parsed.rhs)
+        for expression in [*responses, *formula.arithmetic]:
+            check_limits(expression, aliases)
+    return formula
 
 
 def written_out(formula: Formula, frame: pd.DataFrame) -> Formula:
     """With each s(.) replaced by its terms, in the text too, so that refits and files keep them."""
-    functions = [name for part in (formula, *formula.further.values()) for name in part.pending]
-    if not functions:
+    if not any(part.pending for part in (formula, *formula.further.values())):
         return formula
     texts = {name: _text_in_full(part, frame) for name, part in formula.further.items()}
-    whole = _parse_again(formula, _text_in_full(formula, frame), functions)
-    return with_further(whole, texts, formula.mentioned, functions) if texts else whole
+    whole = _parse_again(formula, _text_in_full(formula, frame))
+    return with_further(whole, texts, formula.mentioned)
 
 
-def _parse_again(formula: Formula, text: str, functions: Collection[str]) -> Formula:
-    response = bool(formula.response)
-    return parse_formula(text, formula.mentioned, functions, formula.reserved, response=response)
+def _parse_again(formula: Formula, text: str) -> Formula:
+    given = formula.mentioned, formula.functions, formula.reserved
+    return parse_formula(text, *given, response=bool(formula.response))
 
 
 def _as_plain_dot(options: str) -> str:
@@ -148,7 +149,10 @@ def _text_in_full(formula: Formula, frame: pd.DataFrame) -> str:
     if not formula.pending:
         return formula.text
     rest = replace_smooths_of_dot(formula.text, lambda _: "1")
-    placed = _placed_columns(_parse_again(formula, rest, formula.pending))
+    others = _parse_again(formula, rest)
+    # A column has its place if it has a term, smooth, grouping or offset; not by an interaction.
+    single = [str(term) for term in others.linear if len(term.factors) == 1]
+    placed = others.names_in(*single, *(each for call in others.calls for each in call.arguments))
     names = [formula.columns.get(str(term)) for term in formula.linear]
 
     def terms(options: str) -> str:
@@ -161,29 +165,16 @@ def _text_in_full(formula: Formula, frame: pd.DataFrame) -> str:
     return replace_smooths_of_dot(formula.text, terms)
 
 
-def _placed_columns(formula: Formula) -> set[str]:
-    """The columns that have a term, smooth, grouping or offset, and not only an interaction."""
-    single = [str(term) for term in formula.linear if len(term.factors) == 1]
-    single += [argument for call in formula.calls for argument in call.arguments]
-    return set(formula.names_in(*single))
-
-
 def with_further(
-    formula: Formula,
-    texts: Mapping[str, object],
-    columns: Collection[str],
-    functions: Collection[str],
-    saved: bool = False,
+    formula: Formula, texts: Mapping[str, object], columns: Collection[str]
 ) -> Formula:
     """The formula with a right-hand side for each of some other parameters."""
     known, further, mentioned = dict(formula.columns), {}, set(formula.mentioned)
-    reserved = [*formula.reserved, *formula.names_in(formula.response)]
+    given = columns, formula.functions, [*formula.reserved, *formula.names_in(formula.response)]
     for name, text in texts.items():
         if not isinstance(text, str):
             raise InputError(f"{name} must be a right-hand side such as 's(x) + g'; got {text!r}.")
-        part = parse_formula(
-            text, columns, functions, reserved, saved=saved, response=False, known=known
-        )
+        part = parse_formula(text, *given, saved=formula.saved, response=False, known=known)
         if formula.response in part.predictor_expressions:
             raise InputError(f"{name} cannot depend on the response.")
         further[name], known = part, known | part.columns
@@ -200,9 +191,7 @@ def _refuse_slips(text: str, aliased: str, aliases: dict[str, str]) -> None:
         raise InputError("A minus sign removes a term. To subtract an offset, write offset(-x).")
     # Outside a call, a power of one column would quietly mean the column itself.
     for power in re.finditer(r"(_v\d+_)\s*(\^|\*\*)\s*(\d+)", aliased):
-        before = aliased[: power.start()]
-        depth = sum(map(before.count, "({")) - sum(map(before.count, ")}"))
-        if power[2] == "^" or depth == 0:
+        if power[2] == "^" or not inside_call(aliased, power.start()):
             raise InputError(f"For a power in a formula, write I({aliases[power[1]]}**{power[3]}).")
 
 

@@ -71,6 +71,7 @@ def test_any_column_name_works_anywhere(name):
         ("y ~ lgo(x)", "Did you mean 'log'"),
         ("y ~ x | g", "1 \\| group"),
         ("y ~ x + x**2", "write I\\(x\\*\\*2"),
+        ("y ~ (z + x**2)", "write I\\(x\\*\\*2"),
         ("y ~ I(x^2)", "write I\\(x\\*\\*2"),
         ("y ~ (x * z | g)", "joined by"),
         ("y ~ (0 | g)", "neither an intercept"),
