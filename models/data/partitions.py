@@ -53,8 +53,12 @@ def partitions(design: Design, frame: pd.DataFrame) -> Iterator[Partition]:
     }
     kept = dict.fromkeys(tuple(sorted(discrete.intersection(aliases))) for aliases in sets)
     for chosen in sorted(filter(None, kept), key=len):
-        cells = pd.DataFrame({alias: values[alias] for alias in chosen}).groupby(list(chosen))
-        levels, membership = cells.size().index.to_frame().to_numpy(), cells.ngroup().to_numpy()
+        membership = np.zeros(len(frame), dtype=np.intp)
+        for alias in chosen:
+            codes = pd.factorize(values[alias], sort=True)[0]
+            membership = pd.factorize(membership * (codes.max() + 1) + codes, sort=True)[0]
+        levels = np.empty((membership.max() + 1, len(chosen)))
+        levels[membership] = np.column_stack([values[alias] for alias in chosen])
         yield Partition([design.columns[alias] for alias in chosen], levels, membership)
 
 
