@@ -1,8 +1,8 @@
 """The three questions that a fit, or several levels, can be asked."""
 
 import re
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,13 +22,12 @@ from cosreg.models.basics.errors import (
 )
 from cosreg.models.columns.frames import as_series
 from cosreg.models.columns.table import Column, unusable
-from cosreg.questions.averaging import Averager, Change
-from cosreg.questions.cells import DaskRows, Rows
+from cosreg.questions.averaging import Averager, Measure
+from cosreg.questions.cells import cell_averages
 from cosreg.questions.coupling import score_correlation
-from cosreg.questions.estimates import LEVEL, Answer, Estimates
-from cosreg.questions.lazy import table_in
+from cosreg.questions.estimates import LEVEL, Estimates
 from cosreg.questions.population import for_groups
-from cosreg.questions.slopes import average_slope, has_levels, is_moved, require_slope, undefined_at
+from cosreg.questions.slopes import has_levels, is_moved, require_slope, slope_in, undefined_at
 from cosreg.results.predictions import is_bounded
 from cosreg.samplers.posterior import Posterior
 
@@ -70,7 +69,8 @@ class Questions:
         if it has those columns. An average of quantiles is not a quantile of the population.
         """
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
-        return self._answer(options, lambda of: _average(of, extrapolate), "Average {}", None)
+        measure = partial(Averager.total, extrapolate=extrapolate, change={})
+        return self._answer(options, [measure], "Average {}", None)
 
     def contrast(
         self,
@@ -101,20 +101,13 @@ class Questions:
                 "to the formula, or compare the groups by average with by=."
             )
         given, beyond = _values(posterior, chosen, values, extrapolate)
-
-        def contrast(averager: Averager) -> Array:
-            reach = "allow" if beyond else extrapolate
-            base, *others = (_average(averager, reach, (column, value)) for value in given)
-            if ratio and ((base > 0).any(axis=1) & (base <= 0).any(axis=1)).any():
-                warn("The first average may be zero, so the ratio means little. Leave ratio out.")
-            found = np.stack(others, axis=1)
-            return found / base[:, None] if ratio else found - base[:, None]
-
+        total = partial(Averager.total, extrapolate="allow" if beyond else extrapolate)
+        measures: list[Measure] = [partial(total, change={column: value}) for value in given]
         first = chosen.spell(chosen.numbers(given[:1])[0])
         before, after = ("Ratio of", "to that at") if ratio else ("Change in", "from")
         label = f"{before} the {{}} {after} {column} = {first}"
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
-        return self._answer(options, contrast, label, float(ratio), given[1:])
+        return self._answer(options, measures, label, float(ratio), given[1:])
 
     def slope(
         self,
@@ -133,17 +126,19 @@ class Questions:
         require_slope(self._posteriors[0], chosen, quantile)
         label = f"Average slope of the {{}} in {column}"
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
-        return self._answer(options, lambda of: average_slope(of, chosen, extrapolate), label, 0.0)
+        return self._answer(
+            options, [slope_in(self._posteriors[0], chosen, extrapolate)], label, 0.0
+        )
 
     def _answer(
         self,
         options: _Options,
-        compute: Callable[[Averager], Array],
+        measures: list[Measure],
         label: str,
         null: float | None,
         values: pd.Series | None = None,
     ) -> Estimates:
-        """`compute` gives draws by cell, and then by any `values`."""
+        """With `values`, each has a measure after the first, with which it is compared."""
         prob = check_probability("prob", options.prob)
         joint = check_switch("simultaneous", options.simultaneous)
         check_choice("extrapolate", options.extrapolate, ("warn", "raise", "allow"))
@@ -152,24 +147,20 @@ class Questions:
             raise InputError("The answer has a row for each fitted level, so leave quantile out.")
         if any(other.sample.shape != first.sample.shape for other in self._posteriors):
             raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
+        posteriors = [for_groups(posterior, options.groups) for posterior in self._posteriors]
+        averagers = [Averager(posterior, options.quantile) for posterior in posteriors]
         with holding_warnings() as messages:
-            table, data, by = table_in(first, options.data), options.data, options.by
-            rows: Rows | DaskRows
-            if table:
-                rows = DaskRows(first, table, by, data is None)
-            else:
-                rows = Rows(first, data, by, options.quantile)
-            averagers = [
-                Averager(for_groups(posterior, options.groups), rows, options.quantile)
-                for posterior in self._posteriors
-            ]
-            found = np.stack([compute(averager) for averager in averagers], axis=-2)
+            keys, found = cell_averages(averagers, measures, options.data, options.by)
         # Blocks, values and levels repeat a warning, with other counts.
         firsts = {re.sub(r"^\d+ of \d+", "", message): message for message in reversed(messages)}
         for message in reversed(firsts.values()):
             warn(message)
-        keys, subject = rows.keys, averagers[0].subject
-        more = [] if values is None else [values]
+        subject, more = averagers[0].subject, []
+        if values is not None:
+            base, found, more = found[:, :1], found[:, 1:], [values]
+            if null == 1 and ((base > 0).any(axis=-1) & (base <= 0).any(axis=-1)).any():
+                warn("The first average may be zero, so the ratio means little. Leave ratio out.")
+            found = found / base if null == 1 else found - base
         if self._by_level:
             levels = [posterior.regression.family.constant for posterior in self._posteriors]
             more.append(pd.Series(levels, name=LEVEL))
@@ -180,14 +171,7 @@ class Questions:
         draws, chains = found.reshape(len(keys), -1), first.sample.shape[0]
         given = label.replace("{}", subject, 1), null, chains, prob, joint, self._correlation
         chances = is_bounded(first.regression.family) and null != 1 and options.quantile is None
-        return Estimates(Answer(draws, keys, *given, always_mean=chances))
-
-
-def _average(averager: Averager, extrapolate: str, change: Change = None) -> Array:
-    def add(averager: Averager, totals: Array, block: slice, table: pd.DataFrame) -> None:
-        averager.add(totals, block, table, extrapolate, change)
-
-    return np.asarray(averager.rows.summed(averager, add))
+        return Estimates(draws, keys, *given, chances)
 
 
 def _column(posterior: Posterior, name: str) -> Column:

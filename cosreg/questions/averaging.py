@@ -1,19 +1,13 @@
 """What a fit predicts, added up over a block of rows."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import (
-    InputError,
-    check_probability,
-    holding_warnings,
-    listing,
-    warn,
-)
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, check_probability, listing
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import IDENTITY
 from cosreg.models.new_rows import NewRows, kept_groups, new_rows
@@ -22,13 +16,20 @@ from cosreg.results.centiles import Centiles, are_numbers
 from cosreg.results.predictions import distinct_rows
 from cosreg.samplers.posterior import Posterior
 
-Change: TypeAlias = tuple[str, Any] | None
-"""A column, and what it is set to."""
+Measure: TypeAlias = Callable[["Averager", "Block"], Array]
+"""Gives a block's weighted totals, by cell and draw."""
+
+
+class Block(NamedTuple):
+    table: pd.DataFrame
+    weights: Array
+    cell: Indices
+    fitted: slice | None  # its place, if it is among the fitted rows
 
 
 class Averager:
-    def __init__(self, posterior: Posterior, rows: Any, quantile: float | None) -> None:
-        self.posterior, self.rows, family = posterior, rows, posterior.regression.family
+    def __init__(self, posterior: Posterior, quantile: float | None) -> None:
+        self.posterior, family = posterior, posterior.regression.family
         self.level = None if quantile is None else check_probability("quantile", quantile)
         self.centiles = None if quantile is None else Centiles(posterior, "quantile=")
         plain = getattr(type(family), "estimate", None) is Family.estimate
@@ -41,76 +42,58 @@ class Averager:
             ranked = self.centiles.levels is not None and not are_numbers(self.centiles.levels)
             return f"{self.level:g} quantile of {'the rank of ' * ranked}{self.centiles.name}"
         described = regression.family.describe()
-        return (
-            described
-            if regression.response in described
-            else f"{described} of {regression.response}"
-        )
+        return described + f" of {regression.response}" * (regression.response not in described)
 
-    def read(self, table: pd.DataFrame, extrapolate: str, change: Change = None) -> NewRows:
-        model, kept = (self.posterior.design, self.posterior.regression), {}
-        if change:
-            kept, table = kept_groups(*model, change[0], table), table.assign(**dict([change]))
-        with holding_warnings() as messages:
-            if kept:
-                found = new_rows(*model, table, extrapolate, kept)
-            else:
-                found = self.posterior.rows(table, extrapolate)
+    def read(self, table: pd.DataFrame, extrapolate: str, change: dict[str, Any]) -> NewRows:
+        """`change` is empty, or has a column and what it is set to."""
+        posterior, changed = self.posterior, table.assign(**change)
+        model = posterior.design, posterior.regression
+        if change and (kept := kept_groups(*model, next(iter(change)), table)):
+            found = new_rows(*model, changed, extrapolate, kept)
+        else:
+            found = posterior.rows(changed, extrapolate)
         if len(found.complete) < len(table):
             first = np.setdiff1d(np.arange(len(table)), found.complete)[:1]
             raise InputError(
                 f"Row {listing(table.index[first])} has a predictor that is missing, or a function "
                 "of one that is not finite, so it has no prediction to average. Leave it out."
             )
-        for message in messages:
-            warn(message)
         return found
 
-    def add(
-        self,
-        totals: Array,
-        block: slice,
-        table: pd.DataFrame,
-        extrapolate: str,
-        change: Change = None,
-        times: Any = 1.0,
-    ) -> None:
-        """Add the shares, `times` something, of the predictions for a block's table."""
+    def total(self, block: Block, extrapolate: str, change: dict[str, Any]) -> Array:
+        """Of the weighted predictions, by cell and draw."""
         from scipy import sparse
 
         posterior, regression, row_scale = self.posterior, self.posterior.regression, None
         if self.centiles:
-            scale_of = posterior.specification.row_scale
-            changed = table.assign(**dict([change])) if change else table
-            row_scale = scale_of(None)[block] if self.rows.fitted else scale_of(changed)
-        distinct, copy_of = distinct_rows(self.read(table, extrapolate, change), row_scale)
-        cells, cell = np.unique(self.rows.cell[block], return_inverse=True)
-        shares = sparse.csc_array((self.rows.share[block] * times, (cell, copy_of)))
+            scale_of, table = posterior.specification.row_scale, block.table.assign(**change)
+            row_scale = scale_of(None)[block.fitted] if block.fitted else scale_of(table)
+        distinct, copy_of = distinct_rows(self.read(block.table, extrapolate, change), row_scale)
+        weights = sparse.csc_array((block.weights, (block.cell, copy_of)))
         covariates, draws, first = distinct.covariates, posterior.draws, regression.predictors[0]
-        others: Sequence[Term] = ()
+        others = [term for term in first.terms if type(term).evaluate is not Term.evaluate]
+        total, done = np.zeros((weights.shape[0], posterior.size)), 0
         if self._linear:  # the columns can be averaged before they meet the draws
-            others = [term for term in first.terms if type(term).evaluate is not Term.evaluate]
-            total = (shares @ covariates.linear[:, first.span]) @ draws["beta"][:, first.span].T
+            total += (weights @ covariates.linear[:, first.span]) @ draws["beta"][:, first.span].T
             for term in (term for term in first.terms if term not in others):
-                total += (shares @ term.basis(covariates.inputs)) @ draws[term.coefficient_name].T
-            totals[cells] += total + (shares @ first.offset(covariates))[:, None]
+                total += (weights @ term.basis(covariates.inputs)) @ draws[term.coefficient_name].T
+            total += (weights @ first.offset(covariates))[:, None]
             if not others:
-                return
-        done = 0
+                return total
         for positions, some in distinct.chunks(posterior.size):
             if self._linear:
                 values = sum(term.evaluate(some.inputs, draws) for term in others)
             else:
                 scale = None if row_scale is None else row_scale[positions]
                 values = self._predict(regression.parameters(some, draws, scale))
-            part, done = shares[:, done : done + len(some)].tocsr(), done + len(some)
+            part, done = weights[:, done : done + len(some)].tocsr(), done + len(some)
             met = np.flatnonzero(np.diff(part.indptr))
-            totals[cells[met]] += part[met] @ values
+            total[met] += part[met] @ values
+        return total
 
     def _predict(self, at: Any) -> Array:
         family, centiles = self.posterior.regression.family, self.centiles
         if not (centiles and self.level):
             return family.estimate(at)
-        return centiles.in_own_units(
-            family.ppf(1 - self.level if centiles.reversed else self.level, at)
-        )
+        level = 1 - self.level if centiles.reversed else self.level
+        return centiles.in_own_units(family.ppf(level, at))

@@ -97,14 +97,14 @@ def _standardised(draws: Array) -> Array:
     return np.asarray(away / (away.std(axis=-1, keepdims=True) + 1e-300))
 
 
-def couple(draws: Array, correlation: Array) -> Array:
-    """Of draws by quantity, level and draw, each quantity in an order of its own."""
+def couple(values: Array, correlation: Array) -> Array:
+    """Each quantity's draws in an order of its own. Along the rows, levels vary fastest."""
+    draws = values.reshape(-1, len(correlation), values.shape[1])
     standard = _standardised(draws)
     chance = standard @ standard.swapaxes(1, 2) / draws.shape[-1]
     guide = _power(correlation, 0.5) @ _power(chance, -0.5) @ standard
-    coupled = np.empty_like(draws)
-    np.put_along_axis(coupled, np.argsort(guide, axis=-1), np.sort(draws, axis=-1), axis=-1)
-    return coupled
+    ranks = guide.argsort().argsort()
+    return np.take_along_axis(np.sort(draws), ranks, axis=-1).reshape(values.shape)
 
 
 def _power(matrix: Array, power: float) -> Array:

@@ -1,6 +1,5 @@
 """Predictions for a Dask table, which are made where its partitions are."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -27,24 +26,17 @@ def table_in(posterior: Posterior, data: Any) -> DaskTable | None:
     return specification.table
 
 
-@dataclass(frozen=True)
-class _Call:
-    fit: Any
-    method: str
-    options: dict[str, Any]
+def lazily(fit: Any, posterior: Posterior, method: str, table: DaskTable, **options: Any) -> Any:
+    """A fitted row shows the result's columns, and any mistake in the options, at once."""
 
-    def __call__(self, part: pd.DataFrame) -> Any:
-        found = getattr(self.fit, self.method)(part, **self.options)
+    def call(part: pd.DataFrame) -> Any:
+        found = getattr(fit, method)(part, **options)
         # Dask has no second level of index, so levels and limits become a column.
         if found.index.nlevels > part.index.nlevels:
             return found.reset_index(-1).rename_axis(part.index.names)
         return found
 
-
-def lazily(fit: Any, posterior: Posterior, method: str, table: DaskTable, **options: Any) -> Any:
-    """A fitted row shows the result's columns, and any mistake in the options, at once."""
-    specification, call = posterior.specification, _Call(fit, method, options)
-    design = specification.design
+    specification, design = posterior.specification, posterior.design
     needed = [c.name for c in design.predictor_columns if not design.takes_new_levels(c.name)]
     select(table.header, needed)
     amount = round(1 / posterior.regression.row_scale[0]) or 1

@@ -16,7 +16,7 @@ from cosreg.models.data.encoding import undefined
 from cosreg.models.new_rows import nested_in
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
-from cosreg.questions.averaging import Averager
+from cosreg.questions.averaging import Averager, Block, Measure
 from cosreg.results.effects import around
 from cosreg.samplers.posterior import Posterior
 
@@ -95,12 +95,8 @@ def _jumps(posterior: Posterior, column: Column, step: str) -> bool:
     if not len(rows):
         return False
     some = stream_for("breaks").permutation(len(rows))[:_BREAKS]
-    table, own, near, far = (
-        table.iloc[rows[some]],
-        own[rows[some]],
-        x[rows[some]],
-        ends[sides[some]],
-    )
+    rows, far = rows[some], ends[sides[some]]
+    table, own, near = table.iloc[rows], own[rows], x[rows]
     draw = {name: values[:1] for name, values in posterior.draws.items()}
     whole = gaps()
     for _ in range(50):
@@ -109,9 +105,9 @@ def _jumps(posterior: Posterior, column: Column, step: str) -> bool:
     return bool((gaps() > 1e-5 * whole + 1e-12 * posterior.regression.unit).any())
 
 
-def average_slope(averager: Averager, column: Column, extrapolate: str) -> Array:
+def slope_in(posterior: Posterior, column: Column, extrapolate: str) -> Measure:
     """The differences stay inside the data's range, where all is defined."""
-    posterior, name = averager.posterior, column.name
+    name = column.name
     fitted = column.numbers(posterior.specification.frame[name])
     values = np.unique(fitted)
     least, greatest = values[[0, -1]]
@@ -123,9 +119,9 @@ def average_slope(averager: Averager, column: Column, extrapolate: str) -> Array
     names_in, terms = posterior.design.formula.names_in, posterior.regression.terms
     jumps = any(isinstance(term, Local) and name in names_in(term.input) for term in terms)
 
-    def add(averager: Averager, totals: Array, block: slice, table: pd.DataFrame) -> None:
-        averager.read(table, extrapolate)
-        x = column.numbers(select(table, [name])[name])
+    def total(averager: Averager, block: Block) -> Array:
+        averager.read(block.table, extrapolate, {})
+        x = column.numbers(select(block.table, [name])[name])
         if steep and (x == least).any():
             at = f"{name} = {column.spell(least)}"
             raise InputError(
@@ -137,7 +133,8 @@ def average_slope(averager: Averager, column: Column, extrapolate: str) -> Array
         low, high = (np.where(inside, end.clip(least, greatest), end) for end in (low, high))
         ends = [column.restore(end) for end in (low, high)]
         low, high = (column.numbers(pd.Series(end, name=name)) for end in ends)
-        for sign, end in zip((-1, 1), ends, strict=True):
-            averager.add(totals, block, table, "allow", (name, end), sign / (high - low))
+        block = block._replace(weights=block.weights / (high - low))
+        before, after = (averager.total(block, "allow", {name: end}) for end in ends)
+        return after - before
 
-    return np.asarray(averager.rows.summed(averager, add))
+    return total
