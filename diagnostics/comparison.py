@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.style import Figure, literal, method_colour, new_figure
+from cosreg.diagnostics.style import Figure, colours, literal, new_figure
 from cosreg.models.basics.arrays import Draws
 from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.regression import Regression
@@ -24,6 +24,8 @@ _KEY = (
     "standard errors (gap_z), and the median ratio of the sds (sd_ratio)."
 )
 _MOST_PLOTTED = 50
+_METHODS = ("gibbs", "nuts", "vb", "textbook", "meanfield", "steps", "exact")
+_COLOURS = dict(zip(_METHODS, colours(7), strict=True))  # the same, whichever others are shown
 _DOTS = {"marker": "o", "markersize": 3.5, "linestyle": ""}
 _USUAL = ("textbook", "gibbs", "nuts", "vb")
 _REFUSAL = "compare_samplers takes a cosreg.Model or a pm.Model, and a list of methods."
@@ -63,7 +65,7 @@ class SamplerComparison:
         for index, method in enumerate(self.table.index):
             found = self.quantities.loc[method].loc[names]
             place = np.arange(len(names)) + 0.6 * ((index + 0.5) / len(self.table) - 0.5)
-            style = {"color": method_colour(method), **_DOTS}
+            style = {"color": _COLOURS.get(method, "0.45"), **_DOTS}
             error = 2 * found["mcse"] / sd
             agreement.errorbar(
                 found["gap_sd"], place, xerr=error, elinewidth=1, label=method, **style
@@ -121,7 +123,7 @@ def compare_samplers(
     names = [var_names] if isinstance(var_names, str) else var_names
     if names is not None and not (len(names) and all(isinstance(name, str) for name in names)):
         raise InputError(f"var_names must be one name or a list of names; got {var_names!r}.")
-    tables, seconds, divergences, approximate = {}, {}, {}, set()
+    tables, samples, summary = {}, {}, {}
     for method, sample, values in runs(model, methods, run, names):
         table = convergence_table(values)
         table["mean"] = [value.mean() for value in values.values()]
@@ -129,33 +131,26 @@ def compare_samplers(
         table["mcse"] = table["sd"] / np.sqrt(table["ess_bulk"])
         if sample.notes.get("independent"):
             table["r_hat"] = np.nan
-        if "elbo" in sample.notes:
-            approximate.add(method)
-        tables[method], seconds[method] = table, sample.seconds
-        divergences[method] = int(np.sum(sample.statistics.get("diverging", 0)))
+        tables[method], samples[method] = table, sample
 
-    reference = max(
-        tables, key=lambda name: (name not in approximate, tables[name]["ess_bulk"].min())
-    )
+    exact = [method for method, sample in samples.items() if "elbo" not in sample.notes]
+    reference = max(exact or tables, key=lambda method: tables[method]["ess_bulk"].min())
     base = tables[reference]
-    for table in tables.values():
+    for method, table in tables.items():
         table["gap_sd"] = (table["mean"] - base["mean"]) / base["sd"]
         table["sd_ratio"] = table["sd"] / base["sd"]
         table["gap_z"] = (table["mean"] - base["mean"]) / np.hypot(table["mcse"], base["mcse"])
-    summary = {
-        method: {
-            "seconds": seconds[method],
+        summary[method] = {
+            "seconds": samples[method].seconds,
             "ess_bulk": table["ess_bulk"].min(),
             "ess_tail": table["ess_tail"].min(),
-            "ess_per_second": table["ess_bulk"].min() / seconds[method],
+            "ess_per_second": table["ess_bulk"].min() / samples[method].seconds,
             "r_hat": table["r_hat"].max(),
-            "divergences": divergences[method],
+            "divergences": int(np.sum(samples[method].statistics.get("diverging", 0))),
             "gap_sd": table["gap_sd"].abs().max(),
             "sd_ratio": table["sd_ratio"].median(),
             "gap_z": table["gap_z"].abs().max(),
         }
-        for method, table in tables.items()
-    }
     quantities = pd.concat(tables, names=["method", "quantity"])
     by_method = pd.DataFrame.from_dict(summary, orient="index").rename_axis("method")
     return SamplerComparison(by_method, quantities, reference)
@@ -187,9 +182,8 @@ def _by_name(regression: Regression, draws: Draws) -> dict[str, Draws]:
     for name, dimensions in regression.variables.items():
         found[name] = elements(name, draws[name], map(regression.coordinates.get, dimensions))
     for whole in *(term.label for term in regression.terms), *regression.derived(draws["beta"]):
-        found[whole] = {
-            k: v for k, v in watched.items() if k.startswith((f"{whole} at ", f"{whole}["))
-        }
+        starts = f"{whole} at ", f"{whole}["
+        found[whole] = {label: v for label, v in watched.items() if label.startswith(starts)}
     return found | {label: {label: values} for label, values in watched.items()}
 
 

@@ -7,7 +7,6 @@ import pandas as pd
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.errors import InputError, check_count, listing, warn
-from cosreg.models.columns.table import Column
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.likelihood.supports import Ranks, Successes
 from cosreg.models.terms.group import Group
@@ -27,23 +26,18 @@ class Folds(NamedTuple):
 
 
 def dealt_folds(specification: Specification, folds: Any, rng: np.random.Generator | None) -> Folds:
-    design, frame, regression = specification.design, specification.frame, specification.assembled
-    counted = are_counts(regression.weights) and not regression.dependence
-    copies = regression.weights.astype(int) if counted else np.ones(len(frame), dtype=int)
+    regression, dependence = specification.assembled, specification.assembled.dependence
+    counted = are_counts(regression.weights) and not dependence
+    copies = regression.weights.astype(int) if counted else np.ones(len(regression.y), dtype=int)
     if check_count("folds", folds, 2) > copies.sum():
         raise InputError(f"folds must be at most the number of rows, {copies.sum()}; got {folds}.")
     row, fold, dealt = _deal(copies, folds, rng)
     weights = dealt if counted else regression.weights
-    dependence = regression.dependence
-    if linked := dependence is not None and dependence.patches is not None:
-        assert dependence
+    if dependence and dependence.patches is not None:
         if rng and dependence.cluster is None:
             raise InputError("A series is folded in stretches, so leave shuffle out.")
         fold = dependence.folds(folds, rng)
-    for column in design.predictor_columns:
-        values = frame[column.name].iloc[row]
-        takes_new_levels = design.takes_new_levels(column.name)
-        _check_folds(fold, dealt, column, values, takes_new_levels, linked)
+    _check_folds(specification, row, fold, dealt)
     kept = [np.bincount(row, weights * (fold != k)).astype(float) for k in range(folds)]
     return Folds(row, fold, weights, kept)
 
@@ -118,26 +112,22 @@ def _deal(
     return row, (first[row] + turn) % folds, np.ceil((copies[row] - turn) / folds)
 
 
-def _check_folds(
-    fold: Indices,
-    counts: Array,
-    column: Column,
-    values: pd.Series,
-    takes_new_levels: bool,
-    meant: bool,
-) -> None:
+def _check_folds(specification: Specification, row: Indices, fold: Indices, counts: Array) -> None:
     """Look for values that occur in one fold only."""
-    dealt = pd.DataFrame({"fold": fold, "size": counts}).groupby(column.numbers(values))
-    confined = dealt["size"].sum()[dealt["fold"].nunique() == 1]
-    in_step = not meant and confined[confined > 2].sum() > counts.sum() / 2
-    if len(confined) and column.kind == "factor" and not takes_new_levels:
-        remedy = "Pass shuffle=True." if in_step else "Merge it with another level."
-        raise InputError(
-            f"In {column.name!r}, the level {listing(map(column.spell, confined.index))} occurs "
-            f"in one fold only, so the others cannot predict it. {remedy}"
-        )
-    if in_step:
-        warn(
-            f"{column.name!r} repeats in step with the folds, so each is predicted by a fit that "
-            "has not seen its values. Pass shuffle=True, unless that is the aim."
-        )
+    design, meant = specification.design, specification.assembled.patches is not None
+    for column in design.predictor_columns:
+        values = column.numbers(specification.frame[column.name].iloc[row])
+        dealt = pd.DataFrame({"fold": fold, "size": counts}).groupby(values)
+        confined = dealt["size"].sum()[dealt["fold"].nunique() == 1]
+        in_step = not meant and confined[confined > 2].sum() > counts.sum() / 2
+        if len(confined) and column.kind == "factor" and not design.takes_new_levels(column.name):
+            remedy = "Pass shuffle=True." if in_step else "Merge it with another level."
+            raise InputError(
+                f"In {column.name!r}, the level {listing(map(column.spell, confined.index))} "
+                f"occurs in one fold only, so the others cannot predict it. {remedy}"
+            )
+        if in_step:
+            warn(
+                f"{column.name!r} repeats in step with the folds, so each is predicted by a fit "
+                "that has not seen its values. Pass shuffle=True, unless that is the aim."
+            )

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.observed.bins import bins_of, checked_rows
-from cosreg.diagnostics.observed.observations import by_observation, new_observations, observed_rows
+from cosreg.diagnostics.observed.bins import bins_of
+from cosreg.diagnostics.observed.observations import at_draws, by_observation, held_out
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.diagnostics.zeros import excess_of_zeros
 from cosreg.models.basics.arrays import Array, Flags
-from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.basics.errors import InputError, warn
 from cosreg.models.likelihood.censoring import split_at
+from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior, posterior_of
 
 _BINS = 4
@@ -72,23 +73,28 @@ def check_residuals(fit: Any, data: Any = None) -> ResidualCheck:
     It warns if there are more zeros than the family can explain.
     """
     posterior = posterior_of(fit, "check_residuals takes one Fit; for a quantile, check_quantile.")
+    if not (family := posterior.regression.family).believed:
+        raise InputError(
+            f"A fit of the {family.describe()} does not describe the noise, so it has no quantile "
+            "residuals. Use check_quantile."
+        )
     if data is None:
         posterior = by_observation(posterior)
-        weights = posterior.regression.weights
+        frame, regression = posterior.specification.frame, posterior.regression
     else:
-        data, weights = new_observations(posterior, data)
-    residuals, frame = quantile_residuals(posterior, data), checked_rows(posterior, data)
+        frame, regression = held_out(posterior, data)
+    residuals, weights = quantile_residuals(posterior, regression), regression.weights
     bins = bins_of(posterior.design, frame, weights, _BINS, _BINS)
     table = pd.DataFrame(
         [_describe(residuals[rows], weights[rows]) for rows in bins.values()],
         pd.MultiIndex.from_tuples(bins, names=["predictor", "bin"]),
     )
-    if finding := excess_of_zeros(posterior, data, weights):
+    if finding := excess_of_zeros(posterior, regression):
         warn(finding)
     return ResidualCheck(table, residuals, weights, bins, finding)
 
 
-def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
+def quantile_residuals(posterior: Posterior, regression: Regression) -> Array:
     """The normal score of each response's place in its predictive distribution.
 
     A count takes a random place within its step, and a censored row one beyond its limit. A fitted
@@ -96,34 +102,20 @@ def quantile_residuals(posterior: Posterior, data: Any = None) -> Array:
     """
     from scipy.special import ndtri, softmax
 
-    regression, family = posterior.regression, posterior.regression.family
-    if not family.believed:
-        raise InputError(
-            f"A fit of the {family.describe()} does not describe the noise, so it has no quantile "
-            "residuals. Use check_quantile."
-        )
-    frame, y, row_scale, marks = observed_rows(posterior, data)
+    family, y = regression.family, regression.y
     count = min(int(np.clip(_MOST_VALUES // len(y), 20, 400)), posterior.size)
     kept = np.linspace(0, posterior.size - 1, count).astype(int)
-    draws = {name: values[kept] for name, values in posterior.draws.items()}
-    places, residuals = np.random.default_rng(_SEED).random(len(y)), np.full(len(y), np.nan)
-    for rows, covariates in posterior.rows(frame).chunks(count):
-        at, seen = regression.parameters(covariates, draws, row_scale[rows]), y[rows, None]
-        at = {**at, **{name: mark[rows, None] for name, mark in marks.items()}}
+    places, residuals = np.random.default_rng(_SEED).random((len(y), 1)), np.empty(len(y))
+    for rows, at in at_draws(posterior, regression, kept):
+        seen, shares = y[rows, None], None
         below, within, above = split_at(family.noise(at), family.support, seen, at)
-        below, above = (
-            below + places[rows, None] * within,
-            above + (1 - places[rows, None]) * within,
-        )
-        shares = np.ones(below.shape)
-        if data is None and not regression.dependence:
+        below, above = below + places[rows] * within, above + (1 - places[rows]) * within
+        if regression is posterior.regression and not regression.dependence:
             power = np.minimum(regression.weights[rows, None], 1)
             shares = np.minimum(softmax(-power * family.log_density(seen, at), axis=1), count**-0.5)
         below, above = (np.average(tail, axis=1, weights=shares) for tail in (below, above))
         # From the nearer tail, where a far value keeps its digits.
         residuals[rows] = np.sign(above - below) * ndtri(np.minimum(below, above).clip(1e-300))
-    if (undefined := np.isnan(residuals)).any():
-        raise InputError(f"The formula is not finite in row {listing(frame.index[undefined][:1])}.")
     return residuals
 
 
@@ -131,9 +123,7 @@ def _describe(residuals: Array, weights: Array) -> dict[str, float]:
     from scipy.special import chdtrc, eval_legendre, ndtr
 
     mean = np.average(residuals, weights=weights)
-    second, third, fourth = (
-        np.average((residuals - mean) ** power, weights=weights) for power in (2, 3, 4)
-    )
+    second, third, fourth = weights @ (residuals - mean)[:, None] ** [2, 3, 4] / weights.sum()
     orders = np.arange(1, 5)
     totals = eval_legendre(orders[:, None], 2 * ndtr(residuals) - 1) @ weights
     # A weight that is left counts no observations, so it adds no evidence.

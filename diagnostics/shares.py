@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.observed.bins import bins_of, checked_rows
-from cosreg.diagnostics.observed.observations import new_observations
+from cosreg.diagnostics.observed.bins import bins_of
+from cosreg.diagnostics.observed.observations import checked_rows, new_observations
 from cosreg.diagnostics.style import Figure, colours, literal, new_figure
 from cosreg.models.basics.errors import InputError, check_count
 from cosreg.models.families.quantile import Quantile
@@ -61,10 +61,10 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     if not isinstance(family := posterior.regression.family, Quantile):
         raise InputError(refusal)
     design, level = posterior.design, family.quantile
-    weights = posterior.regression.weights
+    table, weights = posterior.specification.frame, posterior.regression.weights
     if data is not None:
-        data, weights = new_observations(posterior, data)
-    frame = checked_rows(posterior, data)
+        table, weights = new_observations(posterior, data)
+    frame = checked_rows(posterior, table)
     y = design.evaluate(design.formula.response, frame)
     below = y <= posterior.mean_eta(posterior.rows(frame))
 

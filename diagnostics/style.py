@@ -10,7 +10,6 @@ Figure: TypeAlias = "matplotlib.figure.Figure"
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_METHODS = ("gibbs", "nuts", "vb", "textbook", "meanfield", "steps", "exact")
 LETTER = 0.088
 """The width of a digit, in inches."""
 
@@ -64,11 +63,6 @@ def paler(colour: Any) -> tuple[float, ...]:
     from matplotlib.colors import to_rgb
 
     return tuple(0.55 + 0.45 * part for part in to_rgb(colour))
-
-
-def method_colour(method: str) -> str:
-    """The same in every figure, whichever other methods are shown."""
-    return dict(zip(_METHODS, _COLOURS, strict=True)).get(method, "0.45")  # "latent"
 
 
 def literal(text: object) -> str:

@@ -13,7 +13,6 @@ from cosreg.diagnostics.scored import warn_of_scale
 from cosreg.models.basics.errors import InputError, warning_once
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.likelihood.mixture import NormalMixture
-from cosreg.models.regression import Regression
 from cosreg.models.response import is_transformed, response_transform
 from cosreg.samplers.methods.dispatch import sample_posteriors
 from cosreg.samplers.runtime.sample import Run
@@ -54,12 +53,10 @@ def cross_validate(
 
     `options` are those of `Model.fit`, and `executor` is as in `fit_quantiles`.
     """
-    specification = specification_of(
-        model, "cross_validate takes a cosreg.Model; for a Fit, pass fit.model."
-    )
+    refusal = "cross_validate takes a cosreg.Model; for a Fit, pass fit.model."
+    specification = specification_of(model, refusal)
     design, frame, regression = specification.design, specification.frame, specification.assembled
     method, run = options.pop("method", "auto"), Run.of(options)
-    dependence = regression.dependence
     if not isinstance(folds, str) and (hasattr(folds, "split") or isinstance(folds, Iterable)):
         if shuffle:
             raise InputError("The folds are given, so leave shuffle out.")
@@ -67,7 +64,9 @@ def cross_validate(
     else:
         rng = stream_for("folds", run.seed) if shuffle else None
         row, fold, weights, kept = dealt_folds(specification, folds, rng)
-    curve = _only_a_curve(regression)
+    family, curve = regression.family, None  # the family, if its curve is judged, not its density
+    if isinstance(family, NormalMixture) and not family.support.discrete:
+        curve = regression.mixture if family.believed else family
     estimate, density = np.zeros((2, len(row)))
     kept = [with_every_level(specification, left) for left in kept]
     parts = [specification.on_rows(left > 0, left[left > 0]) for left in kept]
@@ -77,14 +76,10 @@ def cross_validate(
         rows = posterior.rows(frame.iloc[held])
         estimate[fold == k] = posterior.estimate(rows)
         if not curve:
-            density[fold == k] = posterior.log_predictive(
-                rows,
-                regression.y[held],
-                regression.row_scale[held],
-                {name: mark[held] for name, mark in regression.marks.items()},
-            )
+            own = regression.take(held)
+            density[fold == k] = posterior.log_predictive(rows, own.y, own.row_scale, own.marks)
     y, sign = regression.y[row], 1
-    if is_transformed(design, regression.family):
+    if is_transformed(design, family):
         if transform := response_transform(design, frame):
             y, estimate = transform.values[row], transform.inverse(estimate)
             jacobian = np.where(regression.marks.get("censored", 0), 0, transform.log_jacobian())
@@ -95,7 +90,7 @@ def cross_validate(
     loss = curve.loss(sign * y, sign * estimate) if curve else -density
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
-    if dependence:
+    if dependence := regression.dependence:
         units = fold if dependence.serial is not None else row
         units = units if dependence.cluster is None else dependence.cluster[row]
         totals = np.bincount(np.unique(units, return_inverse=True)[1], weights * (loss - mean))
@@ -105,11 +100,3 @@ def cross_validate(
         rows["weight"] = weights
     name = curve.loss_name if curve else "log loss"
     return CrossValidation(float(mean), float(se), rows, name)
-
-
-def _only_a_curve(regression: Regression) -> NormalMixture | None:
-    """The family, if the fit is judged by its curve and not by its density."""
-    family = regression.family
-    if not isinstance(family, NormalMixture) or family.support.discrete:
-        return None
-    return regression.mixture if family.believed else family

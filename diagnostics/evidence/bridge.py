@@ -52,11 +52,6 @@ def importance_terms(proposal: Array) -> Terms:
     return Terms(proposal, np.zeros((1, 1)))
 
 
-def harmonic_terms(posterior: Array) -> Terms:
-    """h = 1 / q."""
-    return Terms(np.zeros(1), -posterior)
-
-
 def bridge_terms(
     posterior: Array, proposal: Array, effective_size: float, iterations: int = 1000
 ) -> tuple[Terms, bool]:
@@ -87,9 +82,9 @@ def mismatch(posterior: Array, proposal: Array, log_evidence: float) -> float:
     w = q / (q + p(y) g), this compares E_posterior[(1 - w) u] and E_g[w u] for u = w - constant.
     """
     w1, w2 = (np.exp(-np.logaddexp(0, log_evidence - logs)) for logs in (posterior, proposal))
-    overlaps = [w * (1 - w) for w in (w1, w2)]
-    centre = np.sum([np.mean(o * w) for o, w in zip(overlaps, (w1, w2), strict=True)])
-    centre /= sum(overlap.mean() for overlap in overlaps) + 1e-300
+    overlap1, overlap2 = w1 * (1 - w1), w2 * (1 - w2)
+    centre = np.mean(overlap1 * w1) + np.mean(overlap2 * w2)
+    centre /= overlap1.mean() + overlap2.mean() + 1e-300
     first, second = (1 - w1) * (w1 - centre), w2 * (w2 - centre)
     error = math.sqrt(variance_of_mean(first) + second.var() / second.size)
     return float(abs(first.mean() - second.mean()) / (error + 1e-9))
@@ -113,5 +108,4 @@ def _require_support(proposal: Array) -> None:
 
 
 def _log_mean_exp(logs: Array) -> float:
-    largest = logs.max()
-    return float(largest + np.log(np.mean(np.exp(logs - largest))))
+    return float(logs.max() + np.log(np.mean(np.exp(logs - logs.max()))))

@@ -16,6 +16,8 @@ from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.basics.errors import InputError, listing
 from cosreg.samplers.pymc.compatibility import dataset
 
+_FOREIGN = "The draws are not of this model"
+
 
 class ModelDensity:
     """The log density with all its constants and Jacobians, compiled once."""
@@ -29,13 +31,13 @@ class ModelDensity:
         if not graph.free_RVs:
             raise InputError("The model has no free variables; its logp() is its evidence.")
         self.graph = graph
-        self.improper = [name for name in improper(graph) if graph[name] in graph.free_RVs]
+        given = {rv.name: graph.rvs_to_values[rv] for rv in graph.observed_RVs}
+        self.observed = {k: np.asarray(v.eval(mode="FAST_COMPILE")) for k, v in given.items()}
         shapes = graph.eval_rv_shapes()
         self._shapes = {rv.name: tuple(map(int, shapes[rv.name])) for rv in graph.free_RVs}
         point = {value.name: np.zeros(shapes[value.name]) for value in graph.value_vars}
-        outputs, flat = join_nonshared_inputs(
-            point, [graph.logp(), graph.datalogp], graph.value_vars
-        )
+        logs = [graph.logp(), graph.datalogp]
+        outputs, flat = join_nonshared_inputs(point, logs, graph.value_vars)
         self._evaluate = compile_function([flat], pt.stack(outputs), on_unused_input="ignore")
         self._evaluate.trust_input, self._dtype = True, flat.dtype
         self._forward = _compile_forward(graph)
@@ -62,20 +64,18 @@ class ModelDensity:
         posterior, draws = dataset(idata, "posterior"), {}
         for name, shape in self._shapes.items():
             if name not in posterior:
-                raise InputError(
-                    f"The draws are not of this model: they have no variable {name!r}."
-                )
+                raise InputError(f"{_FOREIGN}: they have no variable {name!r}.")
             values = posterior[name].transpose("chain", "draw", ...).to_numpy()
             if values.shape[2:] != shape:
                 raise InputError(
-                    f"The draws are not of this model: {name!r} has the shape {values.shape[2:]} "
+                    f"{_FOREIGN}: {name!r} has the shape {values.shape[2:]} "
                     f"in the draws and {shape} in the model."
                 )
             draws[name] = values.reshape(-1, *shape)
         recorded = dataset(idata, "observed_data") if hasattr(idata, "observed_data") else {}
-        for name, values in self.observed().items():
+        for name, values in self.observed.items():
             if name in recorded and not np.array_equal(np.ravel(recorded[name]), values.ravel()):
-                raise InputError(f"The draws are not of this model: its data {name!r} differs.")
+                raise InputError(f"{_FOREIGN}: its data {name!r} differs.")
         points = self._unconstrain(draws)
         turns = np.exp(1j * points[:, self._angles])
         self._middle = np.angle(turns.sum(axis=0))
@@ -83,17 +83,10 @@ class ModelDensity:
         return points.reshape(posterior.sizes["chain"], posterior.sizes["draw"], -1)
 
     def prior_points(self, rng: np.random.Generator, count: int) -> Array:
-        if self.improper:
-            raise InputError(
-                f"The naive method draws from the prior, but {listing(self.improper)} is flat."
-            )
+        if flat := [name for name in improper(self.graph) if name in self._shapes]:
+            raise InputError(f"The naive method draws from the prior, but {listing(flat)} is flat.")
         values = pm.draw(self.graph.free_RVs, count, random_seed=rng)
         return self._unconstrain(dict(zip(self._shapes, values, strict=True)))
-
-    def observed(self) -> Draws:
-        graph = self.graph
-        values = {rv.name: graph.rvs_to_values[rv] for rv in graph.observed_RVs}
-        return {name: np.asarray(value.eval(mode="FAST_COMPILE")) for name, value in values.items()}
 
     def _unconstrain(self, draws: Draws) -> Array:
         typed = [draws[rv.name].astype(rv.dtype) for rv in self.graph.free_RVs]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.evidence import bridge
-from cosreg.diagnostics.evidence.proposal import Proposal
+from cosreg.diagnostics.evidence.proposal import fitted_ellipsoid, log_normal
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import (
     ConvergenceWarning,
@@ -89,9 +89,8 @@ def log_evidence(
             )
     if problem:
         warn(f"The evidence cannot be trusted: {problem}.", ConvergenceWarning)
-    return Evidence(
-        value, mcse, not problem, method, pareto_k, problem, digest(density.observed().values())
-    )
+    data = digest(density.observed.values())
+    return Evidence(value, mcse, not problem, method, pareto_k, problem, data)
 
 
 def estimate_from(
@@ -102,34 +101,36 @@ def estimate_from(
     iterations: int = 1000,
 ) -> tuple[bridge.Terms, str | None]:
     """The identity's terms, from draws by chain, draw and coordinate; and any problem with them."""
+    from scipy.stats import chi2, multivariate_t
+
     size, half = points.shape[2], points.shape[1] // 2
     at_draws = density(points[:, half:])
     if not (np.isfinite(points).all() and np.isfinite(at_draws).all()):
         raise InputError("The draws are not of this model: it gives some of them zero density.")
-    proposal, points = Proposal.fit(points[:, :half].reshape(-1, size)), points[:, half:]
-    z = rng.standard_normal((max(at_draws.size, 2000), size))
+    shape, points = fitted_ellipsoid(points[:, :half].reshape(-1, size)), points[:, half:]
+
+    def log_q(z: Array) -> Array:  # in the coordinates where the proposal is standard
+        return np.asarray(density(shape.mean + z @ shape.root.T) + shape.log_volume)
+
+    drawn, at_draws = shape.standardise(points), at_draws + shape.log_volume
+    fresh = rng.standard_normal((max(at_draws.size, 2000), size))
+    # g must have the heavier tails for importance, and the lighter ones for the harmonic mean.
     if method == "importance":
-        # g must have the heavier tails here, and the lighter ones for the harmonic mean.
-        df = _IMPORTANCE_DF
-        fresh = proposal.place(z / np.sqrt(rng.chisquare(df, (len(z), 1)) / df))
-        return bridge.importance_terms(density(fresh) - proposal.log_student(fresh, df)), None
+        fresh /= np.sqrt(rng.chisquare(_IMPORTANCE_DF, (len(fresh), 1)) / _IMPORTANCE_DF)
+        log_g = multivariate_t.logpdf(fresh, np.zeros(size), df=_IMPORTANCE_DF)
+        return bridge.importance_terms(log_q(fresh) - log_g), None
     if method == "harmonic":
-        from scipy.special import chdtri
+        inside, kept = (np.sum(z**2, -1) < chi2.ppf(_HARMONIC_MASS, size) for z in (drawn, fresh))
+        log_g = np.where(inside, log_normal(drawn) - math.log(_HARMONIC_MASS), -np.inf)
+        # h = 1 / q. Whatever part of g lies outside the posterior's support drops out.
+        supported = np.where(log_q(fresh[kept]) > -np.inf, 0.0, -np.inf)
+        return bridge.Terms(supported, log_g - at_draws), None
 
-        inside = proposal.distance(points) < chdtri(size, 1 - _HARMONIC_MASS)
-        log_g = np.where(inside, proposal.log_normal(points) - math.log(_HARMONIC_MASS), -np.inf)
-        terms = bridge.harmonic_terms(at_draws - log_g)
-        # Whatever part of g lies outside the posterior's support drops out of the identity.
-        kept = proposal.place(z[np.sum(z**2, axis=1) < chdtri(size, 1 - _HARMONIC_MASS)])
-        return terms._replace(numerator=np.where(density(kept) > -np.inf, 0.0, -np.inf)), None
-
-    fresh = proposal.place(z)
-    at_fresh = density(fresh)
-    if method == "warp3":
-        # The average of q and its mirror image has the same integral and no skew.
-        at_draws = np.logaddexp(at_draws, density(2 * proposal.mean - points)) - math.log(2)
-        at_fresh = np.logaddexp(at_fresh, density(2 * proposal.mean - fresh)) - math.log(2)
-    ratios = at_draws - proposal.log_normal(points), at_fresh - proposal.log_normal(fresh)
+    at_fresh = log_q(fresh)
+    if method == "warp3":  # the average of q and its mirror image has its integral, and no skew
+        at_draws = np.logaddexp(at_draws, log_q(-drawn)) - math.log(2)
+        at_fresh = np.logaddexp(at_fresh, log_q(-fresh)) - math.log(2)
+    ratios = at_draws - log_normal(drawn), at_fresh - log_normal(fresh)
     effective = float(np.median(bridge.effective_size(np.moveaxis(points, 2, 0))))
     terms, settled = bridge.bridge_terms(*ratios, effective, iterations)
     if not settled:
@@ -178,10 +179,7 @@ def compare_evidence(
     table = pd.DataFrame.from_dict(found, "index").sort_values("log_evidence", ascending=False)
     table["log_bayes_factor"] = table["log_evidence"] - table["log_evidence"].iloc[0]
     table["log_bayes_factor_mcse"] = [0.0, *np.hypot(table["mcse"].iloc[1:], table["mcse"].iloc[0])]
-    weights = [
-        check_positive(f"The prior of {name!r}", prior[name]) if prior else 1
-        for name in table.index
-    ]
-    odds = np.exp(table["log_bayes_factor"]) * weights
+    weights = {k: check_positive(f"The prior of {k!r}", v) for k, v in (prior or {}).items()}
+    odds = np.exp(table["log_bayes_factor"]) * [weights.get(name, 1) for name in table.index]
     table["probability"] = odds / odds.sum()
     return table

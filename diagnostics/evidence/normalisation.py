@@ -1,6 +1,7 @@
 """The densities of a PyMC model that do not integrate to one, and so shift its evidence."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cosreg.samplers.pymc.compatibility import misnormalised_distributions
 
 _FLAT = {"flat", "halfflat"}
 _WITH_ATOMS = {"censored", "hurdle"}  # as priors, they have mass that no integral finds
-_PRIOR_DRAWS = 300
+_draw = partial(pm.draw, draws=300, random_seed=0, mode="FAST_COMPILE")
 
 
 def improper(graph: pm.Model) -> list[str]:
@@ -63,9 +64,8 @@ def _distributions(graph: pm.Model, rv: Any) -> set[str]:
 
 
 def _has_signed_scales(rv: Any) -> bool:
-    scales = rv.owner.inputs[-1]
     try:
-        return bool((pm.draw(scales, _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE") < 0).any())
+        return bool((_draw(rv.owner.inputs[-1]) < 0).any())
     except NotImplementedError:  # improper, which is reported already
         return False
 
@@ -81,9 +81,7 @@ def _loses_mass(rv: Any, transform: Any) -> bool:
     returned = transform.backward(transform.forward(rv, *inputs), *inputs)
     try:
         with np.errstate(all="ignore"):
-            before, after = pm.draw(
-                [rv, returned], _PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE"
-            )
+            before, after = _draw([rv, returned])
     except (NotImplementedError, ValueError):  # the prior cannot be drawn from
         return not usual
     # A vague prior's draws may overflow, or round onto a bound.

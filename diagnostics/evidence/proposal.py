@@ -1,8 +1,5 @@
 """The proposal that the evidence estimators share: an ellipsoid fitted to posterior draws."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
@@ -10,43 +7,27 @@ from cosreg.models.basics.arrays import Array
 _SHRINKAGES = (1e-10, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
 
 
-@dataclass(frozen=True)
-class Proposal:
-    """x = mean + root z."""
+class Ellipsoid:
+    """x = mean + root z, from the points' moments with their correlations shrunk."""
 
-    mean: Array
-    root: Array
-
-    @classmethod
-    def fit(cls, points: Array) -> "Proposal":
-        """The points' moments, with correlations shrunk as far as held-out points favour."""
-        first, second = np.array_split(points, 2)
-        fits = {amount: cls._moments(first, amount) for amount in _SHRINKAGES}
-        best = max(fits, key=lambda amount: fits[amount].log_normal(second).sum())
-        return cls._moments(points, best / 2)  # twice the points need half the shrinkage
-
-    @classmethod
-    def _moments(cls, points: Array, shrinkage: float) -> "Proposal":
-        mean, sd = points.mean(axis=0), np.maximum(points.std(axis=0), 1e-100)
-        standard = (points - mean) / sd
+    def __init__(self, points: Array, shrinkage: float) -> None:
+        self.mean, sd = points.mean(axis=0), np.maximum(points.std(axis=0), 1e-100)
+        standard = (points - self.mean) / sd
         correlation = (1 - shrinkage) * (standard.T @ standard) / len(points)
-        root = np.linalg.cholesky(correlation + shrinkage * np.eye(len(sd)))
-        return cls(mean, sd[:, None] * root)
+        self.root = sd[:, None] * np.linalg.cholesky(correlation + shrinkage * np.eye(len(sd)))
+        self.log_volume = np.log(np.diag(self.root)).sum()
 
-    def place(self, z: Array) -> Array:
-        return self.mean + z @ self.root.T
+    def standardise(self, points: Array) -> Array:
+        return np.asarray((points - self.mean) @ np.linalg.inv(self.root).T)
 
-    def distance(self, points: Array) -> Array:
-        """|z|^2."""
-        return np.asarray(np.sum(((points - self.mean) @ np.linalg.inv(self.root).T) ** 2, axis=-1))
 
-    def log_normal(self, points: Array) -> Array:
-        constant = np.log(np.diag(self.root)).sum() + len(self.mean) * math.log(2 * math.pi) / 2
-        return np.asarray(-self.distance(points) / 2 - constant)
+def fitted_ellipsoid(points: Array) -> Ellipsoid:
+    """With as much shrinkage as held-out points favour."""
+    first, second = np.array_split(points, 2)
+    fits = [Ellipsoid(first, amount) for amount in _SHRINKAGES]
+    scores = [log_normal(fit.standardise(second)).mean() - fit.log_volume for fit in fits]
+    return Ellipsoid(points, _SHRINKAGES[np.argmax(scores)] / 2)  # twice the points need half
 
-    def log_student(self, points: Array, df: float) -> Array:
-        size = len(self.mean)
-        constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2)
-        constant -= size * math.log(df * math.pi) / 2
-        kernel = -(df + size) / 2 * np.log1p(self.distance(points) / df)
-        return np.asarray(kernel + constant - np.log(np.diag(self.root)).sum())
+
+def log_normal(z: Array) -> Array:
+    return np.asarray(-np.sum(z**2 + np.log(2 * np.pi), axis=-1) / 2)

@@ -1,18 +1,21 @@
-"""Whole weights count observations, so a check sees each row as often as it was observed."""
+"""What a check sees: each row as often as whole weights say, with its fitted parameters."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.observed.bins import checked_rows
-from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.columns.frames import as_frame
+from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.data.repeats import are_counts, repeats
-from cosreg.models.new_rows import read_responses
+from cosreg.models.likelihood.family import Parameters
+from cosreg.models.new_rows import NewRows, read_responses
+from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 
 _MOST_VALUES = 2_000_000  # observations times columns
@@ -45,15 +48,40 @@ def new_observations(posterior: Posterior, data: Any) -> tuple[pd.DataFrame, Arr
     return table.iloc[rows[weights > 0]], weights[weights > 0]
 
 
-def observed_rows(
-    posterior: Posterior, data: Any
-) -> tuple[pd.DataFrame, Array, Array, dict[str, Array]]:
-    """The table, y, the rows' scales and their censoring: of new `data`, or else as fitted."""
+def checked_rows(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
+    """The formula's columns, which must be complete."""
+    frame = select(table, posterior.design.formula.columns.values())
+    if (flags := unusable(frame)).any(axis=None) or not len(frame):
+        raise InputError(describe_unusable(flags) if len(frame) else "The data has no rows.")
+    return frame
+
+
+def held_out(posterior: Posterior, data: Any) -> tuple[pd.DataFrame, Regression]:
+    """A new table's observations, and the regression with those in place of its own."""
     specification, regression = posterior.specification, posterior.regression
-    if data is None:
-        return specification.frame, regression.y, regression.row_scale, regression.marks
-    table, marks = specification.marks_of(as_frame(data))
+    table, weights = new_observations(posterior, data)
+    table, marks = specification.marks_of(table)
     frame, row_scale = checked_rows(posterior, table), specification.row_scale(table)
     y = read_responses(regression, posterior.design, specification.frame, frame)
     regression.family.refuse_impossible(regression.response, y, row_scale, frame.index)
-    return frame, y, row_scale, marks
+    rows = posterior.rows(frame)
+    if (undefined := np.isnan(y) | ~np.isin(np.arange(len(y)), rows.complete)).any():
+        raise InputError(f"The formula is not finite in row {listing(frame.index[undefined][:1])}.")
+    new = replace(regression, y=y, weights=weights, row_scale=row_scale, covariates=rows.covariates)
+    return frame, replace(new, censored=marks.get("censored"), widths=marks.get("width"))
+
+
+def at_mean(posterior: Posterior, regression: Regression) -> dict[str, Any]:
+    """The family's parameters for a regression's rows, at their posterior means."""
+    means = posterior.mean_parameters(NewRows.of(regression.covariates))
+    return means | regression.given_rows(posterior.draws)
+
+
+def at_draws(
+    posterior: Posterior, regression: Regression, kept: Indices
+) -> Iterator[tuple[Indices, Parameters]]:
+    """The same at some of the draws, for a few rows at a time."""
+    draws = {name: values[kept] for name, values in posterior.draws.items()}
+    for rows, covariates in NewRows.of(regression.covariates).chunks(len(kept)):
+        at = regression.parameters(covariates, draws, regression.row_scale[rows])
+        yield rows, {**at, **{name: mark[rows, None] for name, mark in regression.marks.items()}}

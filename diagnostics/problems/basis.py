@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def basis_problems(regression: Regression, score: Array, variance: Array) -> Ite
         too_small, plain = z.max(initial=0) > _LIMIT, len(wholes(regression.terms)[term.whole]) == 1
         # A stretched end has few rows in a window, too few to judge the noise by.
         bins = np.rint(replace(term, stretch=0.0).position(inputs) * _BINS).astype(int)
-        by_bin = [np.bincount(bins, weights * v) for v in (*each, each[0] != 0)]
+        by_bin = np.array([np.bincount(bins, weights * v) for v in (*each, each[0] != 0)])
         if plain and _has_edge(by_bin, term.highest):
             yield (
                 f"{term.label} misses a local feature, such as a jump or a spike, so its band is "
@@ -50,24 +49,22 @@ def basis_problems(regression: Regression, score: Array, variance: Array) -> Ite
             )
 
 
-def _has_edge(by_bin: list[Any], highest: int) -> bool:
+def _has_edge(by_bin: Array, highest: int) -> bool:
     """Whether the scores in two neighbouring windows differ in one place, far more than elsewhere.
 
     The windows are shorter than the finest cosine's wave. The noise is judged in a wider one.
     `by_bin` has the sums of the scores, of their variances and of the rows.
     """
-    totals = [np.r_[0, np.cumsum(values)] for values in by_bin]
+    totals = np.pad(np.cumsum(by_bin, axis=1), [(0, 0), (1, 0)])
     places = np.flatnonzero(by_bin[2])
 
-    def over(total: Array, start: int, stop: int) -> Array:
-        ends = (np.clip(places + shift, 0, len(total) - 1) for shift in (stop, start))
-        return np.asarray(total[next(ends)] - total[next(ends)])
+    def over(start: int, stop: int) -> Array:
+        first, last = (totals.take(places + shift, axis=1, mode="clip") for shift in (start, stop))
+        return last - first
 
     for half in (max(_BINS // (parts * highest), 1) for parts in (2, 4)):
-        edge = np.abs(over(totals[0], 0, half) - over(totals[0], -half, 0))
-        near, wide = (
-            [over(total, -k, k) + 1e-300 for total in totals[1:]] for k in (half, 8 * half)
-        )
+        edge = np.abs(over(0, half) - over(-half, 0))[0]
+        near, wide = (over(-k, k)[1:] + 1e-300 for k in (half, 8 * half))
         z = edge / np.sqrt(np.abs(wide[0] / wide[1] * near[1]))
         usual = max(np.median(z) / 0.675, 1)  # streaks, or detail everywhere, raise it
         if np.any((z > _EDGE * usual) & (edge**2 > _EDGE_ALONE**2 * near[0])):

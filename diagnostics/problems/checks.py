@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosreg.diagnostics.observed.observations import by_observation
+from cosreg.diagnostics.observed.observations import at_mean, by_observation
 from cosreg.diagnostics.problems.basis import basis_problems
 from cosreg.diagnostics.problems.convergence import problem_with_chains
 from cosreg.diagnostics.problems.default_prior import prior_problem
@@ -22,7 +22,7 @@ from cosreg.models.data.partitions import partitions, sparse_cells
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.likelihood.supports import Real
-from cosreg.models.new_rows import NewRows
+from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 
 
@@ -36,27 +36,22 @@ def warn_of_problems(posterior: Posterior) -> None:
 
 
 def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]:
-    regression = posterior.regression
-    at = posterior.mean_parameters(NewRows.of(regression.covariates))
-    at |= regression.given_rows(posterior.draws)
+    regression, at = posterior.regression, at_mean(posterior, posterior.regression)
     cells = list(partitions(posterior.design, posterior.specification.frame))
     yield sparse_cells(cells, regression.weights)
     sampled = (posterior.specification.table_rows or 0) > len(posterior.specification.frame)
     # A sample may lack the events that its table has.
     separated = None if sampled else separation_problem(regression, cells, at["eta"])
     yield separated or prior_problem(posterior)
-    if (
-        unsound := tie_problem(posterior)
-        or nudge_problem(posterior, at["eta"])
-        or width_problem(posterior)
-    ):
+    unsound = tie_problem(posterior) or nudge_problem(posterior, at["eta"])
+    if unsound := unsound or width_problem(posterior):
         yield unsound
         return  # the residuals would mislead the other checks
     dependence, found = regression.dependence, []
     if not dependence:  # whose bands rest on the residuals' own variance
         found.append(dispersion_problem(regression, at, lambda: effective_parameters(posterior)))
     if not (separated or (dependence and dependence.serial is not None)):
-        score, variance = _scores(posterior, at)  # in a series, streaks would pass for fine detail
+        score, variance = _scores(regression, at)  # in a series, streaks would pass for fine detail
         too_small = [] if dependence else list(basis_problems(regression, score, variance))
         found += too_small
         if not too_small:
@@ -68,19 +63,18 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
         yield misfit_problem(posterior)
 
 
-def _scores(posterior: Posterior, at: dict[str, Array]) -> tuple[Array, Array]:
+def _scores(regression: Regression, at: dict[str, Array]) -> tuple[Array, Array]:
     """The slope of each row's log density in eta, and a stand-in for its variance."""
-    regression, step = posterior.regression, 1e-4
-    if isinstance(regression.family.support, Real):  # the loss may have a kink
-        step = 0.07 * (
-            robust.spread(regression.middles - at["eta"], regression.weights) or regression.unit
-        )
+    step = 1e-4
+    if kinked := isinstance(regression.family.support, Real):  # its loss may have a kink
+        residuals = regression.middles - at["eta"]
+        step = 0.07 * (robust.spread(residuals, regression.weights) or regression.unit)
     low, middle, high = (
         regression.family.log_density(regression.y, at | {"eta": at["eta"] + change})
         for change in (-step, 0, step)
     )
     score = (high - low) / (2 * step)
-    if isinstance(regression.family.support, Real):
+    if kinked:
         return score, score**2
     # Where events are rare, rows without one have scores far below their sd.
     return score, (score**2 + np.maximum(2 * middle - low - high, 0) / step**2) / 2
@@ -114,10 +108,8 @@ def _scale_advice(posterior: Posterior) -> str | None:
     regression, given = posterior.regression, posterior.specification.scale
     if isinstance(given, str):
         return None
-    losses = check_loss(
-        regression.y - posterior.mean_eta(posterior.rows()), regression.family.constant
-    )
-    loss = np.average(losses, weights=regression.weights)
+    residuals = regression.y - posterior.mean_eta(posterior.rows())
+    loss = np.average(check_loss(residuals, regression.family.constant), weights=regression.weights)
     if loss < 30 * given:
         return None
     return f"scale={given:g} is far below the mean pinball loss, {loss:.3g}; leave scale out"

@@ -18,15 +18,11 @@ def prior_problem(posterior: Posterior) -> str | None:
     For b ~ N(0, I), a nearly normal posterior has its mean moved by its covariance times that mean.
     """
     regression, given = posterior.regression, posterior.specification.options.get("priors")
-    if (
-        not isinstance(given, Priors)
-        or given.beta_cov is not None
-        or regression.beta_prior.selected
-    ):
+    prior, beta = regression.beta_prior, posterior.draws["beta"]
+    if not isinstance(given, Priors) or given.beta_cov is not None or prior.selected:
         return None
     if not regression.labels or posterior.size < _LEAST_DRAWS or regression.weights.sum() < 30:
         return None
-    prior, beta = regression.beta_prior, posterior.draws["beta"]
     size = np.sqrt(regression.likelihood_scale(posterior.draws).mean()) if prior.scaled else 1.0
     b = ((beta - prior.shift) @ prior.inverse_root().T - prior.mean) / size
     mean, sd, prior_sd = b.mean(axis=0), beta.std(axis=0), size * np.linalg.norm(prior.root, axis=1)

@@ -1,12 +1,9 @@
 """How closely a fit can follow its rows, and the approximations that fail when it is too close."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from cosreg.diagnostics.observed.observations import at_draws
 from cosreg.models.basics.arrays import Array, Indices
-from cosreg.models.likelihood.family import Parameters
-from cosreg.models.new_rows import NewRows
 from cosreg.samplers.posterior import Posterior
 
 _DRAWS = 50
@@ -16,7 +13,7 @@ _MOST_USED = 0.3  # effective parameters for each observation; beyond it, the no
 def eta_moments(posterior: Posterior) -> Array:
     """Each fitted row's posterior mean and sd, roughly."""
     found = np.empty((2, len(posterior.regression.y)))
-    for rows, at in _some_parameters(posterior):
+    for rows, at in at_draws(posterior, posterior.regression, _thinned(posterior)):
         found[:, rows] = at["eta"].mean(axis=1), at["eta"].std(axis=1)
     return found
 
@@ -24,14 +21,11 @@ def eta_moments(posterior: Posterior) -> Array:
 def effective_parameters(posterior: Posterior) -> float:
     """Twice the log-likelihood that the draws lose to their mean (Spiegelhalter et al. 2002)."""
     regression, total = posterior.regression, 0.0
-    for rows, at in _some_parameters(posterior):
-        at = {**at, **{name: values[rows, None] for name, values in regression.marks.items()}}
+    for rows, at in at_draws(posterior, posterior.regression, _thinned(posterior)):
         centred = {**at, "eta": at["eta"].mean(axis=1, keepdims=True)}
         y, density = regression.y[rows, None], regression.family.log_density
-        total += float(
-            regression.weights[rows] @ (density(y, centred) - density(y, at)).mean(axis=1)
-        )
-    return 2 * total
+        total += regression.weights[rows] @ (density(y, centred) - density(y, at)).mean(axis=1)
+    return 2 * float(total)
 
 
 def width_problem(posterior: Posterior) -> str | None:
@@ -57,8 +51,5 @@ def width_problem(posterior: Posterior) -> str | None:
     return None
 
 
-def _some_parameters(posterior: Posterior) -> Iterator[tuple[Indices, Parameters]]:
-    regression, step = posterior.regression, -(-posterior.size // _DRAWS)
-    draws = {name: values[::step] for name, values in posterior.draws.items()}
-    for rows, covariates in NewRows.of(regression.covariates).chunks(_DRAWS):
-        yield rows, regression.parameters(covariates, draws, regression.row_scale[rows])
+def _thinned(posterior: Posterior) -> Indices:
+    return np.arange(0, posterior.size, -(-posterior.size // _DRAWS))

@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from cosreg.diagnostics.observed.observations import at_draws
 from cosreg.diagnostics.problems.ties import piled_up
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array, Indices
@@ -44,9 +45,7 @@ def misfit_problem(posterior: Posterior) -> str | None:
     rows = np.sort(stream_for("misfit").choice(size, min(size, _MOST_ROWS), False))
     regression, units = whole.take(rows), _units(whole)[rows]
     kept = np.linspace(0, posterior.size - 1, min(_MOST_VALUES // len(rows), 10)).astype(int)
-    draws = {name: values[kept] for name, values in posterior.draws.items()}
-    at = regression.parameters(regression.covariates, draws, regression.row_scale)
-    at = {**at, **{name: mark[:, None] for name, mark in regression.marks.items()}}
+    [(_, at)] = at_draws(posterior, regression, kept)
     with np.errstate(all="ignore"):
         names, seen, due = _events(regression, at)
         variance = (due * (1 - due) - seen * (1 - seen)).mean(axis=2)  # a doubtful row varies less
@@ -56,8 +55,7 @@ def misfit_problem(posterior: Posterior) -> str | None:
         return None
 
     weights, found = regression.weights, []
-    everywhere = Partition([], np.zeros((1, 0)), 0 * rows)
-    parts = [(everywhere, []), *_cells(posterior, rows)]
+    parts = [(Partition([], np.zeros((1, 0)), 0 * rows), []), *_cells(posterior, rows)]
     count = sum(len(cells.levels) for cells, _ in parts[1:])
     kept_share = (left**2).sum(axis=1) / (((seen - due) ** 2).sum(axis=1) + 1e-300)
     for cells, binned in parts:
@@ -70,9 +68,7 @@ def misfit_problem(posterior: Posterior) -> str | None:
             for values in (gap, seen, due, weights * variance * share)
         )
         z = np.abs(total) / np.sqrt(np.maximum(noise, by_unit) + weights.mean() ** 2)
-        observed, expected = (
-            np.clip(v / cells.totals(weights), 0, 1) for v in (observed, expected)
-        )
+        observed, expected = np.clip(np.array([observed, expected]) / cells.totals(weights), 0, 1)
         apart = np.arcsin(np.sqrt(observed)) - np.arcsin(np.sqrt(expected))
         tests = len(names) * (count if cells.columns else 1)
         z *= stdtr(np.bincount(owner), -z) * 4 * tests < _CHANCE
@@ -81,8 +77,8 @@ def misfit_problem(posterior: Posterior) -> str | None:
             event, cell = np.unravel_index(z.argmax(), z.shape)
             where = binned[cell] if binned else cells.describe(np.arange(z.shape[1]) == cell)
             shifted = abs(apart[:, cell].sum()) > 0.8 * np.abs(apart[:, cell]).sum()
-            zeros = bool(names[event] == "are 0" and apart[event, cell])
-            advice = _advice(posterior, cells.columns, shifted, zeros * apart[event, cell])
+            zeros = apart[event, cell] if names[event] == "are 0" else 0
+            advice = _advice(posterior, cells.columns, shifted, zeros)
             name = "lack the event" if posterior.is_binary else names[event]
             message = (
                 f"The fit does not reproduce its data: {observed[event, cell]:.1%} of the "

@@ -15,27 +15,23 @@ _MOST_STEPS = 60
 _SETTLED = 1e-9  # what a further step would gain in log-likelihood
 
 
-def separation_problem(
-    regression: Regression, partitions: list[Partition], eta: Array
-) -> str | None:
+def separation_problem(regression: Regression, cells: list[Partition], eta: Array) -> str | None:
     """Says why the data cannot determine the fitted `eta`, if it cannot."""
     side = regression.family.support.side(regression.y, regression.row_scale)
     side = regression.open_sides if regression.marks else side
-    cause = _cause(regression, side, partitions, eta) if side.any() else None
+    cause = _cause(regression, side, cells, eta) if side.any() else None
     return cause and f"{cause}, so the prior, not the data, decides how extreme the fit is."
 
 
-def _cause(
-    regression: Regression, side: Array, partitions: list[Partition], eta: Array
-) -> str | None:
+def _cause(regression: Regression, side: Array, cells: list[Partition], eta: Array) -> str | None:
     weights, labels = regression.weights, regression.predictors[0].labels
     linear, censored = regression.covariates.linear[:, : len(labels)], bool(regression.marks)
     if np.ptp(side) == 0:
         return "Every row has the same outcome"
-    for cells in partitions:
-        if (pure := np.abs(cells.totals(side)) == cells.totals(np.ones(len(side)))).any():
+    for part in cells:
+        if (pure := np.abs(part.totals(side)) == part.totals(np.ones(len(side)))).any():
             finding = "Every row is censored" if censored else "The outcome never varies"
-            return f"{finding} where {cells.describe(pure)}"
+            return f"{finding} where {part.describe(pure)}"
     if side.all():
         for label, x in zip(labels, linear.T, strict=True):
             events, others = x[side > 0], x[side < 0]

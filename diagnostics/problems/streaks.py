@@ -49,10 +49,8 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
                 curved.append(label)
                 rest[order] -= cosines @ sizes
     # What is left of a curve is smooth, and may outweigh very slight noise.
-    if curved and (
-        rest.var() < _LEAST_LEFT * score.var()
-        or not _worst_streak(regression, rest, orders, copy)[0]
-    ):
+    slight = rest.var() < _LEAST_LEFT * score.var()
+    if curved and (slight or not _worst_streak(regression, rest, orders, copy)[0]):
         smooths = " and ".join(f"s({label})" for label in curved if label.isidentifier())
         return (
             f"The residuals follow a curve along {' and '.join(curved)}, which a straight line "
@@ -167,16 +165,10 @@ def _orders(posterior: Posterior, eta: Array) -> Iterator[_Order]:
     covariates, count = regression.covariates, len(regression.y)
     if not _is_sorted(posterior, eta):
         yield "the rows", np.arange(count), True
-    smooths = {
-        term.label: covariates.inputs[term.input] for term in regression.terms if term.gamma_rate
-    }
+    smooths = {t.label: covariates.inputs[t.input] for t in regression.terms if t.gamma_rate}
     lines = {getattr(term, "line", None) for term in regression.terms}
     linear = zip(regression.labels, covariates.linear.T, strict=True)
-    others = [
-        (label, x)
-        for label, x in linear
-        if label not in lines and ((x > x.min()) & (x < x.max())).any()
-    ]
+    others = [(k, x) for k, x in linear if k not in lines and ((x > x.min()) & (x < x.max())).any()]
     shuffled = stream_for("ties").permutation(count)  # so that ties keep no order of the rows
     for label, x in [*smooths.items(), *others[:_MOST_LINEAR]]:
         order = shuffled[np.argsort(x[shuffled])]

@@ -40,7 +40,8 @@ def test_the_right_model_leaves_standard_normal_residuals(family):
 def test_a_fitted_row_is_left_out_of_its_own_prediction():
     data, prior = wave(25), cosreg.NormalGamma(0, 0.01, 1, 1)
     options = {"family": "gaussian", "priors": prior}
-    found = quantile_residuals(posterior_of(quick("y ~ x", data, "exact", **options)))
+    posterior = posterior_of(quick("y ~ x", data, "exact", **options))
+    found = quantile_residuals(posterior, posterior.regression)
     row = int(np.abs(found).argmax())
     rest = quick("y ~ x", data.drop(row), "exact", **options)
     centre, _, upper = rest.predict(data[row : row + 1], kind="observation").iloc[0]
