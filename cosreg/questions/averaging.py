@@ -46,7 +46,7 @@ class Averager:
 
     def read(self, table: pd.DataFrame, extrapolate: str, change: dict[str, Any]) -> NewRows:
         """`change` is empty, or has a column and what it is set to."""
-        posterior, changed = self.posterior, table.assign(**change)
+        posterior, changed = self.posterior, table.assign(**change) if change else table
         model = posterior.design, posterior.regression
         if change and (kept := kept_groups(*model, next(iter(change)), table)):
             found = new_rows(*model, changed, extrapolate, kept)

@@ -62,8 +62,8 @@ def cell_averages(
             raise InputError(_NO_ROWS)
     else:
         sums = _sums(averagers, measures, names, *_weighed(first, data), fitted=fitted)
-        for name, values in sums.keys.select_dtypes("category").items():
-            if empty := set(values.cat.categories) - {*values}:
+        for name, values in sums.keys.items():
+            if values.dtype == "category" and (empty := set(values.cat.categories) - {*values}):
                 warn(f"No row has {name} = {listing(sorted(empty))}, so that group is left out.")
     return sums.keys, np.divide(sums.totals, sums.weights[:, None, None, None], out=sums.totals)
 
@@ -129,7 +129,7 @@ def _add(one: _Sums, other: _Sums) -> _Sums:
     keys, cell = cells_of(pd.concat([one.keys, other.keys], ignore_index=True))
     totals = np.zeros((len(keys), *one.totals.shape[1:]))
     np.add.at(totals, cell, np.vstack([one.totals, other.totals]))
-    return _Sums(keys, np.bincount(cell, np.r_[one.weights, other.weights]), totals)
+    return _Sums(keys, np.bincount(cell, np.r_[one.weights, other.weights]).astype(float), totals)
 
 
 def cells_of(keys: pd.DataFrame) -> tuple[pd.DataFrame, Indices]:

@@ -135,6 +135,6 @@ def slope_in(posterior: Posterior, column: Column, extrapolate: str) -> Measure:
         low, high = (column.numbers(pd.Series(end, name=name)) for end in ends)
         block = block._replace(weights=block.weights / (high - low))
         before, after = (averager.total(block, "allow", {name: end}) for end in ends)
-        return after - before
+        return np.subtract(after, before, out=after)
 
     return total
