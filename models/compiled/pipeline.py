@@ -1,4 +1,4 @@
-"""numba's compiler, with the ways of `arguments` to pass tuples. They spare a first fit a third."""
+"""numba's compiler, with the ways of `arguments` to pass tuples. They spare a first fit a quarter."""
 
 from collections import Counter
 from typing import Any

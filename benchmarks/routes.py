@@ -1,0 +1,61 @@
+"""What each of the plan's routes saves: python benchmarks/routes.py [name]
+
+Each case is fitted as planned, and again with that one route shut. An ascent costs its CPU seconds,
+and chains their seconds for each effective draw of the worst parameter.
+"""
+
+import sys
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+from growth import CROSSED, additive, curves, ratings, three_smooths, wide
+from shared import read
+from threadpoolctl import threadpool_limits
+from wait import THREE, simulated
+
+import cosreg
+from cosreg.samplers.planning.plan import Plan, plan
+from cosreg.samplers.posterior import posterior_of
+from cosreg.samplers.specification import specification_of
+
+HIGH, GAUSSIAN, LOGIT = {"quantile": 0.9}, {"family": "gaussian"}, {"family": "logit"}
+GENERAL = Plan(sweep="general", latents=False)
+CASES = {
+    "Gibbs sweep": ("accel ~ s(times)", partial(read, "mcycle"), HIGH, GENERAL),
+    "latents joining": ("y ~ s(x, by=g)", partial(curves, 4, 600), HIGH, Plan(latents=False)),
+    "surrogate": (THREE, partial(three_smooths, 50_000, "logit"), LOGIT, GENERAL),
+    "screen": (THREE, partial(simulated, 50_000), HIGH, Plan(screen=False)),
+    "blocks of chains": (additive(16), partial(wide, 16), GAUSSIAN, Plan(blocks=())),
+    "products": (CROSSED, partial(ratings, None), GAUSSIAN, Plan(products=False)),
+    "subsample": (THREE, partial(simulated, 100_000), HIGH, Plan("vb", subsample=False)),
+    "blocks of an ascent": (additive(24), partial(wide, 24), GAUSSIAN, Plan("vb", blocks=())),
+}
+
+
+def cost(model: cosreg.Model, route: Plan, seed: int) -> float:
+    began = time.process_time()
+    fit = model.fit(route, seed=seed, cores=1, progressbar=False)
+    seconds, convergence = time.process_time() - began, posterior_of(fit).sample.convergence
+    return seconds if route.method == "vb" else seconds / convergence.ess_bulk.min()
+
+
+def compare(label: str) -> None:
+    formula, load, options, shut = CASES[label]
+    model, chosen = cosreg.Model(formula, load(), **options), Plan(shut.method)
+    regression = specification_of(model).regression
+    if plan(regression, chosen) == plan(regression, shut):
+        sys.exit(f"The plan does not choose the route '{label}' for its case.")
+    for route in (chosen, shut):  # to load the kernels
+        model.fit(route, seed=0, chains=1, draws=4, tune=70, progressbar=False)
+    ratios = [cost(model, shut, seed) / cost(model, chosen, seed) for seed in (1, 2, 3)]
+    print(f"{label}: {np.median(ratios):.2g} times the cost without it", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", cosreg.CosregWarning)
+    with threadpool_limits(1):
+        for label in CASES:
+            if "".join(sys.argv[1:]) in label:
+                compare(label)
