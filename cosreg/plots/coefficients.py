@@ -9,11 +9,10 @@ from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError
 from cosreg.models.terms.smooth import Smooth
 from cosreg.plots.figure import choose
-from cosreg.plots.layout import add_heading, axes_for, first_panels
+from cosreg.plots.layout import add_heading, axes_for
+from cosreg.plots.marks import NO_EFFECT
 from cosreg.results.predictions import summarise
 from cosreg.samplers.posterior import Posterior
-
-_MOST_TICKS = 5
 
 
 def plot_coefficients(
@@ -26,23 +25,17 @@ def plot_coefficients(
             "The model has no linear coefficient that means something by itself, apart from its "
             "smooths. Use plot(), or name a row of summary() with terms=."
         )
-    if terms is None and ax is None:
-        labels = first_panels(labels, labels)
-    figure, found = axes_for(labels, ax)
+    figure, found = axes_for(labels, ax, chosen=terms is not None)
     colour = colours(1)[0]
-    for axes, label in zip(found, labels, strict=True):
-        draws = (fit.draws["beta"][:, [fit.regression.labels.index(label)]].T for fit in fits)
-        mean, lower, upper = np.vstack(
-            [summarise(beta, prob, always_mean=True) for beta in draws]
-        ).T
+    bands = np.array([summarise(f.draws["beta"].T.copy(), prob, always_mean=True) for f in fits])
+    for axes, label in zip(found, labels, strict=False):
+        mean, lower, upper = bands[:, known.index(label)].T
         axes.fill_between(levels, lower, upper, color=colour, alpha=0.15, linewidth=0)
         axes.vlines(levels, lower, upper, color=colour, linewidth=1)
         axes.plot(levels, mean, "o-", color=colour, linewidth=1.7, markersize=4)
         # Zero is brought into view unless that would flatten the line.
         if max(lower.min(), -upper.max()) < upper.max() - lower.min():
-            axes.axhline(0, color="0.4", linewidth=0.8, linestyle="--", zorder=0)
-        if len(levels) <= _MOST_TICKS and (np.diff(levels) > np.ptp(levels) / 7).all():
-            axes.set_xticks(levels, [f"{level:g}" for level in levels])
+            axes.axhline(0, **NO_EFFECT)
         axes.set_xlabel("quantile")
         axes.set_title(literal(label), fontsize="medium")
     if ax is None:

@@ -8,17 +8,9 @@ import pandas as pd
 
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.columns.table import Column
-from cosreg.plots.layout import (
-    MOST_LABELS,
-    Keys,
-    add_heading,
-    add_panel_legend,
-    axes_for,
-    axis_label,
-    tick_levels,
-    tick_values,
-)
-from cosreg.plots.panels import STYLES, draw_intervals
+from cosreg.plots.axis import Axis
+from cosreg.plots.layout import Keys, add_heading, add_panel_legend, axes_for
+from cosreg.plots.marks import NO_EFFECT, STYLES, dodge, draw_curve, draw_intervals
 
 _LEAST_FOR_A_BAND = 5
 _MOST_IN_LEGEND = 12
@@ -30,20 +22,18 @@ def plot_estimates(
     figure, (axes,) = axes_for(["the estimates"], ax)
     keys = keys if len(keys.columns) else pd.DataFrame({"": ["all rows"]})
     columns = {name: Column.learn(keys[name]) for name in keys}
+    values = {name: column.numbers(keys[name]) for name, column in columns.items()}
     counts = keys.nunique()
 
     def is_line(name: Any) -> bool:
         return columns[name].kind in ("number", "date") and counts[name] >= _LEAST_FOR_A_BAND
 
     def spelt(names: list[Any], row: int) -> str:
-        values = (columns[k].spell(columns[k].numbers(keys[k].iloc[[row]])[0]) for k in names)
-        return ", ".join(map("{} = {}".format, names, values))
+        return ", ".join(f"{name} = {columns[name].spell(values[name][row])}" for name in names)
 
-    along = max(
-        keys, key=lambda name: (is_line(name), counts[name] > 1, name != "quantile", counts[name])
-    )
-    column, others = columns[along], [name for name in keys if name != along and counts[name] > 1]
-    x = column.numbers(keys[along])
+    along = max(keys, key=lambda k: (is_line(k), counts[k] > 1, k != "quantile", counts[k]))
+    axis = Axis(columns[along], values[along], not is_line(along))
+    others = [name for name in keys if name != along and counts[name] > 1]
     cells = keys.groupby(others, observed=True, sort=False).indices if others else {(): keys.index}
     # Of several other keys, the last is told by dashes or markers, which saves colours.
     dashed = others[-1:] if len(others) > 1 and counts[others[-1]] <= len(STYLES) else []
@@ -58,40 +48,27 @@ def plot_estimates(
     for mark, (dashes, marker) in styles.items() if dashed else ():
         look = {"marker": marker, "markerfacecolor": "white", "linestyle": "none"}
         legend[mark] = {"color": "black"} | ({"linestyle": dashes} if is_line(along) else look)
-    levels, label = np.unique(x), axis_label(column)
-    places = np.arange(len(levels))
-    if len(levels) > MOST_LABELS and not is_line(along):
-        places = table["estimate"].groupby(x).mean().to_numpy().argsort().argsort()
-        label += f" ({len(levels):,} levels, in rising order)"
+    if axis.crowded:
+        axis.sort(table["estimate"].groupby(axis.x).mean().to_numpy())
     for index, rows in enumerate(cells.values()):
         colour, (dashes, marker) = shades[hues[index]], styles[marks[index]]
-        rows = np.asarray(rows)[np.argsort(x[rows])]
-        band = table.iloc[rows]
-        if is_line(along):
-            place = column.restore(x[rows])
-            axes.fill_between(place, band["lower"], band["upper"], color=colour, alpha=0.2, lw=0)
-            axes.plot(place, band["estimate"], color=colour, linewidth=1.7, linestyle=dashes)
+        rows = np.asarray(rows)[np.argsort(axis.x[rows])]
+        x, band = axis.place(axis.x[rows]), table.iloc[rows]
+        if axis.stepped:
+            x = x + 0.5 * dodge(index, len(cells))
+            draw_intervals(axes, x, band, colour, marker, len(table) > 40)
         else:
-            place = places[levels.searchsorted(x[rows])] + 0.5 * ((index + 0.5) / len(cells) - 0.5)
-            draw_intervals(axes, place, band, colour, marker, len(table) > 40)
+            draw_curve(axes, x, band, colour, linestyle=dashes)
     if null is not None:
-        axes.axhline(null, color="0.4", linewidth=0.8, linestyle="--", zorder=0)
-    axes.set_xlabel(label)
-    if is_line(along):
-        tick_values(axes, column, x)
-    else:
-        tick_levels(axes, column, levels)
-        axes.set_xlim(-0.6, len(levels) - 0.4)
+        axes.axhline(null, **NO_EFFECT)
+    axis.finish(axes)
     subject, _, bands = title.rpartition(", with ")
     axes.set_ylabel(literal(textwrap.fill(subject, 38)))
     fixed = [name for name in keys if name != along and name not in others]
     held = f"{spelt(fixed, 0)}; " if fixed else ""
     if ax is None:
-        add_heading(
-            figure,
-            held + bands.replace("intervals", "bands" if is_line(along) else "intervals"),
-            legend,
-        )
+        bands = bands if axis.stepped else bands.replace("intervals", "bands")
+        add_heading(figure, held + bands, legend)
     else:
         add_panel_legend(axes, legend)
     return figure

@@ -1,27 +1,22 @@
 """The picture of a fit: which panels it has, and what its heading and legend say of them."""
 
 from collections.abc import Iterable, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from cosreg.diagnostics.style import Figure, literal
+from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.surface import Surface
-from cosreg.plots.layout import (
-    Keys,
-    add_heading,
-    add_legend_above,
-    add_panel_legend,
-    axes_for,
-    first_panels,
-    make_room,
-)
+from cosreg.plots.axis import NO_COLUMN
+from cosreg.plots.layout import Keys, add_heading, add_legends_above, add_panel_legend, axes_for
 from cosreg.plots.maps import Map
-from cosreg.plots.panels import Panel, fit_looks
+from cosreg.plots.marks import STYLES
+from cosreg.plots.panels import Panel
 from cosreg.plots.stacks import Stack, stacked_if_ordinal
-from cosreg.plots.view import View
+from cosreg.plots.view import View, inputs_of
 from cosreg.results.terms import terms_table
 from cosreg.samplers.posterior import Posterior
 
@@ -37,22 +32,22 @@ def plot_fits(
     chosen = _all_panels(view)
     if terms is not None:
         chosen = choose(terms, _by_name(view, chosen))
-    elif ax is None:
-        chosen = _largest_first(view, chosen) if len(chosen) > _WIDE else chosen
-        chosen = first_panels(chosen, [panel.name for panel in chosen])
-    figure, found = axes_for([part.name for part in chosen], ax)
-    placed = list(zip(found, chosen, strict=True))
-    panels = {axes: part for axes, part in placed if isinstance(part, Panel)}
-    looks = fit_looks(len(fits), any(panel.by for panel in panels.values()))
-    alike = ax is None and len({panel.label for panel in panels.values()}) == 1
-    alike &= len(panels) == len(chosen)
-    for axes, part in placed:
+    elif ax is None and len(chosen) > _WIDE:
+        chosen = _largest_first(view, chosen)
+    figure, found = axes_for([part.name for part in chosen], ax, chosen=terms is not None)
+    chosen, panels = chosen[: len(found)], {}
+    for axes, part in zip(found, chosen, strict=True):
         if isinstance(part, Map):
             part.draw(axes)
-            continue
-        part.draw(axes, looks)
+        else:
+            panels[axes] = part
+    looks = _looks(len(fits), any(panel.by for panel in panels.values()))
+    alike = ax is None and len({panel.label for panel in panels.values()}) == 1
+    alike &= len(panels) == len(chosen)
+    for axes, panel in panels.items():
+        panel.draw(axes, looks)
         if not alike or axes.get_subplotspec().is_first_col():
-            axes.set_ylabel(literal(part.label))
+            axes.set_ylabel(literal(panel.label))
     keys = _fit_keys(view, looks, list(panels.values()))
     marks = {label: look for panel in panels.values() for label, look in panel.marks.items()}
     if ax is not None:  # the rest of the figure is the user's
@@ -60,12 +55,11 @@ def plot_fits(
             add_panel_legend(axes, panel.keys if index else keys | panel.keys | marks)
         return figure
     # One legend serves unless a colour means different things in different panels.
-    if len({tuple(panel.keys) for panel in panels.values() if panel.by}) > 1:
-        for axes, panel in panels.items():
-            add_legend_above(axes, panel.keys)
-    else:
-        keys |= {label: look for panel in panels.values() for label, look in panel.keys.items()}
-    make_room(figure, list(panels))
+    own = {axes: panel.keys for axes, panel in panels.items()}
+    if len({tuple(panel.keys) for panel in panels.values() if panel.by}) < 2:
+        keys |= {label: look for entries in own.values() for label, look in entries.items()}
+        own = {axes: {} for axes in panels}
+    add_legends_above(figure, own)
     add_heading(figure, _title(view, chosen) + _held(view, chosen), keys | marks)
     return figure
 
@@ -87,14 +81,13 @@ def choose(terms: Any, known: dict[str, list[Any]]) -> list[Any]:
 
 def _all_panels(view: View) -> list[Panel | Map]:
     found: list[Panel | Map] = []
+    is_grouping = view.design.takes_new_levels
     for predictor in view.regression.varying:
         maps = [Map(view, predictor, t) for t in predictor.terms if isinstance(t, Surface)]
         found += [surface for surface in maps if len(surface.names) == 2]
-        groups_last = sorted(
-            view.varied(predictor), key=lambda c: view.design.takes_new_levels(c.name)
-        )
+        groups_last = sorted(view.varied(predictor), key=lambda c: is_grouping(c.name))
         found += [stacked_if_ordinal(Panel(view, predictor, column)) for column in groups_last]
-    return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], None))]
+    return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], NO_COLUMN))]
 
 
 def _largest_first(view: View, panels: list[Panel | Map]) -> list[Panel | Map]:
@@ -114,13 +107,13 @@ def _by_name(view: View, panels: list[Panel | Map]) -> dict[str, list[Panel | Ma
     for part in panels:
         prefix = part.predictor.prefix
         if isinstance(part, Map):
-            whole = f"{prefix}s({', '.join(spell(side.input) for side in part.term.sides)})"
+            whole = f"{prefix}s({', '.join(map(spell, inputs_of(part.term)))})"
             known.setdefault(whole, []).append(part)
             continue
         inputs = {prefix + spell(term): term for term in view.linear_terms(part.predictor)}
         for term in part.predictor.terms:
             if isinstance(term, Group):
-                inputs[term.whole] = term.slope.input if term.slope else term.input
+                inputs[term.whole] = inputs_of(term)[-1]
             elif not isinstance(term, Surface):
                 inputs[term.label] = inputs[f"{prefix}s({spell(term.input)})"] = term.input
         for name, expression in inputs.items():
@@ -132,12 +125,20 @@ def _by_name(view: View, panels: list[Panel | Map]) -> dict[str, list[Panel | Ma
     return known
 
 
+def _looks(count: int, split: bool) -> list[dict[str, Any]]:
+    """Where colours stand for a factor's levels, dashes and markers stand for the fits."""
+    return [
+        {"color": "black" if split else colour, "linestyle": dashes, "marker": marker}
+        for colour, (dashes, marker) in zip(colours(count), cycle(STYLES if split else STYLES[:1]))
+    ]
+
+
 def _fit_keys(view: View, looks: list[dict[str, Any]], panels: list[Panel]) -> Keys:
     """A single fit needs no entry, since the heading names it."""
     if len(view.fits) == 1 or not panels:
         return {}
-    unused = {} if any(panel.stepped for panel in panels) else {"marker": "none"}
-    unused |= {"linestyle": "none"} if all(panel.stepped for panel in panels) else {}
+    unused = {} if any(panel.axis.stepped for panel in panels) else {"marker": "none"}
+    unused |= {"linestyle": "none"} if all(panel.axis.stepped for panel in panels) else {}
     return {
         fit.regression.family.describe(): look | unused | {"markerfacecolor": "white"}
         for fit, look in zip(view.fits, looks, strict=True)
@@ -156,7 +157,7 @@ def _title(view: View, chosen: list[Panel | Map]) -> str:
     panels = [part for part in chosen if isinstance(part, Panel)]
     if not panels:
         return subject
-    band = "intervals" if all(panel.stepped for panel in panels) else "bands"
+    band = "intervals" if all(panel.axis.stepped for panel in panels) else "bands"
     band = f"{100 * view.prob:g}% {'simultaneous ' * view.simultaneous}{band}"
     return f"{subject if len(view.fits) == 1 else 'Estimates'}, with {band}"
 
@@ -169,11 +170,8 @@ def _held(view: View, chosen: list[Panel | Map]) -> str:
         names |= used.union(view.names_in(*part.predictor.offsets)) - set(part.shows)
     held = []
     for name in filter(names.__contains__, view.columns):
-        column, value = view.columns[name], view.rounded(name, np.array([view.typical[name]]))[0]
-        if view.design.takes_new_levels(name):
-            held.append(f"no effect of {name}")
-        else:
-            held.append(f"{name} = {column.spell(value)}")
+        (value,) = view.spell({name: view.rounded(name, np.array([view.typical[name]]))[0]})
+        held.append(f"no effect of {name}" if view.design.takes_new_levels(name) else value)
     if len(held) > _MOST_HELD:
         return "\nOther predictors are held at typical values"
     return f"\nWhere not shown: {', '.join(held)}" if held else ""

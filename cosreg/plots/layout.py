@@ -1,38 +1,30 @@
-"""What surrounds the panels of a plot: the axes, their ticks, the heading and the legend."""
+"""What surrounds the panels of a plot: the axes, the heading and the legend."""
 
 import textwrap
-from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from cosreg.diagnostics.style import LETTER, Figure, literal, new_figure, space_ticks, width_of
-from cosreg.models.basics.arrays import Array
+from cosreg.diagnostics.style import LETTER, Figure, literal, new_figure, width_of
 from cosreg.models.basics.errors import InputError, listing, warn
-from cosreg.models.columns.table import Column
 
 Keys: TypeAlias = dict[str, dict[str, Any]]
 """A legend's entries, each with the look of its line."""
 
-MOST_LABELS = 30
 _MOST_PANELS = 18
 
 
-def first_panels(panels: list[Any], names: list[str]) -> list[Any]:
-    """As many as can be read in one figure, for a user who has not chosen any."""
-    if len(panels) > _MOST_PANELS:
-        warn(
-            f"The plot shows the first {_MOST_PANELS} of {len(panels)} panels, and leaves out "
-            f"{listing(names[_MOST_PANELS:])}. Choose panels with terms=."
-        )
-    return panels[:_MOST_PANELS]
-
-
-def axes_for(names: list[str], ax: Any) -> tuple[Figure, list[Any]]:
-    """Axes for the panels of these names: the user's, or else those of a new figure."""
+def axes_for(names: list[str], ax: Any, *, chosen: bool = True) -> tuple[Figure, list[Any]]:
+    """The user's axes for these panels, or new ones. Unless `chosen`, the last may get none."""
     from matplotlib.axes import Axes
 
     if ax is None:
+        if not chosen and len(names) > _MOST_PANELS:
+            warn(
+                f"The plot shows the first {_MOST_PANELS} of {len(names)} panels, and leaves out "
+                f"{listing(names[_MOST_PANELS:])}. Choose panels with terms=."
+            )
+            return new_figure(_MOST_PANELS)
         return new_figure(len(names))
     given = list(np.ravel(np.array(ax, dtype=object)))
     if not all(isinstance(axes, Axes) for axes in given):
@@ -63,10 +55,15 @@ def add_heading(figure: Figure, title: str, keys: Keys) -> None:
     figure.set_size_inches(width, height + 0.18 * rows)
 
 
-def make_room(figure: Figure, panels: list[Any]) -> None:
-    """Grow the figure by what legends and turned labels would take from the panels' height."""
+def add_legends_above(figure: Figure, panels: dict[Any, Keys]) -> None:
+    """Where they hide no curve. The figure grows by them, and by any turned labels."""
     taken: dict[tuple[int, str], float] = {}
-    for axes in panels:
+    for axes, keys in panels.items():
+        if keys:
+            columns = max(int(width_of(axes) / (0.45 + 0.07 * max(map(len, keys)))), 1)
+            at = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08 if axes.get_title() else 1)}
+            tight = {"handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1}
+            _legend(axes, keys, ncols=columns, frameon=False, borderaxespad=0, **at, **tight)
         turned = [label for label in axes.get_xticklabels() if label.get_rotation()]
         for side, parts in ("below", turned), ("above", [axes.get_legend()]):
             place = axes.get_subplotspec().rowspan.start, side
@@ -80,15 +77,6 @@ def add_panel_legend(axes: Any, keys: Keys) -> None:
         _legend(axes, keys, loc="best", ncols=1 + len(keys) // 7, framealpha=0.7, edgecolor="none")
 
 
-def add_legend_above(axes: Any, keys: Keys) -> None:
-    """Where it hides no curve."""
-    if keys:
-        columns = max(int(width_of(axes) / (0.45 + 0.07 * max(map(len, keys)))), 1)
-        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.08 if axes.get_title() else 1)}
-        tight = {"handlelength": 1.2, "handletextpad": 0.5, "columnspacing": 1}
-        _legend(axes, keys, ncols=columns, frameon=False, borderaxespad=0, **place, **tight)
-
-
 def _legend(owner: Any, keys: Keys, **options: Any) -> Any:
     from matplotlib.lines import Line2D
 
@@ -96,31 +84,3 @@ def _legend(owner: Any, keys: Keys, **options: Any) -> Any:
     lines = [Line2D([], [], **usual | look) for look in keys.values()]
     labels = list(map(literal, keys))
     return owner.legend(lines, labels, fontsize="small", **{"handlelength": 2.6} | options)
-
-
-def axis_label(column: Column) -> str:
-    return literal(column.name + (f" ({column.zone})" if column.zone else ""))
-
-
-def tick_values(axes: Any, column: Column, x: Array, share: float = 1.0) -> None:
-    """Along this share of the x axis, once all is drawn."""
-    if column.kind == "date":
-        dates: Any = import_module("matplotlib.dates")
-        zone = column.restore(x[:1]).tz
-        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
-    else:
-        space_ticks(axes, whole=not (x % 1).any(), share=share)
-
-
-def tick_levels(axes: Any, column: Column, levels: Array) -> None:
-    """At 0, 1, 2 and so on, turned as far as they need in order to stay apart."""
-    labels = [literal(column.spell(level)) for level in levels if len(levels) <= MOST_LABELS]
-    room = width_of(axes) / len(levels)
-    look: dict[str, Any] = {}
-    if room < 0.27:
-        look = {"rotation": 90, "fontsize": min(9, 66 * room)}
-    elif room < LETTER * (1 + max(map(len, labels), default=0)):
-        look = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-    axes.set_xticks(range(len(labels)), labels, **look)

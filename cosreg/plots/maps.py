@@ -1,71 +1,45 @@
 """A surface as a map."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from cosreg.diagnostics.style import literal
-from cosreg.models.basics.arrays import Array
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.surface import Surface
-from cosreg.plots.layout import axis_label, tick_values
-from cosreg.plots.view import View
+from cosreg.plots.axis import Axis
+from cosreg.plots.view import View, inputs_of
 
 _GRID = 80
 
 
-@dataclass(frozen=True, eq=False)
 class Map:
     """Contours of the central fit, left blank where the data is far."""
 
-    view: View
-    predictor: Predictor
-    term: Surface
-
-    @property
-    def name(self) -> str:
-        return self.term.label
-
-    @property
-    def names(self) -> list[str]:
-        return self.view.names_in(*(side.input for side in self.term.sides))
-
-    @property
-    def level(self) -> dict[str, float]:
-        """Of the factor whose levels have a surface each."""
-        by = self.term.by
-        return {self.view.names_in(by.input)[0]: by.level} if by and by.level is not None else {}
-
-    @property
-    def shows(self) -> list[str]:
-        return [*self.names, *self.level]
+    def __init__(self, view: View, predictor: Predictor, term: Surface) -> None:
+        self.view, self.predictor, self.term, self.name = view, predictor, term, term.label
+        self.names, by = view.names_in(*inputs_of(term)), term.by
+        self.level = {view.names_in(by.input)[0]: by.level} if by and by.level is not None else {}
+        self.shows = [*self.names, *self.level]
 
     def draw(self, axes: Any) -> None:
         view, inputs = self.view, self.view.regression.covariates.inputs
-        columns = [view.columns[name] for name in self.names]
-        data = [view.values[name] for name in self.names]
-        sides = [np.linspace(x.min(), x.max(), _GRID) for x in data]
-        places = [column.restore(side) for column, side in zip(columns, sides, strict=True)]
-        filled = axes.contourf(*places, self._heights(sides), 12, cmap="viridis")
-        axes.figure.colorbar(filled, ax=axes)
+        across, up = (Axis(view.columns[name], view.values[name], False) for name in self.names)
+        x, y = (np.linspace(side.x.min(), side.x.max(), _GRID) for side in (across, up))
+        varied = dict(zip(self.names, map(np.ravel, np.meshgrid(x, y)), strict=True))
+        rows = view.rows(varied | self.level)
+        heights = view.heights(self.predictor, rows)
+        heights[rows.complete[self.term.far(rows.covariates.inputs, inputs)]] = np.nan
+        grid = across.place(x), up.place(y), heights.reshape(_GRID, _GRID)
+        axes.figure.colorbar(axes.contourf(*grid, 12, cmap="viridis"), ax=axes)
         shown = view.shown[self.term.multiplier(inputs)[view.shown] != 0]
-        points = [column.restore(x[shown]) for column, x in zip(columns, data, strict=True)]
+        points = [side.place(side.x[shown]) for side in (across, up)]
         size = np.interp(np.log10(max(len(shown), 1)), [2, 4], [5, 0.3])
         axes.scatter(*points, s=size, color="black", alpha=0.4, linewidths=0, rasterized=True)
-        axes.set(xlabel=axis_label(columns[0]), ylabel=axis_label(columns[1]))
-        title = [view.label(self.predictor)]
-        title += [view.regression.family.describe()] if len(view.fits) > 1 else []
-        title += [f"{k} = {view.columns[k].spell(level)}" for k, level in self.level.items()]
-        axes.set_title(literal(", ".join(title)), fontsize="medium")
-        tick_values(axes, columns[0], data[0], 0.75)  # the colour bar takes the rest
-        if columns[1].kind == "number":
+        which = [view.regression.family.describe()] if len(view.fits) > 1 else []
+        title = ", ".join([view.label(self.predictor), *which, *view.spell(self.level)])
+        axes.set_title(literal(title), fontsize="medium")
+        across.finish(axes, 0.75)  # the colour bar takes the rest
+        axes.set_ylabel(up.label)
+        if up.column.kind == "number":
             axes.ticklabel_format(axis="y", useOffset=False)
-
-    def _heights(self, sides: list[Array]) -> Array:
-        varied = dict(zip(self.names, (side.ravel() for side in np.meshgrid(*sides)), strict=True))
-        rows = self.view.rows(varied | self.level)
-        heights = self.view.heights(self.predictor, rows)
-        far = self.term.far(rows.covariates.inputs, self.view.regression.covariates.inputs)
-        heights[rows.complete[far]] = np.nan
-        return heights.reshape(_GRID, _GRID)

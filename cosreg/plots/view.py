@@ -18,9 +18,10 @@ from cosreg.models.likelihood.supports import IDENTITY, LOG, LOGIT
 from cosreg.models.likelihood.zeros import zero_meaning
 from cosreg.models.new_rows import NewRows
 from cosreg.models.predictor import Predictor
+from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import POPULATION, Group
-from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
+from cosreg.plots.axis import Axis
 from cosreg.results.outliers import outlier_table
 from cosreg.results.predictions import curve_bands, summarise_rows
 from cosreg.results.terms import some_draws
@@ -43,9 +44,9 @@ class View:
         self.values = {name: column.numbers(frame[name]) for name, column in self.columns.items()}
         self.typical = {name: self._typical(name) for name in self.columns}
         self.shown = np.sort(stream_for("points shown").permutation(count)[:_MOST_POINTS])
-        self.sides = self.regression.open_sides
+        self.sides = self.regression.open_sides[self.shown]
         self.typical = self._supported()
-        self.areas = np.clip(self.weights / self.weights.mean(), 0.3, 8)
+        self.areas = np.clip(self.weights / self.weights.mean(), 0.3, 8)[self.shown]
 
     def linear_terms(self, predictor: Predictor) -> list[str]:
         formula = self.design.formula
@@ -53,36 +54,35 @@ class View:
 
     def varied(self, *predictors: Predictor) -> list[Column]:
         """Their columns, less those that are only in an offset or only an inner grouping."""
-        used = []
-        for predictor in predictors:
-            used += self.linear_terms(predictor)
-            for term in predictor.terms:
-                used.append(term.input)
-                if isinstance(term, Smooth) and term.by:
-                    used.append(term.by.input)
-                if isinstance(term, Group) and term.slope:
-                    used.append(term.slope.input)
+        used = [text for predictor in predictors for text in self.linear_terms(predictor)]
+        used += [text for own in predictors for term in own.terms for text in inputs_of(term)]
         names = self.names_in(*(text for text in used if not (is_grouping(text) and ":" in text)))
         return [column for name, column in self.columns.items() if name in names]
 
     def partners(self, predictor: Predictor, name: str) -> list[str]:
         """The columns that change this one's effect, through a product, a `by` or a surface."""
         products = [self.names_in(text) for text in self.linear_terms(predictor) if ":" in text]
-        products += [
-            self.names_in(term.input, term.by.input)
-            for term in predictor.terms
-            if isinstance(term, Smooth) and term.by
-        ]
-        products += [
-            self.names_in(*(side.input for side in term.sides))
-            for term in predictor.terms
-            if isinstance(term, Surface)
-        ]
+        curves = (inputs_of(term) for term in predictor.terms if not isinstance(term, Group))
+        products += [self.names_in(*inputs) for inputs in curves if len(inputs) > 1]
         found = (other for names in products if name in names for other in names if other != name)
         return list(dict.fromkeys(found))
 
     def has_levels(self, name: str) -> bool:
         return self.columns[name].kind == "factor" or len(np.unique(self.values[name])) <= 2
+
+    def axis(self, column: Column, rows: Any = slice(None)) -> Axis:
+        x = self.values.get(column.name, np.zeros(len(self.weights)))
+        return Axis(column, x[rows], not column.name or self.has_levels(column.name))
+
+    def cells(self, by: dict[str, Array]) -> tuple[list[dict[str, float]], Indices]:
+        """The combinations that occur, and each row's."""
+        if not by:
+            return [{}], np.zeros(len(self.weights), dtype=np.intp)
+        found, member = np.unique(np.column_stack(list(by.values())), axis=0, return_inverse=True)
+        return [dict(zip(by, cell, strict=True)) for cell in found], member.ravel()
+
+    def spell(self, cell: dict[str, float]) -> list[str]:
+        return [f"{name} = {self.columns[name].spell(value)}" for name, value in cell.items()]
 
     def rounded(self, name: str, x: Array) -> Array:
         """Values of a column, to about a hundredth of its central range, for a reader."""
@@ -117,20 +117,25 @@ class View:
         """Each fit's band, with the estimates sorted so that quantiles do not cross."""
         rows = self.rows(varied)
         if predictor.parameter != "eta":
-            shown = partial(_unlinked, predictor)
-            table = summarise_rows(self.central, rows, shown, self.prob, self.simultaneous)
-            return [rows.table(table)]
+            given = rows, partial(self._height, predictor), self.prob, self.simultaneous
+            return [rows.table(summarise_rows(fit, *given)) for fit in self.fits]
         found = [curve_bands(fit, rows, self.prob, self.simultaneous) for fit in self.fits]
         estimates = np.sort([band["estimate"] for band in found], axis=0)
         return [band.assign(estimate=curve) for band, curve in zip(found, estimates, strict=True)]
 
     def heights(self, predictor: Predictor, rows: NewRows) -> Array:
         """The central fit at its mean parameters, which is quicker than a band."""
-        at = self.central.mean_parameters(rows)
+        return self._height(predictor, self.mean_parameters(rows))
+
+    def mean_parameters(self, rows: NewRows) -> dict[str, Any]:
+        scale = self.regression.likelihood_scale(self.central.draws).mean()
+        return self.central.mean_parameters(rows) | {"scale": scale}
+
+    def _height(self, predictor: Predictor, at: Parameters) -> Array:
         if predictor.parameter == "eta":
-            scale = self.regression.likelihood_scale(self.central.draws).mean()
-            return self.regression.family.estimate(at | {"scale": scale})
-        return _unlinked(predictor, at)
+            return self.regression.family.estimate(at)
+        link = {"spread": LOG, "zero": LOGIT}.get(predictor.parameter, IDENTITY)
+        return np.asarray(link.inverse(at[predictor.parameter]))
 
     def label(self, predictor: Predictor) -> str:
         """Names the heights on an axis."""
@@ -153,8 +158,8 @@ class View:
     def outlying(self) -> Flags:
         """Flags the shown rows."""
         table = outlier_table(self.central)
-        flags = np.zeros(len(self.sides), bool) if table is None else table["outlier"].to_numpy()
-        return flags[self.shown]
+        flags = np.zeros(len(self.weights), bool) if table is None else table["outlier"]
+        return np.asarray(flags)[self.shown]
 
     def _typical(self, name: str) -> float:
         """A factor's most common level; otherwise a median that occurs in the data."""
@@ -197,20 +202,8 @@ class View:
         return self._curves(NewRows.of(self.regression.covariates.take(self.shown)))
 
 
-def cells_of(by: dict[str, Array], count: int) -> tuple[list[dict[str, float]], Indices]:
-    """The combinations that occur, and each row's."""
-    if not by:
-        return [{}], np.zeros(count, dtype=np.intp)
-    found, member = np.unique(np.column_stack(list(by.values())), axis=0, return_inverse=True)
-    return [dict(zip(by, cell, strict=True)) for cell in found], member.ravel()
-
-
-def grid_over(x: Array, count: int = 250) -> Array:
-    """Even in x and in its ranks, so that a crowded corner is drawn in detail too."""
-    shares = np.linspace(0, 1, count // 2)
-    return np.union1d(np.linspace(x.min(), x.max(), count), np.quantile(x, shares))
-
-
-def _unlinked(predictor: Predictor, at: Parameters) -> Array:
-    link = {"spread": LOG, "zero": LOGIT}.get(predictor.parameter, IDENTITY)
-    return np.asarray(link.inverse(at[predictor.parameter]))
+def inputs_of(term: Term) -> list[str]:
+    if isinstance(term, Surface):
+        return [side.input for side in term.sides]
+    other = term.slope if isinstance(term, Group) else getattr(term, "by", None)
+    return [term.input, other.input] if other else [term.input]
