@@ -88,6 +88,12 @@ def test_a_column_of_the_spread_shows_the_spread():
     np.testing.assert_allclose(sd, np.exp(2 * x), rtol=0.25)
 
 
+def test_each_level_has_its_own_spread():
+    fits = cosreg.fit_quantiles("y ~ z", DATA, [0.3, 0.7], scale="estimated", spread="x", **RUN)
+    _, *curves = fits.plot(terms="spread: x").axes[0].lines
+    assert len(curves) == 2
+
+
 def test_groups_with_slopes_have_their_own_lines():
     fit = fitted("y ~ x + (x | g)")
     *groups, population = slopes(fit.plot(terms="(x | g)").axes[0])
