@@ -42,10 +42,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
     covariates, table = regression.covariates, summary[["mean", "lower", "upper"]].to_numpy()
     own = regression.reported(posterior.draws["beta"])
     for predictor in regression.varying:
-        prefix = predictor.prefix
-        curves = [
-            term for term in predictor.terms if not (isinstance(term, Group) or term.prior.local)
-        ]
+        curves = [t for t in predictor.terms if not (isinstance(t, Group) or t.prior.local)]
         lines = {place for term in curves for place in measures[term.label].columns}
         shown = [place for place in predictor.positions.values() if place not in lines]
         linear = covariates.linear[:, predictor.span]
@@ -58,7 +55,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
             average = draws["beta"][:, shown] @ means
             average += sum(measures[term.label].average for term in curves)
             if intercept is None or regression.labels[intercept] not in own:
-                yield _estimate(prefix + AVERAGE, average)
+                yield _estimate(predictor.prefix + AVERAGE, average)
             else:
                 found = regression.reported(draws["beta"], average).items()
                 own = {k: (f"{label}, from the average", v) for k, (label, v) in found}
@@ -69,14 +66,14 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
             # The factor's own columns compare the levels' lines at zero.
             columns = covariates.linear.T
             shown = [k for k in shown if not np.array_equal(columns[k], columns[k][first][level])]
-            yield from _contrasts(posterior, predictor, factor, first, prefix)
+            yield from _contrasts(posterior, predictor, factor, first)
         shown = [place for place in shown if regression.labels[place] not in own]
         yield from (Estimate(regression.labels[place], table[place]) for place in shown)
     yield from (_estimate(*found) for found in own.values())
 
 
 def _contrasts(
-    posterior: Posterior, predictor: Predictor, factor: str, first: Indices, prefix: str
+    posterior: Posterior, predictor: Predictor, factor: str, first: Indices
 ) -> Iterator[Estimate]:
     """Each level less the first, with the same rows put in both."""
     regression, frame = posterior.regression, posterior.specification.frame
@@ -95,7 +92,7 @@ def _contrasts(
         averages.append(np.average(values, axis=0, weights=weights))
     base, *names = (f"{column.name}[{column.spell(level)}]" for level in inputs[factor][first])
     for name, average in zip(names, averages[1:], strict=True):
-        yield _estimate(f"{prefix}{name} - {base}, on average", average - averages[0])
+        yield _estimate(f"{predictor.prefix}{name} - {base}, on average", average - averages[0])
 
 
 def landmarks(posterior: Posterior) -> Iterator[Estimate]:

@@ -7,7 +7,8 @@ import shutil
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import zip_longest
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,37 +24,35 @@ from cosreg.results.terms import SHARED, terms_table
 from cosreg.samplers.posterior import Posterior
 
 _MOST_COEFFICIENTS = 40
+_OF_A_TERM, _ANSWERS = ["size", "edf", "matters", "curved"], {True: "yes", False: "no sign"}
 
-
-class Row(NamedTuple):
-    label: str
-    cells: list[str]
-    heading: bool = False
+Section: TypeAlias = list[list[str]]
+"""Rows of a label and some cells. The first is the heading."""
 
 
 @dataclass(frozen=True)
 class Overview:
     title: str
-    rows: list[Row]
+    sections: list[Section]
     notes: list[str]
 
     def text(self) -> str:
         room = shutil.get_terminal_size((120, 24)).columns
-        lines = _aligned(self.rows)
+        lines = _aligned(self.sections)
         if max(map(len, lines), default=0) > room:
-            lines = _aligned([part for row in self.rows for part in _stacked(row)])
+            lines = _aligned([list(_stacked(section)) for section in self.sections])
         notes = [textwrap.fill(printable(note), min(room, 100)) for note in self.notes]
         return "\n".join([printable(self.title), *lines, "", *notes])
 
     def html(self) -> str:
-        def line(row: Row) -> str:
-            tag, sides = "th" if row.heading else "td", ["left", *["right"] * len(row.cells)]
+        def line(place: int, row: list[str]) -> str:
+            tag, sides = "td" if place else "th", ["left", *["right"] * len(row)]
             return "".join(
                 f'<{tag} style="text-align: {side}">{html.escape(printable(cell))}</{tag}>'
-                for side, cell in zip(sides, [row.label, *row.cells], strict=True)
+                for side, cell in zip(sides, row, strict=False)
             )
 
-        table = "".join(f"<tr>{line(row)}</tr>" for row in self.rows)
+        table = "".join(f"<tr>{line(*row)}</tr>" for own in self.sections for row in enumerate(own))
         notes = "<br>".join(map(html.escape, self.notes))
         return (  # the classes keep a dollar sign in a name from starting a formula
             '<div class="tex2jax_ignore mathjax_ignore">'
@@ -71,7 +70,8 @@ def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame])
     names = [fit.regression.family.describe() for fit in posteriors]
     title = headline(first.specification, "quantiles" if several else None)
     tables = [terms_table(fit, PROB) for fit in posteriors]
-    rows, notes = _term_rows(tables, names), list(_notes(first))
+    sections = [_terms(tables, names)] if len(tables[0]) else []
+    notes = list(_notes(first))
     verdicts = dict.fromkeys(pair for table in tables for pair in table["verdict"].items())
     notes += [f"{term} has {said}." for term, said in verdicts if said.startswith(SHARED)]
     linear = [list(coefficients(*pair)) for pair in zip(posteriors, summaries, strict=True)]
@@ -79,17 +79,16 @@ def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame])
         notes.append("A main effect holds where what it interacts with is 0 or at its first level.")
     if (more := len(linear[0]) - _MOST_COEFFICIENTS) > 0:
         notes.append(f"{more:,} more coefficients are in summary(), or the command's --parameters.")
-    sections = {
+    estimates = {
         "Coefficients": [column[:_MOST_COEFFICIENTS] for column in linear],
         "Shape": [list(landmarks(fit)) for fit in posteriors],
         "Variation": [list(variation(fit)) for fit in posteriors],
     }
-    for heading, columns in sections.items():
-        if columns[0]:
-            rows.append(Row(heading, names if several else ["estimate"], heading=True))
-            rows += [Row(row[0].label, list(map(_cell, row))) for row in zip(*columns, strict=True)]
+    for heading, columns in estimates.items():
+        if rows := [[row[0].label, *map(_cell, row)] for row in zip(*columns, strict=True)]:
+            sections.append([[heading, *(names if several else ["estimate"])], *rows])
     notes += [*_moves(posteriors, names), _convergence(posteriors)]
-    return Overview(f"{title}, by {first.method}", rows, notes)
+    return Overview(f"{title}, by {first.method}", sections, notes)
 
 
 def _moves(posteriors: Sequence[Posterior], names: list[str]) -> Iterator[str]:
@@ -101,24 +100,20 @@ def _moves(posteriors: Sequence[Posterior], names: list[str]) -> Iterator[str]:
         yield f"Drawn by {moves}{which}."
 
 
-def _term_rows(tables: list[pd.DataFrame], names: list[str]) -> list[Row]:
-    several = len(tables) > 1
-    if tables[0].empty:
-        return []
-    rows = [Row("Terms", names if several else ["size", "edf", "matters", "curved"], heading=True)]
-    for label in tables[0].index:
-        found = [table.loc[label] for table in tables]
-        sizes = [_cell(Estimate(label, row.iloc[:3].to_numpy(float))) for row in found]
-        edfs = [f"{row['edf']:.1f}" for row in found]
-        curved = [
-            "" if pd.isna(row["curved"]) else "yes" if row["curved"] else "no sign" for row in found
-        ]
-        matters = ["yes" if row["matters"] else "no sign" for row in found]
-        if several:
-            rows += [Row(f"{label} size", sizes), Row("  edf", edfs), Row("  matters", matters)]
-            rows += [Row("  curved", curved)] if any(curved) else []
-        else:
-            rows.append(Row(label, sizes + edfs + matters + curved))
+def _terms(tables: list[pd.DataFrame], names: list[str]) -> Section:
+    """A row for each term; with several levels, a row for each of a term's cells."""
+
+    def cells(term: pd.Series) -> list[str]:
+        tests = [_ANSWERS.get(answer, "") for answer in (term.matters, term.curved)]
+        return [_cell(Estimate("", term.iloc[:3].to_numpy(float))), f"{term.edf:.1f}", *tests]
+
+    found = {label: [cells(table.loc[label]) for table in tables] for label in tables[0].index}
+    if len(tables) == 1:
+        return [["Terms", *_OF_A_TERM], *([label, *own[0]] for label, own in found.items())]
+    rows = [["Terms", *names]]
+    for label, own in found.items():
+        labels = [f"{label} size", *(f"  {name}" for name in _OF_A_TERM[1:])]
+        rows += [list(row) for row in zip(labels, *own, strict=True) if any(row[1:])]
     return rows
 
 
@@ -201,21 +196,21 @@ def _cell(estimate: Estimate) -> str:
     return "{} ({}, {})".format(*texts) if len(texts) == 3 else "".join(texts[:1])
 
 
-def _stacked(row: Row) -> Iterator[Row]:
+def _stacked(section: Section) -> Iterator[list[str]]:
     """With each interval under its estimate, for a narrow terminal."""
-    parts = [cell.partition(" (") for cell in row.cells]
-    yield row._replace(cells=[part[0] for part in parts])
-    if any(part[2] for part in parts):
-        yield Row("", [part[2] and f"({part[2]}" for part in parts])
+    for label, *cells in section:
+        parts = [cell.partition(" (") for cell in cells]
+        yield [label, *(part[0] for part in parts)]
+        if any(part[2] for part in parts):
+            yield ["", *(part[2] and f"({part[2]}" for part in parts)]
 
 
-def _aligned(rows: list[Row]) -> list[str]:
-    table = [[printable(cell) for cell in (row.label, *row.cells)] for row in rows]
-    count = max(map(len, table), default=0)
-    widths = [max(len(line[k]) for line in table if k < len(line)) for k in range(count)]
-    lines = []
-    for row, (label, *cells) in zip(rows, table, strict=True):
-        start = ("  " * (not row.heading) + label).ljust(widths[0] + 2)
-        lines += [""] * row.heading
-        lines.append("  ".join([start, *map(str.rjust, cells, widths[1:])]).rstrip())
+def _aligned(sections: list[Section]) -> list[str]:
+    rows = [(k, list(map(printable, row))) for section in sections for k, row in enumerate(section)]
+    columns = zip_longest(*(row for _, row in rows), fillvalue="")
+    widths, lines = [max(map(len, column)) for column in columns], []
+    for place, (label, *cells) in rows:
+        start = (f"  {label}" if place else label).ljust(widths[0] + 2)
+        line = "  ".join([start, *map(str.rjust, cells, widths[1:])]).rstrip()
+        lines += [line] if place else ["", line]
     return lines
