@@ -30,7 +30,7 @@ class Centiles:
 
     def __init__(self, posterior: Posterior, request: str) -> None:
         self.posterior, regression = posterior, posterior.regression
-        family, design = regression.family, posterior.design
+        family, design, frame = regression.family, posterior.design, posterior.specification.frame
         if not family.believed:
             raise InputError(
                 f"{request} needs the whole distribution, but this fit describes only the "
@@ -42,12 +42,9 @@ class Centiles:
                 f"{request} has no use for a response with two values. Without it, predict and "
                 f"plot give the {family.describe()}, which is the whole distribution."
             )
-        self.transform = None
-        self.name = regression.response
-        if is_transformed(design, family):
-            self.transform = response_transform(design, posterior.specification.frame)
-        if self.transform:
-            self.name = design.formula.names_in(design.formula.response)[0]
+        formula, transformed = design.formula, is_transformed(design, family)
+        self.transform = response_transform(design, frame) if transformed else None
+        self.name = formula.names_in(formula.response)[0] if self.transform else regression.response
         self.levels = ordinal_levels(posterior)
         self.reversed = bool(self.transform and not self.transform.increasing)
 

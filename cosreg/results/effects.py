@@ -1,8 +1,8 @@
 """One term by itself, and its derivative."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,9 @@ import pandas as pd
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, listing, warn
-from cosreg.models.columns.frames import as_series
-from cosreg.models.columns.table import Column
+from cosreg.models.basics.streams import representative_rows
+from cosreg.models.columns.frames import as_frame, as_series
+from cosreg.models.columns.table import Column, select
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term, wholes
 from cosreg.models.terms.group import Group
@@ -21,84 +22,97 @@ from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
 from cosreg.results.groups import group_effects
 from cosreg.results.predictions import summarise_pieces
-from cosreg.results.surfaces import surface_draws, surface_points, with_lines
 from cosreg.samplers.posterior import Posterior
 
 _COLUMNS = ["estimate", "lower", "upper"]
-_CHUNK = 500
-_STRETCHES = 200
+_CHUNK, _STRETCHES = 500, 200
+
+
+class _Points(NamedTuple):
+    """Where to evaluate the sum of some terms, and what to take from it."""
+
+    terms: list[Term]
+    inputs: dict[str, Array]
+    labels: pd.Index
+    centre: Array | float = 0.0
+    along: str = ""
+    ends: tuple[Array, ...] = ()
+    """Of the differences that give the derivative `along` that input."""
 
 
 def effect_table(
-    posterior: Posterior,
-    name: str,
-    at: Any,
-    derivative: bool,
-    prob: float,
-    simultaneous: bool = False,
+    posterior: Posterior, name: str, at: Any, derivative: bool, prob: float, simultaneous: bool
 ) -> pd.DataFrame:
-    design, regression, draws = posterior.design, posterior.regression, posterior.draws
-    term = _find(regression, name)
-    band = partial(summarise_pieces, prob=prob, simultaneous=simultaneous)
-
-    if isinstance(term, Group) and term.curve:
-        return _group_curves(posterior, term, at, derivative, band)
-
-    if isinstance(term, Group):
+    term = _find(posterior.regression, name)
+    if isinstance(term, Group) and not term.curve:
         if derivative or at is not None:
             raise InputError(
                 f"{term.label} has one effect for each group; leave out at and derivative."
             )
-        grouping = design.grouping(term.input)
-        effects = group_effects(term, regression.terms, draws)
-        index = pd.Index(grouping.levels, name=grouping.name)
-        return pd.DataFrame(band(lambda: [effects.copy()]), index, _COLUMNS)
-
+        grouping = posterior.design.grouping(term.input)
+        effects = group_effects(term, posterior.regression.terms, posterior.draws)
+        bands = summarise_pieces(lambda: [effects.copy()], prob, simultaneous)
+        return pd.DataFrame(bands, pd.Index(grouping.levels, name=grouping.name), _COLUMNS)
     if isinstance(term, Surface):
         if derivative:
             raise InputError(f"There is no derivative of a surface such as {term.label}.")
-        points, grid = surface_points(posterior, term, at)
-        return pd.DataFrame(band(partial(surface_draws, posterior, term, points)), grid, _COLUMNS)
+        points = _surface(posterior, term, at)
+    elif isinstance(term, Group):
+        points = _group_curves(posterior, term, at)
+    else:
+        points = _curve(posterior, term, at)
 
-    column = design.column_of(term.input)
-    extent = term.extent(regression.covariates.inputs)
-    x = _grid(column, at, extent, 200)
+    def pieces() -> Iterator[Array]:
+        for start in range(0, len(points.labels), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            inputs = {key: x[rows] for key, x in points.inputs.items()}
+            if derivative:
+                low, high = (inputs | {points.along: end[rows]} for end in points.ends)
+                rise = _total(posterior, points.terms, high) - _total(posterior, points.terms, low)
+                yield rise / (high[points.along] - low[points.along])[:, None]
+            else:
+                yield _total(posterior, points.terms, inputs) - points.centre
 
-    if beyond := term.outside(term.inputs_at(x), regression.covariates.inputs):
+    return pd.DataFrame(summarise_pieces(pieces, prob, simultaneous), points.labels, _COLUMNS)
+
+
+def _total(posterior: Posterior, terms: list[Term], inputs: dict[str, Array]) -> Array:
+    """The sum of some terms of one predictor and of their linear columns, rows by draws."""
+    draws, places = posterior.draws, posterior.regression.predictor_of(terms[0]).positions
+    values = sum(term.evaluate(inputs, draws) for term in terms)
+    lines = {label: line for term in terms for label, line in term.lines(inputs).items()}
+    for label in filter(places.__contains__, lines):
+        values += np.outer(lines[label], draws["beta"][:, places[label]])
+    return np.asarray(values)
+
+
+def _curve(posterior: Posterior, term: Term, at: Any) -> _Points:
+    regression, column = posterior.regression, posterior.design.column_of(term.input)
+    inputs, parts = regression.covariates.inputs, wholes(regression.terms)[term.whole]
+    x = _grid(column, at, term.extent(inputs), 200)
+    if beyond := term.outside(term.inputs_at(x), inputs):
         warn(f"{beyond}. The curve is continued there, which the data cannot vouch for.")
-
-    places = (predictor := regression.predictor_of(term)).positions
-    lines = [t.line for t in predictor.terms if isinstance(t, Smooth) and t.input == term.input]
-    if isinstance(term, Smooth) and term.line and not set(filter(None, lines)) <= set(places):
+    predictor = regression.predictor_of(term)
+    lines = {t.line for t in predictor.terms if isinstance(t, Smooth) and t.input == term.input}
+    if isinstance(term, Smooth) and term.line and lines - {None, *predictor.labels}:
         warn(
             f"The straight line of {term.label} is shared with other terms, and this effect leaves "
             "their part out. Use predict() for the whole curve."
         )
-
-    def curve(x: Array) -> Array:
-        return with_lines(posterior, wholes(regression.terms)[term.whole], term.inputs_at(x))
-
-    inputs = regression.covariates.inputs
     weights = regression.observations * (term.multiplier(inputs) != 0)
     fitted, weights = inputs[term.input][weights > 0], weights[weights > 0]
-    centre: Array | float = 0.0
-    by = term.by if isinstance(term, Smooth) else None
-    if not by or by.level is not None:  # a varying coefficient has a level of its own
-        levels = (np.arange(_CHUNK) + 0.5) / _CHUNK
-        centre = curve(robust.quantiles(fitted, weights, levels)).mean(axis=0)
-    step = 1e-5 * (robust.spread(fitted, weights) or np.ptp(extent))
+    even = robust.quantiles(fitted, weights, (np.arange(_CHUNK) + 0.5) / _CHUNK)
+    centre = _total(posterior, parts, term.inputs_at(even)).mean(axis=0) if _centred(term) else 0.0
+    step = 1e-5 * (robust.spread(fitted, weights) or np.ptp(term.extent(inputs)))
+    ends = around(x, step, np.unique(fitted) if any(isinstance(p, Local) for p in parts) else None)
+    labels = pd.Index(column.restore(x), name=column.name)
+    return _Points(parts, term.inputs_at(x), labels, centre, term.input, ends)
 
-    jumps = any(isinstance(part, Local) for part in wholes(regression.terms)[term.whole])
 
-    def pieces() -> Iterable[Array]:
-        for part in np.array_split(x, 1 + len(x) // _CHUNK):
-            low, high = around(part, step, np.unique(fitted) if jumps else None)
-            if derivative:
-                yield (curve(high) - curve(low)) / (high - low)[:, None]
-            else:
-                yield curve(part) - centre
-
-    return pd.DataFrame(band(pieces), pd.Index(column.restore(x), name=column.name), _COLUMNS)
+def _centred(term: Term) -> bool:
+    """Whether it averages zero over the data. A varying coefficient has a level of its own."""
+    by = getattr(term, "by", None)
+    return not by or by.level is not None
 
 
 def around(x: Array, half: Any, values: Array | None) -> tuple[Array, Array]:
@@ -117,32 +131,48 @@ def around(x: Array, half: Any, values: Array | None) -> tuple[Array, Array]:
     return low, np.where(inside, knots.take(knots.searchsorted(x, "right"), mode="clip"), high)
 
 
-def _group_curves(
-    posterior: Posterior, term: Group, at: Any, derivative: bool, band: Callable[..., Array]
-) -> pd.DataFrame:
+def _group_curves(posterior: Posterior, term: Group, at: Any) -> _Points:
     """Each group's departure along the first smooth's predictor, with other slopes left out."""
     design, inputs = posterior.design, posterior.regression.covariates.inputs
     parts = [t for t in wholes(posterior.regression.terms)[term.whole] if isinstance(t, Group)]
     along = next(part.slope.input for part in parts if isinstance(part.slope, Wave))
-    parts = [part for part in parts if not part.slope or part.slope.input == along]
+    kept: list[Term] = [part for part in parts if not part.slope or part.slope.input == along]
     column, grouping = design.column_of(along), design.grouping(term.input)
     x = _grid(column, at, (inputs[along].min(), inputs[along].max()), 25)
-    step = 1e-5 * np.ptp(inputs[along])
-
-    def curve(level: int, x: Array) -> Array:
-        rows = {term.input: np.full(len(x), level), along: x}
-        return np.asarray(sum(part.evaluate(rows, posterior.draws) for part in parts))
-
-    def pieces() -> Iterable[Array]:
-        for level in range(len(term.groups)):
-            if derivative:
-                yield (curve(level, x + step) - curve(level, x - step)) / (2 * step)
-            else:
-                yield curve(level, x)
-
     names = [grouping.name, column.name]
-    index = pd.MultiIndex.from_product([grouping.levels, column.restore(x)], names=names)
-    return pd.DataFrame(band(pieces), index, _COLUMNS)
+    labels = pd.MultiIndex.from_product([grouping.levels, column.restore(x)], names=names)
+    levels, x = map(np.ravel, np.meshgrid(range(len(term.groups)), x, indexing="ij"))
+    ends = around(x, 1e-5 * np.ptp(inputs[along]), None)
+    return _Points(kept, {term.input: levels, along: x}, labels, along=along, ends=ends)
+
+
+def _surface(posterior: Posterior, term: Surface, at: Any) -> _Points:
+    """With its two smooths. `at` is a table with both predictors, or two lists that span a grid."""
+    regression, sides = posterior.regression, [side.input for side in term.sides]
+    columns, fitted = list(map(posterior.design.column_of, sides)), regression.covariates.inputs
+    names = [column.name for column in columns]
+    if at is None or (isinstance(at, tuple | list) and len(at) == 2):
+        axes = [np.linspace(*side.bounds, 30) for side in term.sides]
+        if at is not None:
+            axes = [columns[k].numbers(as_series(at[k], "at")) for k in range(2)]
+        points = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
+    else:
+        table = select(as_frame(at), names)
+        points = [column.numbers(table[column.name]) for column in columns]
+    if not len(points[0]) or not np.isfinite(points).all():
+        raise InputError("at must hold at least one point, and none that is missing or infinite.")
+    inputs = replace(term.sides[0], by=term.by).inputs_at(points[0]) | {sides[1]: points[1]}
+    if at is not None and (far := term.outside(inputs, fitted)):
+        warn(f"{far}. The surface is continued there, which the data cannot vouch for.")
+    smooths = (own for own in regression.predictor_of(term).terms if isinstance(own, Smooth))
+    parts = [*(own for own in smooths if own.input in sides and own.by == term.by), term]
+    rows = np.flatnonzero(term.multiplier(fitted))
+    rows = rows[np.lexsort([fitted[side][rows] for side in sides])]
+    chosen, weights = representative_rows(regression.observations[rows], 4 * _CHUNK)
+    some = regression.covariates.take(rows[chosen]).inputs
+    centre = np.average(_total(posterior, parts, some), 0, weights) if _centred(term) else 0.0
+    labels = pd.MultiIndex.from_arrays(list(map(Column.restore, columns, points)), names=names)
+    return _Points(parts, inputs, labels, centre)
 
 
 def _grid(column: Column, at: Any, extent: tuple[float, float], count: int) -> Array:

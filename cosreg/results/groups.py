@@ -14,12 +14,8 @@ from cosreg.models.terms.slopes import Wave
 def group_effects(term: Group, terms: Sequence[Term], draws: Draws) -> Array:
     """Groups by draws."""
     together = next(members for members in _correlated_sets(terms) if term in members)
-    row = _to_data_units(together)[together.index(term)]
-    parts = (
-        share * draws[member.coefficient_name].T
-        for share, member in zip(row, together, strict=True)
-    )
-    return np.asarray(sum(parts))
+    effects = [draws[member.coefficient_name].T for member in together]
+    return np.tensordot(_to_data_units(together)[together.index(term)], effects, 1)
 
 
 def group_spreads(terms: Sequence[Term], draws: Draws) -> Draws:
@@ -34,12 +30,11 @@ def group_spreads(terms: Sequence[Term], draws: Draws) -> Draws:
             for back, phi in enumerate(term.phi_names, 1):
                 root[..., j, :] += draws[phi][..., None] * root[..., j - back, :]
         root = _to_data_units(together) @ root
-        sd = np.linalg.norm(root, axis=-1)
+        covariance, sd = root @ root.mT, np.linalg.norm(root, axis=-1)
         found |= {f"sd{term.label}": sd[..., j] for j, term in enumerate(together)}
         for (j, one), (k, other) in combinations(enumerate(together), 2):
             name = f"corr({one.slope.label if one.slope else 1}, {other.label[1:]}"
-            covariance = np.sum(root[..., j, :] * root[..., k, :], axis=-1)
-            found[name] = covariance / (sd[..., j] * sd[..., k])
+            found[name] = covariance[..., j, k] / (sd[..., j] * sd[..., k])
     return found
 
 

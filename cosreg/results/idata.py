@@ -1,6 +1,6 @@
 """A fit as the groups of xarray data that ArviZ works on."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,28 @@ from cosreg.models.basics.memory import require_memory
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import variable_name
 from cosreg.results.groups import group_spreads
+from cosreg.results.predictions import DIMENSIONS
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.runtime.monitored import monitored, scalars
 
 if TYPE_CHECKING:
     import xarray as xr
 
+Dataset: TypeAlias = "xr.Dataset"
+_LEADING = ["chain", "draw"]
 _MOST_MONITORED = 20  # ArviZ refuses more than 40 panels, and some plots take two a quantity
 
 
-def arviz_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
+def _dataset(variables: dict[str, Any], coordinates: dict[str, Any]) -> Dataset:
+    """With its chains, draws and rows numbered."""
     import xarray as xr
 
+    found = xr.Dataset(variables)
+    numbers = {name: np.arange(found.sizes[name]) for name in DIMENSIONS if name in found.sizes}
+    return found.assign_coords(numbers | coordinates)
+
+
+def arviz_groups(posterior: Posterior) -> dict[str, Dataset]:
     regression, method, sample = posterior.regression, posterior.method, posterior.sample
     attributes = {"inference_library": "cosreg", "method": method, "sampling_time": sample.seconds}
     groups = {
@@ -30,34 +40,27 @@ def arviz_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
         "observed_data": response_group(regression, regression.y),
     }
     if sample.statistics:
-        leading = dict(zip(("chain", "draw"), map(np.arange, sample.shape), strict=True))
-        statistics = {name: (list(leading), values) for name, values in sample.statistics.items()}
-        groups["sample_stats"] = xr.Dataset(statistics, leading)
+        statistics = {name: (_LEADING, values) for name, values in sample.statistics.items()}
+        groups["sample_stats"] = _dataset(statistics, {})
     return groups
 
 
-def parameter_group(regression: Regression, draws: Draws) -> "xr.Dataset":
-    import xarray as xr
-
-    leading = dict(zip(("chain", "draw"), map(np.arange, draws["beta"].shape[:2]), strict=True))
-    variables = {
-        name: ([*leading, *dimensions], draws[name])
-        for name, dimensions in regression.variables.items()
-        if draws[name].size
-    }
+def parameter_group(regression: Regression, draws: Draws) -> Dataset:
+    held = {name: own for name, own in regression.variables.items() if draws[name].size}
+    variables = {name: ([*_LEADING, *own], draws[name]) for name, own in held.items()}
     coordinates = {name: values for name, values in regression.coordinates.items() if values}
     for name, elements in regression.derived(draws["beta"]).items():
         if "" in elements:
-            variables[name] = [*leading], elements[""]
+            variables[name] = _LEADING, elements[""]
         else:
             coordinates[f"{name}_level"] = list(elements)
-            variables[name] = [*leading, f"{name}_level"], np.stack(list(elements.values()), -1)
+            variables[name] = [*_LEADING, f"{name}_level"], np.stack(list(elements.values()), -1)
     for name, values in group_spreads(regression.terms, draws).items():
-        variables[variable_name(name)] = [*leading], values
-    return xr.Dataset(variables, {**leading, **coordinates})
+        variables[variable_name(name)] = _LEADING, values
+    return _dataset(variables, coordinates)
 
 
-def monitored_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
+def monitored_groups(posterior: Posterior) -> dict[str, Dataset]:
     """Each quantity on which convergence is judged, as a variable of its own.
 
     Of too many, it keeps the few that mix worst, and then parameters before points of the curve.
@@ -68,16 +71,13 @@ def monitored_groups(posterior: Posterior) -> dict[str, "xr.Dataset"]:
     order = (worst + len(table) * (points & (worst > 1))).rank(method="first", na_option="bottom")
     kept = table.index[order <= _MOST_MONITORED]
     found = monitored(regression, posterior.sample.draws)
-    groups["posterior"] = groups["posterior"][["chain", "draw"]].assign(
-        {variable_name(name): (("chain", "draw"), found[name]) for name in kept}
-    )
+    variables = {variable_name(name): (_LEADING, found[name]) for name in kept}
+    groups["posterior"] = groups["posterior"][_LEADING].assign(variables)
     return groups
 
 
-def constant_group(posterior: Posterior) -> "xr.Dataset":
+def constant_group(posterior: Posterior) -> Dataset:
     """The columns that the predictors use, in types that netCDF holds. Times are in UTC."""
-    import xarray as xr
-
     design, frame, variables = posterior.design, posterior.specification.frame, {}
     for column in (design.columns[alias] for alias in design.predictor_aliases):
         given = frame[column.name]
@@ -89,7 +89,7 @@ def constant_group(posterior: Posterior) -> "xr.Dataset":
         else:
             values = column.numbers(given)
         variables[variable_name(column.name) + "_" * (column.name == "row")] = "row", values
-    return xr.Dataset(variables, {"row": np.arange(len(frame))})
+    return _dataset(variables, {"row": np.arange(len(frame))})
 
 
 def predictor_variables(posterior: Posterior) -> dict[str, "xr.DataArray"]:
@@ -108,16 +108,12 @@ def predictor_variables(posterior: Posterior) -> dict[str, "xr.DataArray"]:
     return found
 
 
-def response_group(regression: Regression, values: Array) -> "xr.Dataset":
+def response_group(regression: Regression, values: Array) -> Dataset:
     """Responses by row, or by chain, draw and row. ArviZ tells discrete ones by their type."""
     discrete = regression.family.support.discrete and (np.abs(values) < 2**53).all()
     whole = discrete and (values == np.round(values)).all()
     return by_row(regression, values.astype(np.int64) if whole else values)
 
 
-def by_row(regression: Regression, values: Array) -> "xr.Dataset":
-    import xarray as xr
-
-    dimensions = ("chain", "draw", "row")[-values.ndim :]
-    coordinates = dict(zip(dimensions, map(np.arange, values.shape), strict=True))
-    return xr.Dataset({regression.observed_name: (dimensions, values)}, coordinates)
+def by_row(regression: Regression, values: Array) -> Dataset:
+    return _dataset({regression.observed_name: (DIMENSIONS[-values.ndim :], values)}, {})

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,10 @@ from cosreg.models.basics.errors import InputError
 from cosreg.models.basics.memory import require_memory
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.regression import Regression
-from cosreg.results.idata import by_row
+from cosreg.results.idata import Dataset, by_row
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.runtime.mixing import array_statistics
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _PIECE = 2_000_000  # values
 _LEAST_DRAWS = 50  # a Pareto tail is fitted to a fifth of them
@@ -31,7 +28,7 @@ def require_draws(posterior: Posterior, request: str) -> None:
         raise InputError(f"{request} needs at least {_LEAST_DRAWS} draws; fit again with more.")
 
 
-def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> "xr.Dataset":
+def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> Dataset:
     count, request = len(posterior.regression.y), "The log-likelihood of each row and draw"
     require_memory(posterior.size * count, request, "loo() does without it.")
     values = np.empty((*posterior.sample.shape, count))
@@ -40,7 +37,7 @@ def log_likelihood_group(posterior: Posterior, log_jacobian: Array) -> "xr.Datas
     return by_row(posterior.regression, values)
 
 
-def loo_in_pieces(posterior: Posterior, log_jacobian: Array, draws: "xr.Dataset") -> Any:
+def loo_in_pieces(posterior: Posterior, log_jacobian: Array, draws: Dataset) -> Any:
     """What `az.loo` gives for all the rows at once, less the importance weights."""
     import xarray as xr
 
@@ -57,20 +54,16 @@ def loo_in_pieces(posterior: Posterior, log_jacobian: Array, draws: "xr.Dataset"
             found.append(part if isinstance(part, pd.Series) else replace(part, log_weights=None))
     for warning in {str(each.message): each.message for each in caught or []}.values():
         warnings.warn(warning, stacklevel=3)
-
-    def each(name: str) -> list[Any]:
-        return [getattr(part, name) for part in found]
-
     first = found[0]
     series = isinstance(first, pd.Series)  # as in ArviZ 0
     total, penalty, by_rows = ("elpd_loo", "p_loo", "loo_i") if series else ("elpd", "p", "elpd_i")
-    whole = {name: xr.concat(each(name), "row") for name in (by_rows, "pareto_k")}
-    whole |= {name: sum(each(name)) for name in (total, penalty, "n_data_points")}
+    whole = {k: xr.concat([getattr(p, k) for p in found], "row") for k in (by_rows, "pareto_k")}
+    whole |= {k: sum(getattr(p, k) for p in found) for k in (total, penalty, "n_data_points")}
     # ArviZ's versions differ in whether the variance divides by n or by n - 1.
     scores = getattr(first, by_rows)
     ddof = int(not np.isclose(first.se**2, scores.size * scores.var(), rtol=1e-9, atol=0))
     error = float(np.sqrt(whole[by_rows].size * whole[by_rows].var(ddof=ddof)))
-    merged = whole | {"se": error, "warning": any(each("warning"))}
+    merged = whole | {"se": error, "warning": any(part.warning for part in found)}
     if series:
         return type(first)([merged.get(k, value) for k, value in first.items()], first.index)
     return replace(first, **merged)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.arrays import Array, Flags, Indices
 from cosreg.models.basics.memory import require_memory
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.likelihood.family import Family, Parameters
@@ -19,6 +19,7 @@ from cosreg.samplers.posterior import Posterior
 if TYPE_CHECKING:
     import xarray as xr
 
+DIMENSIONS = ("chain", "draw", "row")
 _ROUNDING = 1e-14
 _FEW = 0.05  # of the draws, on one side of their mean
 
@@ -54,31 +55,6 @@ def summarise(values: Array, prob: float, *, always_mean: bool = False) -> Array
     return np.column_stack(columns)
 
 
-def summarise_jointly(
-    pieces: Callable[[], Iterable[Array]], prob: float, *, always_mean: bool = False
-) -> Array:
-    """Each row's centre, and a band that holds `prob` of the draws in all rows at once.
-
-    A draw's distance is its largest |value - mean| / sd over the rows, and the band is the
-    envelope of the nearest draws. So it keeps to the values that the curve can take, such as a
-    probability's. `pieces` is called twice, and gives a few rows at a time, by draws.
-    """
-    distance = np.zeros(1)
-    for values in pieces():
-        mean, sd = values.mean(axis=1), values.std(axis=1)
-        varies = sd > _ROUNDING * np.abs(mean)
-        standard = np.abs(values[varies] - mean[varies, None]) / sd[varies, None]
-        distance = np.maximum(distance, standard.max(axis=0, initial=0))
-    nearest, found = distance <= np.quantile(distance, prob, method="higher"), [np.empty((0, 3))]
-    for values in pieces():
-        kept = values[:, nearest]
-        lower, upper = kept.min(axis=1), kept.max(axis=1)
-        # A skewed row's own interval may reach further.
-        middle, low, high = summarise(values, prob, always_mean=always_mean).T
-        found.append(np.column_stack([middle, np.minimum(lower, low), np.maximum(upper, high)]))
-    return np.vstack(found)
-
-
 def summarise_pieces(
     pieces: Callable[[], Iterable[Array]],
     prob: float,
@@ -86,10 +62,31 @@ def summarise_pieces(
     *,
     always_mean: bool = False,
 ) -> Array:
-    if simultaneous:
-        return summarise_jointly(pieces, prob, always_mean=always_mean)
-    found = (summarise(values, prob, always_mean=always_mean) for values in pieces())
-    return np.vstack([np.empty((0, 3)), *found])
+    """`pieces` gives a few rows at a time, by draws, and may be called twice.
+
+    A simultaneous band is the envelope of the draws that are nearest the mean. So it keeps to the
+    values that the curve can take, such as a probability's.
+    """
+    nearest = _nearest(pieces(), prob) if simultaneous else slice(0)
+    found = [np.empty((0, 3))]
+    for values in pieces():
+        kept = values[:, nearest]
+        lower, upper = kept.min(axis=1, initial=np.inf), kept.max(axis=1, initial=-np.inf)
+        # A skewed row's own interval may reach further.
+        middle, low, high = summarise(values, prob, always_mean=always_mean).T
+        found.append(np.column_stack([middle, np.minimum(lower, low), np.maximum(upper, high)]))
+    return np.vstack(found)
+
+
+def _nearest(pieces: Iterable[Array], prob: float) -> Flags:
+    """That share of the draws, by their largest |value - mean| / sd over the rows."""
+    distance = np.zeros(1)
+    for values in pieces:
+        mean, sd = values.mean(axis=1), values.std(axis=1)
+        varies = sd > _ROUNDING * np.abs(mean)
+        standard = np.abs(values[varies] - mean[varies, None]) / sd[varies, None]
+        distance = np.maximum(distance, standard.max(axis=0, initial=0))
+    return np.asarray(distance <= np.quantile(distance, prob, method="higher"))
 
 
 def summarise_rows(
@@ -162,16 +159,13 @@ def predictive_draws(
 ) -> "xr.DataArray":
     import xarray as xr
 
-    regression, family = posterior.regression, posterior.regression.family
-    shape = posterior.sample.shape
-    rng = stream_for("new observations", seed)
+    family, rng = posterior.regression.family, stream_for("new observations", seed)
     request = f"{posterior.size:,} draws at {len(rows.index):,} rows"
-    require_memory(
-        posterior.size * len(rows.index), request, "Use predict(), or fewer rows at a time."
-    )
-    values = np.full((*shape, len(rows.index)), np.nan)
+    way_out = "Use predict(), or fewer rows at a time."
+    require_memory(posterior.size * len(rows.index), request, way_out)
+    values = np.full((*posterior.sample.shape, len(rows.index)), np.nan)
     for positions, at in parameters_at(posterior, rows, noise):
         drawn = family.estimate(at) if noise is None else family.simulate(rng, at, at["eta"].shape)
-        values[..., positions] = drawn.T.reshape(*shape, -1)
-    coordinates = [*map(range, shape), rows.index.to_flat_index().rename("row")]
-    return xr.DataArray(values, coordinates, ("chain", "draw", "row"), regression.response)
+        values[..., positions] = drawn.T.reshape(*posterior.sample.shape, -1)
+    coordinates = [*map(range, posterior.sample.shape), rows.index.to_flat_index().rename("row")]
+    return xr.DataArray(values, coordinates, DIMENSIONS, posterior.regression.response)

@@ -1,6 +1,5 @@
 """The chance that a response exceeds a value, or has each of its levels."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,15 +28,15 @@ def level_bands(
             f'kind="probabilities" is for the ordinal family, not {family.name!r}. For the chance '
             "of exceeding a value, use probability(above=)."
         )
-
     levels = response_levels(posterior).rename(posterior.regression.response)
 
-    def chance(rank: float, at: Parameters) -> Array:
-        return np.asarray(np.exp(family.log_density(rank, at)))
+    def bands(rank: float) -> Array:
+        def chance(at: Parameters) -> Array:
+            return np.asarray(np.exp(family.log_density(rank, at)))
 
-    quantities = (partial(chance, rank + 1.0) for rank in range(len(levels)))
-    bands = partial(summarise_rows, posterior, rows, always_mean=True)
-    return _stacked(rows, np.stack([bands(q, prob, simultaneous) for q in quantities], 1), levels)
+        return summarise_rows(posterior, rows, chance, prob, simultaneous, always_mean=True)
+
+    return _stacked(rows, np.stack([bands(rank + 1.0) for rank in range(len(levels))], 1), levels)
 
 
 def exceedance_bands(
@@ -49,6 +48,7 @@ def exceedance_bands(
     if not values:
         raise InputError("above needs at least one value.")
     limits = np.array([_on_model_scale(centiles, value) for value in values])
+    limits = family.support.before(limits) if centiles.reversed else limits
     rows, row_scale = posterior.rows(data, extrapolate), posterior.specification.row_scale(data)
     distinct, copy_of = distinct_rows(rows, row_scale)
     request = f"The chances of {len(values):,} values in {len(rows.index):,} rows"
@@ -63,10 +63,7 @@ def exceedance_bands(
     pieces = [np.empty((0, len(values), 3))]
     for _, at in parameters_at(posterior, distinct, row_scale):
         noise = family.noise(at)
-        if centiles.reversed:
-            chances = map(noise.cdf, family.support.before(limits))
-        else:
-            chances = map(noise.sf, limits)
+        chances = map(noise.cdf if centiles.reversed else noise.sf, limits)
         pieces.append(np.stack([summarise(each, prob, always_mean=True) for each in chances], 1))
     found = np.concatenate(pieces)[copy_of]
     if not np.ndim(above):

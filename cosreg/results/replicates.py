@@ -1,26 +1,22 @@
 """The prior's draws and density, and responses simulated at the fitted rows, for ArviZ."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import warn
 from cosreg.models.regression import Regression
-from cosreg.results.idata import parameter_group, response_group
+from cosreg.results.idata import Dataset, parameter_group, response_group
 from cosreg.results.predictions import predictive_draws
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.runtime.sample import Sample
 
-if TYPE_CHECKING:
-    import xarray as xr
-
 _PRIOR_DRAWS = 1000
 
 
-def predictive_group(posterior: Posterior, rng: np.random.Generator) -> "xr.Dataset":
+def predictive_group(posterior: Posterior, rng: np.random.Generator) -> Dataset:
     """One new response for each draw and fitted row, whatever the row's weight."""
     noise = posterior.specification.row_scale(None)
     drawn = predictive_draws(posterior, posterior.rows(), noise, int(rng.integers(2**63))).values
@@ -47,7 +43,7 @@ def _as_recorded(regression: Regression, drawn: Array, rng: np.random.Generator)
     return drawn
 
 
-def log_prior_group(posterior: Posterior) -> "xr.Dataset":
+def log_prior_group(posterior: Posterior) -> Dataset:
     """Each variable's log density given its parents, as PyMC computes it from the graph.
 
     Those of the terms' coefficients are coordinates, which ArviZ's psense does not add up. A power
@@ -58,19 +54,14 @@ def log_prior_group(posterior: Posterior) -> "xr.Dataset":
     from cosreg.models.graphs.graph import build_graph
 
     regression = posterior.regression
-    drawn = parameter_group(regression, posterior.sample.draws)
-    found = pm.stats.compute_log_prior(
-        compatibility.inference_data({"posterior": drawn}),
-        model=build_graph(regression),
-        extend_inferencedata=False,
-        progressbar=False,
-    )
-    return cast("xr.Dataset", found).set_coords(
-        [term.coefficient_name for term in regression.terms]
-    )
+    drawn = {"posterior": parameter_group(regression, posterior.sample.draws)}
+    idata, graph = compatibility.inference_data(drawn), build_graph(regression)
+    options = {"extend_inferencedata": False, "progressbar": False}
+    found: Dataset = pm.stats.compute_log_prior(idata, model=graph, **options)
+    return found.set_coords([term.coefficient_name for term in regression.terms])
 
 
-def prior_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, "xr.Dataset"]:
+def prior_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, Dataset]:
     """The prior is drawn from the PyMC graph, which alone defines it for every kind of term."""
     import pymc as pm
 
@@ -92,10 +83,8 @@ def prior_groups(posterior: Posterior, rng: np.random.Generator) -> dict[str, "x
         else:
             prior = replace(posterior, sample=Sample(draws, 0.0))
             groups["prior_predictive"] = predictive_group(prior, rng)
-    finite = np.ones(_PRIOR_DRAWS, dtype=bool)
-    for group in groups.values():
-        for variable in group.values():
-            finite &= np.isfinite(variable.to_numpy()).reshape(_PRIOR_DRAWS, -1).all(axis=1)
+    every = (v.to_numpy().reshape(_PRIOR_DRAWS, -1) for g in groups.values() for v in g.values())
+    finite = np.all([np.isfinite(values).all(axis=1) for values in every], axis=0)
     if not finite.all():
         warn(
             f"The prior is so vague that {(~finite).sum()} of its {_PRIOR_DRAWS} draws overflow, "

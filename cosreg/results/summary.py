@@ -15,15 +15,13 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     regression, sample = posterior.regression, posterior.sample
     spreads = group_spreads(regression.terms, sample.draws)
     # These say the same as the variables of their terms, in the data's units.
-    replaced = [
-        name for term in regression.terms if f"sd{term.label}" in spreads for name in term.variables
-    ]
+    sloped = [term for term in regression.terms if f"sd{term.label}" in spreads]
+    replaced = [name for term in sloped for name in term.variables]
     values = {k: v for k, v in scalars(regression, sample.draws).items() if k not in replaced}
     values |= spreads
     flat = np.array([value.ravel() for value in values.values()])
-    table = pd.DataFrame(
-        summarise(flat, prob, always_mean=True), list(values), ["mean", "lower", "upper"]
-    )
+    bands = summarise(flat, prob, always_mean=True)
+    table = pd.DataFrame(bands, list(values), ["mean", "lower", "upper"])
     table.insert(1, "sd", flat.std(axis=1))
     if "elbo" in sample.notes:
         # Their factors are narrow whatever the data, so only the centres mean anything.

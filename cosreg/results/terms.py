@@ -13,6 +13,7 @@ from cosreg.models.basics.arrays import Array, Draws, Indices
 from cosreg.models.basics.streams import representative_rows, stream_for
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.likelihood.supports import Real
+from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term, wholes
 from cosreg.models.terms.group import Group
@@ -21,7 +22,7 @@ from cosreg.results.predictions import summarise
 from cosreg.results.support import SIGNIFICANT, curve_z, groups_z, twins_among, verdict, wald_z
 from cosreg.samplers.posterior import Posterior
 
-_ROWS, _ROWS_OF_A_LEVEL, _DRAWS, _CHUNK = 3000, 500, 1000, 20_000
+_ROWS, _ROWS_OF_A_LEVEL, _DRAWS = 3000, 500, 1000
 SHARED = "a clear effect, shared with "
 
 
@@ -78,25 +79,21 @@ def linear_measures(posterior: Posterior) -> dict[str, Measures]:
     """Of the linear terms that are no smooth's line. Their edf counts their columns."""
     regression, design, found = posterior.regression, posterior.design, {}
     taken = {place for measures in measures_of(posterior).values() for place in measures.columns}
-    weights = regression.observations
+    weights, beta = regression.observations, some_draws(posterior)["beta"]
     for predictor in regression.varying:
         terms = linear_terms(design.further.get(predictor.parameter, design), predictor)
         for name, places in terms.items():
             if columns := [place for place in places if place not in taken]:
-                x, beta = regression.covariates.linear[:, columns], some_draws(posterior)["beta"]
-                mean = np.average(x, axis=0, weights=weights)
-                square = ((x - mean).T * weights) @ (x - mean) / weights.sum()
+                x = regression.covariates.linear[:, columns]
+                square = np.atleast_2d(np.cov(x.T, aweights=weights, bias=True))
                 sds = np.sqrt(np.diag(square)) + 1e-300
                 values, vectors = np.linalg.eigh(square / sds / sds[:, None])
                 kept = values > 1e-12  # a full set of indicators has one that is the constant
                 parts = ((beta[:, columns] * sds) @ vectors[:, kept] * np.sqrt(values[kept])).T
-                size, z = (
-                    np.linalg.norm(parts, axis=0),
-                    wald_z(parts, len(parts)) if len(parts) else 0,
-                )
-                found[predictor.prefix + name] = Measures(
-                    size, beta[:, columns] @ mean, len(parts), z, np.nan, columns
-                )
+                size, edf = np.linalg.norm(parts, axis=0), len(parts)
+                average = beta[:, columns] @ np.average(x, axis=0, weights=weights)
+                z = wald_z(parts, edf) if edf else 0
+                found[predictor.prefix + name] = Measures(size, average, edf, z, np.nan, columns)
     return found
 
 
@@ -120,28 +117,31 @@ def _measure(posterior: Posterior) -> dict[str, Measures]:
     regression, draws = posterior.regression, some_draws(posterior)
     rows, weights = _some_rows(regression)
     covariates, found = regression.covariates.take(rows), {}
-    pulls, all_parts = _pulls(regression, rows, covariates, draws), wholes(regression.terms)
+    pulls, columns_of = _pulls(regression, rows, covariates, draws), _linear_columns(regression)
     centre = {name: values.mean(axis=0, keepdims=True) for name, values in draws.items()}
-    for term, columns in zip(regression.terms, _linear_columns(regression), strict=True):
-        if term.whole in found:
-            continue
-        applies, parts = _applies(term, covariates), all_parts[term.whole]
+    for label, parts in wholes(regression.terms).items():
+        term = parts[0]
+        applies, columns = _applies(term, covariates), columns_of[term.label]
         applied, w = covariates.take(applies), weights[applies]
         effect = _effect(parts, columns, applied, draws)
-        mean = w @ effect / w.sum()
+        mean, size = _moments(effect, w)
         effect -= mean
-        size, average = np.sqrt(w @ effect**2 / w.sum()), mean * w.sum() / weights.sum()
+        share = w.sum() / weights.sum()
         if len(rows) < len(regression.y):
             # Which rows were taken would matter more than the posterior's own spread.
-            some = _effect(parts, columns, applied, centre)[:, 0]
-            level, sd, share = _over_all_rows(regression, parts, columns, centre)
-            size *= sd / (_sd(some, w) or sd or 1)
-            average = (mean + level - np.average(some, weights=w)) * share
+            some_mean, some_sd = _moments(_effect(parts, columns, applied, centre), w)
+            every = _applies(term, regression.covariates)
+            chunks = NewRows.of(regression.covariates.take(every)).chunks(100)
+            values = np.vstack([_effect(parts, columns, chunk, centre) for _, chunk in chunks])
+            level, sd = _moments(values, regression.observations[every])
+            mean, size = mean + level - some_mean, size * sd / (some_sd or sd or 1)
+            share = regression.observations[every].sum() / regression.observations.sum()
         pull = pulls[regression.predictor_of(term).parameter][applies] * w[:, None]
         edf = float(np.vdot(effect, pull)) / effect.shape[1]
         edf /= posterior.sample.notes.get("narrowing", 1)
         if "design_effect" in posterior.sample.notes:
-            edf /= _design_effect(posterior, term, applied, w, effect, pull)
+            widened = _line_edf(term, applied, w, effect, pull)
+            edf /= widened if widened > 0 else posterior.sample.notes["design_effect"]
         most = sum(len(part.orders) for part in parts) + len(columns) + (not term.conjugate)
         edf = float(np.clip(edf, 0, most))
         if isinstance(term, Group):
@@ -150,7 +150,7 @@ def _measure(posterior: Posterior) -> dict[str, Measures]:
             effect_z, curved_z = curve_z(term, applied.inputs, w, effect, edf)
         # A curve is an effect, though the test with more directions may miss it.
         effect_z = float(np.fmax(effect_z, curved_z))
-        found[term.whole] = Measures(size, average, edf, effect_z, curved_z, columns)
+        found[label] = Measures(size, mean * share, edf, effect_z, curved_z, columns)
     return found
 
 
@@ -172,25 +172,23 @@ def _some_rows(regression: Regression) -> tuple[Indices, Array]:
     return rows, weights[rows] / np.minimum(chance[rows], 1)
 
 
-def _linear_columns(regression: Regression) -> list[list[int]]:
+def _linear_columns(regression: Regression) -> dict[str, list[int]]:
     """For each term, the linear columns that mean nothing without it."""
-    covariates, found = regression.covariates, []
+    covariates, found = regression.covariates, {}
     for predictor in regression.predictors:
-        free, by_term = predictor.positions, {}
+        free = predictor.positions
         for term in predictor.terms:
             lines = term.lines(covariates.take([0]).inputs)
             if isinstance(term, Smooth) and term.by and term.by.level is not None:
                 lines.pop(term.by.constant or "", None)
-            by_term[term.label] = [free.pop(label) for label in lines if label in free]
+            found[term.label] = [free.pop(label) for label in lines if label in free]
         for term in predictor.terms:
             # In x + s(x, by=g), the levels share the column x.
             if isinstance(term, Smooth) and term.line:
                 rows = _applies(term, covariates)[:_ROWS]
                 line = covariates.inputs[term.input] * term.multiplier(covariates.inputs)
-                for k in free.values():
-                    if np.array_equal(covariates.linear[rows, k], line[rows]):
-                        by_term[term.label].append(k)
-            found.append(by_term[term.label])
+                same = (covariates.linear[rows] == line[rows, None]).all(axis=0)
+                found[term.label] += [k for k in free.values() if same[k]]
     return found
 
 
@@ -199,21 +197,10 @@ def _effect(parts: list[Term], columns: list[int], covariates: Covariates, draws
     return np.asarray(sum(part.evaluate(covariates.inputs, draws) for part in parts) + line)
 
 
-def _sd(values: Array, weights: Array) -> float:
-    centred = values - np.average(values, weights=weights)
-    return float(np.sqrt(np.average(centred**2, weights=weights)))
-
-
-def _over_all_rows(
-    regression: Regression, parts: list[Term], columns: list[int], draw: Draws
-) -> tuple[float, float, float]:
-    """One draw's mean and sd where the term applies, and those rows' share of the weight."""
-    rows = _applies(parts[0], regression.covariates)
-    chunks = map(regression.covariates.take, np.array_split(rows, 1 + len(rows) // _CHUNK))
-    values = np.concatenate([_effect(parts, columns, chunk, draw)[:, 0] for chunk in chunks])
-    weights = regression.observations[rows]
-    share = weights.sum() / regression.observations.sum()
-    return float(np.average(values, weights=weights)), _sd(values, weights), float(share)
+def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Each draw's mean and sd over the rows."""
+    mean = weights @ values / weights.sum()
+    return mean, np.sqrt(weights @ (values - mean) ** 2 / weights.sum())
 
 
 def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws: Draws) -> Draws:
@@ -249,19 +236,10 @@ def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws:
     return pulls
 
 
-def _design_effect(
-    posterior: Posterior,
-    term: Term,
-    covariates: Covariates,
-    weights: Array,
-    effect: Array,
-    pull: Array,
-) -> float:
-    """How far a sandwich widens the posterior: a free line's edf would otherwise be 1."""
-    if isinstance(term, Smooth) and term.line:
-        line = term.lines(covariates.inputs)[term.line]
-        line = line - np.average(line, weights=weights)
-        found = np.mean((weights * line) @ effect * (line @ pull)) / (weights @ line**2 or 1)
-        if found > 0:
-            return float(found)
-    return float(posterior.sample.notes["design_effect"])
+def _line_edf(term: Term, rows: Covariates, weights: Array, effect: Array, pull: Array) -> float:
+    """A free line's is 1, so this says how far a sandwich widens the posterior. 0 without one."""
+    if not (isinstance(term, Smooth) and term.line):
+        return 0.0
+    line = term.lines(rows.inputs)[term.line]
+    line = line - np.average(line, weights=weights)
+    return float(np.mean((weights * line) @ effect * (line @ pull)) / (weights @ line**2 or 1))

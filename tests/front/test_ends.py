@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 import cosreg
 from cosreg.models import new_rows
 from cosreg.models.terms.shaped import SHAPES
-from cosreg.results.predictions import summarise_jointly
+from cosreg.results.predictions import summarise_pieces
 from cosreg.samplers.specification import specification_of
 
 RNG = np.random.default_rng(0)
@@ -79,7 +79,7 @@ def test_bounds_or_a_tau2_prior_leave_the_published_basis():
 
 def test_a_band_for_independent_rows_is_sidaks():
     values = RNG.standard_normal((10, 40_000)) * np.arange(1, 11)[:, None]
-    band = summarise_jointly(lambda: np.split(values.copy(), 5), 0.9)
+    band = summarise_pieces(lambda: np.split(values.copy(), 5), 0.9, True)
     # Phi^-1((1 + 0.9^(1/10)) / 2) = 2.560
     assert band[:, 2] / np.arange(1, 11) == pytest.approx(2.560, abs=0.05)
 
