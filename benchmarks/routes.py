@@ -10,7 +10,8 @@ import warnings
 from functools import partial
 
 import numpy as np
-from growth import CROSSED, additive, curves, ratings, three_smooths, wide
+import pandas as pd
+from growth import CROSSED, additive, ratings, three_smooths, wide
 from shared import read
 from threadpoolctl import threadpool_limits
 from wait import THREE, simulated
@@ -20,11 +21,20 @@ from cosreg.samplers.planning.plan import Plan, plan
 from cosreg.samplers.posterior import posterior_of
 from cosreg.samplers.specification import specification_of
 
-HIGH, GAUSSIAN, LOGIT = {"quantile": 0.9}, {"family": "gaussian"}, {"family": "logit"}
+
+def small_groups() -> pd.DataFrame:
+    rng, g = np.random.default_rng(3), np.arange(600) // 4
+    x = rng.random(600)
+    y = np.sin(5 * x) + rng.normal(size=150)[g] + rng.normal(size=600)
+    return pd.DataFrame({"x": x, "g": g, "y": y})
+
+
+HIGH, OUTER = {"quantile": 0.9}, {"quantile": 0.98, "scale": "estimated"}
+GAUSSIAN, LOGIT = {"family": "gaussian"}, {"family": "logit"}
 GENERAL = Plan(sweep="general", latents=False)
 CASES = {
     "Gibbs sweep": ("accel ~ s(times)", partial(read, "mcycle"), HIGH, GENERAL),
-    "latents joining": ("y ~ s(x, by=g)", partial(curves, 4, 600), HIGH, Plan(latents=False)),
+    "latents joining": ("y ~ s(x) + (1 | g)", small_groups, OUTER, Plan(latents=False)),
     "surrogate": (THREE, partial(three_smooths, 50_000, "logit"), LOGIT, GENERAL),
     "screen": (THREE, partial(simulated, 50_000), HIGH, Plan(screen=False)),
     "blocks of chains": (additive(16), partial(wide, 16), GAUSSIAN, Plan(blocks=())),
