@@ -9,7 +9,7 @@ import pandas as pd
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.errors import InputError, listing, warn
-from cosreg.models.basics.triangle import unit_triangle
+from cosreg.models.basics.matrices import unit_triangle
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.likelihood.family import Family
@@ -137,10 +137,8 @@ def assemble(
             regression, replace(own, parameter=parameter), columns, typical
         )
     for parameter, typical in family.uniform.items():
-        own, ones = (
-            Predictor(("Intercept",), (), parameter),
-            Covariates(np.ones((len(y), 1)), inputs),
-        )
+        own = Predictor(("Intercept",), (), parameter)
+        ones = Covariates(np.ones((len(y), 1)), inputs)
         regression = _with_predictor(regression, own, ones, typical)
     return regression
 

@@ -11,6 +11,7 @@ from statistics import NormalDist
 import numpy as np
 
 from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.matrices import symmetric_power
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
@@ -102,12 +103,6 @@ def couple(values: Array, correlation: Array) -> Array:
     draws = values.reshape(-1, len(correlation), values.shape[1])
     standard = _standardised(draws)
     chance = standard @ standard.swapaxes(1, 2) / draws.shape[-1]
-    guide = _power(correlation, 0.5) @ _power(chance, -0.5) @ standard
+    guide = symmetric_power(correlation, 0.5) @ symmetric_power(chance, -0.5) @ standard
     ranks = guide.argsort().argsort()
     return np.take_along_axis(np.sort(draws), ranks, axis=-1).reshape(values.shape)
-
-
-def _power(matrix: Array, power: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    scaled = vectors * np.maximum(values, 1e-9)[..., None, :] ** power
-    return np.asarray(scaled @ vectors.swapaxes(-1, -2))

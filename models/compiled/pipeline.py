@@ -1,4 +1,4 @@
-"""numba's compiler, with the ways of `arguments` to pass tuples. They spare a first fit a quarter."""
+"""numba's compiler, with the ways of `arguments` to pass tuples, which shorten a first fit."""
 
 from collections import Counter
 from typing import Any

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, check_positive, listing
-from cosreg.models.basics.triangle import unit_triangle
+from cosreg.models.basics.matrices import unit_triangle
 
 # The defaults hold for a response and predictors that have been standardised.
 DEFAULT_TAU2 = (1.0, 0.1)

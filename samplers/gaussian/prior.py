@@ -28,18 +28,14 @@ def _fill_powers(
     phis = scratch(MOST_HYPER)
     phis[0] = 0.0
     for place in range(1 + prior.gammas[term], prior.free[term]):
-        low, high, free = (
-            prior.constants[term, place, 2],
-            prior.constants[term, place, 3],
-            hyper[place],
-        )
+        low = prior.constants[term, place, 2]
+        high = prior.constants[term, place, 3]
+        free = hyper[place]
         phis[place] = free if high == math.inf else low + (high - low) / (1 + math.exp(-free))
-    constant, factor, places, exponent = (
-        table[0, first:],
-        table[1, first:],
-        table[2, first:],
-        table[3, first:],
-    )
+    constant = table[0, first:]
+    factor = table[1, first:]
+    places = table[2, first:]
+    exponent = table[3, first:]
     for j in range(len(out)):
         phi = phis[np.uintp(places[j])]
         out[j] = constant[j] + factor[j] * (phi if exponent[j] == 1 else phi ** exponent[j])

@@ -79,17 +79,13 @@ def total_rows(layout: Layout, near: Neighbourhood, fit: RowFit | None = None) -
     error then has no linear or quadratic part there, and cannot shift a mean at first order.
     """
     (_, eta, covariance, scale), convex = near, fit is not None
-    fit, unit = (
-        fit or regress_rows(layout, eta, covariance, scale, np.asarray),
-        1 / layout.factor(scale),
-    )
+    fit = fit or regress_rows(layout, eta, covariance, scale, np.asarray)
+    unit = 1 / layout.factor(scale)
     sums = sum_quadratic(layout, unit * fit.curvature, unit * fit.weighted(eta))
     cross, losses = np.zeros(layout.cells.size), []
     if layout.regression.scale_prior and layout.kernels.has_scale:
-        scales, points = (
-            scale * np.exp([-_STEP, 0, _STEP]),
-            list(normal_points(layout, eta, covariance)),
-        )
+        scales = scale * np.exp([-_STEP, 0, _STEP])
+        points = list(normal_points(layout, eta, covariance))
         losses = [
             sum(m * layout.rows_loss(eta + away, s) for m, away in points) + layout.scale_loss(s)
             for s in scales

@@ -84,10 +84,8 @@ class Driver:
                     kept = (
                         np.arange(count - 1, 0, -ensemble.thinning / old)[::-1].round().astype(int)
                     )
-                    traces[ensemble], missing[ensemble] = (
-                        traces[ensemble].at(np.s_[:, kept]),
-                        count - len(kept),
-                    )
+                    traces[ensemble] = traces[ensemble].at(np.s_[:, kept])
+                    missing[ensemble] = count - len(kept)
             for ensemble, more in self._advance(missing, False).items():
                 traces[ensemble] = Trace.join(
                     [traces[ensemble], more], partial(np.concatenate, axis=1)

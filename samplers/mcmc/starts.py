@@ -61,11 +61,9 @@ def dispersed_start(rng: np.random.Generator, layout: Layout) -> State:
 
 def dispersed_hyper(rng: np.random.Generator, prior: PriorTable) -> Array:
     """About their priors' middles. The constants: a shape and rate, a rate, or an sd and mean."""
-    first, second, place = (
-        prior.constants[..., 0],
-        prior.constants[..., 1],
-        np.arange(1 + len(prior.order)),
-    )
+    first = prior.constants[..., 0]
+    second = prior.constants[..., 1]
+    place = np.arange(1 + len(prior.order))
     drawn = rng.uniform(-1.5, 0.5, first.shape)
     drawn += np.where(place <= prior.gammas[:, None], -np.log(first), second + 0.5)
     drawn[:, 0] = np.log(second[:, 0] / first[:, 0]) + rng.uniform(-1, 2, len(first))

@@ -59,11 +59,9 @@ class Level:
     """One regression's climb. Its layout is the sample's."""
 
     def __init__(self, regression: Regression, scaling: Scaling) -> None:
-        self.regression, self.scaling, self.layout = (
-            regression,
-            scaling,
-            lay_out(as_terms(regression)),
-        )
+        self.regression = regression
+        self.scaling = scaling
+        self.layout = lay_out(as_terms(regression))
         self.draws = rough_draws(rough_fit(self.layout), _SHORT[1])
         self.settled, self.passes, self.error, self.longest = False, 0, 0.0, 1.0
         self.last: Point | None = None
@@ -96,9 +94,8 @@ class Level:
     def judge(self, point: Point, summed: Summed) -> None:
         self.passes, loss = self.passes + 1, float(summed.losses.mean())
         # The prior may cost the likelihood about one for each coefficient.
-        if np.isfinite(summed.totals.sums.moment).all() and -np.inf < loss < self.loss + 10 + len(
-            point.centre
-        ):
+        most = self.loss + 10 + len(point.centre)
+        if np.isfinite(summed.totals.sums.moment).all() and -np.inf < loss < most:
             self.last, self.loss, self.summed = point, loss, summed
         elif not self.last:
             raise InputError(_BROKEN)

@@ -8,6 +8,7 @@ those are I and I + M - G.
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.matrices import symmetric_power
 from cosreg.models.basics.memory import require_memory
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.dependence import effective_count
@@ -72,7 +73,7 @@ class Sandwich:
         if count > _MOST_TAKEN:
             mixing = stream_for("taken").choice([-1, 1], (count, _MOST_TAKEN)) / _MOST_TAKEN**0.5
         for _ in range(_ROUNDS):
-            root = _power((found + self.prior)[:count, :count], 0.5) @ mixing
+            root = symmetric_power((found + self.prior)[:count, :count], 0.5) @ mixing
             # The probes' own variance grows as their M does.
             sd = np.sqrt((np.diag(found) / (np.diag(self.curvature) + 1e-300))[count:].clip(1))
             taken = np.dstack([np.tensordot(pulls[..., :count], root, 1), pulls[..., count:] * sd])
@@ -153,10 +154,8 @@ class Sandwich:
         lines = fit.directions[: fit.linear]
         directions = np.vstack([lines, fit.gaussian.with_levels(directions)])
         columns, dense = fit.columns(directions), fit.layout.cells.dense
-        basis, levels = (
-            _times(rows.root.mT, columns),
-            fit.gaussian.innovations(directions.T[dense:]).T,
-        )
+        basis = _times(rows.root.mT, columns)
+        levels = fit.gaussian.innovations(directions.T[dense:]).T
         prior = (levels / fit.prior_variance[dense:]) @ levels.T
         curvature = meat.cross(columns, _times(rows.curvature, columns)) + prior
         assert self.covariance
@@ -181,10 +180,5 @@ def _times(matrices: Array, columns: Array) -> Array:
 def _with_block(matrix: Array, block: Array) -> Array:
     """With this leading block, and the same correlations with the rest."""
     change, first = np.eye(len(matrix)), slice(len(block))
-    change[first, first] = _power(block, 0.5) @ _power(matrix[first, first], -0.5)
+    change[first, first] = symmetric_power(block, 0.5) @ symmetric_power(matrix[first, first], -0.5)
     return np.asarray(change @ matrix @ change.T)
-
-
-def _power(matrix: Array, power: float) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray((vectors * np.maximum(values, 1e-9) ** power) @ vectors.T)

@@ -102,10 +102,8 @@ def _constant_energy(shape: Any, w: float, series: Array, weights: Array) -> flo
 def _fill_turn(shape: Any, p: Array, shares: Array, h: Array, past: Array, h_slope: Array) -> None:
     psi_before = math.exp(shape.least_log_psi + shape.log_psi_span * _cdf(p[shape.before]))
     psi_after = math.exp(shape.least_log_psi + shape.log_psi_span * _cdf(p[shape.after]))
-    omega, root = (
-        _cdf(p[shape.omega]),
-        math.exp(min(max(shape.lean_sd * p[shape.lean] / 2, -60), 60)),
-    )
+    omega = _cdf(p[shape.omega])
+    root = math.exp(min(max(shape.lean_sd * p[shape.lean] / 2, -60), 60))
     before, after = shape.sign * (1 + 1 / root) ** 2 / 4, shape.sign * (1 + root) ** 2 / 4
     for k in range(len(shares)):
         past[k] = shares[k] - omega

@@ -28,10 +28,8 @@ def cells_of(regression: Regression, terms: Sequence[Term], levels: int) -> Cell
     linked = {t.name: _slots(t, covariates.take(example.ravel())) for t in terms if t.prior.links}
 
     for first in range(0, len(example), _BLOCKS):
-        blocks, span = (
-            slice(first, first + _BLOCKS),
-            slice(first * BLOCK, (first + _BLOCKS) * BLOCK),
-        )
+        blocks = slice(first, first + _BLOCKS)
+        span = slice(first * BLOCK, (first + _BLOCKS) * BLOCK)
         some = covariates.take(example[blocks].ravel())
         stored: list[Array] = [*(root.T @ some.linear.T)]
         series: list[Series] = []

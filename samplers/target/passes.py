@@ -33,12 +33,13 @@ def predict_cells(cells: Cells, coefficients: Array, eta: Array) -> None:
         for j in range(0, linear - linear % 4, 4):
             c0, c1, c2, c3 = coefficients[j : j + 4]
             x = columns[block, j : j + 4]
-            for i in range(BLOCK if c0 or c1 or c2 or c3 else 0):
-                total[i] += (c0 * x[0, i] + c1 * x[1, i]) + (c2 * x[2, i] + c3 * x[3, i])
+            if c0 or c1 or c2 or c3:
+                for i in range(BLOCK):
+                    total[i] += (c0 * x[0, i] + c1 * x[1, i]) + (c2 * x[2, i] + c3 * x[3, i])
         for j in range(linear - linear % 4, linear):
-            c0 = coefficients[j]
-            for i in range(BLOCK if c0 else 0):
-                total[i] += c0 * columns[block, j, i]
+            if c0 := coefficients[j]:
+                for i in range(BLOCK):
+                    total[i] += c0 * columns[block, j, i]
         for s in range(len(cells.cosine)):
             at, start, stop = linear + 3 * s, cells.series[s], _in_use(cells, s, coefficients)
             if stop == start:
@@ -74,13 +75,16 @@ def add_gradient(cells: Cells, slopes: Array, coefficients: Array, gradient: Arr
     for block in range(len(columns) - 1, -1, -1):  # those of X c that are still in the cache first
         r = slopes[block * BLOCK : (block + 1) * BLOCK]
         for j in range(linear):
-            total = 0.0
-            for i in range(BLOCK if coefficients[j] else 0):
-                total = plus(total, r[i] * columns[block, j, i])
-            gradient[j] += total
+            if coefficients[j]:
+                total = 0.0
+                for i in range(BLOCK):
+                    total = plus(total, r[i] * columns[block, j, i])
+                gradient[j] += total
         for s in range(len(cells.cosine)):
             at, start, stop = linear + 3 * s, cells.series[s], _in_use(cells, s, coefficients)
-            for i in range(BLOCK if stop > start else 0):
+            if stop == start:
+                continue
+            for i in range(BLOCK):
                 last[i] = r[i] * columns[block, at + 1, i]
                 this[i] = r[i] * columns[block, at + 2, i]
             for j in range(start, stop, _STEPS):

@@ -34,12 +34,10 @@ class Approximation:
     """False if the correction of a rough fit ran away or swung."""
 
     def __init__(self, layout: Layout, gamma: float, blocks: Blocks = ()) -> None:
-        self.layout, self.whole, regression, prior = (
-            layout,
-            Part(layout),
-            layout.regression,
-            layout.prior,
-        )
+        self.layout = layout
+        self.whole = Part(layout)
+        regression = layout.regression
+        prior = layout.prior
         self.family, power = regression.family, regression.family.scale.power
         self.terms = [TermFactor.first(term.prior, gamma) for term in layout.terms]
         self.scaled = np.repeat([prior.beta_scaled, *prior.scaled], np.diff([0, *prior.bounds]))
@@ -73,10 +71,8 @@ class Approximation:
 
     def split(self, blocks: Blocks) -> None:
         if blocks != self.blocks:
-            self.blocks, self.backfitting = (
-                blocks,
-                Backfitting(self.layout, blocks) if blocks else None,
-            )
+            self.blocks = blocks
+            self.backfitting = Backfitting(self.layout, blocks) if blocks else None
 
     def join(self, blocks: Blocks) -> bool:
         """Regain the covariance within these wider blocks. Says whether they are any wider."""

@@ -134,10 +134,8 @@ class Backfitting:
         white, flat = gaussian.white(mean), shifts.reshape(len(shifts), -1)
         changes = np.array([gaussian.white(mean + step) - white for step in steps])
         bends = np.array([times(precision, shift).ravel() for shift in shifts])
-        curvature, rise = (
-            bends @ flat.T + changes @ changes.T,
-            flat @ pull.ravel() - changes @ white,
-        )
+        curvature = bends @ flat.T + changes @ changes.T
+        rise = flat @ pull.ravel() - changes @ white
         if not np.isfinite(curvature + rise).all():
             return 0 * mean, 0 * pull
         shares = np.linalg.lstsq(curvature, rise, rcond=1e-10)[0]

@@ -91,10 +91,8 @@ class GeneralApproximation(Approximation):
         before, self._swept = self.bound() - self.rounding / 10 if self._swept else -np.inf, True
 
         def attempt(share: float) -> bool:
-            self.terms, (precision, weighted) = (
-                terms,
-                (a + share * (b - a) for a, b in zip(old, new, strict=True)),
-            )
+            self.terms = terms
+            (precision, weighted) = (a + share * (b - a) for a, b in zip(old, new, strict=True))
             self.take_sites((precision, weighted), accelerate and share > 0.1)
             with np.errstate(all="ignore"):
                 self.expectation = Expectation(*self.expectation[:3], *self._rows_bound(self.eta))

@@ -58,10 +58,8 @@ def derivatives(terms: list[TermFactor], gaussian: Gaussian) -> tuple[Array, Arr
             by_link = (link_weights(prior, hyper) - gaussian.levels.weights) / _STEP
             slope[k, place] = (1 - square) @ jacobian[k, place] / 2 + by_link @ gaussian.link_pulls
             slope[k, place] -= (free - phi.mean) / phi.sd**2
-            curvature[k, place], pulls[k, place, dense:] = (
-                -(phi.sd**-2),
-                _by_links(gaussian, by_link),
-            )
+            curvature[k, place] = -(phi.sd**-2)
+            pulls[k, place, dense:] = _by_links(gaussian, by_link)
 
     flat = jacobian.reshape(-1, len(square))
     pulls = flat * white + pulls.reshape(flat.shape)

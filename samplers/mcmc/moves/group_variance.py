@@ -20,11 +20,9 @@ def _draw_tau2(
     rng: np.random.Generator, prior: PriorTable, first: int, shared: Shared, state: State
 ) -> None:
     """tau2 ~ InvGamma(A + L / 2, B + tau2 sum e^2 / 2), for the L standardised levels e."""
-    weights, sd, white = (
-        shared.whitening.levels.weights,
-        shared.by_coefficient[0],
-        shared.by_coefficient[1],
-    )
+    weights = shared.whitening.levels.weights
+    sd = shared.by_coefficient[0]
+    white = shared.by_coefficient[1]
     fill_prior_sd(prior, state, sd)
     if len(weights):
         fill_weights(prior, state.hyper, weights)

@@ -35,11 +35,9 @@ class Variance(Move):
 
         Where latents drag on sigma2, most updates are instead a rescaling that overshoots.
         """
-        likelihood, prior, weights = (
-            problem.likelihood,
-            problem.prior,
-            shared.whitening.levels.weights,
-        )
+        likelihood = problem.likelihood
+        prior = problem.prior
+        weights = shared.whitening.levels.weights
         sd, white = shared.by_coefficient[0], shared.by_coefficient[1]
         squares = sum_squares(shared.sums, state.coefficients) if likelihood.scaled else 0.0
         reflect = likelihood.scaled and rng.random() < settings

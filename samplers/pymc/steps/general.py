@@ -77,10 +77,8 @@ class GeneralStep(Step):
         self._chain = Chain(arrays, self.rng, state, self._moves())
         self._error: BaseException | None = None
         self._seen: list[Array] = []
-        self._widths, self._sums = (
-            dict.fromkeys(density.above, 0.5),
-            new_sums(density.dense, arrays.pattern),
-        )
+        self._widths = dict.fromkeys(density.above, 0.5)
+        self._sums = new_sums(density.dense, arrays.pattern)
         self._written: Draws = {}
         own = np.arange(density.parameters)
         self._sds = 0.1 * np.maximum(np.abs(state.coefficients[own]), 1 / FLAT)

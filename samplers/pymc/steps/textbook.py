@@ -116,10 +116,8 @@ class ScaleStep(GibbsStep):
             state.scale[0] = (prior.scale_rate + loss) / self.rng.standard_gamma(shape)
         else:
             precision, residual = _working_rows(self, layout, state, point)
-            squares, white = (
-                float(precision @ residual**2),
-                state.coefficients / self.adapter.prior(point, state)[1],
-            )
+            squares = float(precision @ residual**2)
+            white = state.coefficients / self.adapter.prior(point, state)[1]
             draw_variance(self.rng, layout.likelihood(), prior, squares, white, state)
 
 

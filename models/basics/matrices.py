@@ -1,4 +1,4 @@
-"""The triangular factor of a tall matrix."""
+"""Factors and powers of matrices."""
 
 import numpy as np
 
@@ -17,3 +17,9 @@ def unit_triangle(matrix: Array) -> tuple[Array, Array]:
     triangle = np.linalg.qr(np.vstack(parts), mode="r") if len(parts) > 1 else parts[0]
     sizes = np.linalg.norm(triangle, axis=0)
     return triangle / np.where(sizes > 0, sizes, 1), sizes
+
+
+def symmetric_power(matrix: Array, power: float) -> Array:
+    """Of a covariance, or of each in a stack. It is made positive definite first."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.asarray((vectors * np.maximum(values, 1e-9)[..., None, :] ** power) @ vectors.mT)
