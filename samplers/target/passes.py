@@ -37,7 +37,8 @@ def predict_cells(cells: Cells, coefficients: Array, eta: Array) -> None:
                 for i in range(BLOCK):
                     total[i] += (c0 * x[0, i] + c1 * x[1, i]) + (c2 * x[2, i] + c3 * x[3, i])
         for j in range(linear - linear % 4, linear):
-            if c0 := coefficients[j]:
+            c0 = coefficients[j]
+            if c0:
                 for i in range(BLOCK):
                     total[i] += c0 * columns[block, j, i]
         for s in range(len(cells.cosine)):
