@@ -53,9 +53,10 @@ def undefined_at(posterior: Posterior, column: Column, numbers: Array) -> str | 
 
 
 def require_slope(posterior: Posterior, column: Column, quantile: float | None) -> None:
-    if has_levels(posterior, column) or any(
-        _jumps(posterior, column, step) for step in _steps(posterior, column.name)
-    ):
+    terms = (term for term in posterior.regression.terms if not isinstance(term, Group))
+    stepped = posterior.design.formula.names_in(*(t.input for t in terms if not t.has_slope))
+    jumps = (_jumps(posterior, column, step) for step in _steps(posterior, column.name))
+    if has_levels(posterior, column) or column.name in stepped or any(jumps):
         raise InputError(f"The fit moves by steps in {column.name!r}, so use contrast for it.")
     if quantile is not None and posterior.regression.family.support.discrete:
         raise InputError("This response's quantiles move by steps, so use contrast for them.")

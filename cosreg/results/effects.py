@@ -59,6 +59,8 @@ def effect_table(
         points = _surface(posterior, term, at)
     elif isinstance(term, Group):
         points = _group_curves(posterior, term, at)
+    elif derivative and not term.has_slope:
+        raise InputError(f"{term.label} moves by steps, so it has no derivative.")
     else:
         points = _curve(posterior, term, at)
 
@@ -93,8 +95,8 @@ def _curve(posterior: Posterior, term: Term, at: Any) -> _Points:
     if beyond := term.outside(term.inputs_at(x), inputs):
         warn(f"{beyond}. The curve is continued there, which the data cannot vouch for.")
     predictor = regression.predictor_of(term)
-    lines = {t.line for t in predictor.terms if isinstance(t, Smooth) and t.input == term.input}
-    if isinstance(term, Smooth) and term.line and lines - {None, *predictor.labels}:
+    lines = {t.line for t in predictor.terms if t.input == term.input}
+    if term.line and lines - {None, *predictor.labels}:
         warn(
             f"The straight line of {term.label} is shared with other terms, and this effect leaves "
             "their part out. Use predict() for the whole curve."

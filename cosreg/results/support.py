@@ -6,7 +6,8 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.terms.base import Term
-from cosreg.models.terms.smooth import Smooth
+from cosreg.models.terms.periodic import Periodic
+from cosreg.models.terms.surface import Surface
 
 SIGNIFICANT = 1.96
 _CLEAR = 3.0
@@ -43,7 +44,7 @@ def curve_z(
     total = np.cumsum(weights[order])
     rows = order[np.searchsorted(total, total[-1] * (np.arange(_POINTS) + 0.5) / _POINTS)]
     multiplier, straight = term.multiplier(inputs)[rows], [np.ones(_POINTS)]
-    if isinstance(term, Smooth) and (term.line or not term.conjugate):
+    if not isinstance(term, Periodic | Surface):  # these can be no straight line
         straight += [multiplier, multiplier * (x[rows] - x[rows].mean())]
     lines = np.column_stack([line / (np.abs(line).max() or 1) for line in straight])
     values, least = effect[rows] - effect[rows].mean(axis=0), 1e-12 * effect.var()

@@ -184,7 +184,7 @@ def _linear_columns(regression: Regression) -> dict[str, list[int]]:
             found[term.label] = [free.pop(label) for label in lines if label in free]
         for term in predictor.terms:
             # In x + s(x, by=g), the levels share the column x.
-            if isinstance(term, Smooth) and term.line:
+            if term.line:
                 rows = _applies(term, covariates)[:_ROWS]
                 line = covariates.inputs[term.input] * term.multiplier(covariates.inputs)
                 same = (covariates.linear[rows] == line[rows, None]).all(axis=0)
@@ -238,7 +238,7 @@ def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws:
 
 def _line_edf(term: Term, rows: Covariates, weights: Array, effect: Array, pull: Array) -> float:
     """A free line's is 1, so this says how far a sandwich widens the posterior. 0 without one."""
-    if not (isinstance(term, Smooth) and term.line):
+    if not term.line:
         return 0.0
     line = term.lines(rows.inputs)[term.line]
     line = line - np.average(line, weights=weights)

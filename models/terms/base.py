@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cosreg.models.basics.arrays import Array, Draws, Indices, Tensor
+from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.data.design import Design
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors.given import DEFAULT_TAU2, Priors
@@ -64,6 +65,14 @@ class Setting:
     most_basis: int = 1000
     """A cap on a smooth's default basis."""
 
+    def numbers(self, call: Call) -> Array:
+        """A call's argument in the fitted rows. Text and constants are refused."""
+        self.design.require_numbers(call.argument, self.frame)
+        if not np.ptp(x := self.inputs[call.argument]):
+            name = self.design.formula.spell(call.argument)
+            raise InputError(f"The predictor of {call.function}({name}) is constant; leave it out.")
+        return x
+
 
 @dataclass(frozen=True)
 class Surroundings:
@@ -113,10 +122,14 @@ class Term(ABC):
     gamma_rate: float | None = None
     """None if the term has no gamma."""
     scaled: bool = False
+    line: str | None = None
+    """The label of the straight line in the input, if one goes with the term."""
 
     symbol: ClassVar[str] = "theta"
     conjugate: ClassVar[bool] = True
     """Whether the term is linear in its coefficients, as Gibbs updates need."""
+    has_slope: ClassVar[bool] = False
+    """Whether its derivative in the input means anything, as that of bins does not."""
 
     def __init_subclass__(cls) -> None:
         def depth(method: str) -> int:
@@ -200,11 +213,13 @@ class Term(ABC):
 
     def lines(self, inputs: dict[str, Array]) -> dict[str, Array]:
         """Columns that the term adds to the linear ones, by label."""
-        return {}
+        return {self.line: self.multiplier(inputs) * inputs[self.input]} if self.line else {}
 
     def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
         """Says how many rows lie beyond the range of the `fitted` ones, if any do."""
-        return None
+        x, (low, high) = inputs[self.input], self.extent(fitted)
+        count = np.sum((x < low) | (x > high))
+        return f"{count} of {len(x)} rows lie outside the range of {self.label}" if count else None
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
         """The term's value, rows by draws."""
@@ -265,8 +280,19 @@ Builder: TypeAlias = Callable[[Call, Setting], list[Term]]
 BUILDERS: dict[str, Builder] = {}
 
 
-def spelled(function: str) -> Callable[[Builder], Builder]:
-    """Marks what makes the terms for `function(x, ...)` in a formula."""
+def spelled(function: str, *options: str) -> Callable[[Builder], Builder]:
+    """Marks what makes the terms for `function(x, ...)` in a formula, with these options only."""
     if function in BUILDERS:
         raise TypeError(f"There is already a term spelled {function}().")
-    return lambda builder: BUILDERS.setdefault(function, builder)
+
+    def enrol(builder: Builder) -> Builder:
+        def checked(call: Call, setting: Setting) -> list[Term]:
+            for option in sorted(call.options.keys() - options):
+                label = f"{function}({setting.design.formula.spell(call.argument)})"
+                hint = suggestion(option, options) if options else "It takes none."
+                raise InputError(f"{label} has no option {option!r}. {hint}")
+            return builder(call, setting)
+
+        return BUILDERS.setdefault(function, checked)
+
+    return enrol

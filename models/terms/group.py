@@ -93,6 +93,9 @@ class Group(Term):
     def columns(self, inputs: dict[str, Array]) -> Columns:
         return Indicators(self.levels(inputs), self.multiplier(inputs))
 
+    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> None:
+        """Groups have no range."""
+
     def unseen(self, inputs: dict[str, Array]) -> Flags:
         """Whether each row's group is one that was not fitted."""
         return np.asarray(self.levels(inputs) < POPULATION)
@@ -153,7 +156,7 @@ def _default_tau2(unit: float) -> tuple[float, float]:
     return _DEFAULT_TAU2[0], _DEFAULT_TAU2[1] * unit**2
 
 
-@spelled(GROUP)
+@spelled(GROUP, "intercept", "correlated", "curves")
 def group_terms(call: Call, setting: Setting) -> list[Term]:
     formula, column = setting.design.formula, setting.design.grouping(call.argument)
     if len(column.levels) < 2:

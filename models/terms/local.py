@@ -30,6 +30,7 @@ class Local(Term):
     grids: tuple[int, ...]
 
     symbol = "delta"
+    has_slope = True  # between neighbouring values of x
 
     @property
     def whole(self) -> str:
@@ -59,6 +60,9 @@ class Local(Term):
             squares = (count * (away - periodic * np.rint(away))) ** 2
             bumps.append(np.exp(-np.minimum(squares, 40)) * (squares < 40))
         return np.asarray(np.hstack([*bumps, steps]) * self.multiplier(inputs)[:, None])
+
+    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> None:
+        """Its smooth says so."""
 
     def for_pilot(self, unit: float) -> Term:
         return replace(self, tau2=(_TAU2[0], _TAU2[1] * unit**2))

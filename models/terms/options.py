@@ -16,7 +16,6 @@ from cosreg.models.basics.errors import (
     check_choice,
     check_count,
     check_switch,
-    suggestion,
     warn,
 )
 from cosreg.models.basics.memory import require_memory
@@ -66,7 +65,7 @@ class _Kind(NamedTuple):
     """How many coefficients each frequency has."""
 
 
-@spelled("s")
+@spelled("s", *_OPTIONS)
 def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     if call.second:
         return _surface_terms(call, setting)
@@ -111,9 +110,6 @@ def smooth_terms(call: Call, setting: Setting) -> list[Term]:
 def _checked_options(call: Call, name: str, setting: Setting) -> dict[str, Any]:
     """Those that were given, and always `periodic`, `linear` and `adaptive`."""
     label = f"s({name})"
-    for option in call.options:
-        if option not in _OPTIONS:
-            raise InputError(f"{label} has no option {option!r}. {suggestion(option, _OPTIONS)}")
     try:
         setting.design.require_numbers(call.argument, setting.frame)
     except InputError as error:
@@ -199,9 +195,8 @@ def _surface_terms(call: Call, setting: Setting) -> list[Term]:
     formula, arguments = setting.design.formula, (call.argument, call.second)
     first, second = (formula.spell(str(argument)) for argument in arguments)
     if extra := sorted(call.options.keys() - {"basis", "by"}):
-        way_out = f" Give {extra[0]} to a margin, by adding s({first}, {extra[0]}=...)."
-        way_out *= extra[0] in _OPTIONS
-        raise InputError(f"s({first}, {second}) takes only basis and by.{way_out}")
+        way_out = f"Give {extra[0]} to a margin, by adding s({first}, {extra[0]}=...)."
+        raise InputError(f"s({first}, {second}) takes only basis and by. {way_out}")
     with warnings.catch_warnings(action="ignore", category=CosregWarning):  # the margins say it
         margins = [
             smooth_terms(call.margin(str(argument), formula.calls) or call, setting)[0]

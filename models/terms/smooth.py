@@ -54,8 +54,6 @@ class Smooth(Term):
 
     size: int
     bounds: tuple[float, float]
-    line: str | None = None
-    """The label of the straight line in x that goes with the series."""
     warp: Warp | None = None
     by: By | None = None
     dated: bool = False
@@ -64,6 +62,8 @@ class Smooth(Term):
     """How far the cosines reach beyond each bound, as a share of the (warped) range."""
     stretch: float = 0.0
     """The share of that range which is given to its two ends, so that they can bend more."""
+
+    has_slope = True
 
     @property
     def orders(self) -> Array:
@@ -141,9 +141,8 @@ class Smooth(Term):
         return [Series(2 * cosine, height, height * cosine, self.size, cosine=True)]
 
     def lines(self, inputs: dict[str, Array]) -> dict[str, Array]:
-        multiplier = self.multiplier(inputs)
-        lines = {self.by.constant: multiplier} if self.by and self.by.constant else {}
-        return lines | ({self.line: multiplier * inputs[self.input]} if self.line else {})
+        own = {self.by.constant: self.multiplier(inputs)} if self.by and self.by.constant else {}
+        return own | super().lines(inputs)
 
     def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> str | None:
         x, (low, high) = inputs[self.input], self.bounds

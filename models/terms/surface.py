@@ -33,6 +33,8 @@ class Surface(Term):
     highest: int
     by: By | None = None
 
+    has_slope = True
+
     @property
     def _pairs(self) -> tuple[Indices, ...]:
         return np.nonzero(np.add.outer(*map(_frequencies, self.sides)) <= self.highest + 1)

@@ -1,6 +1,6 @@
 """A new term needs only its columns, and a half-defined term or family is an error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,7 +39,7 @@ def truth(table):
 @pytest.mark.parametrize("family", ["gaussian", "quantile"])
 @pytest.mark.parametrize("method", ["gibbs", "vb"])
 def test_a_term_of_dense_columns_is_fitted_beside_the_others(method, family, tmp_path):
-    spelled("hinges")(hinge_terms)
+    spelled("hinges", "pieces")(hinge_terms)
     data, new = wave(500, noise=0.1), wave(100, seed=1)
     data["y"] += truth(data) - np.sin(6 * data["x"])
     fit = quick("y ~ s(x) + hinges(z, pieces=4) + (1 | g)", data, method, family=family)
@@ -59,6 +59,37 @@ def test_a_term_of_dense_columns_is_fitted_beside_the_others(method, family, tmp
     with pytest.raises(InputError, match="cannot be saved.*Hinges"):
         fit.save(tmp_path / "fit.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ("hinges(z, piece=3)", "mean .pieces"),
+        ("hinges(g)", "numbers"),
+        ("hinges(c)", "constant"),
+    ],
+)
+def test_a_new_term_refuses_what_a_smooth_would(call, message):
+    spelled("hinges", "pieces")(hinge_terms)
+    with pytest.raises(InputError, match=message):
+        Model(f"y ~ {call}", wave().assign(c=1.0))
+
+
+def test_a_new_term_of_steps_has_a_range_and_no_slope_and_may_be_straight():
+    class Steps(Hinges):
+        has_slope = Term.has_slope
+
+        def basis(self, inputs):
+            return 1.0 * (super().basis(inputs) > 0)
+
+    spelled("steps")(lambda *given: [replace(hinge_terms(*given, Steps)[0], line="z")])
+    fit = quick("y ~ steps(z)", wave(400).eval("y = y - sin(6 * x) + 4 * z"), family="gaussian")
+    assert fit.terms()["verdict"].item() == "a clear effect, no sign of a curve"
+    with pytest.raises(InputError, match="outside the range"):
+        fit.predict(pd.DataFrame({"z": [9.0]}), extrapolate="raise")
+    for ask in (fit.slope, partial(fit.effect, derivative=True)):
+        with pytest.raises(InputError, match="by steps"):
+            ask("z")
 
 
 def test_an_unregistered_term_is_refused():
@@ -104,7 +135,7 @@ class Sines:
 )
 def test_a_smooth_with_another_basis_is_fitted_with_that_basis(kind, method):
     smooths = BUILDERS["s"]
-    spelled("other")(lambda *given: [kind(**vars(term)) for term in smooths(*given)])
+    spelled("other", "basis")(lambda *given: [kind(**vars(term)) for term in smooths(*given)])
     x = np.linspace(0, 1, 200)
     curve = np.cos(2 * np.pi * x) if kind.__name__ == "Even" else np.sin(2 * np.pi * x)
     data = pd.DataFrame({"x": x, "y": curve + 0.05 * np.random.default_rng(0).normal(size=200)})

@@ -11,6 +11,8 @@ from cosreg.models.terms.base import Term
 class Hinges(Term):
     knots: tuple[float, ...]
 
+    has_slope = True
+
     @property
     def orders(self):
         return np.zeros(len(self.knots))
@@ -20,8 +22,8 @@ class Hinges(Term):
 
 
 def hinge_terms(call, setting, kind=Hinges):
-    """In the package this would stand under `@spelled("hinges")`."""
-    name, x = setting.design.formula.spell(call.argument), setting.inputs[call.argument]
+    """In the package this would stand under `@spelled("hinges", "pieces")`."""
+    name, x = setting.design.formula.spell(call.argument), setting.numbers(call)
     knots = np.linspace(x.min(), x.max(), call.options.get("pieces", 8), endpoint=False)
     term = kind(
         name=name,
