@@ -6,15 +6,17 @@ that of the joint Gaussian. Only the covariance between blocks is lost.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.samplers.gaussian.blocks import cut
 from cosreg.samplers.gaussian.factor import ROUGH, Gaussian
-from cosreg.samplers.gaussian.quadratic import sum_moment, sum_quadratic, times
+from cosreg.samplers.gaussian.quadratic import row_covariance, sum_moment, sum_quadratic, times
 from cosreg.samplers.planning.plan import Blocks
 from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.problem import BLOCK
 from cosreg.samplers.target.sums import Sums
 
 _REMEMBERED = 4  # steps
@@ -32,6 +34,16 @@ class Part:
             self.terms, self.index = place.terms, np.r_[whole.span(-1), place.coefficients]
         self._given = np.zeros(0), np.zeros(0)
         self.sums: Sums
+
+    @cached_property
+    def reach(self) -> tuple[Indices, Layout] | None:
+        """The rows in which its terms are not zero, and their layout, if those are few."""
+        layout, names = self.layout, [term.name for term in self.layout.terms]
+        if not names:
+            return None
+        rows = cut(layout, names, np.zeros((0, layout.prior.bounds[0])), confined=True).place.rows
+        kept = np.isin(np.arange(len(layout.cells.columns) * BLOCK), layout.rows.cell[rows])
+        return (rows, layout.keep_cells(kept)) if kept.mean() < 0.5 else None
 
     def sum(self, precision: Array, weighted: Array) -> "Part":
         """Only what has changed is summed again."""
@@ -75,8 +87,15 @@ class BlockedGaussian:
 
     def row_covariance(self, layout: Layout, least_share: float = 0.0) -> Array:
         """For the rows that were cut, and always rough, as blocks lose more."""
-        found = (n * own.row_covariance(part.layout, ROUGH) for n, part, own in self._parts)
-        total = np.asarray(sum(found))
+        alone, total = self._parts[-1][1].layout, np.zeros(())
+        for count, part, own in self._parts:
+            if part.reach:  # as for a level of `by`; the other rows have only the doubt of b
+                rows, reached = part.reach
+                found = row_covariance(alone, np.linalg.qr(own.root[:, : self._linear], "r"))
+                found[rows] = own.row_covariance(reached, ROUGH)
+            else:
+                found = own.row_covariance(part.layout, ROUGH)
+            total = total + count * found
         np.maximum(variances := np.einsum("ikk->ik", total), 0, out=variances)
         return total
 

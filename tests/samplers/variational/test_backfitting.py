@@ -67,3 +67,16 @@ def test_crossed_groupings_with_few_rows_a_level_stay_in_one_block():
     layout = lay_out(specification_of(model).regression)
     assert layout.cells.dense > 280
     assert plan(layout.regression, Plan("vb")).blocks == ()
+
+
+@pytest.mark.parametrize("spread", [None, "x1"])
+def test_a_block_that_reaches_few_rows_gives_every_row_its_variance(spread):
+    model = Model("y ~ s(x0, by=C(c))", table(600), family="gaussian", spread=spread)
+    layout = lay_out(specification_of(model).regression)
+    route = Plan("vb", blocks=tuple((term.name,) for term in layout.terms))
+    q = ascent.ascend(layout, route, 0.5).run(0.01).q
+    found = q.gaussian.row_covariance(layout)
+    for part in q.backfitting.parts[:-1]:
+        assert len(part.reach[0]) < 150
+        part.reach = None
+    assert found == pytest.approx(q.gaussian.row_covariance(layout), rel=1e-6, abs=1e-12)
