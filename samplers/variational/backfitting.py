@@ -38,12 +38,13 @@ class Part:
     @cached_property
     def reach(self) -> tuple[Indices, Layout] | None:
         """The rows in which its terms are not zero, and their layout, if those are few."""
-        layout, names = self.layout, [term.name for term in self.layout.terms]
-        if not names:
+        layout, inputs = self.layout, self.layout.regression.covariates.inputs
+        reached = np.any([term.multiplier(inputs) != 0 for term in layout.terms], axis=0)
+        if not 0 < reached.mean() < 0.5:
             return None
-        rows = cut(layout, names, np.zeros((0, layout.prior.bounds[0])), confined=True).place.rows
-        kept = np.isin(np.arange(len(layout.cells.columns) * BLOCK), layout.rows.cell[rows])
-        return (rows, layout.keep_cells(kept)) if kept.mean() < 0.5 else None
+        kept = np.zeros(len(layout.cells.columns) * BLOCK, dtype=bool)
+        kept[layout.rows.cell[reached[layout.origin]]] = True
+        return np.flatnonzero(kept[layout.rows.cell]), layout.keep_cells(kept)
 
     def sum(self, precision: Array, weighted: Array) -> "Part":
         """Only what has changed is summed again."""
