@@ -92,7 +92,7 @@ def compile_for(dispatcher: Any, types: tuple[Any, ...]) -> tuple[int, Any]:
 
 def _declared(dispatcher: Any) -> Any:
     """What it returns, if the annotation settles that. Then its callers need not wait for it."""
-    known = {None: numba.types.none, float: numba.float64, bool: numba.boolean}
+    known = {None: numba.types.none, float: numba.float64, bool: numba.boolean, int: numba.intp}
     return known.get(dispatcher.py_func.__annotations__.get("return", Any))
 
 
