@@ -23,12 +23,15 @@ _HARMFUL, _HARMLESS = 0.01, 0.1  # p-values, between which the weights' power go
 _MOST_ROWS = 100_000  # a shift that so many cannot show is about a hundredth of the noise
 _NEGLIGIBLE = 0.3  # posterior sds, of a change in the estimate
 _SURE, _MATTERS = 3.5, 0.3  # an error in a variance: in its standard errors, and as a share of it
+_UNEVEN = 2.0  # standard errors; a false alarm only loses a few per cent of precision
 
 
 class Judgement(NamedTuple):
     power: float
     """To which the weights can be raised without changing the estimand."""
     needs_sandwich: bool
+    keeps_level: bool = True
+    """Whether a smoothed loss leaves the share of the rows below the fit that it should."""
 
 
 def judge_scales(regression: Regression) -> Judgement:
@@ -49,7 +52,23 @@ def judge_scales(regression: Regression) -> Judgement:
         information = shape * np.sum(squares / shape) / regression.sampling_weights.sum()
         chance = _chance_of_shift(fit, columns, information, contrasts)
         power = float(np.interp(np.log(chance + 1e-300), np.log([_HARMFUL, _HARMLESS]), [0, 1]))
-        return Judgement(power, power < 1 or _bands_are_off(fit, columns, information))
+        needs_sandwich = power < 1 or _bands_are_off(fit, columns, information)
+        return Judgement(power, needs_sandwich, _keeps_level(fit))
+
+
+def _keeps_level(fit: Linearised) -> bool:
+    """Each shift must pass as many rows as the other. It may not, where the density is steep.
+
+    The shifts come from residuals about a location, which an additive pilot may misfit and so blur.
+    """
+    regression, layout = fit.regression, fit.layout
+    if regression.shifts is None:
+        return True
+    residuals = regression.y.copy()
+    residuals[layout.origin] -= layout.rows.offset + fit.eta[0]
+    added = np.sum(residuals < regression.shifts, axis=0) - 2 * (residuals < 0)
+    slopes = added * regression.weights / regression.row_scale
+    return bool(slopes.sum() ** 2 <= _UNEVEN**2 * np.sum(slopes**2 / regression.counts))
 
 
 def _chance_of_shift(

@@ -32,9 +32,14 @@ def calibrate(regression: Regression, noise: Noise) -> Regression:
     share = borrowing(regression)
     if share is not None and not noise.doubt and not _has_ties(regression):
         return borrow(regression, noise, share)
-    step = smoothing_step(regression, noise)
+    return _judged(regression, noise, smoothing_step(regression, noise))
+
+
+def _judged(regression: Regression, noise: Noise, step: float) -> Regression:
     weighted = _with_scale(regression, noise, step)
-    power, needs_sandwich = judge_scales(weighted)
+    power, needs_sandwich, keeps_level = judge_scales(weighted)
+    if not keeps_level:
+        return _judged(regression, noise, 0.0)
     if not needs_sandwich:
         return weighted
     return tempered(_with_scale(regression, noise, step * power), power)[0]

@@ -239,7 +239,7 @@ def _scaled(specification: Specification, spread: Spread | None) -> tuple[Regres
     factor = plain_factor(specification.noise, regression.family.constant)
     row_scale = factor * spread.at(regression.covariates)
     regression = replace(regression, scale_prior=None, row_scale=row_scale)
-    power, needs_sandwich = judge_scales(regression)
+    power, needs_sandwich, _ = judge_scales(regression)
     if not needs_sandwich:
         return regression, Scaling(factor)
     regression, restoring = tempered(regression, power)

@@ -65,3 +65,16 @@ def test_a_loaded_model_and_a_dask_table_give_that_answer_too(tmp_path):
         found = fit(other, chains=2, draws=500).summary().loc["x"]
         assert found["mean"] == pytest.approx(slope_of(data, 0.5), abs=0.5 * expected["sd"])
         assert found["sd"] == pytest.approx(expected["sd"], rel=0.2)
+
+
+@pytest.mark.parametrize("steep", [False, True])
+def test_the_loss_is_smoothed_only_where_that_keeps_the_level(steep):
+    rng = np.random.default_rng(8)
+    x, z, u = rng.random(3000), rng.gamma(4, 0.5, 3000), rng.random(3000)
+    noise = np.where(u < 0.25, 0.2 * np.log(4 * u), -1.5 * np.log((1 - u) / 0.75))
+    noise = np.exp(0.7 * z - 1.4) * noise if steep else rng.normal(size=3000)
+    data = pd.DataFrame({"x": x, "z": z, "y": np.sin(6 * x) + z / 4 + noise})
+    model = cosreg.Model("y ~ z + s(x)", data, quantile=0.25)
+    assert (specification_of(model).regression.shifts is None) == steep
+    below = np.mean(data["y"] < model.fit("vb", seed=1).predict()["estimate"])
+    assert below == pytest.approx(0.25, abs=np.sqrt(0.25 * 0.75 / 3000))
