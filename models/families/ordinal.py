@@ -15,6 +15,7 @@ from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.columns.table import Column
 from cosreg.models.data.design import Design
+from cosreg.models.likelihood import ranks
 from cosreg.models.likelihood.distributions import Tabulated
 from cosreg.models.likelihood.family import Family, Levers, Parameters
 from cosreg.models.likelihood.functions import exp, expit, log, log_expit
@@ -40,6 +41,7 @@ class Ordinal(Family):
     """Of the inner levels, in a model without predictors. Their priors are centred there."""
 
     name = "ordinal"
+    kernels = ranks.loss, ranks.slopes
     if_misshapen = (
         'The odds are not proportional. Fit each cut by itself, as I(y > k) with family="logit".'
     )

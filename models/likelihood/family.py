@@ -128,6 +128,8 @@ class Family(ABC):
     """Where the mean fixes the variance: what to do about data that varies more."""
     if_misshapen: ClassVar[str] = ""
     """Optional: what to do if the responses do not have its distribution."""
+    kernels: ClassVar[tuple[Any, Any] | None] = None
+    """Its own `loss` and `slopes`, in place of generated ones, if it has no scale."""
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls) and FAMILIES.setdefault(cls.name, cls) is not cls:

@@ -38,6 +38,8 @@ class Kernels(NamedTuple):
 
 def generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...] = ()) -> Kernels:
     """`known` may hold "row_scale" and the marks of censoring."""
+    if family.kernels and not known:
+        return Kernels(*family.kernels, None, has_scale=False, scale_loss_has_y=False, source="")
     if family.constant_name:  # a symbol, so that all levels and all df share their kernels
         name, family = family.constant_name, copy.copy(family)
         object.__setattr__(family, name, variable("constant"))
