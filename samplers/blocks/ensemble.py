@@ -19,6 +19,7 @@ from cosreg.samplers.mcmc.moves.variance import Variance
 from cosreg.samplers.mcmc.starts import dispersed_start, rough_draws
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import conjugate_moves, general_sweep, gibbs_moves, scale_moves
+from cosreg.samplers.mcmc.thinning import autocorrelation_times
 from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.planning.work import Work
 from cosreg.samplers.target.cells import plain_cells
@@ -26,6 +27,7 @@ from cosreg.samplers.target.layout import Layout, prior_of
 from cosreg.samplers.target.problem import State
 from cosreg.samplers.variational.ascent import draw, rough_fit
 
+_SHORT_TIME, _MOST_VISITS = 4.0, 12
 _OVERRELAXATION = 0.4  # which lessens the drag between blocks
 
 
@@ -80,12 +82,25 @@ class BlockedEnsemble(Ensemble):
         return gibbs_moves(layout) if self.route.sweep == "gibbs" else general_sweep(layout)
 
     def review(self) -> None:
-        if not any(chain.kicks_needed() for chain in self._moves[0].chains):
-            return
-        for chains in zip(*(move.chains for move in self._moves), strict=True):
-            self._offer_latents(chains, Work.of(self.whole.regression, chains[0].layout.terms))
-        self._fit_quadratic(self.recent().pooled())
+        if self._reviewed:
+            self._share_visits()
+        if any(chain.kicks_needed() for chain in self._moves[0].chains):
+            for chains in zip(*(move.chains for move in self._moves), strict=True):
+                self._offer_latents(chains, Work.of(self.whole.regression, chains[0].layout.terms))
+            self._fit_quadratic(self.recent().pooled())
         self._reviewed = True
+
+    def _share_visits(self) -> None:
+        """One slow hyperparameter, as under `select`, should not thin every block."""
+        hyper = self.recent().hyper
+        free = np.arange(hyper.shape[-1]) < self.whole.prior.free[:, None]
+        times = np.zeros(free.shape)
+        times[free] = autocorrelation_times(np.moveaxis(hyper[..., free], -1, 0))
+        slowest = np.array([times[place.terms].max(initial=1) for _, place in self.blocks])
+        for chain, move in zip(self.chains, self._moves, strict=True):
+            wanted = move.visits * slowest / max(np.median(slowest), _SHORT_TIME)
+            move.visits = np.clip(wanted.round(), 1, _MOST_VISITS).astype(np.intp)
+            chain.adopt(chain.surrogate)  # so that the blocks are packed again
 
     def _fit_quadratic(self, draws: State, covariance: Array | None = None) -> None:
         near, fit = fit_to_draws(self.whole, draws, covariance)

@@ -126,6 +126,7 @@ class Blocks(Move):
     def __init__(self, chains: list[Chain[Layout]], blocks: list[Block]) -> None:
         self.chains, self.couplings = chains, [Coupling()] * len(chains)
         self.places = [block.place for block in blocks]
+        self.visits = np.ones(len(chains), dtype=np.intp)  # to each block in a sweep
         self._blocks: list[_Block] = []
 
     def __getstate__(self) -> dict[str, Any]:
@@ -155,7 +156,8 @@ class Blocks(Move):
                 self.chains, by_chain, self.couplings, self.places, strict=True
             )
         ]
-        return self._blocks[0], pack(self._blocks)
+        rounds = [np.flatnonzero(self.visits > done) for done in range(self.visits.max())]
+        return self._blocks[0], pack(self._blocks)[np.concatenate(rounds)]
 
     @staticmethod
     @kernel

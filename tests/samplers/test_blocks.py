@@ -136,3 +136,18 @@ def test_terms_that_can_mimic_one_another_move_together():
     assert [block for block in blocks if len(block) > 1] == [("a", "b"), ("c", "site")]
     assert len(blocks) == 16
     assert blocks_of("y ~ s(a) + s(d) + s(e) + (1 | site)", data) == ()
+
+
+def test_a_block_whose_smoothness_drags_is_visited_more_often():
+    model = small_model(BY, rows=24, family="gaussian")
+    regression, rng = specification_of(model).regression, np.random.default_rng(1)
+    ensemble = BlockedEnsemble(lay_out(regression), plan(regression, each_term_alone(model)), [rng])
+    recent = ensemble.whole.new_state(1, 400)
+    recent.hyper[:] = rng.normal(size=recent.hyper.shape)
+    recent.hyper[0, :, 1, 0] = np.cumsum(recent.hyper[0, :, 1, 0])
+    ensemble.recent = lambda: recent
+    for _ in range(2):  # the first draws are too early to judge by
+        ensemble.review()
+    visits = ensemble.chains[0].moves[0].visits
+    assert [count > 1 for count in visits] == [1 in place.terms for _, place in ensemble.blocks]
+    assert len(ensemble.chains[0].compiled[1][0][1]) == visits.sum()

@@ -20,7 +20,6 @@ from cosreg.samplers.gaussian.whitening import (
 from cosreg.samplers.mcmc.moves.base import Move, Shared, factor_at
 from cosreg.samplers.mcmc.moves.proposals import (
     adapt_proposals,
-    spiked,
     walk_dense,
     walk_levels,
 )
@@ -71,8 +70,6 @@ class Conjugate(Move):
         whiten(sums, w, here, coefficients, white)
         terms, trial = dense_terms(prior, dense), shared.by_coefficient[2]
         steps, error = terms + 1 if terms else 0, left_out(w, here, coefficients)
-        if 0 < terms <= 2 and spiked(prior, 0):  # a smooth and its line, whose steps are cheap
-            steps *= 2  # as leaps between the two modes seldom pass
         first = int(rng.random() * terms)
         there, accepted = walk_dense(rng, prior, shared.proposals, first, steps, state, w)
         colour(sums, w, there, white, True, new)

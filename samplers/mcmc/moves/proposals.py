@@ -90,11 +90,6 @@ def _log_prior(prior: PriorTable, term: int, value: Array) -> float:
 
 
 @kernel
-def spiked(prior: PriorTable, term: int) -> bool:
-    return bool(prior.constants[term, 0, 0] < _SPIKED and not has_phis(prior, term))
-
-
-@kernel
 def _leap(rng: np.random.Generator, prior: PriorTable, term: int, value: Array) -> float:
     """A uniform log tau2, and gammas from their prior. A fitted t may know only one mode."""
     shape, rate, old = prior.constants[term, 0, 0], prior.constants[term, 0, 1], value[0]
@@ -114,7 +109,8 @@ def propose(
 
     Gives the log ratio of the priors, over that of the proposal's densities.
     """
-    if spiked(prior, term) and rng.random() < _LEAPS:
+    spiked = prior.constants[term, 0, 0] < _SPIKED and not has_phis(prior, term)
+    if spiked and rng.random() < _LEAPS:
         return _leap(rng, prior, term, value)
     size, ratio = prior.free[term], -_log_prior(prior, term, value)
     root, old, new = scratch(_MOST_SQUARED), scratch(MOST_HYPER), scratch(MOST_HYPER)
