@@ -18,8 +18,6 @@ from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.functions import where
 from cosreg.models.likelihood.symbols import Symbol, addends, derivative, variable, variables_of
 
-_MOST_STORES = 6  # in one loop; LLVM does not vectorise one that has many more
-
 
 class Kernels(NamedTuple):
     """`inputs[k, i]` is row i's k-th input: the predictors, then what is known of the row."""
@@ -66,7 +64,7 @@ def _generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...
             (f"slopes[{k}, i] {sign} weight[i] * {{}}", derivative(part, f"{name}[i]"))
             for k, name in enumerate(predictors)
         ]
-        slopes += [(rows, stores[k:][:_MOST_STORES]) for k in range(0, len(stores), _MOST_STORES)]
+        slopes.append((rows, stores))
     add = "total = plus(total, weight[i] * {})"
     sources = {
         "loss": _write("loss", "", list(at), [(rows, [(add, part)]) for rows, part in cases]),

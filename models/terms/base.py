@@ -68,10 +68,14 @@ class Setting:
     def numbers(self, call: Call) -> Array:
         """A call's argument in the fitted rows. Text and constants are refused."""
         self.design.require_numbers(call.argument, self.frame)
-        if not np.ptp(x := self.inputs[call.argument]):
-            name = self.design.formula.spell(call.argument)
-            raise InputError(f"The predictor of {call.function}({name}) is constant; leave it out.")
+        x, name = self.inputs[call.argument], self.design.formula.spell(call.argument)
+        require_varying(f"{call.function}({name})", x)
         return x
+
+
+def require_varying(label: str, x: Array) -> None:
+    if x.min() == x.max():
+        raise InputError(f"The predictor of {label} is constant; leave the term out.")
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.errors import InputError
 from cosreg.models.columns.table import Column
 from cosreg.models.priors.given import DEFAULT_GAMMA_RATE, DEFAULT_TAU2
-from cosreg.models.terms.base import Columns, Series, Term
+from cosreg.models.terms.base import Columns, Series, Term, require_varying
 from cosreg.models.terms.warp import Warp
 
 DEFAULT_BASIS = 30
@@ -186,8 +186,7 @@ def check_bounds(
     label: str, x: Array, bounds: object, *, must_hold: bool = True, column: Column = _NUMBER
 ) -> tuple[float, float]:
     """The bounds that were given, if they hold all of x; by default its range."""
-    if x.min() == x.max():
-        raise InputError(f"The predictor of {label} is constant; leave the term out.")
+    require_varying(label, x)
     if bounds is None:
         return float(x.min()), float(x.max())
     try:
