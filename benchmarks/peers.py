@@ -12,6 +12,7 @@ import pandas as pd
 
 # A first fit loads what the package needs, which then costs no measured time.
 QGAM = "library(qgam); invisible(capture.output(qgam(dist ~ s(speed), data = cars, qu = 0.9)))"
+MGCV = "library(mgcv); invisible(bam(dist ~ s(speed), data = cars, discrete = TRUE))"
 
 
 def with_basis(formula: str, size: int) -> str:
