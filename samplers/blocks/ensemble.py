@@ -1,6 +1,6 @@
 """Chains that go block by block: where they start, and what they learn during tuning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -47,6 +47,9 @@ class BlockedEnsemble(Ensemble):
     def _moves(self) -> list[Blocks]:
         return [move for chain in self.chains for move in chain.moves if isinstance(move, Blocks)]
 
+    def _alike(self) -> Iterable[Sequence[Chain[Layout]]]:
+        return zip(*(move.chains for move in self._moves), strict=True)
+
     def _chain(self, rng: np.random.Generator, state: State) -> Chain[Layout]:
         """It has all the priors and no columns, and keeps its whole fit in `rows.known`."""
         whole, chains = self.whole, []
@@ -84,8 +87,8 @@ class BlockedEnsemble(Ensemble):
     def review(self) -> None:
         if self._reviewed:
             self._share_visits()
-        if any(chain.kicks_needed() for chain in self._moves[0].chains):
-            for chains in zip(*(move.chains for move in self._moves), strict=True):
+        if self._kicks:
+            for chains in self._alike():
                 self._offer_latents(chains, Work.of(self.whole.regression, chains[0].layout.terms))
             self._fit_quadratic(self.recent().pooled())
         self._reviewed = True
@@ -105,9 +108,9 @@ class BlockedEnsemble(Ensemble):
     def _fit_quadratic(self, draws: State, covariance: Array | None = None) -> None:
         near, fit = fit_to_draws(self.whole, draws, covariance)
         unit = 1 / self.whole.factor(near.scale)
-        self._couple(unit * fit.curvature, unit * fit.weighted(near.eta))
+        self._couple(unit * fit.curvature, unit * fit.weighted(near.eta), near.scale)
 
-    def _couple(self, precision: Array, weighted: Array) -> None:
+    def _couple(self, precision: Array, weighted: Array, scale: float = 0.0) -> None:
         """Give each block its share of the quadratic that has these W and Wz."""
         whole, places = self.whole, [block.place for block in self.blocks]
         products = cross_products(whole, places) if self.route.products else []
@@ -121,7 +124,8 @@ class BlockedEnsemble(Ensemble):
                 coupling = Coupling(precision=own, weighted=with_offsets.take(place.rows, axis=-1))
             for move in self._moves:
                 move.couplings[index], chain = coupling, move.chains[index]
-                chain.adopt(Surrogate(sums._replace(moment=sums.moment.copy())))  # it rewrites that
+                own_sums = sums._replace(moment=sums.moment.copy())  # it rewrites that
+                chain.adopt(Surrogate(own_sums, scale=scale))
                 if whole.regression.quadratic:  # the surrogate is exact
                     chain.shared = chain.shared._replace(sums=chain.shared.surrogate)
         for chain in self.chains:

@@ -13,7 +13,6 @@ from cosreg.models.compiled.primitives import dot, plus
 from cosreg.samplers.blocks.products import Products
 from cosreg.samplers.gaussian.blocks import Block, Place
 from cosreg.samplers.gaussian.surrogate import Surrogate
-from cosreg.samplers.gaussian.whitening import outdate
 from cosreg.samplers.mcmc.chain import Chain
 from cosreg.samplers.mcmc.moves.base import Move, Shared
 from cosreg.samplers.target.layout import Arrays, Layout
@@ -185,7 +184,6 @@ class Blocks(Move):
                 _exchange(part, room, own, place.rows, known, False)
                 room.loss[0] = rows_loss(part.rows, part.likelihood, room.room, own.scale[0])
                 _moment_by_rows(coupling, part, room)
-            outdate(room.whitening)
             rate = 0.0
             for move in range(len(kinds)):
                 rate = call_with(

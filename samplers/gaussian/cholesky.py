@@ -1,84 +1,140 @@
 """The small Cholesky factor that both the smoothness and the coefficient update rest on.
 
-Matrices are scaled by the prior, M = I + H G H with H the prior's standard deviations, so every
-pivot is at least 1 however steeply the prior decays. A right-hand side rides along as the row
-after the last. Only lower triangles count.
+U'U = G + H^-2, with H the prior's standard deviations. A pivot is never below the prior's own,
+however steeply that decays. A right-hand side rides along as the column after the last. Only upper
+triangles count.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from cosreg.models.basics.arrays import Array, Indices
-from cosreg.models.compiled import kernel, summing_kernel
+from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.models.compiled.lanes import LANES, MOST_LANES, less, load, store, times
 from cosreg.models.compiled.primitives import dot
 
-SPARE = 4
+SPARE = MOST_LANES + 1
 """Rows and columns that a matrix needs beyond its size: the right-hand side, and overshoot."""
 
 
-@summing_kernel
-def _eliminate(matrix: Array, size: int, done: int) -> None:
-    """Four rows by two columns at a time, which fills the registers."""
-    # Unsigned indices spare the check for negative ones, which would dominate loops this short.
-    one, two, three, m = np.uintp(1), np.uintp(2), np.uintp(3), matrix
-    for j in range(np.uintp(done), np.uintp(size), two):
-        j1, first, second, below = j + one, 0.0, 0.0, 0.0
-        for i in range(j, np.uintp(size + 1), np.uintp(4)):
-            i1, i2, i3 = i + one, i + two, i + three
-            a0, a1, a2, a3 = m[i, j], m[i1, j], m[i2, j], m[i3, j]
-            b0, b1, b2, b3 = m[i, j1], m[i1, j1], m[i2, j1], m[i3, j1]
-            for k in range(j):
-                a, b = m[j, k], m[j1, k]
-                a0, b0 = a0 - m[i, k] * a, b0 - m[i, k] * b
-                a1, b1 = a1 - m[i1, k] * a, b1 - m[i1, k] * b
-                a2, b2 = a2 - m[i2, k] * a, b2 - m[i2, k] * b
-                a3, b3 = a3 - m[i3, k] * a, b3 - m[i3, k] * b
-            if i == j:
-                a0 = max(a0, 1.0)  # only rounding can take a pivot lower
-                first = 1 / math.sqrt(a0)
-                below = a1 * first
-                second = 1 / math.sqrt(max(b1 - below * below, 1.0))
-            a0, a1, a2, a3 = a0 * first, a1 * first, a2 * first, a3 * first
-            m[i, j], m[i1, j], m[i2, j], m[i3, j] = a0, a1, a2, a3
-            m[i, j1], m[i1, j1] = (b0 - a0 * below) * second, (b1 - a1 * below) * second
-            m[i2, j1], m[i3, j1] = (b2 - a2 * below) * second, (b3 - a3 * below) * second
-            if i == j:
-                m[j, j1], m[j1, j1] = 0.0, 1 / second
+@kernel
+def _eliminate(m: Array, size: int, done: int) -> None:
+    """Four rows at a time, which fills the registers. The last row holds the prior's precisions."""
+    for j in range(done, size, 4):
+        first, precision = np.uintp(j), m[-1, j:]
+        j1, j2, j3 = first + np.uintp(1), first + np.uintp(2), first + np.uintp(3)
+        r0 = r1 = r2 = r3 = 0.0
+        for at in range(j, size + 1, LANES):
+            v0, v1, v2, v3 = load(m, j, at), load(m, j1, at), load(m, j2, at), load(m, j3, at)
+            for k in range(first):  # unsigned indices spare the check for negative ones
+                above = load(m, k, at)
+                v0, v1 = less(v0, times(m[k, first], above)), less(v1, times(m[k, j1], above))
+                v2, v3 = less(v2, times(m[k, j2], above)), less(v3, times(m[k, j3], above))
+            v0, r0 = _divided(m, first, at, v0, r0, precision[0])
+            v1, v2 = less(v1, times(m[first, j1], v0)), less(v2, times(m[first, j2], v0))
+            v1, r1 = _divided(m, j1, at, v1, r1, precision[1])
+            v2, v3 = less(v2, times(m[j1, j2], v1)), less(v3, times(m[first, j3], v0))
+            v2, r2 = _divided(m, j2, at, v2, r2, precision[2])
+            v3 = less(less(v3, times(m[j1, j3], v1)), times(m[j2, j3], v2))
+            v3, r3 = _divided(m, j3, at, v3, r3, precision[3])
+
+
+@inline_kernel
+def _divided(m: Array, j: Any, at: int, lanes: Any, reciprocal: float, precision: float) -> Any:
+    """Store them over row j's pivot, which is among them if its `reciprocal` is not yet known."""
+    if reciprocal:
+        lanes = times(reciprocal, lanes)
+        store(m, j, at, lanes)
+        return lanes, reciprocal
+    store(m, j, at, lanes)
+    square = max(m[j, j], 0.0) + precision  # only rounding can take a pivot lower
+    pivot = math.sqrt(square)
+    reciprocal = pivot * (1 / square)
+    lanes = times(reciprocal, lanes)
+    store(m, j, at, lanes)
+    m[j, j] = pivot
+    return lanes, reciprocal
+
+
+@inline_kernel
+def _end_row(matrix: Array, j: int, at: int, value: float) -> None:
+    """With zeros after it, as the overshoot would otherwise shrink to slow subnormal numbers."""
+    store(matrix, j, at, load(matrix, len(matrix) - 2, 0))
+    matrix[j, at] = value
+
+
+@inline_kernel
+def _run(columns: Indices, at: int) -> int:
+    """How many of them, from this one on, are neighbours that one load can take."""
+    count, most = 1, min(LANES, len(columns) - at)
+    while count < most and columns[at + count] == columns[at] + count:
+        count += 1
+    return count
 
 
 @kernel
 def factor_system(
-    gram: Array, moment: Array, sd: Array, mean: Array, active: Indices, matrix: Array, done: int
+    gram: Array,
+    moment: Array,
+    factor: float,
+    sd: Array,
+    mean: Array,
+    active: Indices,
+    matrix: Array,
+    done: int,
 ) -> float:
-    """Factor L L' = I + H G H, with r = L^-1 (H m + H^-1 mean) in the row after the last.
+    """Factor U'U = f G + H^-2, with r = U'^-1 (f m + H^-2 mean) in the column after the last.
 
-    Only the `active` coefficients take part, and the first `done` columns are there already.
-    Returns |r|^2 / 2 - log det L. Up to a constant this is the log-likelihood with the
+    Only the `active` coefficients take part, and the first `done` rows are there already.
+    Returns |r|^2 / 2 - log det UH. Up to a constant this is the log-likelihood with the
     coefficients, c ~ N(mean, H^2), integrated out.
     """
-    size = len(active)
+    size, at = len(active), done
+    while at < size:
+        stop = at + _run(active, at)
+        for j in range(done, stop):
+            store(matrix, j, at, times(factor, load(gram, active[j], active[at])))
+        at = stop
     for j in range(done, size):
-        a, row = np.uintp(active[j]), matrix[j]
-        for k in range(np.uintp(done), np.uintp(j + 1)):
-            b = np.uintp(active[k])
-            row[k] = sd[a] * sd[b] * gram[a, b]
-        row[j] += 1
-        matrix[size, j] = sd[a] * moment[a] + mean[a] / sd[a]
-        matrix[size + 1, j] = matrix[size + 2, j] = matrix[size + 3, j] = 0.0
+        a = np.uintp(active[j])
+        matrix[-1, j] = precision = 1 / sd[a] ** 2
+        _end_row(matrix, j, size, factor * moment[a] + mean[a] * precision)
+    for j in range(size, size + 3):
+        matrix[-1, j] = 1.0
+        _end_row(matrix, j, max(size - 3, 0), 0.0)
     _eliminate(matrix, size, done)
     total, product = 0.0, 1.0
-    for j in range(size):
-        total += matrix[size, j] * matrix[size, j] / 2
-        product *= matrix[j, j]
+    for j in range(np.uintp(size)):
+        total += matrix[j, size] * matrix[j, size] / 2
+        product *= matrix[j, j] * sd[np.uintp(active[j])]
         if product > 1e150:
             total, product = total - math.log(product), 1.0
     return total - math.log(product)
 
 
 @kernel
-def reuse_columns(
+def solve_forwards(matrix: Array, values: Array) -> None:
+    """Make them U'^-1 values, for as many rows as they have."""
+    for j in range(np.uintp(len(values))):
+        value = values[j] * (1 / matrix[j, j])
+        values[j] = value
+        for k in range(j + np.uintp(1), np.uintp(len(values))):
+            values[k] -= value * matrix[j, k]
+
+
+@kernel
+def solve_backwards(matrix: Array, values: Array) -> None:
+    """Make them U^-1 values."""
+    for j in range(len(values) - 1, -1, -1):
+        values[j] = (values[j] - dot(values[j + 1 :], matrix[j, j + 1 :])) * (1 / matrix[j, j])
+
+
+@kernel
+def reuse_rows(
     gram: Array,
+    factor: float,
     old_sd: Array,
     old_active: Indices,
     old: Array,
@@ -86,27 +142,31 @@ def reuse_columns(
     active: Indices,
     matrix: Array,
 ) -> int:
-    """Fill the columns of L that come before the first changed sd, and say how many they are.
-
-    In those columns a later row is only multiplied by the change in its own sd.
-    """
-    done, size, place = 0, len(active), 0
+    """Fill the rows of U that come before the first changed sd, and say how many they are."""
+    done, size, at, place = 0, len(active), 0, 0
     while (
         done < min(size, len(old_active))
         and active[done] == old_active[done]
         and sd[active[done]] == old_sd[active[done]]
     ):
         done += 1
-    for j in range(size + 1):
-        a, row = active[min(j, size - 1)], matrix[j]
-        while place < len(old_active) and (j == size or old_active[place] < a):
+    while at < size:
+        while place < len(old_active) and old_active[place] < active[at]:
             place += 1
-        if j == size or (place < len(old_active) and old_active[place] == a):
-            ratio, source = 1.0 if j == size else sd[a] / old_sd[a], old[place]
-            for k in range(np.uintp(min(j + 1, done))):
-                row[k] = ratio * source[k]
-        else:
-            for k in range(done):
-                entry = sd[a] * sd[active[k]] * gram[a, active[k]]
-                row[k] = (entry - dot(matrix[k, :k], row)) / matrix[k, k]
+        count, most = 0, min(LANES, size - at, len(old_active) - place)
+        while count < most and old_active[place + count] == active[at + count]:
+            count += 1
+        if count:
+            for j in range(min(at + count, done)):
+                store(matrix, j, at, load(old, j, place))
+        else:  # it has been switched on
+            column = matrix[-1, :done]
+            for j in range(done):
+                column[j] = factor * gram[active[at], active[j]]
+            solve_forwards(old, column)
+            for j in range(done):
+                matrix[j, at] = column[j]
+        at += max(count, 1)
+    for j in range(done):
+        _end_row(matrix, j, size, old[j, len(old_active)])
     return done

@@ -38,7 +38,8 @@ class Gaussian:
         self._w = w = whitening.new_whitening(prior, sums.pattern, 1)
         self.dense, self.levels = len(w.moment), w.levels
         w.sd[0], w.levels.weights[:] = sd, 0 if hyper is None else link_weights(prior, hyper)
-        whitening.take_quadratic(sums, self.factor, -np.inf, sd, w)
+        w.factor[0], w.least_share[0] = factor, -np.inf
+        whitening.take_quadratic(sums, sd, w)
         whitening.factor_dense(prior, w, 0, 0)
         self.mean = self.colour(np.zeros(len(sd)))
 
@@ -72,15 +73,15 @@ class Gaussian:
     @cached_property
     def log_determinant(self) -> float:
         """Of A over P."""
-        pivots = np.diag(self._w.lower[0])[: self.dense]
+        pivots = np.diag(self._w.upper[0])[: self.dense] * self.sd[: self.dense]
         of_levels = self.sd[self.dense :] ** 2 / self.levels.variance
         return float(2 * np.log(pivots).sum() + np.log(of_levels).sum())
 
     @cached_property
     def inverse(self) -> Array:
         """L^-1, where L L' is the dense coefficients' precision in units of their prior sds."""
-        lower = np.tril(self._w.lower[0, : self.dense, : self.dense])
-        return np.asarray(dtrtri(lower, lower=1)[0] if self.dense else lower)
+        lower = (np.triu(self._w.upper[0, : self.dense, : self.dense]) * self.sd[: self.dense]).T
+        return np.asarray(dtrtri(lower, lower=1, overwrite_c=1)[0] if self.dense else lower)
 
     @cached_property
     def root(self) -> Array:

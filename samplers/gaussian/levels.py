@@ -177,7 +177,7 @@ def integrate_levels(
 ) -> None:
     """Take C'A^-1 C from the dense `gram`, and C'A^-1 m_levels from their `moment`.
 
-    C and m are `factor` times the sums. If U has entries, `cross` is left with U'^-1 C / factor.
+    All are in units of `factor`. If U has entries, `cross` is left with U'^-1 C.
     """
     dense, rows = len(moment), sums.gram[len(moment) :]
     assign(f.work, sums.moment[dense:])
@@ -191,7 +191,7 @@ def integrate_levels(
         eliminate(f.pattern, f.upper, f.work)
         rows = cross
     for level in range(len(f.variance)):
-        own, weight = rows[level], factor * factor * f.variance[level]
+        own, weight = rows[level], factor * f.variance[level]
         for j in range(dense):
             share = weight * own[j]
             if share != 0:

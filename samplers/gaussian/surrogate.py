@@ -25,7 +25,7 @@ from cosreg.samplers.gaussian.quadratic import (
     sum_moment,
     sum_quadratic,
 )
-from cosreg.samplers.target.layout import Layout
+from cosreg.samplers.target.layout import Arrays, Layout
 from cosreg.samplers.target.sums import Sums, sum_squares
 
 _STEP = 0.02  # in the log scale, for its derivatives
@@ -41,6 +41,15 @@ class Surrogate(NamedTuple):
     slope: float = 0.0
     bend: float = 0.0
     """B, which is the information on the log scale; 0 if the loss has no scale to estimate."""
+
+
+def unseen(layout: Arrays, surrogate: Surrogate, errors: float) -> Array:
+    """The size at which each cosine moves the fit by so many standard errors; 0 for the rest."""
+    sizes, series = np.zeros(layout.cells.size), slice(*layout.cells.series[[0, -1]])
+    if isinstance(layout, Layout) and len(surrogate.sums.moment) and surrogate.scale:
+        information = np.abs(np.diag(surrogate.sums.gram)[series]) * layout.factor(surrogate.scale)
+        sizes[series] = errors / np.sqrt(np.where(information > 0, information, np.inf))
+    return sizes
 
 
 class Totals(NamedTuple):

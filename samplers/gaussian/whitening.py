@@ -1,6 +1,6 @@
 """Coordinates z in which the posterior under a quadratic loss, c'Gc/2 - m'c, is standard normal.
 
-With H the prior's sds, L L' = I + H G H and r as in `factor_system`, z = L' H^-1 c - r. L and r
+With H the prior's sds, U'U = G + H^-2 and r as in `factor_system`, z = U c - r. U and r
 make a *system*, and each value of the hyperparameters has its own. A cosine that the prior has
 switched off is *inactive*: it is left out of the system, so its z is c over its prior sd and it
 costs nothing. The levels are standardised given the dense coefficients.
@@ -14,7 +14,7 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.primitives import assign, dot
-from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, reuse_columns
+from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, reuse_rows, solve_backwards, solve_forwards
 from cosreg.samplers.gaussian.levels import (
     LevelFactor,
     colour_levels,
@@ -38,9 +38,13 @@ SYSTEMS = 3
 class Whitening(NamedTuple):
     gram: Array
     moment: Array
-    """The quadratic of the dense coefficients, with the levels integrated out."""
+    """The sums of the dense coefficients, with both triangles and the levels integrated out."""
     factor: Array
-    """One element: what the sums were multiplied by for it, or NaN if it is out of date."""
+    """One element: what multiplies them, or NaN if they are out of date."""
+    taken: Array
+    """The diagonal and the moment of the sums that they were taken from, which tell those apart."""
+    diagonal: Array
+    """That of `gram`, which is slow to read."""
     least_share: Array
     """One element: the prior variance times G above which a coefficient is active."""
     levels: LevelFactor
@@ -55,19 +59,21 @@ class Whitening(NamedTuple):
     """The dense coefficients, the active ones first."""
     active: Indices
     """How many are active."""
-    lower: Array
-    """L, with r in the row after its last."""
+    upper: Array
+    """U, with r in the column after its last."""
     evidence: Array
-    """|r|^2 / 2 - log det L."""
+    """|r|^2 / 2 - log det UH."""
 
 
 def new_whitening(prior: PriorTable, pattern: Pattern, systems: int = SYSTEMS) -> Whitening:
     size, levels = len(prior.mean), len(pattern.starts) - 1
     dense = size - levels
     return Whitening(
-        gram=np.zeros((dense, dense)),
+        gram=np.zeros((dense, dense + SPARE)),
         moment=np.zeros(dense),
         factor=np.full(1, np.nan),
+        taken=np.zeros(dense + size),
+        diagonal=np.zeros(dense),
         least_share=np.zeros(1),
         levels=new_level_factor(prior.links, pattern),
         cross=np.zeros((levels if len(pattern.later) else 0, dense)),
@@ -77,24 +83,27 @@ def new_whitening(prior: PriorTable, pattern: Pattern, systems: int = SYSTEMS) -
         sd=np.zeros((systems, size)),
         order=np.zeros((systems, dense), dtype=np.intp),
         active=np.zeros(systems, dtype=np.intp),
-        lower=np.zeros((systems, dense + SPARE, dense + SPARE)),
+        upper=np.zeros((systems, dense + SPARE, dense + SPARE)),
         evidence=np.zeros(systems),
     )
 
 
 @kernel
-def take_quadratic(sums: Sums, factor: float, least_share: float, sd: Array, w: Whitening) -> None:
-    """`factor` times the sums, with the levels integrated out under these sds and w's weights."""
-    dense = len(w.moment)
-    w.factor[0], w.least_share[0] = factor, least_share
+def take_quadratic(sums: Sums, sd: Array, w: Whitening) -> None:
+    """With the levels integrated out under these sds, and w's factor and weights."""
+    dense, gram = len(w.moment), w.gram
     for j in range(dense):
-        w.moment[j] = factor * sums.moment[j]
-        for k in range(j + 1):
-            w.gram[j, k] = factor * sums.gram[j, k]
-        w.gram[j, j] *= 1 + ROUNDING  # before the levels' subtraction, which leaves the error
+        w.moment[j] = sums.moment[j]
+        for k in range(np.uintp(j + 1)):
+            gram[j, k] = sums.gram[j, k]
+        gram[j, j] *= 1 + ROUNDING  # before the levels' subtraction, which leaves the error
     if len(sd) > dense:
-        factor_levels(sums, factor, sd[dense:], w.levels)
-        integrate_levels(sums, factor, w.levels, w.cross, w.gram, w.moment)
+        factor_levels(sums, w.factor[0], sd[dense:], w.levels)
+        integrate_levels(sums, w.factor[0], w.levels, w.cross, gram, w.moment)
+    for j in range(np.uintp(dense)):
+        w.diagonal[j] = gram[j, j]
+        for k in range(j):
+            gram[k, j] = gram[j, k]
 
 
 @kernel
@@ -108,19 +117,21 @@ def refactor(prior: PriorTable, state: State, w: Whitening, system: int, like: i
 @kernel
 def factor_dense(prior: PriorTable, w: Whitening, system: int, like: int) -> None:
     """The same, for the sds that the system holds."""
-    sd, order, lower = w.sd[system], w.order[system], w.lower[system]
-    active, inactive, reused = 0, 0, 0
-    for j in range(len(order)):
-        always = j < prior.bounds[0] or prior.spread[j] == STANDARD
-        if always or not sd[j] * sd[j] * w.gram[j, j] <= w.least_share[0]:
-            order[active], active = j, active + 1
+    sd, order, upper, factor = w.sd[system], w.order[system], w.upper[system], w.factor[0]
+    active, inactive, reused, least = 0, 0, 0, w.least_share[0] / factor
+    for j in range(np.uintp(len(order))):
+        always = (j < prior.bounds[0]) | (prior.spread[j] == STANDARD)
+        if always | (not sd[j] * sd[j] * w.diagonal[j] <= least):
+            order[np.uintp(active)], active = j, active + 1
         else:
-            order[-1 - inactive], inactive = j, inactive + 1
+            order[np.uintp(len(order) - 1 - inactive)], inactive = j, inactive + 1
     w.active[system], chosen = active, order[:active]
-    if like != system and active:
-        chosen_before = w.order[like, : w.active[like]]
-        reused = reuse_columns(w.gram, w.sd[like], chosen_before, w.lower[like], sd, chosen, lower)
-    w.evidence[system] = factor_system(w.gram, w.moment, sd, prior.mean, chosen, lower, reused)
+    if like != system:
+        before = w.order[like, : w.active[like]]
+        reused = reuse_rows(w.gram, factor, w.sd[like], before, w.upper[like], sd, chosen, upper)
+    w.evidence[system] = factor_system(
+        w.gram, w.moment, factor, sd, prior.mean, chosen, upper, reused
+    )
 
 
 @kernel
@@ -134,24 +145,39 @@ def current_system(
 ) -> int:
     """The state's system under `factor` times the sums. Only what has changed is factored again."""
     system, dense = w.current[0], len(w.moment)
-    stale, changed = factor != w.factor[0], False
-    for term in range(dense_terms(prior, dense), len(prior.free)):
-        for k in range(prior.free[term]):
-            stale |= state.hyper[term, k] != w.hyper[system, term, k]
-    assign_rows(w.hyper[system], state.hyper)
+    stale, sd = math.isnan(w.factor[0]), w.sd[system]
+    for j in range(np.uintp(dense)):
+        stale |= w.taken[j] != sums.gram[j, j]
+        w.taken[j] = sums.gram[j, j]
     fill_prior_sd(prior, state, w.work)
-    sd = w.sd[system]
-    for j in range(len(sd)):
-        if sd[j] != w.work[j]:
-            changed, stale = True, stale or j >= dense
-    assign(sd, w.work)
+    changed = _update(w.taken[dense:], sums.moment) | (factor != w.factor[0])
+    w.factor[0] = factor
+    if len(sd) > dense:
+        stale |= changed | _update(sd[dense:], w.work[dense:])
+        for term in range(dense_terms(prior, dense), len(prior.free)):
+            stale |= _update(w.hyper[system, term], state.hyper[term])
+    changed |= _update(sd, w.work) | (least_share != w.least_share[0])
+    w.least_share[0] = least_share
+    assign_rows(w.hyper[system], state.hyper)
     if stale:
         if len(w.levels.weights):
             fill_weights(prior, state.hyper, w.levels.weights)
-        take_quadratic(sums, factor, least_share, sd, w)
+        take_quadratic(sums, sd, w)
+    elif len(sd) == dense:
+        assign(w.moment, sums.moment)
     if stale or changed:
         factor_dense(prior, w, system, system)
     return int(system)
+
+
+@inline_kernel
+def _update(kept: Array, values: Array) -> bool:
+    """Says whether that changed any."""
+    changed = False
+    for j in range(len(kept)):
+        changed |= kept[j] != values[j]
+        kept[j] = values[j]
+    return changed
 
 
 @inline_kernel
@@ -190,16 +216,15 @@ def outdate(w: Whitening) -> None:
 
 @kernel
 def whiten(sums: Sums, w: Whitening, system: int, coefficients: Array, white: Array) -> None:
-    """z = L' H^-1 c - r."""
-    sd, order, active, lower = w.sd[system], w.order[system], w.active[system], w.lower[system]
-    dense, z = len(order), w.work
+    """z = U c - r."""
+    sd, order, active, upper = w.sd[system], w.order[system], w.active[system], w.upper[system]
+    dense, c = len(order), w.work
     for j in range(active):
-        z[j] = -lower[active, j]
-        value, row = coefficients[order[j]] / sd[order[j]], lower[j]
-        for k in range(np.uintp(j + 1)):
-            z[k] += row[k] * value
-    for j in range(dense):
-        white[order[j]] = z[j] if j < active else coefficients[order[j]] / sd[order[j]]
+        c[j] = coefficients[order[j]]
+    for j in range(active):
+        white[order[j]] = dot(c[j:active], upper[j, j:]) - upper[j, active]
+    for j in order[active:]:
+        white[j] = coefficients[j] / sd[j]
     if len(white) > dense:
         fill_residual(sums, w.factor[0], coefficients, white[dense:])
         whiten_levels(w.levels, white[dense:], coefficients[dense:], white[dense:])
@@ -209,16 +234,14 @@ def whiten(sums: Sums, w: Whitening, system: int, coefficients: Array, white: Ar
 def colour(
     sums: Sums, w: Whitening, system: int, white: Array, whole: bool, coefficients: Array
 ) -> None:
-    """c = H L'^-1 (z + r). Unless it is to be `whole`, the inactive coefficients are left at 0."""
-    sd, order, active, lower = w.sd[system], w.order[system], w.active[system], w.lower[system]
-    dense, right = len(order), w.work
+    """c = U^-1 (z + r). Unless it is to be `whole`, the inactive coefficients are left at 0."""
+    sd, order, active, upper = w.sd[system], w.order[system], w.active[system], w.upper[system]
+    dense, c = len(order), w.work
     for j in range(active):
-        right[j] = lower[active, j] + white[order[j]]
-    for j in range(active - 1, -1, -1):
-        value, row = right[j] / lower[j, j], lower[j]
-        coefficients[order[j]] = sd[order[j]] * value
-        for k in range(np.uintp(j)):
-            right[k] -= row[k] * value
+        c[j] = upper[j, active] + white[order[j]]
+    solve_backwards(upper, c[:active])
+    for j in range(active):
+        coefficients[order[j]] = c[j]
     for j in order[active:]:
         coefficients[j] = sd[j] * white[j] if whole else 0.0
     if len(white) > dense:
@@ -228,9 +251,9 @@ def colour(
 
 @kernel
 def pull_back(sums: Sums, w: Whitening, system: int, gradient: Array) -> None:
-    """Turn a gradient g in c into L^-1 H g in z, in place. That of the inactive is not used."""
-    sd, order, active, lower = w.sd[system], w.order[system], w.active[system], w.lower[system]
-    dense, by_z = len(order), w.work
+    """Turn a gradient g in c into U'^-1 g in z, in place. That of the inactive is not used."""
+    order = w.order[system, : w.active[system]]
+    dense, by_z = len(w.moment), w.work[: len(order)]
     levels, by_level = w.levels, gradient[dense:]
     if len(by_level):  # their means follow the dense coefficients, which so take a share of g
         eliminate(levels.pattern, levels.upper, by_level)
@@ -242,8 +265,10 @@ def pull_back(sums: Sums, w: Whitening, system: int, gradient: Array) -> None:
         share, cross = levels.work[level], sums.gram[dense + level]
         for j in range(dense):
             gradient[j] -= share * cross[j]
-    for j in range(active):
-        by_z[j] = (sd[order[j]] * gradient[order[j]] - dot(lower[j, :j], by_z)) / lower[j, j]
+    for j in range(len(order)):
+        by_z[j] = gradient[order[j]]
+    solve_forwards(w.upper[system], by_z)
+    for j in range(len(order)):
         gradient[order[j]] = by_z[j]
 
 
@@ -257,8 +282,10 @@ def prior_energy(prior: PriorTable, w: Whitening, system: int, coefficients: Arr
 @kernel
 def held_energy(prior: PriorTable, w: Whitening, system: int, coefficients: Array) -> float:
     """The prior's energy plus |r|^2 / 2. With the loss, that is the error plus |z|^2 / 2."""
-    r = w.lower[system, w.active[system], : w.active[system]]
-    return prior_energy(prior, w, system, coefficients) + dot(r, r) / 2
+    total, active = prior_energy(prior, w, system, coefficients), w.active[system]
+    for j in range(active):
+        total += w.upper[system, j, active] ** 2 / 2
+    return float(total)
 
 
 @kernel
@@ -270,6 +297,6 @@ def left_out(w: Whitening, system: int, coefficients: Array) -> float:
     for j in range(len(order)):
         row = dot(w.gram[j, :j], coefficients if inactive[j] else inactive)
         total += coefficients[j] * row + inactive[j] * (
-            w.gram[j, j] * inactive[j] / 2 - w.moment[j]
+            w.diagonal[j] * inactive[j] / 2 - w.moment[j]
         )
-    return total
+    return float(w.factor[0] * total)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Draws, Indices
 from cosreg.models.compiled.linking import compile_for
-from cosreg.samplers.gaussian.surrogate import Surrogate
+from cosreg.samplers.gaussian.surrogate import Surrogate, unseen
 from cosreg.samplers.gaussian.whitening import new_whitening
 from cosreg.samplers.mcmc.moves.base import Move, Shared
 from cosreg.samplers.mcmc.moves.proposals import new_proposals
@@ -20,6 +20,7 @@ from cosreg.samplers.target.loss import Screen, new_room, no_screen
 from cosreg.samplers.target.problem import Likelihood, State
 from cosreg.samplers.target.sums import Sums, new_sums
 
+_UNSEEN = 1e-3  # standard errors; most cosines are smaller, and cost the passes nothing
 _Layout = TypeVar("_Layout", bound=Arrays)
 
 
@@ -73,7 +74,8 @@ class Chain(Generic[_Layout]):
     def adopt(self, surrogate: Surrogate, screen: Screen | None = None) -> None:
         self.surrogate, screen = surrogate, screen or no_screen(self.layout.cells, self.layout.rows)
         self.shared = self.shared._replace(surrogate=surrogate.sums, screen=screen)
-        self.shared.whitening.factor[0] = np.nan
+        self.shared.whitening.factor[0] = self.shared.loss[0] = np.nan
+        self.shared.room.unseen[:] = unseen(self.layout, surrogate, _UNSEEN)
         vars(self).pop("compiled", None)
 
     def kicks_needed(self) -> float:

@@ -17,6 +17,7 @@ from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
 
 _FIRST_REVIEW = 60  # tuning draws before the first review; each later one waits four times as long
+_ENOUGH = 200  # tuning draws, for chains that mix well by then
 _EXTENSIONS = 3
 
 
@@ -57,13 +58,21 @@ class Driver:
         while count:
             piece = min(count, self._next_review - self._tuned)
             count, self._tuned = count - piece, self._tuned + piece
-            traces = self._advance(dict.fromkeys(self.ensembles, piece), True)
+            going = [ensemble for ensemble in self.ensembles if not ensemble.thinning]
+            traces = self._advance(dict.fromkeys(going, piece), True)
             for ensemble, trace in traces.items():
                 ensemble.remember(trace)
             if self._tuned == self._next_review:
                 self._next_review *= 4
-                for ensemble in self.ensembles:
+                for ensemble in going:
                     ensemble.review()
+
+    def tune_as_needed(self, most: int) -> None:
+        self.tune(min(most, _ENOUGH))
+        if most > _ENOUGH:
+            for ensemble in self.ensembles:
+                ensemble.settle(early=True)
+            self.tune(most - _ENOUGH)
 
     def draw(self, count: int) -> dict[Ensemble, Trace]:
         """By chain and draw."""

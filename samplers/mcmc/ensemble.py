@@ -1,6 +1,6 @@
 """The chains of one posterior, and what they learn together during tuning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.screening import distances, fit_screen
 from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
+from cosreg.samplers.mcmc.moves.proposals import pool_proposals
 from cosreg.samplers.mcmc.starts import dispersed_start, rough_draws, start_near
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves, plain_sweep
@@ -96,8 +97,7 @@ class Ensemble:
 
     def review(self) -> None:
         """Fit a poor surrogate again, and see whether the Gibbs sweep should join."""
-        kicks = max(chain.kicks_needed() for chain in self.chains)
-        if not kicks:
+        if not (kicks := self._kicks):
             return
         layout, screen, draws = self.layout, self.chains[0].shared.screen, self.recent().pooled()
         share = len(screen.nearest.rows.y) / len(layout.rows.y)
@@ -119,9 +119,22 @@ class Ensemble:
         for chain in chains:
             chain.set_extras(gibbs_moves(chain.layout) if dear and self.route.latents else [])
 
-    def settle(self) -> None:
-        if not self.thinning:
-            self.thinning, self._history = choose_thinning(self.layout, self.recent()), []
+    def settle(self, early: bool = False) -> None:
+        """End the tuning; but `early` only if the chains mix so well that they need no thinning."""
+        if self.thinning or (early and self._kicks > _POOR_KICKS):
+            return
+        if (thinning := choose_thinning(self.layout, self.recent())) == 1 or not early:
+            self.thinning, self._history = thinning, []
+            for alike in self._alike():
+                pool_proposals([chain.shared.proposals for chain in alike])
+
+    def _alike(self) -> Iterable[Sequence[Chain[Layout]]]:
+        """The sets of chains that make the same moves."""
+        return [self.chains]
+
+    @property
+    def _kicks(self) -> float:
+        return max(chain.kicks_needed() for alike in self._alike() for chain in alike)
 
     def successor(self) -> "Ensemble | None":
         """Chains to run instead, if these have turned out not to serve."""

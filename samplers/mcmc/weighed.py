@@ -14,8 +14,9 @@ from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.gaussian.factor import Gaussian
-from cosreg.samplers.gaussian.quadratic import Neighbourhood
-from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate, scale_terms
+from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows
+from cosreg.samplers.gaussian.screening import rows_within
+from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate, scale_terms, unseen
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.moves.base import Move
@@ -27,14 +28,16 @@ from cosreg.samplers.mcmc.thinning import TIME
 from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.loss import Room, new_room, predict, rows_loss
+from cosreg.samplers.target.loss import NearRows, Room, new_room, no_screen, predict, rows_loss
 from cosreg.samplers.target.problem import BLOCK, Cells, Likelihood, Rows, State
 from cosreg.samplers.target.sums import sum_squares
+from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.ascent import rough_fit
 
 _TRIED, _CHECKED = 50, 200  # draws that are weighed before the chains run, and after
 _GOOD, _USABLE = 0.25, 0.4  # spreads of the weights, before and after
-_MANY_PARTS = 8
+_MANY_PARTS, _FOR_KINKS = 8, 1.9
+_REACH = 6.0  # posterior sds; a row further from the fit keeps its side in all draws
 _LEAST_BEND = 25  # with less information, the scale's posterior is far from the surrogate's shape
 _UNSEEN = 0.05  # standard errors: both losses move alike by a cosine that is this small
 _BLOCKS = 16  # of cells, which stay in the cache while all draws visit them
@@ -46,18 +49,26 @@ def start_on_surrogate(
     """If it is close to the loss where a rough fit's draws lie."""
     draws = rough_draws(q := rough_fit(layout, route.pilot), _TRIED)
     near = Neighbourhood(q.mean, q.eta, q.covariance, float(np.median(draws.scale)))
+    rows = no_screen(layout.cells, layout.rows).near
     with np.errstate(all="ignore"):
-        surrogate = fit_surrogate(layout, near)
+        surrogate = fit_surrogate(layout, near, fit_rows(layout, *near[1:]) if _kinked(layout) else None)
+    if route.screen:
+        rows = rows_within(layout, near, _REACH) or rows
     shaped = not surrogate.bend or min(surrogate.bend, surrogate.slope) > _LEAST_BEND
-    if shaped and spread(log_weights(layout, surrogate, draws)) < _GOOD * _allowance(layout):
-        return Weighed(
-            [chain_on(surrogate, layout, r, jittered(r, layout, draws)) for r in rngs], route
-        )
+    if shaped and spread(log_weights(layout, surrogate, draws, rows)) < _GOOD * _allowance(layout):
+        chains = [chain_on(surrogate, layout, r, jittered(r, layout, draws)) for r in rngs]
+        return Weighed(chains, route, q, rows)
     return Ensemble.start(layout, route, rngs, rough=q)
 
 
+def _kinked(layout: Layout) -> bool:
+    return bool(layout.regression.mixture and layout.regression.mixture.kinked)
+
+
 def _allowance(layout: Layout) -> float:
-    """Weights with many small parts, as from an ordinal's cuts, have no heavy tail to fear."""
+    """Weights with many small parts, as from kinks or an ordinal's cuts, have a lighter tail."""
+    if _kinked(layout):
+        return _FOR_KINKS
     return float(np.sqrt(max(len(layout.regression.family.uniform) / _MANY_PARTS, 1)))
 
 
@@ -78,17 +89,21 @@ def chain_on(
 
 
 class Weighed(Ensemble):
-    _usable = True
+    def __init__(
+        self, chains: list[Chain[Layout]], route: Plan, rough: Approximation, rows: NearRows
+    ) -> None:
+        super().__init__(chains, route)
+        self._rough, self._rows, self._usable = rough, rows, True
 
     def sample(self, trace: Trace) -> Sample:
         began, (chains, count) = working_time(), trace.states.scale.shape[:2]
         draws, surrogate = trace.states.pooled(), self.chains[0].surrogate
         some = draws.at(np.s_[:: max(chains * count // _CHECKED, 1)])
-        logs = log_weights(self.layout, surrogate, some)
+        logs = log_weights(self.layout, surrogate, some, self._rows)
         usable = _USABLE * _allowance(self.layout)
         needed = usable > spread(logs) > np.sqrt(TIME / max(chains * count, 1000))
         if needed:
-            logs = log_weights(self.layout, surrogate, draws)
+            logs = log_weights(self.layout, surrogate, draws, self._rows)
         self._usable = self._usable and spread(logs) < usable
         if needed and self._usable:
             by_chain = zip(self.chains, logs.reshape(chains, count), strict=True)
@@ -102,7 +117,8 @@ class Weighed(Ensemble):
     def successor(self) -> Ensemble | None:
         if self._usable:
             return None
-        return Ensemble.start(self.layout, self.route, [chain.rng for chain in self.chains])
+        rngs = [chain.rng for chain in self.chains]
+        return Ensemble.start(self.layout, self.route, rngs, rough=self._rough)
 
 
 def spread(log_weights: Array) -> float:
@@ -119,15 +135,14 @@ def resample(rng: np.random.Generator, log_weights: Array) -> Indices:
     return np.searchsorted(total / total[-1], (rng.random() + np.arange(len(total))) / len(total))
 
 
-def log_weights(layout: Layout, surrogate: Surrogate, draws: State) -> Array:
+def log_weights(layout: Layout, surrogate: Surrogate, draws: State, near: NearRows) -> Array:
     """The surrogate less the true loss, for each draw. Each block of rows is read once."""
-    cells, rows, likelihood = layout.cells, layout.rows, layout.likelihood()
-    draws, series = State(*(field.copy() for field in draws)), slice(*cells.series[[0, -1]])
-    information = np.abs(np.diag(surrogate.sums.gram)) * layout.factor(surrogate.scale)
-    cosines = draws.coefficients[:, series]
-    cosines[cosines**2 * information[series] < _UNSEEN**2] = 0  # the passes skip trailing zeros
+    (cells, rows, slope, constant), likelihood = near, layout.likelihood()
+    seen = np.abs(draws.coefficients) >= unseen(layout, surrogate, _UNSEEN)
+    draws = State(draws.coefficients * seen, draws.hyper.copy(), draws.scale.copy())
     found = np.empty(len(draws.scale))
     _fill_surrogate(surrogate, layout.scaled, draws, found)
+    found -= (constant + draws.coefficients @ slope) / draws.scale[:, 0]
     if surrogate.bend:
         found -= [layout.scale_loss(scale) for scale in draws.scale[:, 0]]
     for first in range(0, len(cells.columns), _BLOCKS):

@@ -69,7 +69,7 @@ def _ensembles(regressions: Sequence[Regression], wanted: Plan, run: Run) -> Ite
 def drive(ensembles: Iterable[Ensemble], run: Run, runner: Runner) -> list[Sample]:
     with threadpool_limits(1, user_api="blas"):
         driver = Driver(list(ensembles), runner)
-        driver.tune(run.tune)
+        driver.tune_as_needed(run.tune)
         samples = driver.sample(run.draws)
         for index, ensemble in enumerate(driver.ensembles):
             if successor := ensemble.successor():

@@ -19,6 +19,7 @@ _MOST_CROSSED = 300  # levels that may be dense in a wide block
 _CELLS_A_LEVEL = 3  # with fewer, an ascent in blocks would give one grouping another's variance
 _SUBSAMPLED_CELLS = 3000  # with fewer, an ascent's time goes on its algebra
 _SURROGATE_ROWS, _ROWS_EACH = 500, 5  # in all, and for each coefficient, for a trial to be worth it
+_BEYOND_EACH = 60  # rows beyond a quantile, for each smooth; with fewer its ends have heavy tails
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,10 @@ def _plan_chains(regression: Regression, wanted: Plan) -> Plan:
         if wanted.blocks or drag * (apart + (by_products if products else by_rows)) < together:
             return _filled(wanted, blocks=blocks, sweep=in_blocks, products=products)
     ample = whole.rows >= max(_SURROGATE_ROWS, _ROWS_EACH * (whole.dense + whole.levels))
-    if may_cut and ample and not (regression.quadratic or whole.quantile):
+    if level := whole.quantile:
+        beyond = min(level, 1 - level) * len(regression.y)
+        ample &= beyond >= _BEYOND_EACH * (whole.terms + whole.linear / 10 + whole.levels / 3)
+    if may_cut and ample and not regression.quadratic:
         sweep = "surrogate"
     return _filled(wanted, blocks=(), sweep=sweep, products=False)
 

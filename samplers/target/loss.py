@@ -33,7 +33,8 @@ class Room(NamedTuple):
     """By input or predictor, and row of a chunk."""
     selected: Array
     spare: Array
-    """By coefficient."""
+    unseen: Array
+    """By coefficient. The last is the size up to which the passes take one for zero."""
 
 
 def new_room(cells: Cells, rows: Rows) -> Room:
@@ -41,7 +42,7 @@ def new_room(cells: Cells, rows: Rows) -> Room:
     fitted, pulls = np.zeros((2, predictors, len(cells.columns) * BLOCK))
     inputs, slopes = np.zeros((2, len(rows.known), CHUNK))
     return Room(
-        fitted, pulls, np.zeros(fitted.shape[1]), inputs, slopes, *np.zeros((2, cells.size))
+        fitted, pulls, np.zeros(fitted.shape[1]), inputs, slopes, *np.zeros((3, cells.size))
     )
 
 
@@ -76,7 +77,7 @@ def no_screen(cells: Cells, rows: Rows) -> Screen:
 
 @kernel
 def distance(screen: Screen, coefficients: Array, change: Array) -> float:
-    """|metric d|^2 + max_l precision_l (e_l + slope_l . d)^2.
+    """|metric d|^2 + max_l precision_l (e_l + slope_l . d)^2, for a lower triangular metric.
 
     d is the change of the dense coefficients from the centre, and e that of the levels.
     """
@@ -84,7 +85,7 @@ def distance(screen: Screen, coefficients: Array, change: Array) -> float:
     for j in range(len(coefficients)):
         change[j] = coefficients[j] - screen.centre[j]
     for j in range(dense):
-        total += dot(screen.metric[j], change) ** 2
+        total += dot(screen.metric[j, : j + 1], change) ** 2
     for level in range(len(coefficients) - dense):
         own = change[dense + level] + dot(screen.level_slope[level], change)
         worst = max(worst, screen.level_precision[level] * own * own)
@@ -92,17 +93,18 @@ def distance(screen: Screen, coefficients: Array, change: Array) -> float:
 
 
 @inline_kernel
-def _select(cells: Cells, predictor: int, coefficients: Array, selected: Array) -> None:
-    """The other predictors' coefficients become zeros, which the passes skip."""
-    for j in range(len(selected)):
-        selected[j] = coefficients[j] if cells.predictor[j] == predictor else 0.0
+def _select(cells: Cells, predictor: int, coefficients: Array, room: Room) -> None:
+    """The unseen coefficients and the other predictors' become zeros, which the passes skip."""
+    for j in range(len(room.selected)):
+        unused = (cells.predictor[j] != predictor) | (abs(coefficients[j]) < room.unseen[j])
+        room.selected[j] = 0.0 if unused else coefficients[j]
 
 
 @kernel
 def predict(cells: Cells, coefficients: Array, room: Room) -> None:
     """Fill `room.fitted`."""
     for predictor in range(len(room.fitted)):
-        _select(cells, predictor, coefficients, room.selected)
+        _select(cells, predictor, coefficients, room)
         predict_cells(cells, room.selected, room.fitted[predictor])
 
 
@@ -140,11 +142,11 @@ def sum_loss(
     """The exact loss, from the near rows where that is enough."""
     if problem.likelihood.outside:
         return float(call_outside(problem.likelihood.outside, coefficients, room.spare))
-    cells, rows, far = problem.cells, problem.rows, 0.0
+    cells, rows, slope, constant = problem.cells, problem.rows, room.spare[:0], 0.0
     if screen.limit and distance(screen, coefficients, room.spare) < screen.limit:
         cells, rows, slope, constant = screen.near
-        far = (constant + dot(slope, coefficients)) / scale
     predict(cells, coefficients, room)
+    far = (constant + dot(slope, room.selected)) / scale
     return far + rows_loss(rows, problem.likelihood, room, scale)
 
 
@@ -165,7 +167,7 @@ def loss_gradient(
     predict(cells, coefficients, room)
     _sum_slopes(near.rows, len(cells.columns) * BLOCK, likelihood, scale, room)
     for predictor in range(len(room.fitted)):
-        _select(cells, predictor, coefficients, room.selected)
+        _select(cells, predictor, coefficients, room)
         for j in range(len(gradient)):
             room.spare[j] = near.slope[j] / scale
         add_gradient(cells, room.pulls[predictor], room.selected, room.spare)

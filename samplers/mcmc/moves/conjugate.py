@@ -65,7 +65,7 @@ class Conjugate(Move):
         if levels:
             fill_residual(sums, factor, coefficients, new[:levels])
             walk_levels(rng, prior, shared.proposals, sums, factor, new[:levels], state, w)
-        outdate(w)
+            outdate(w)
         here = current_system(prior, sums, factor, _LEAST_SHARE, state, w)
         whiten(sums, w, here, coefficients, white)
         terms, trial = dense_terms(prior, dense), shared.by_coefficient[2]
@@ -84,7 +84,8 @@ class Conjugate(Move):
             trial[j] = rng.standard_normal()
         if settings:
             for j in range(w.active[here]):
-                a, rho = w.order[here, j], settings * (1 - 1 / w.lower[here, j, j] ** 2)
+                a = w.order[here, j]
+                rho = settings * (1 - 1 / (w.upper[here, j, j] * w.sd[here, a]) ** 2)
                 trial[a] = math.sqrt(1 - rho * rho) * trial[a] - rho * white[a]
         colour(sums, w, here, trial, True, coefficients)
         if not math.log(rng.random()) < error - left_out(w, here, coefficients):
@@ -93,6 +94,5 @@ class Conjugate(Move):
 
         if tuning:
             adapt_proposals(prior, 0, len(prior.free), state.hyper, shared.proposals)
-        outdate(w)
         shared.loss[0] = math.nan
         return accepted / steps if steps else 1.0

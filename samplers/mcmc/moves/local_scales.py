@@ -12,13 +12,13 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import dot
+from cosreg.samplers.gaussian.cholesky import solve_forwards
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.gaussian.whitening import (
     Whitening,
     colour,
     current_system,
     held_energy,
-    outdate,
     refactor,
     settle,
     spare_system,
@@ -71,14 +71,16 @@ def _log_prior(log_scale: float) -> float:
 def _added_evidence(w: Whitening, system: int, j: int, variance: float) -> float:
     """From switching j on: (q^2 v / (1 + s v) - log(1 + s v)) / 2 (Tipping and Faul 2003).
 
-    With l = L^-1 H G_j, s = G_jj - l'l and q = m_j - l'r.
+    With l = U'^-1 G_j, s = G_jj - l'l and q = m_j - l'r.
     """
-    order, lower, active, row = w.order[system], w.lower[system], w.active[system], w.work
+    order, upper, active, factor = w.order[system], w.upper[system], w.active[system], w.factor[0]
+    row, pull = w.work[:active], factor * w.moment[j]
     for k in range(active):
-        product = w.sd[system, order[k]] * w.gram[max(j, order[k]), min(j, order[k])]
-        row[k] = (product - dot(lower[k, :k], row)) / lower[k, k]
-    growth = 1 + variance * max(w.gram[j, j] - dot(row[:active], row), 0.0)
-    pull = w.moment[j] - dot(row[:active], lower[active])
+        row[k] = factor * w.gram[j, order[k]]
+    solve_forwards(upper, row)
+    growth = 1 + variance * max(factor * w.diagonal[j] - dot(row, row), 0.0)
+    for k in range(active):
+        pull -= row[k] * upper[k, active]
     return float(pull * pull * variance / growth - math.log(growth)) / 2
 
 
@@ -99,13 +101,13 @@ def _relocate(
     start, stop, sd = prior.bounds[term], prior.bounds[term + 1], w.sd[there]
     most, total, j = 0.0, 0.0, -1
     for k in range(start, stop):
-        most = max(most, w.gram[k, k])
+        most = max(most, w.factor[0] * w.diagonal[k])
     for k in range(start, stop):
         weight = 1 - _WORTH / (_WORTH + sd[k] ** 2 * most)
         total += weight
         j = k if total * rng.random() < weight else j
     variance, least = sd[j] ** 2, w.least_share[0]
-    if rng.random() >= total or variance * w.gram[j, j] <= least:
+    if rng.random() >= total or variance * w.factor[0] * w.diagonal[j] <= least:
         return there
     scales, here = prior.spread, w.current[0]
     without = spare_system(here, there)
@@ -113,7 +115,7 @@ def _relocate(
     refactor(prior, state, w, without, there)
     best, chosen = -math.inf, j
     for k in range(start, stop):
-        if variance * w.gram[k, k] > least and (k == j or sd[k] ** 2 * most <= least):
+        if variance * w.factor[0] * w.diagonal[k] > least and (k == j or sd[k] ** 2 * most <= least):
             score = _added_evidence(w, without, k, variance) - math.log(rng.standard_exponential())
             best, chosen = (score, k) if score > best else (best, chosen)
     scales[j], scales[chosen] = scales[chosen], large
@@ -144,10 +146,10 @@ def _switch(
     for step in range(count):
         index = count - 1 - step if backwards else step
         j, own = settings.positions[index], state.hyper[settings.terms[index]]
-        on = w.sd[there, j] ** 2 * w.gram[j, j] > LEAST_SHARE
-        if rng.random() > (_DEATHS if on else _BIRTHS) or not w.gram[j, j] > 0:
+        on = w.sd[there, j] ** 2 * w.factor[0] * w.diagonal[j] > LEAST_SHARE
+        if rng.random() > (_DEATHS if on else _BIRTHS) or not w.factor[0] * w.diagonal[j] > 0:
             continue
-        least = math.log(LEAST_SHARE / w.gram[j, j]) - own[0]
+        least = math.log(LEAST_SHARE / w.factor[0] / w.diagonal[j]) - own[0]
         trial = spare_system(here, there)
         old, odds = scales[j], math.log(_RANGE * _DEATHS / _BIRTHS)
         if on:
@@ -199,7 +201,6 @@ class LocalScales(Move):
         w, c, scale = shared.whitening, state.coefficients, state.scale[0]
         if by_sums:
             loss = _loss(problem, shared, True, c, scale)
-            outdate(w)
         else:
             loss = current_loss(problem, shared, state)
         for index, j in enumerate(settings.stored):

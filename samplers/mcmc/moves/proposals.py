@@ -37,6 +37,15 @@ def new_proposals(hyper: Array) -> Array:
     return proposals
 
 
+def pool_proposals(each: list[Array]) -> None:
+    """Give several chains the moments of all their draws."""
+    pooled, means = np.mean(each, axis=0), np.array(each)[:, :, _MEAN]
+    away = means - pooled[:, _MEAN]
+    pooled[:, :_MEAN] += np.einsum("ctj,ctk->tjk", away, away) / len(each)
+    for own in each:
+        own[:] = pooled
+
+
 @kernel
 def _straightened(prior: PriorTable, term: int) -> int:
     """Where the gammas end, if the term has several."""
