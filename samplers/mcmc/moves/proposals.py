@@ -18,10 +18,11 @@ from cosreg.samplers.target.priors import MOST_HYPER
 from cosreg.samplers.target.problem import PriorTable, State
 from cosreg.samplers.target.sums import Sums
 
-_AFRESH = 0.85  # the share of proposals that are independent of the current point
+_AFRESH = 0.92  # the share of proposals that are independent of the current point
 _T_DF = 5.0
 _T_WIDTH = 1.1
 _WALK_WIDTH = 1.5
+_POWER = 0.35
 _MOST_LEVEL_STEPS = 6
 _SPIKED = 0.3  # with a smaller shape, tau2's posterior has a mode near zero and one far from it
 _LEAPS, _REACH = 0.5, 22.0  # the share of leaps among its proposals, and their range in log tau2
@@ -47,22 +48,16 @@ def pool_proposals(each: list[Array]) -> None:
 
 
 @kernel
-def _straightened(prior: PriorTable, term: int) -> int:
-    """Where the gammas end, if the term has several."""
-    return int(1 + prior.gammas[term]) if prior.gammas[term] > 1 else 0
-
-
-@kernel
 def _straighten(prior: PriorTable, term: int, value: Array, straight: Array) -> float:
-    """A surface's tau2 and gammas lie on a sheet that bends in logs.
+    """tau2 and the gammas lie on a ridge that bends in logs.
 
-    So its proposals move 2 sqrt(gamma) - 2 instead. Gives the log Jacobian.
+    So proposals move (gamma^p - 1) / p instead. Gives the log Jacobian.
     """
     jacobian = 0.0
     for j in range(len(value)):
-        is_gamma = 0 < j < _straightened(prior, term)
-        jacobian += value[j] / 2 if is_gamma else 0.0
-        straight[j] = 2 * math.expm1(value[j] / 2) if is_gamma else value[j]
+        is_gamma = 0 < j <= prior.gammas[term]
+        jacobian += _POWER * value[j] if is_gamma else 0.0
+        straight[j] = math.expm1(_POWER * value[j]) / _POWER if is_gamma else value[j]
     return jacobian
 
 
@@ -135,10 +130,11 @@ def propose(
         old[j] = (value[j] - proposal[_MEAN, j] - dot(row[:j], old)) / row[j]
         new[j] = width * rng.standard_normal()
         value[j] = (proposal[_MEAN, j] if afresh else value[j]) + dot(row[: j + 1], new)
-    for j in range(1, _straightened(prior, term)):
-        ratio = ratio if value[j] > -2 else -math.inf  # no gamma has this value
-        value[j] = 2 * math.log1p(value[j] / 2) if value[j] > -2 else 0.0
-        ratio -= value[j] / 2
+    for j in range(1, 1 + prior.gammas[term]):
+        if not _POWER * value[j] > -1:  # no gamma has this value
+            ratio, value[j] = -math.inf, 0.0
+        value[j] = math.log1p(_POWER * value[j]) / _POWER
+        ratio -= _POWER * value[j]
     if afresh:
         base = _T_DF * _T_WIDTH**2
         ratio += (
