@@ -106,7 +106,9 @@ def smooths(seed: int) -> Row:
 def over_mgcv(call: str, data: pd.DataFrame, predicted: str = "fitted(f)") -> Row:
     other = {"seconds": seconds_in_r(MGCV, call, data, repeats=3)}
     if "truth" in data:
-        other["error"] = rms((in_r(MGCV, f"{{f <- {call}; {predicted}}}", data) - data.truth)[:2000])
+        other["error"] = rms(
+            (in_r(MGCV, f"{{f <- {call}; {predicted}}}", data) - data.truth)[:2000]
+        )
     return other
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from cosreg.models.terms.base import Term, variable_name
 from cosreg.models.terms.shaped import Shaped
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Regression:
     """log p(y | eta) = sum_i weights_i log family(y_i | eta_i, scale row_scale_i)."""
 
@@ -107,8 +108,9 @@ class Regression:
         return tuple(term for predictor in self.predictors for term in predictor.terms)
 
     def with_terms(self, change: Callable[[Term], Term]) -> "Regression":
-        changed = (replace(own, terms=tuple(map(change, own.terms))) for own in self.predictors)
-        return replace(self, predictors=tuple(changed))
+        changed = [replace(own, terms=tuple(map(change, own.terms))) for own in self.predictors]
+        found = replace(self, predictors=tuple(changed))
+        return self if all(map(is_, found.terms, self.terms)) else found
 
     @cached_property
     def unit(self) -> float:

@@ -78,6 +78,8 @@ class Specification:
             return regression
         if self.scale == "calibrated":
             found = calibrate(regression.without_offset(), self.noise)
+            if not regression.predictors[0].offsets:
+                return found
             return replace(found, y=regression.y, predictors=regression.predictors)
         row_scale = np.full_like(regression.y, self.scale)
         return replace(regression, scale_prior=None, row_scale=row_scale)

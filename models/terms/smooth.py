@@ -121,11 +121,12 @@ class Smooth(Term):
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         height = np.sqrt(2) * self.multiplier(inputs)[:, None]
-        angles = np.pi * np.outer(self.position(inputs), self.orders)
-        cosines = np.cos(angles)
+        angle, orders = np.pi * self.position(inputs), self.orders.astype(int)
+        cosines = np.polynomial.chebyshev.chebvander(np.cos(angle), orders[-1])[:, orders[0] :]
         if (rows := self._continued(inputs)).any():
             further = self._place(inputs[self.input][rows])[1] / self.width
-            cosines[rows] -= np.pi * np.outer(further, self.orders) * np.sin(angles[rows])
+            sines = np.sin(np.outer(angle[rows], orders))
+            cosines[rows] -= np.pi * np.outer(further, orders) * sines
         return np.asarray(height * cosines)
 
     def _continued(self, inputs: dict[str, Array]) -> Flags:

@@ -16,7 +16,7 @@ from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.moves.base import Move
 from cosreg.samplers.mcmc.moves.proposals import new_proposals
 from cosreg.samplers.mcmc.moves.variance import Variance
-from cosreg.samplers.mcmc.starts import dispersed_start, rough_draws
+from cosreg.samplers.mcmc.starts import dispersed_start, one_of
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import conjugate_moves, general_sweep, gibbs_moves, scale_moves
 from cosreg.samplers.mcmc.thinning import autocorrelation_times
@@ -25,7 +25,7 @@ from cosreg.samplers.planning.work import Work
 from cosreg.samplers.target.cells import plain_cells
 from cosreg.samplers.target.layout import Layout, prior_of
 from cosreg.samplers.target.problem import State
-from cosreg.samplers.variational.ascent import draw, rough_fit
+from cosreg.samplers.variational.rough import rough
 
 _SHORT_TIME, _MOST_VISITS = 4.0, 12
 _OVERRELAXATION = 0.4  # which lessens the drag between blocks
@@ -39,9 +39,9 @@ class BlockedEnsemble(Ensemble):
             weight, residual = whole.rows.weight, whole.rows.y - whole.rows.offset
             self._couple(weight[None, None], (weight * residual)[None])
         else:
-            q = rough_fit(whole, route.pilot)
-            super().__init__([self._chain(rng, draw(q, rng, ())) for rng in rngs], route)
-            self._fit_quadratic(rough_draws(q), q.covariance)
+            draws, covariance, _ = rough(whole, route.pilot)
+            super().__init__([self._chain(rng, one_of(rng, draws)) for rng in rngs], route)
+            self._fit_quadratic(draws, covariance)
 
     @property
     def _moves(self) -> list[Blocks]:

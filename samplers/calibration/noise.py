@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics import robust
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.student import Student
@@ -24,10 +24,12 @@ from cosreg.samplers.sandwich.smoothness import hold_smooths
 from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.target.problem import Cells
 from cosreg.samplers.variational.ascent import ascend
+from cosreg.samplers.variational.subsample import subsamples
 
 _WIDEST = 5.0  # typical residuals; a larger one counts as this many towards the spread
 _CROWDED = 0.1  # parameters for each row; with more, blocks overstate the leverages
 _PINNED = 0.9  # leverage
+_AMPLE = 300  # cells for each parameter, which give the spread to about 3%
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,8 @@ class Pilots:
         self.prior = beta_prior(linear, labels, weights, Priors(), centre=1, sd=10, scaled=False)
         """For a response with the centre 1 and the spread 1."""
         self.route: Plan | None = None
+        self.kept: Flags | None = None
+        """The cells that are fitted, if they are not all."""
         self.cells: Cells | None = None
         self.size = 1.0
         """What multiplies the prior's root in `cells`."""
@@ -149,15 +153,17 @@ class Pilots:
             self.cells.columns[:, : len(regression.labels)] *= size / self.size
         layout = lay_out(pilot, cells=self.cells)
         self.cells, self.size = layout.cells, size
-        self.route = self.route or plan(pilot, PILOT)
-        ascent = ascend(layout, self.route, 0.3)
+        if not self.route:
+            self.route, self.kept = plan(pilot, PILOT), next(subsamples(layout, _AMPLE), None)
+        part = layout if self.kept is None else layout.keep_cells(self.kept)
+        ascent = ascend(part, self.route, 0.3)
         q = ascent.q if ascent.refined else ascent.run(0.1).q
         if np.sum(1 - q.gaussian.white_variance) > _CROWDED * len(y):
             ascent.join()
         self.last = Curve(pilot.take([0]), q.mean, offset)
-        fitted, variance, leverage = np.empty((3, len(y)))
-        fitted[layout.origin], variance[layout.origin] = q.eta[0], q.variance[0]
-        precision = q.factor * q.expectation.precision[0, 0] / layout.rows.weight
-        leverage[layout.origin] = q.variance[0] * precision
+        fitted = layout.fitted(q.mean, regression.covariates.cell_of_row)[0]
+        variance, leverage = np.zeros((2, len(y)))
+        precision = q.factor * q.expectation.precision[0, 0] / part.rows.weight
+        variance[part.origin], leverage[part.origin] = q.variance[0], q.variance[0] * precision
         shift = regression.covariates.linear @ pilot.beta_prior.shift
         return fitted + shift + offset, variance, leverage

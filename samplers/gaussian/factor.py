@@ -13,11 +13,11 @@ from cosreg.samplers.gaussian import whitening
 from cosreg.samplers.gaussian.levels import invert_levels, level_evidence, substitute_rows
 from cosreg.samplers.gaussian.prior import add_pull, link_weights, prior_sd
 from cosreg.samplers.gaussian.quadratic import row_covariance
-from cosreg.samplers.target.cells import chunks
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.pattern import as_matrix, level_slots
 from cosreg.samplers.target.problem import Cells, PriorTable, State
 from cosreg.samplers.target.sums import Sums
+from cosreg.samplers.target.variances import dense_variances
 
 ROUGH = 1e-3
 """A cosine whose prior variance times its information is less adds little to a row's variance."""
@@ -173,32 +173,24 @@ class Gaussian:
         dense, (first, width), inner = self.dense, cells.series[[0, -1]], level_slots(cells)
         idle = self.factor * np.diag(self.sums.gram) * self.sd[:dense] ** 2 < least_share
         idle[:first] = idle[width:] = False
-        used, slope, found = np.flatnonzero(~idle), self.level_slope[:, ~idle], []
-        # A triangle halves the work.
+        used = np.flatnonzero(~idle)
         if root is None and not idle.any():
-            upper, lower = self.root, True
-        else:
-            upper, lower = np.linalg.qr((self.root if root is None else root)[:, used], "r"), False
-        upper, (diagonal, entries, _, _) = np.asfortranarray(upper.T), self._given_dense
+            upper, used = self.root[::-1, ::-1], used[::-1]
+        else:  # a triangle halves the work
+            upper = np.linalg.qr((self.root if root is None else root)[:, used], "r")
+        variance, (diagonal, entries, _, _) = (
+            dense_variances(cells, upper, used, self.level_slope),
+            self._given_dense,
+        )
         between: Any = as_matrix(self.levels.pattern, entries) if inner[1:].size else None
-        for stored, levels, multipliers in chunks(cells, dense + 3):
-            count = stored.shape[1]
-            basis, variance = np.zeros((len(used), count)), np.zeros(count)
-            basis[: width - idle.sum()] = stored[used[used < width]] if idle.any() else stored
-            for slot, (level, multiplier) in enumerate(zip(levels, multipliers, strict=True)):
-                if slot not in inner:
-                    basis[level - idle.sum(), np.arange(count)] = multiplier
-                    continue
-                basis -= multiplier * slope.take(level - dense, axis=0).T
-                variance += multiplier**2 * diagonal[level - dense]
-                for other in inner[inner < slot]:
-                    later, earlier = np.sort([level, levels[other]], axis=0)[::-1] - dense
-                    variance += 2 * multiplier * multipliers[other] * between[later, earlier]
-            if dense:
-                spread = dtrmm(1.0, upper, basis.T, side=1, lower=not lower, overwrite_b=True)
-                variance += np.einsum("ij,ij->i", spread, spread)
-            found.append(variance)
-        return np.concatenate(found)
+        levels = [cells.levels[:, slot].ravel() - dense for slot in inner]
+        multipliers = [cells.columns[:, slot - cells.levels.shape[1]].ravel() for slot in inner]
+        for slot, (level, multiplier) in enumerate(zip(levels, multipliers, strict=True)):
+            variance += multiplier**2 * diagonal[level]
+            for other in range(slot):
+                earlier, later = np.sort([level, levels[other]], axis=0)
+                variance += 2 * multiplier * multipliers[other] * between[later, earlier]
+        return variance
 
     def level_deviations(self, rng: np.random.Generator, count: int) -> Array:
         """Draws given the dense coefficients, less their mean."""

@@ -14,7 +14,13 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.primitives import assign, dot
-from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, reuse_rows, solve_backwards, solve_forwards
+from cosreg.samplers.gaussian.cholesky import (
+    SPARE,
+    factor_system,
+    reuse_rows,
+    solve_backwards,
+    solve_forwards,
+)
 from cosreg.samplers.gaussian.levels import (
     LevelFactor,
     colour_levels,

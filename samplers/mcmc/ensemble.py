@@ -10,7 +10,7 @@ from cosreg.samplers.gaussian.screening import distances, fit_screen
 from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.moves.proposals import pool_proposals
-from cosreg.samplers.mcmc.starts import dispersed_start, rough_draws, start_near
+from cosreg.samplers.mcmc.starts import dispersed_start, start_near
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves, plain_sweep
 from cosreg.samplers.mcmc.thinning import choose_thinning
@@ -22,8 +22,7 @@ from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.loss import Screen
 from cosreg.samplers.target.problem import State
-from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import rough_fit
+from cosreg.samplers.variational.rough import Rough, rough
 
 _REFIT_KICKS = 0.125  # over all rows, in each of the thousands of sweeps that follow
 _POOR_KICKS = 3.5
@@ -56,7 +55,7 @@ class Ensemble:
         route: Plan,
         rngs: Sequence[np.random.Generator],
         scale_varies: bool = False,
-        rough: Approximation | None = None,
+        known: Rough | None = None,
     ) -> "Ensemble":
         """The general moves start from a rough fit.
 
@@ -68,10 +67,12 @@ class Ensemble:
         if scale_varies:
             vague = regression.family.scale.default_prior(regression.unit, 2)
             regression = replace(regression, scale_prior=vague)
-        q = rough or rough_fit(replace(layout, regression=regression), route.pilot)
-        if not q.settled and route.latents:  # no quadratic is near this loss
+        draws, covariance, settled = known or rough(
+            replace(layout, regression=regression), route.pilot
+        )
+        if not settled and route.latents:  # no quadratic is near this loss
             return cls.by_latents(layout, route, rngs)
-        surrogate, screen = _steering(layout, route, draws := rough_draws(q), q.covariance)
+        surrogate, screen = _steering(layout, route, draws, covariance)
         states = [start_near(rng, layout, surrogate, draws) for rng in rngs]
         chains = [
             Chain(layout, *start, general_sweep(layout)) for start in zip(rngs, states, strict=True)

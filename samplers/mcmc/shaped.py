@@ -7,22 +7,21 @@ import numpy as np
 from cosreg.samplers.gaussian.surrogate import fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain
 from cosreg.samplers.mcmc.ensemble import Ensemble
-from cosreg.samplers.mcmc.starts import ROUGH_DRAWS, rough_draws
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import general_sweep
 from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.shapes.layout import ShapedLayout
 from cosreg.samplers.shapes.metric import fit_knees, fit_metric
 from cosreg.samplers.shapes.start import start_shapes
-from cosreg.samplers.variational.ascent import rough_fit
+from cosreg.samplers.variational.rough import ROUGH_DRAWS, rough
 
 
 class ShapedEnsemble(Ensemble):
     def __init__(
         self, layout: ShapedLayout, route: Plan, rngs: Sequence[np.random.Generator]
     ) -> None:
-        draws = rough_draws(q := rough_fit(layout.linear, route.pilot))
-        surrogate = fit_surrogate(layout.linear, *fit_to_draws(layout.linear, draws, q.covariance))
+        draws, covariance, _ = rough(layout.linear, route.pilot)
+        surrogate = fit_surrogate(layout.linear, *fit_to_draws(layout.linear, draws, covariance))
         layout, states = start_shapes(layout, rngs, surrogate.sums, draws)
         starts = zip(rngs, states, strict=True)
         super().__init__([Chain(layout, *start, general_sweep(layout)) for start in starts], route)

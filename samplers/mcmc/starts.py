@@ -8,23 +8,19 @@ from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import PriorTable, State
-from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import draw
 
-ROUGH_DRAWS = 200
 _JITTER = 1.0, 0.3  # of log tau2, and of the other hyperparameters
 _MOST_ROWS = 20_000  # from which the columns' size is judged
 _WIDENING = 1.5  # of the coefficients' spread
 
 
-def rough_draws(q: Approximation, count: int = ROUGH_DRAWS) -> State:
-    """The same in every call."""
-    return draw(q, np.random.default_rng(0), (count,))
+def one_of(rng: np.random.Generator, draws: State) -> State:
+    return State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
 
 
 def jittered(rng: np.random.Generator, layout: Layout, draws: State) -> State:
     """One of these draws, with its hyperparameters jittered."""
-    state = State(*(field.copy() for field in draws.at(rng.integers(len(draws.scale)))))
+    state = one_of(rng, draws)
     jitter = np.repeat(_JITTER, [1, len(layout.prior.order)])
     state.hyper[:] += jitter * rng.uniform(-1, 1, state.hyper.shape)
     return state

@@ -22,7 +22,7 @@ from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.moves.base import Move
 from cosreg.samplers.mcmc.moves.surrogate_scale import SurrogateScale
 from cosreg.samplers.mcmc.moves.variance import Variance
-from cosreg.samplers.mcmc.starts import jittered, rough_draws
+from cosreg.samplers.mcmc.starts import jittered
 from cosreg.samplers.mcmc.sweep import conjugate_moves
 from cosreg.samplers.mcmc.thinning import TIME
 from cosreg.samplers.planning.plan import Plan
@@ -31,8 +31,7 @@ from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.loss import NearRows, Room, new_room, no_screen, predict, rows_loss
 from cosreg.samplers.target.problem import BLOCK, Cells, Likelihood, Rows, State
 from cosreg.samplers.target.sums import sum_squares
-from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import rough_fit
+from cosreg.samplers.variational.rough import Rough, rough
 
 _TRIED, _CHECKED = 50, 200  # draws that are weighed before the chains run, and after
 _GOOD, _USABLE = 0.25, 0.4  # spreads of the weights, before and after
@@ -47,18 +46,20 @@ def start_on_surrogate(
     layout: Layout, route: Plan, rngs: Sequence[np.random.Generator]
 ) -> Ensemble:
     """If it is close to the loss where a rough fit's draws lie."""
-    draws = rough_draws(q := rough_fit(layout, route.pilot), _TRIED)
-    near = Neighbourhood(q.mean, q.eta, q.covariance, float(np.median(draws.scale)))
+    q = rough(layout, route.pilot)
+    near, draws = Neighbourhood.of(layout, q.draws, q.covariance), q.draws.at(np.s_[:_TRIED])
     rows = no_screen(layout.cells, layout.rows).near
     with np.errstate(all="ignore"):
-        surrogate = fit_surrogate(layout, near, fit_rows(layout, *near[1:]) if _kinked(layout) else None)
+        surrogate = fit_surrogate(
+            layout, near, fit_rows(layout, *near[1:]) if _kinked(layout) else None
+        )
     if route.screen:
         rows = rows_within(layout, near, _REACH) or rows
     shaped = not surrogate.bend or min(surrogate.bend, surrogate.slope) > _LEAST_BEND
     if shaped and spread(log_weights(layout, surrogate, draws, rows)) < _GOOD * _allowance(layout):
         chains = [chain_on(surrogate, layout, r, jittered(r, layout, draws)) for r in rngs]
         return Weighed(chains, route, q, rows)
-    return Ensemble.start(layout, route, rngs, rough=q)
+    return Ensemble.start(layout, route, rngs, known=q)
 
 
 def _kinked(layout: Layout) -> bool:
@@ -90,10 +91,10 @@ def chain_on(
 
 class Weighed(Ensemble):
     def __init__(
-        self, chains: list[Chain[Layout]], route: Plan, rough: Approximation, rows: NearRows
+        self, chains: list[Chain[Layout]], route: Plan, known: Rough, rows: NearRows
     ) -> None:
         super().__init__(chains, route)
-        self._rough, self._rows, self._usable = rough, rows, True
+        self._rough, self._rows, self._usable = known, rows, True
 
     def sample(self, trace: Trace) -> Sample:
         began, (chains, count) = working_time(), trace.states.scale.shape[:2]
@@ -118,7 +119,7 @@ class Weighed(Ensemble):
         if self._usable:
             return None
         rngs = [chain.rng for chain in self.chains]
-        return Ensemble.start(self.layout, self.route, rngs, rough=self._rough)
+        return Ensemble.start(self.layout, self.route, rngs, known=self._rough)
 
 
 def spread(log_weights: Array) -> float:

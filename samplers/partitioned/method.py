@@ -25,7 +25,7 @@ from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows
 from cosreg.samplers.gaussian.surrogate import Surrogate, surrogate_of
 from cosreg.samplers.mcmc.driver import Driver
 from cosreg.samplers.mcmc.ensemble import Ensemble
-from cosreg.samplers.mcmc.starts import jittered, rough_draws
+from cosreg.samplers.mcmc.starts import jittered
 from cosreg.samplers.mcmc.weighed import chain_on
 from cosreg.samplers.partitioned.passes import Pass, Point, Scaling, Spread, Summed, add
 from cosreg.samplers.planning.plan import Plan
@@ -36,7 +36,7 @@ from cosreg.samplers.specification import Specification
 from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.target.selection import as_beta, as_terms
 from cosreg.samplers.target.sums import sum_squares
-from cosreg.samplers.variational.ascent import rough_fit
+from cosreg.samplers.variational.rough import rough
 
 METHOD = "quadratic"
 _MOST_PASSES = 11  # after the survey
@@ -62,7 +62,7 @@ class Level:
         self.regression = regression
         self.scaling = scaling
         self.layout = lay_out(as_terms(regression))
-        self.draws = rough_draws(rough_fit(self.layout), _SHORT[1])
+        self.draws = rough(self.layout).draws
         self.settled, self.passes, self.error, self.longest = False, 0, 0.0, 1.0
         self.last: Point | None = None
         self.loss = np.inf

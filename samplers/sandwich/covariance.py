@@ -12,7 +12,6 @@ from typing import TypeGuard
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_toeplitz
-from scipy.signal import fftconvolve, lfilter, lfiltic
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.regression import Regression
@@ -124,6 +123,8 @@ class ScoreCovariance:
         return float(np.einsum("ij,ij->i", values[lag:], values[:stop]) @ same)
 
     def _across_times(self, loadings: Array, correlations: Array) -> Array:
+        from scipy.signal import fftconvolve  # which is slow to import
+
         later = autoregression(correlations, len(loadings), self.longest)[1:]
         # Gaps as long as the correlation reaches keep the series apart.
         place, window = np.arange(len(loadings)) + len(later) * self.series, np.r_[0, later]
@@ -150,6 +151,8 @@ def autoregression(covariances: Array, count: int, length: int) -> Array:
 
     The orders are averaged by Akaike's weights, since a choice would flip with Monte Carlo error.
     """
+    from scipy.signal import lfilter, lfiltic
+
     fits, criteria = [np.zeros(0)], [count * np.log(covariances[0])]
     for order in range(1, len(covariances)):
         trial = solve_toeplitz(covariances[:order], covariances[1 : order + 1])

@@ -2,24 +2,19 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from cosreg.models.basics.arrays import Draws
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
 from cosreg.samplers.target.layout import lay_out
-from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import draw, rough_fit
-
-_DRAWS = 128
+from cosreg.samplers.variational.rough import rough
 
 
 def with_free_terms(regression: Regression) -> Regression:
     """As variational Bayes can fit them: with no shapes, and no correlations between effects."""
 
     def free(term: Term) -> Term:
-        if isinstance(term, Group):
+        if isinstance(term, Group) and term.previous:
             return replace(term, previous=None)
         if term.conjugate:
             return term
@@ -31,10 +26,5 @@ def with_free_terms(regression: Regression) -> Regression:
 
 
 def pilot_fit(regression: Regression) -> Draws:
-    return pilot_draws(rough_fit(lay_out(regression)))
-
-
-def pilot_draws(q: Approximation) -> Draws:
-    state = draw(q, np.random.default_rng(0), (_DRAWS,))
-    state.coefficients[:] += q.mean - state.coefficients.mean(axis=0)
-    return q.layout.name(state)
+    layout = lay_out(regression)
+    return layout.name(rough(layout, keep=True).draws)

@@ -18,10 +18,11 @@ from cosreg.models.terms.local import Local
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE
 from cosreg.samplers.sandwich.held import Held
 from cosreg.samplers.sandwich.linearised import Linearised
-from cosreg.samplers.sandwich.pilot import pilot_draws, pilot_fit, with_free_terms
+from cosreg.samplers.sandwich.pilot import pilot_fit, with_free_terms
 from cosreg.samplers.sandwich.sandwich import Sandwich
 from cosreg.samplers.target.layout import Layout, lay_out
 from cosreg.samplers.variational.ascent import rough_fit
+from cosreg.samplers.variational.rough import Rough
 
 _LEAST_EFFECT = 2.0  # below it, the smoothness matters little
 _SIMILAR = 1.5  # design effects within this factor share a fit, and count as settled
@@ -105,7 +106,7 @@ def _held(regression: Regression, smooths: list[Term], effects: Array) -> list[H
         loose = _with(regression, list(map(_loose, terms)))
         tempered = replace(loose, weights=regression.weights / effect)
         q = rough_fit(lay_out(tempered))
-        variances, draws = np.exp(-q.log_precision(q.terms)), pilot_draws(q)
+        variances, draws = np.exp(-q.log_precision(q.terms)), q.layout.name(Rough.of(q).draws)
         for term in terms:
             smoothness = {own.name: draws[own.name] for own in term.prior.hyperparameters}
             held.append(Held.of(term, variances[_span(q.layout, term)], effect, smoothness))

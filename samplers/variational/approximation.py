@@ -32,6 +32,8 @@ class Approximation:
 
     settled = True
     """False if the correction of a rough fit ran away or swung."""
+    least_share = 0.0
+    """Of the cosines that count towards a row's variance."""
 
     def __init__(self, layout: Layout, gamma: float, blocks: Blocks = ()) -> None:
         self.layout = layout
@@ -181,7 +183,9 @@ class Approximation:
             self.update_covariance()
 
     def update_covariance(self, least_share: float = 0.0) -> None:
-        self.covariance = self.gaussian.row_covariance(self.layout, least_share)
+        self.covariance = self.gaussian.row_covariance(
+            self.layout, max(least_share, self.least_share)
+        )
 
     def match_leverages(self) -> None:
         """Scale the rows' variances so that the leverages have their known sum."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from cosreg.samplers.gaussian.factor import ROUGH
 from cosreg.samplers.planning.plan import PILOT, Plan, plan
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import State
@@ -63,11 +64,13 @@ class Ascent:
 
 
 def _begin(layout: Layout, route: Plan, gamma: float) -> Ascent:
-    return Ascent(approximate(layout, gamma, route.blocks or ()), route)
+    q = approximate(layout, gamma, route.blocks or ())
+    q.least_share = ROUGH * (route.method == "pilot")
+    return Ascent(q, route)
 
 
 def _subsamples(layout: Layout, route: Plan) -> Iterable[Layout]:
-    return subsamples(layout) if route.subsample else ()
+    return map(layout.keep_cells, subsamples(layout)) if route.subsample else ()
 
 
 def ascend(layout: Layout, route: Plan, gamma: float) -> Ascent:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.streams import stream_for
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import Cells
@@ -17,13 +17,18 @@ _BINS = 24  # along a series
 _LARGEST_SHARE = 0.4
 
 
-def subsamples(layout: Layout) -> Iterator[Layout]:
-    """Ever larger ones, for as long as they are much cheaper than the whole."""
+def subsamples(layout: Layout, least: int = 15) -> Iterator[Flags]:
+    """Ever more of the cells, for as long as they are much cheaper than the whole.
+
+    The first has at `least` this many for each parameter.
+    """
     count = int(layout.rows.cell[-1]) + 1
+    if 5 * least > _LARGEST_SHARE * count:
+        return
     lots = stream_for("subsample").random(count) / (_leverage(layout.cells, count) + 5 / count)
-    each = max(15, count**0.5 / 15)  # cells for each parameter
+    each = max(least, count**0.5 / 15)
     while (kept := lots < each).mean() < _LARGEST_SHARE:
-        yield layout.keep_cells(kept)
+        yield kept
         each *= 4
 
 

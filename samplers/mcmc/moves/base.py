@@ -15,7 +15,7 @@ from cosreg.samplers.target.loss import Room, Screen, sum_loss
 from cosreg.samplers.target.problem import Problem, State
 from cosreg.samplers.target.sums import Sums
 
-LEAST_SHARE = 0.03
+LEAST_SHARE = 0.003
 """A cosine whose prior variance times its information is less is left out of the surrogate."""
 
 

@@ -25,7 +25,6 @@ from cosreg.samplers.gaussian.whitening import (
     whiten,
 )
 from cosreg.samplers.mcmc.moves.base import (
-    LEAST_SHARE,
     Move,
     Shared,
     current_loss,
@@ -38,6 +37,7 @@ from cosreg.samplers.target.layout import Arrays, Layout
 from cosreg.samplers.target.problem import PriorTable, Problem, State
 from cosreg.samplers.target.sums import added_squares
 
+_LEAST_SHARE = 0.03
 _BIRTHS, _DEATHS = 0.3, 0.5  # the chances that a coefficient's switch is tried
 _RANGE = 16.0  # of the log variances that a birth proposes, above the least that is active
 _WORTH = 30.0  # the prior variance times G, from which a coefficient is often relocated
@@ -115,7 +115,9 @@ def _relocate(
     refactor(prior, state, w, without, there)
     best, chosen = -math.inf, j
     for k in range(start, stop):
-        if variance * w.factor[0] * w.diagonal[k] > least and (k == j or sd[k] ** 2 * most <= least):
+        if variance * w.factor[0] * w.diagonal[k] > least and (
+            k == j or sd[k] ** 2 * most <= least
+        ):
             score = _added_evidence(w, without, k, variance) - math.log(rng.standard_exponential())
             best, chosen = (score, k) if score > best else (best, chosen)
     scales[j], scales[chosen] = scales[chosen], large
@@ -146,10 +148,10 @@ def _switch(
     for step in range(count):
         index = count - 1 - step if backwards else step
         j, own = settings.positions[index], state.hyper[settings.terms[index]]
-        on = w.sd[there, j] ** 2 * w.factor[0] * w.diagonal[j] > LEAST_SHARE
+        on = w.sd[there, j] ** 2 * w.factor[0] * w.diagonal[j] > _LEAST_SHARE
         if rng.random() > (_DEATHS if on else _BIRTHS) or not w.factor[0] * w.diagonal[j] > 0:
             continue
-        least = math.log(LEAST_SHARE / w.factor[0] / w.diagonal[j]) - own[0]
+        least = math.log(_LEAST_SHARE / w.factor[0] / w.diagonal[j]) - own[0]
         trial = spare_system(here, there)
         old, odds = scales[j], math.log(_RANGE * _DEATHS / _BIRTHS)
         if on:
@@ -212,7 +214,7 @@ class LocalScales(Move):
         prior, sums, p = locate(mapping, problem.prior, quadratic, state)
         white, new = shared.by_coefficient[0, : len(p)], shared.by_coefficient[1, : len(p)]
         factor = factor_at(problem, scale)
-        here = current_system(prior, sums, factor, LEAST_SHARE, state, w)
+        here = current_system(prior, sums, factor, _LEAST_SHARE, state, w)
         whiten(sums, w, here, p, white)
         error = loss + held_energy(prior, w, here, p) + expand(mapping, p)[1]
         there, passed = _switch(rng, prior, state, w, settings), True
