@@ -32,6 +32,8 @@ class Kernels(NamedTuple):
     """Whether the density depends on the scale at all."""
     scale_loss_has_y: bool
     source: str
+    varying_loss: Any = None
+    """`loss` without the terms in which no parameter varies by row, if it has any."""
 
 
 def generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...] = ()) -> Kernels:
@@ -71,6 +73,10 @@ def _generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...
         "slopes": _write("slopes", ", slopes", list(at), slopes),
         "scale_loss": _write("scale_loss", "", [], [(None, [(add, sum(apart))])]),
     }
+    varying = moving - {f"{name}[i]" for name in family.uniform}
+    if family.uniform and "censored" not in at:
+        part = sum(term for term in terms if term.variables & varying)
+        sources["varying_loss"] = _write("varying_loss", "", list(at), [(None, [(add, part)])])
     return Kernels(
         **{name: _compile(source) for name, source in sources.items()},
         has_scale=any("scale" in term.variables for term in terms),

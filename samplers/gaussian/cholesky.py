@@ -20,13 +20,18 @@ SPARE = MOST_LANES + 1
 
 
 @kernel
-def _eliminate(m: Array, size: int, done: int) -> None:
-    """Four rows at a time, which fills the registers. The last row holds the prior's precisions."""
+def _eliminate(m: Array, size: int, done: int, start: int, stop: int) -> None:
+    """In the columns from `start`, four rows at a time, which fills the registers.
+
+    The last row holds the prior's precisions.
+    """
     for j in range(done, size, 4):
         first, precision = np.uintp(j), m[-1, j:]
         j1, j2, j3 = first + np.uintp(1), first + np.uintp(2), first + np.uintp(3)
         r0 = r1 = r2 = r3 = 0.0
-        for at in range(j, size + 1, LANES):
+        if start > j:
+            r0, r1, r2, r3 = 1 / m[first, first], 1 / m[j1, j1], 1 / m[j2, j2], 1 / m[j3, j3]
+        for at in range(max(j, start), stop, LANES):
             v0, v1, v2, v3 = load(m, j, at), load(m, j1, at), load(m, j2, at), load(m, j3, at)
             for k in range(first):  # unsigned indices spare the check for negative ones
                 above = load(m, k, at)
@@ -104,7 +109,7 @@ def factor_system(
     for j in range(size, size + 3):
         matrix[-1, j] = 1.0
         _end_row(matrix, j, max(size - 3, 0), 0.0)
-    _eliminate(matrix, size, done)
+    _eliminate(matrix, size, done, done, size + 1)
     total, product = 0.0, 1.0
     for j in range(np.uintp(size)):
         total += matrix[j, size] * matrix[j, size] / 2
@@ -112,6 +117,24 @@ def factor_system(
         if product > 1e150:
             total, product = total - math.log(product), 1.0
     return total - math.log(product)
+
+
+@kernel
+def project(
+    gram: Array, factor: float, active: Indices, matrix: Array, first: int, found: Array
+) -> None:
+    """l'l and then l'r, with l = U'^-1 f G_j, for the `LANES` coefficients j from the `first`."""
+    size = len(active)
+    for k in range(size):
+        store(matrix, k, size + 1, times(factor, load(gram, active[k], first)))
+    _eliminate(matrix, size, 0, size + 1, size + 2)
+    for i in range(2 * LANES):
+        found[i] = 0.0
+    for k in range(size):
+        row, r = matrix[k, size + 1 :], matrix[k, size]
+        for i in range(LANES):
+            found[i] += row[i] * row[i]
+            found[LANES + i] += row[i] * r
 
 
 @kernel

@@ -4,19 +4,16 @@ By Cauchy-Schwarz, leaving the weights out moves no expectation by more than the
 variation, in posterior sds. Where that is under the Monte Carlo error, a few draws suffice.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from cosreg.models.basics.arrays import Array, Indices
-from cosreg.models.compiled import kernel
 from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows
 from cosreg.samplers.gaussian.screening import rows_within
-from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate, scale_terms, unseen
+from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.moves.base import Move
@@ -25,12 +22,12 @@ from cosreg.samplers.mcmc.moves.variance import Variance
 from cosreg.samplers.mcmc.starts import jittered
 from cosreg.samplers.mcmc.sweep import conjugate_moves
 from cosreg.samplers.mcmc.thinning import TIME
+from cosreg.samplers.mcmc.weights import log_weights, resample, spread
 from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.loss import NearRows, Room, new_room, no_screen, predict, rows_loss
-from cosreg.samplers.target.problem import BLOCK, Cells, Likelihood, Rows, State
-from cosreg.samplers.target.sums import sum_squares
+from cosreg.samplers.target.loss import NearRows, no_screen
+from cosreg.samplers.target.problem import State
 from cosreg.samplers.variational.rough import Rough, rough
 
 _TRIED, _CHECKED = 50, 200  # draws that are weighed before the chains run, and after
@@ -38,8 +35,6 @@ _GOOD, _USABLE = 0.25, 0.4  # spreads of the weights, before and after
 _MANY_PARTS, _FOR_KINKS = 8, 1.9
 _REACH = 6.0  # posterior sds; a row further from the fit keeps its side in all draws
 _LEAST_BEND = 25  # with less information, the scale's posterior is far from the surrogate's shape
-_UNSEEN = 0.05  # standard errors: both losses move alike by a cosine that is this small
-_BLOCKS = 16  # of cells, which stay in the cache while all draws visit them
 
 
 def start_on_surrogate(
@@ -120,55 +115,3 @@ class Weighed(Ensemble):
             return None
         rngs = [chain.rng for chain in self.chains]
         return Ensemble.start(self.layout, self.route, rngs, known=self._rough)
-
-
-def spread(log_weights: Array) -> float:
-    """The weights' coefficient of variation, or their logs' sd if that is more."""
-    if not np.isfinite(log_weights).all():
-        return np.inf
-    weights = np.exp(log_weights - log_weights.max())
-    return float(max(weights.std() / weights.mean(), log_weights.std()))
-
-
-def resample(rng: np.random.Generator, log_weights: Array) -> Indices:
-    """Systematically and in order, so that repeats show as autocorrelation, and are few."""
-    total = np.cumsum(np.exp(log_weights - log_weights.max()))
-    return np.searchsorted(total / total[-1], (rng.random() + np.arange(len(total))) / len(total))
-
-
-def log_weights(layout: Layout, surrogate: Surrogate, draws: State, near: NearRows) -> Array:
-    """The surrogate less the true loss, for each draw. Each block of rows is read once."""
-    (cells, rows, slope, constant), likelihood = near, layout.likelihood()
-    seen = np.abs(draws.coefficients) >= unseen(layout, surrogate, _UNSEEN)
-    draws = State(draws.coefficients * seen, draws.hyper.copy(), draws.scale.copy())
-    found = np.empty(len(draws.scale))
-    _fill_surrogate(surrogate, layout.scaled, draws, found)
-    found -= (constant + draws.coefficients @ slope) / draws.scale[:, 0]
-    if surrogate.bend:
-        found -= [layout.scale_loss(scale) for scale in draws.scale[:, 0]]
-    for first in range(0, len(cells.columns), _BLOCKS):
-        blocks = slice(first, first + _BLOCKS)
-        part = cells._replace(columns=cells.columns[blocks], levels=cells.levels[blocks])
-        within = rows.take(slice(*rows.cell.searchsorted([first * BLOCK, blocks.stop * BLOCK])))
-        within = within._replace(cell=within.cell - first * BLOCK)
-        _subtract_losses(part, within, likelihood, new_room(part, within), draws, found)
-    return found
-
-
-@kernel
-def _fill_surrogate(surrogate: Surrogate, scaled: bool, draws: State, losses: Array) -> None:
-    for draw in range(len(losses)):
-        coefficients, scale = draws.coefficients[draw], draws.scale[draw, 0]
-        slope, divided = scale_terms(surrogate, scaled, coefficients)
-        losses[draw] = slope * math.log(scale / surrogate.scale) + divided / scale
-        if not scaled:
-            losses[draw] += sum_squares(surrogate.sums, coefficients) / 2
-
-
-@kernel
-def _subtract_losses(
-    cells: Cells, rows: Rows, likelihood: Likelihood, room: Room, draws: State, totals: Array
-) -> None:
-    for draw in range(len(totals)):
-        predict(cells, draws.coefficients[draw], room)
-        totals[draw] -= rows_loss(rows, likelihood, room, draws.scale[draw, 0])

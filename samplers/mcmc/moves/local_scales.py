@@ -11,14 +11,16 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
-from cosreg.models.compiled.primitives import dot
-from cosreg.samplers.gaussian.cholesky import solve_forwards
+from cosreg.models.compiled.lanes import LANES
+from cosreg.models.compiled.primitives import scratch
+from cosreg.samplers.gaussian.cholesky import project
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.gaussian.whitening import (
     Whitening,
     colour,
     current_system,
     held_energy,
+    left_out,
     refactor,
     settle,
     spare_system,
@@ -35,11 +37,12 @@ from cosreg.samplers.shapes.layout import map_of
 from cosreg.samplers.shapes.mapping import Map, accept, expand, locate
 from cosreg.samplers.target.layout import Arrays, Layout
 from cosreg.samplers.target.problem import PriorTable, Problem, State
-from cosreg.samplers.target.sums import added_squares
 
 _LEAST_SHARE = 0.03
-_BIRTHS, _DEATHS = 0.3, 0.5  # the chances that a coefficient's switch is tried
-_RANGE = 16.0  # of the log variances that a birth proposes, above the least that is active
+_TRIED = 0.4  # the share of the switches that a sweep tries
+_BORN, _RANGE = 3.0, 11.5  # the least prior variance times G at a birth, and the range of its log
+_HOPELESS = 25.0  # a gap in log evidence that no draw makes up
+_KNOWN = 2 * LANES + 1
 _WORTH = 30.0  # the prior variance times G, from which a coefficient is often relocated
 
 
@@ -55,32 +58,23 @@ class _Settings(NamedTuple):
 
 
 @kernel
-def _loss(problem: Problem, shared: Shared, by_sums: bool, c: Array, scale: float) -> float:
-    if by_sums:
-        return added_squares(shared.sums, c) * factor_at(problem, scale) / 2
-    return loss_at(problem, shared, c, scale)
-
-
-@kernel
 def _log_prior(log_scale: float) -> float:
     """Of log lambda, for lambda ~ InvGamma(1/2, 1/2)."""
     return -(log_scale + math.exp(-log_scale) + math.log(2 * math.pi)) / 2
 
 
 @kernel
-def _added_evidence(w: Whitening, system: int, j: int, variance: float) -> float:
+def _added_evidence(w: Whitening, system: int, j: int, variance: float, known: Array) -> float:
     """From switching j on: (q^2 v / (1 + s v) - log(1 + s v)) / 2 (Tipping and Faul 2003).
 
-    With l = U'^-1 G_j, s = G_jj - l'l and q = m_j - l'r.
+    s = G_jj - l'l and q = m_j - l'r. `known` keeps what `project` gave, and then from which j.
     """
-    order, upper, active, factor = w.order[system], w.upper[system], w.active[system], w.factor[0]
-    row, pull = w.work[:active], factor * w.moment[j]
-    for k in range(active):
-        row[k] = factor * w.gram[j, order[k]]
-    solve_forwards(upper, row)
-    growth = 1 + variance * max(factor * w.diagonal[j] - dot(row, row), 0.0)
-    for k in range(active):
-        pull -= row[k] * upper[k, active]
+    factor, lane = w.factor[0], j % LANES
+    if known[-1] != j - lane:
+        known[-1], active = j - lane, w.order[system, : w.active[system]]
+        project(w.gram, factor, active, w.upper[system], j - lane, known)
+    growth = 1 + variance * max(factor * w.diagonal[j] - known[lane], 0.0)
+    pull = factor * w.moment[j] - known[LANES + lane]
     return float(pull * pull * variance / growth - math.log(growth)) / 2
 
 
@@ -101,24 +95,25 @@ def _relocate(
     start, stop, sd = prior.bounds[term], prior.bounds[term + 1], w.sd[there]
     most, total, j = 0.0, 0.0, -1
     for k in range(start, stop):
-        most = max(most, w.factor[0] * w.diagonal[k])
+        most = max(most, w.diagonal[k])
     for k in range(start, stop):
-        weight = 1 - _WORTH / (_WORTH + sd[k] ** 2 * most)
+        weight = 1 - _WORTH / (_WORTH + sd[k] ** 2 * most * w.factor[0])
         total += weight
         j = k if total * rng.random() < weight else j
-    variance, least = sd[j] ** 2, w.least_share[0]
-    if rng.random() >= total or variance * w.factor[0] * w.diagonal[j] <= least:
+    variance, least = sd[j] ** 2, w.least_share[0] / w.factor[0]
+    if rng.random() >= total or variance * w.diagonal[j] <= least:
         return there
     scales, here = prior.spread, w.current[0]
     without = spare_system(here, there)
     large, scales[j] = scales[j], 0.0
     refactor(prior, state, w, without, there)
-    best, chosen = -math.inf, j
-    for k in range(start, stop):
-        if variance * w.factor[0] * w.diagonal[k] > least and (
-            k == j or sd[k] ** 2 * most <= least
-        ):
-            score = _added_evidence(w, without, k, variance) - math.log(rng.standard_exponential())
+    best, chosen, known = -math.inf, j, scratch(_KNOWN)
+    known[-1] = -1
+    for step in range(stop - start):
+        k = start + (j - start + step) % (stop - start)
+        if variance * w.diagonal[k] > least and (k == j or sd[k] ** 2 * most <= least):
+            score = _added_evidence(w, without, k, variance, known)
+            score -= math.log(rng.standard_exponential()) if score > best - _HOPELESS else 0.0
             best, chosen = (score, k) if score > best else (best, chosen)
     scales[j], scales[chosen] = scales[chosen], large
     if chosen == j:
@@ -137,40 +132,45 @@ def _switch(
 ) -> int:
     """Births and deaths, with the coefficients integrated out. Gives the system that is reached.
 
-    A birth proposes log lambda uniformly, and a death proposes it from the prior. The scan, with
-    a relocation at its end, runs forwards or backwards at random, so that the whole is reversible.
+    A birth proposes a large log lambda uniformly, and a death proposes it from the prior. Smaller
+    ones come and go with the Gibbs draw. The scan, with a relocation at its end, runs forwards or
+    backwards at random, so that the whole is reversible.
     """
     scales, here, count = prior.spread, w.current[0], len(settings.positions)
     there, backwards = here, rng.random() < 0.5
     term = settings.terms[int(count * rng.random())]
     if backwards:
         there = _relocate(rng, prior, state, w, term, there)
-    for step in range(count):
-        index = count - 1 - step if backwards else step
-        j, own = settings.positions[index], state.hyper[settings.terms[index]]
-        on = w.sd[there, j] ** 2 * w.factor[0] * w.diagonal[j] > _LEAST_SHARE
-        if rng.random() > (_DEATHS if on else _BIRTHS) or not w.factor[0] * w.diagonal[j] > 0:
+    first, tried, known = int(count * rng.random()), 1 + int(_TRIED * count), scratch(_KNOWN)
+    known[-1] = -1
+    for step in range(tried):
+        index = (first + (tried - 1 - step if backwards else step)) % count
+        j, log_tau2 = settings.positions[index], state.hyper[settings.terms[index], 0]
+        information, old, trial = w.factor[0] * w.diagonal[j], scales[j], spare_system(here, there)
+        share = w.sd[there, j] ** 2 * information
+        on = share > _LEAST_SHARE
+        if not information > 0 or (on and not _BORN < share < _BORN * math.exp(_RANGE)):
             continue
-        least = math.log(_LEAST_SHARE / w.factor[0] / w.diagonal[j]) - own[0]
-        trial = spare_system(here, there)
-        old, odds = scales[j], math.log(_RANGE * _DEATHS / _BIRTHS)
         if on:
-            new = -math.log(rng.standard_normal() ** 2)
-            if new >= least or 2 * math.log(old) > least + _RANGE:
+            scales[j] = 1 / abs(rng.standard_normal())
+            if share * (scales[j] / old) ** 2 > _LEAST_SHARE:
+                scales[j] = old
                 continue
-            scales[j] = math.exp(new / 2)
             refactor(prior, state, w, trial, there)
-            ratio = w.evidence[trial] - w.evidence[there] - odds - _log_prior(2 * math.log(old))
+            ratio = w.evidence[trial] - w.evidence[there] - math.log(_RANGE)
+            ratio -= _log_prior(2 * math.log(old))
         else:
-            new = least + _RANGE * rng.random()
-            ratio = _added_evidence(w, there, j, math.exp(new + own[0])) + odds + _log_prior(new)
+            variance = _BORN / information * math.exp(_RANGE * rng.random())
+            new = math.log(variance) - log_tau2
+            ratio = _added_evidence(w, there, j, variance, known) + math.log(_RANGE)
+            ratio += _log_prior(new)
         if not math.log(rng.random()) < ratio < math.inf:
             scales[j] = old
             continue
         if not on:
             scales[j] = math.exp(new / 2)
             refactor(prior, state, w, trial, there)
-        there = trial
+        there, known[-1] = trial, -1
     return int(there if backwards else _relocate(rng, prior, state, w, term, there))
 
 
@@ -201,10 +201,7 @@ class LocalScales(Move):
         """
         mapping, by_sums, kept = settings.mapping, settings.by_sums, problem.prior.spread
         w, c, scale = shared.whitening, state.coefficients, state.scale[0]
-        if by_sums:
-            loss = _loss(problem, shared, True, c, scale)
-        else:
-            loss = current_loss(problem, shared, state)
+        loss = math.nan if by_sums else current_loss(problem, shared, state)
         for index, j in enumerate(settings.stored):
             own = state.hyper[settings.terms[index]]
             rate = (1 + c[j] ** 2 * math.exp(-own[0])) / 2
@@ -216,20 +213,23 @@ class LocalScales(Move):
         factor = factor_at(problem, scale)
         here = current_system(prior, sums, factor, _LEAST_SHARE, state, w)
         whiten(sums, w, here, p, white)
-        error = loss + held_energy(prior, w, here, p) + expand(mapping, p)[1]
         there, passed = _switch(rng, prior, state, w, settings), True
         if there != here:
             colour(sums, w, there, white, True, new)
-            c, extra = expand(mapping, new)
-            new_loss = _loss(problem, shared, by_sums, c, scale)
-            error -= new_loss + held_energy(prior, w, there, new) + extra
+            if by_sums:
+                c, new_loss, error = new, loss, left_out(w, here, p) - left_out(w, there, new)
+            else:
+                error = loss + held_energy(prior, w, here, p) + expand(mapping, p)[1]
+                c, extra = expand(mapping, new)
+                new_loss = loss_at(problem, shared, c, scale)
+                error -= new_loss + held_energy(prior, w, there, new) + extra
             if passed := math.log(rng.random()) < error < math.inf:
                 loss = new_loss
                 accept(mapping, new, c, state)
                 settle(w, there, state)
         for index, j in enumerate(settings.positions):
             kept[settings.stored[index]] = prior.spread[j] if passed else settings.before[index]
-        shared.loss[0] = math.nan if by_sums else loss
+        shared.loss[0] = loss
         return 1.0 * passed
 
 
