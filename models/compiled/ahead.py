@@ -6,6 +6,7 @@ It only fills the cache. The fit never waits for it, and compiles whatever it fi
 import io
 import os
 import pickle
+import pkgutil
 import sys
 import threading
 import time
@@ -19,21 +20,22 @@ from typing import Any
 from cosreg.models.compiled.linking import Callee, compile_for
 
 _START = """
-import os, sys
+import gc, os, sys
+gc.set_threshold(2_000_000)
 sys.path[:] = sys.argv[1:]
 if hasattr(os, "nice"):
     os.nice({niceness})
 from cosreg.models.compiled.ahead import serve
-serve()
+serve({first!r})
 """
 
 
 class _Process:
     """It starts when a kernel has had to be compiled, so a later fit never has one."""
 
-    def __init__(self, niceness: int) -> None:
+    def __init__(self, first: str, niceness: int) -> None:
         flags = "-PB" if sys.dont_write_bytecode else "-P"
-        self._command = [sys.executable, flags, "-c", _START.format(niceness=niceness)]
+        self._command = [sys.executable, flags, "-c", _START.format(first=first, niceness=niceness)]
         self._owner, self._ended = os.getpid(), False
         self._child: Any = None
         self._message = io.BytesIO()
@@ -68,16 +70,16 @@ _WANTED: deque[Callee] | None = None  # in the second process, with the most urg
 
 
 @contextmanager
-def compiling_ahead(wanted: bool, niceness: int = 19) -> Iterator[None]:
+def compiling_ahead(wanted: bool, first: str = "", niceness: int = 19) -> Iterator[None]:
     """The process takes only a core that is idle, and ends with the block.
 
-    Python that is built into another program gets none.
+    It `first` calls the function of this name. Python that is built into another program gets none.
     """
     is_python = Path(sys.executable or "").name.lower().startswith("python")
     if not (wanted and is_python) or hasattr(sys, "frozen"):
         yield
         return
-    _PROCESSES.append(process := _Process(niceness))
+    _PROCESSES.append(process := _Process(first, niceness))
     try:
         yield
     finally:
@@ -94,7 +96,7 @@ def suggest(callees: list[Callee], *, fresh: bool) -> None:
         process.suggest(callees, fresh)
 
 
-def serve() -> None:
+def serve(first: str) -> None:
     """The fit takes a kernel's callees from the first, so this takes them from the last."""
     global _WANTED
     _WANTED = wanted = deque[Callee]()
@@ -110,6 +112,8 @@ def serve() -> None:
             os._exit(0)  # the pipe closes however the fit's process ends
 
     threading.Thread(target=listen, daemon=True).start()
+    with suppress(Exception):
+        pkgutil.resolve_name(first)()
     while True:
         if not wanted:
             time.sleep(0.01)

@@ -76,7 +76,8 @@ def _run_all(
     `regressions` may calibrate as it is read, which the progress bar then covers.
     """
     spare_core = run.usable_cores > 1 and executor is None
-    with progress_bar(run.progressbar, "Calibrating") as bar, compiling_ahead(spare_core):
+    ahead = compiling_ahead(spare_core, "cosreg.samplers.methods.rehearsal:rehearse")
+    with progress_bar(run.progressbar, "Calibrating") as bar, ahead:
         regressions = list(map(hold_smooths, regressions))
         if executor is not None:
             bar.say("Fitting")

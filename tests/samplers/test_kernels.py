@@ -7,7 +7,8 @@ from scipy import stats
 from scipy.special import betaln, psi
 
 from cosreg.models.compiled import elementary, special
-from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, reuse_columns
+from cosreg.models.compiled.lanes import LANES
+from cosreg.samplers.gaussian.cholesky import SPARE, factor_system, project, reuse_rows
 from cosreg.samplers.gaussian.quadratic import convex, sum_quadratic
 from cosreg.samplers.gaussian.screening import distances
 from cosreg.samplers.mcmc.ensemble import Ensemble
@@ -52,16 +53,19 @@ def test_sums_match_the_dense_basis(formula, size, rows):
     np.testing.assert_allclose(sums.diagonal, np.diag(gram)[cells.dense :])
 
 
-@given(st.integers(1, 25), st.floats(0.1, 12))
+def padded(gram):
+    return np.pad(gram, [(0, 0), (0, SPARE)])
+
+
+@given(st.integers(1, 45), st.floats(0.1, 6))
 def test_the_factored_system_gives_the_marginal_likelihood(size, gamma):
     rng = np.random.default_rng(size)
     design, y, mean = rng.normal(size=(15, size)), rng.normal(size=15), np.zeros(size)
     ours, exact, matrix = [], [], np.zeros((size + SPARE, size + SPARE))
     for decay in (0.3, gamma):
         sd = np.exp(-decay * np.arange(size) / 2)
-        ours.append(
-            factor_system(design.T @ design, design.T @ y, sd, mean, np.arange(size), matrix, 0)
-        )
+        sums = padded(design.T @ design / 3), design.T @ y / 3, 3.0
+        ours.append(factor_system(*sums, sd, mean, np.arange(size), matrix, 0))
         exact.append(
             stats.multivariate_normal.logpdf(y, cov=np.eye(15) + design * sd**2 @ design.T)
         )
@@ -69,20 +73,24 @@ def test_the_factored_system_gives_the_marginal_likelihood(size, gamma):
 
 
 @given(st.integers(0, 1000))
-def test_reused_columns_give_the_same_factor(seed):
-    rng = np.random.default_rng(seed)
-    design, moment, mean = rng.normal(size=(30, 20)), rng.normal(size=20), np.zeros(20)
-    gram, first, (old, new, fresh) = design.T @ design, rng.integers(20), np.zeros((3, 24, 24))
-    sds = np.where(np.arange(20) < first, 1.0, rng.uniform(0.1, 2, (2, 20)))
-    actives = [np.flatnonzero(sd > 0.6) for sd in sds]
-    factor_system(gram, moment, sds[0], mean, actives[0], old, 0)
-    done = reuse_columns(gram, sds[0], actives[0], old, sds[1], actives[1], new)
+def test_reused_rows_and_projections_give_the_factor_that_lapack_does(seed):
+    rng, size = np.random.default_rng(seed), 50
+    design, moment, mean = rng.normal(size=(70, size)), rng.normal(size=size), np.zeros(size)
+    gram, first = padded(design.T @ design), rng.integers(size)
+    old, new = np.zeros((2, size + SPARE, size + SPARE))
+    sds = np.where(np.arange(size) < first, 1.0, rng.uniform(0.1, 2, (2, size)))
+    before, active = (np.flatnonzero(sd > 0.6) for sd in sds)
+    factor_system(gram, moment, 2.0, sds[0], mean, before, old, 0)
+    done = reuse_rows(gram, 2.0, sds[0], before, old, sds[1], active, new)
     assert done == first
-    found, expected = (
-        factor_system(gram, moment, sds[1], mean, actives[1], *own)
-        for own in ((new, done), (fresh, 0))
-    )
-    assert found == pytest.approx(expected, rel=1e-12)
+    factor_system(gram, moment, 2.0, sds[1], mean, active, new, done)
+    project(gram, 2.0, active, new, 7, found := np.empty(2 * LANES))
+
+    lower = np.linalg.cholesky(2 * gram[np.ix_(active, active)] + np.diag(sds[1, active] ** -2))
+    r, rows = (np.linalg.solve(lower, 2 * v[active]) for v in (moment, gram[:, 7 : 7 + LANES]))
+    expected = np.column_stack([lower.T, r])
+    np.testing.assert_allclose(np.triu(new[: len(r), : len(r) + 1]), expected, atol=1e-10)
+    np.testing.assert_allclose(found, np.r_[np.sum(rows**2, axis=0), r @ rows], atol=1e-9)
 
 
 @pytest.mark.parametrize("formula", ["y ~ g + s(x) + s(z)", "y ~ s(x) + (1 | g)"])

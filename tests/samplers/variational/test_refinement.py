@@ -34,7 +34,8 @@ def regression_of(data, formula=FORMULA, **options):
 def test_a_subsample_keeps_a_rare_level_and_ignores_the_order_of_the_rows():
     data, kept = table(), []
     for own in data, data.sample(frac=1, random_state=1):
-        part = next(subsamples(lay_out(regression_of(own, family="gaussian"))))
+        layout = lay_out(regression_of(own, family="gaussian"))
+        part = layout.keep_cells(next(subsamples(layout)))
         kept.append(sorted(own.index[part.origin]))
     assert kept[0] == kept[1]
     assert len(kept[0]) < len(data) / 4
