@@ -121,8 +121,11 @@ class Smooth(Term):
 
     def basis(self, inputs: dict[str, Array]) -> Array:
         height = np.sqrt(2) * self.multiplier(inputs)[:, None]
-        angle, orders = np.pi * self.position(inputs), self.orders.astype(int)
-        cosines = np.polynomial.chebyshev.chebvander(np.cos(angle), orders[-1])[:, orders[0] :]
+        angle, orders = np.pi * self.position(inputs), self.orders
+        if np.array_equal(orders, np.arange(1, self.size + 1)):  # a recurrence is far quicker
+            cosines = np.polynomial.chebyshev.chebvander(np.cos(angle), self.size)[:, 1:]
+        else:
+            cosines = np.cos(np.outer(angle, orders))
         if (rows := self._continued(inputs)).any():
             further = self._place(inputs[self.input][rows])[1] / self.width
             sines = np.sin(np.outer(angle[rows], orders))

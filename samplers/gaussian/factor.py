@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.samplers.gaussian import whitening
 from cosreg.samplers.gaussian.levels import invert_levels, level_evidence, substitute_rows
 from cosreg.samplers.gaussian.prior import add_pull, link_weights, prior_sd
@@ -166,15 +166,18 @@ class Gaussian:
         own = drawn[: _LEVEL_DRAWS * drawn.any()] / np.sqrt(_LEVEL_DRAWS)
         return row_covariance(layout, np.vstack([self.with_levels(self.root), own]))
 
+    def used(self, cells: Cells, least_share: float) -> Indices:
+        """The dense coefficients, less the cosines with a smaller share, as in `ROUGH`."""
+        idle = self.factor * np.diag(self.sums.gram) * self.sd[: self.dense] ** 2 < least_share
+        idle[: cells.series[0]] = idle[cells.series[-1] :] = False
+        return np.flatnonzero(~idle)
+
     def cell_variance(
         self, cells: Cells, least_share: float = 0.0, root: Array | None = None
     ) -> Array:
         """Var(eta), without the cosines that have less than this share. `root` replaces its own."""
-        dense, (first, width), inner = self.dense, cells.series[[0, -1]], level_slots(cells)
-        idle = self.factor * np.diag(self.sums.gram) * self.sd[:dense] ** 2 < least_share
-        idle[:first] = idle[width:] = False
-        used = np.flatnonzero(~idle)
-        if root is None and not idle.any():
+        dense, used, inner = self.dense, self.used(cells, least_share), level_slots(cells)
+        if root is None and len(used) == dense:
             upper, used = self.root[::-1, ::-1], used[::-1]
         else:  # a triangle halves the work
             upper = np.linalg.qr((self.root if root is None else root)[:, used], "r")

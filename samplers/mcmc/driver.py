@@ -13,7 +13,7 @@ from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.thinning import rounded, shortfall
-from cosreg.samplers.runtime.sample import Sample
+from cosreg.samplers.runtime.sample import Run, Sample
 from cosreg.samplers.target.layout import Layout
 
 _FIRST_REVIEW = 60  # tuning draws before the first review; each later one waits four times as long
@@ -67,12 +67,14 @@ class Driver:
                 for ensemble in going:
                     ensemble.review()
 
-    def tune_as_needed(self, most: int) -> None:
-        self.tune(min(most, _ENOUGH))
-        if most > _ENOUGH:
+    def tune_as_needed(self, count: int) -> None:
+        """More than the default is what a user asked for, and is never cut short."""
+        if _ENOUGH < count <= Run.tune:
+            self.tune(_ENOUGH)
             for ensemble in self.ensembles:
                 ensemble.settle(early=True)
-            self.tune(most - _ENOUGH)
+            count -= _ENOUGH
+        self.tune(count)
 
     def draw(self, count: int) -> dict[Ensemble, Trace]:
         """By chain and draw."""

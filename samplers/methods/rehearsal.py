@@ -1,4 +1,4 @@
-"""The kernels that most fits need once their pilots are done, for a second process to begin with."""
+"""The kernels that most fits need after their pilots, for a second process to begin with."""
 
 import numpy as np
 

@@ -26,6 +26,7 @@ from cosreg.samplers.target.sums import Sums
 _SPREAD_DRAWS = 64  # from which each row's variance is judged
 _LEAST_SHARE = 0.02  # of a direction's precision that the rows must give, for it to matter
 _LEADING_SHARE = 0.5
+_IDLE = 1e-5  # the same, for a cosine to have any part in the directions
 _BEYOND = 4, 10  # rows for each leading direction
 
 
@@ -99,11 +100,13 @@ class Linearised:
 
     @cached_property
     def _directions(self) -> tuple[Array, int, int]:
-        layout, root = self.layout, self.gaussian.root
+        layout, used = self.layout, self.gaussian.used(self.layout.cells, _IDLE)
+        root = self.gaussian.root[used]
         lines = [term for term in layout.terms if isinstance(term, Linear)]
         is_line = layout.mask(lines) + (np.arange(layout.cells.size) < layout.prior.bounds[0])
         order = np.argsort(-is_line, kind="stable")
-        order, linear = order[layout.mask(self.groupings)[order] == 0], int(is_line.sum())
+        order = order[(layout.mask(self.groupings)[order] == 0) & np.isin(order, used)]
+        linear = int(is_line.sum())
         # This rotation leaves a triangle, so the first directions move the linear terms alone.
         rotation = np.linalg.qr(root[:, order[::-1]] / self.gaussian.sd[order[::-1]])[0][:, ::-1]
         directions = self.gaussian.with_levels(rotation.T @ root)

@@ -40,7 +40,7 @@ from cosreg.samplers.target.loss import loss_gradient
 from cosreg.samplers.target.problem import Problem, State
 
 _MOST_KICKS, _MOST_BENT_KICKS = 16, 200
-_ACCEPTANCE, _BENT_ACCEPTANCE = 0.75, 0.85
+_ACCEPTANCE, _BENT_ACCEPTANCE = 0.72, 0.85
 _BENT_ANGLE = 2.5  # more than a quarter turn, as a mean curvature understates the spread
 # Of the paths. Short ones use the rows, and leave places where long ones fail.
 _SHORT_SHARE, _BENT_SHORT_SHARE = 0.1, 0.15
@@ -73,7 +73,7 @@ def _plan_path(rng: np.random.Generator, needed: float, bent: bool) -> tuple[int
         kicks = min(1 + int(_BENT_ANGLE * (0.5 + rng.random()) / length), _MOST_BENT_KICKS)
         return (min(kicks, 4), length * rng.random(), True) if short else (kicks, length, False)
     kicks, short = min(int(needed + rng.random()), _MOST_KICKS), rng.random() < _SHORT_SHARE
-    angle = math.pi / 2 * min(_MOST_KICKS / needed, 1.0) * (0.8 + 0.4 * rng.random())
+    angle = math.pi / 2 * min(_MOST_KICKS / needed, 1.0) * (0.95 + 0.4 * rng.random())
     if short:
         kicks, angle = (kicks + 1) // 2, angle / 4 * rng.random()
     return kicks, angle / max(kicks, 1), short
@@ -115,7 +115,7 @@ class Hamiltonian(Move):
         tuning: bool,
         settings: _Settings,
     ) -> float:
-        """About a quarter turn, tested on U + |v|^2 / 2, where U is the loss plus the prior's.
+        """Just over a quarter turn, tested on U + |v|^2 / 2, with U the loss plus the prior's.
 
         A kick of length e is v -= e (dU/dz - z), for the active parameters. The kicks are tuned
         on the error that more of them could mend, which leaves out that of `gram`.
