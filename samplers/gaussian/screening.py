@@ -14,7 +14,7 @@ from cosreg.samplers.target.loss import NearRows, Screen, no_screen
 from cosreg.samplers.target.problem import State
 from cosreg.samplers.target.sums import Sums
 
-_MOST_NEAR = 0.8  # of the cells; with more there is nothing to gain
+_MOST_NEAR = 0.8  # of the rows; with more there is nothing to gain
 _LIMIT = 1.35  # times the distance that nine draws in ten stay within
 _KICK_REACH = 3.0  # posterior sds, within which a row's kink is felt by the kicks
 
@@ -30,7 +30,7 @@ def fit_screen(layout: Layout, sums: Sums, near: Neighbourhood, draws: State) ->
     plain = no_screen(cells, rows)
     plain = plain._replace(nearest=rows_within(layout, near, _KICK_REACH) or plain.near)
     # The bound is for levels that are independent.
-    if len(sums.coupling) or _share(layout, reach < 7 * sd) > _MOST_NEAR:
+    if len(sums.coupling) or np.mean(np.bincount(rows.cell, reach < 5 * sd) > 0) > _MOST_NEAR:
         return plain
     gaussian = _widest(layout, sums, near.scale, draws)
     inverse, dense = gaussian.inverse, cells.dense
@@ -72,14 +72,9 @@ def rows_within(layout: Layout, near: Neighbourhood, reach: float) -> NearRows |
     return _near_rows(layout, near, residuals**2 < reach**2 * near.covariance[:, 0, 0])
 
 
-def _share(layout: Layout, chosen: Flags) -> float:
-    """Of the cells, on which a pass spends most of its time."""
-    return float(np.mean(np.bincount(layout.rows.cell, chosen) > 0))
-
-
 def _near_rows(layout: Layout, near: Neighbourhood, chosen: Flags) -> NearRows | None:
     """With the other rows' loss continued linearly from the centre; None if those are few."""
-    if _share(layout, chosen) > _MOST_NEAR:
+    if chosen.mean() > _MOST_NEAR:
         return None
     rows = layout.rows
     far = replace(layout, rows=rows._replace(weight=np.where(chosen, 0.0, rows.weight)))

@@ -26,6 +26,7 @@ from cosreg.samplers.variational.rough import Rough, rough
 
 _REFIT_KICKS = 0.125  # over all rows, in each of the thousands of sweeps that follow
 _POOR_KICKS = 3.5
+_POOLED = 3  # chains, that learn together in a short tuning what one does in a long one
 _MOST_MISSES = 0.03  # the share of draws that may lie outside the screen
 
 
@@ -122,7 +123,7 @@ class Ensemble:
 
     def settle(self, early: bool = False) -> None:
         """End the tuning; but `early` only if the chains mix so well that they need no thinning."""
-        if self.thinning or (early and self._kicks > _POOR_KICKS):
+        if self.thinning or (early and (self._kicks > _POOR_KICKS or len(self.chains) < _POOLED)):
             return
         if (thinning := choose_thinning(self.layout, self.recent())) == 1 or not early:
             self.thinning, self._history = thinning, []

@@ -28,6 +28,10 @@ class ShapedEnsemble(Ensemble):
         for chain in self.chains:
             chain.adopt(surrogate)
 
+    def settle(self, early: bool = False) -> None:
+        if not early:  # the metric gains much from a second review
+            super().settle()
+
     def review(self) -> None:
         layout = self.layout
         assert isinstance(layout, ShapedLayout)

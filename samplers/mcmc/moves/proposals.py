@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
-from cosreg.models.compiled import kernel
+from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.primitives import assign, dot, scratch
 from cosreg.samplers.gaussian.levels import factor_levels, level_evidence
 from cosreg.samplers.gaussian.prior import fill_prior_sd, fill_weights, has_phis
@@ -22,7 +22,6 @@ _AFRESH = 0.92  # the share of proposals that are independent of the current poi
 _T_DF = 5.0
 _T_WIDTH = 1.1
 _WALK_WIDTH = 1.5
-_POWER = 0.35
 _MOST_LEVEL_STEPS = 6
 _SPIKED = 0.3  # with a smaller shape, tau2's posterior has a mode near zero and one far from it
 _LEAPS, _REACH = 0.5, 22.0  # the share of leaps among its proposals, and their range in log tau2
@@ -47,17 +46,22 @@ def pool_proposals(each: list[Array]) -> None:
         own[:] = pooled
 
 
+@inline_kernel
+def _power(prior: PriorTable, term: int) -> float:
+    return 0.5 if prior.gammas[term] > 1 else 0.25
+
+
 @kernel
 def _straighten(prior: PriorTable, term: int, value: Array, straight: Array) -> float:
     """tau2 and the gammas lie on a ridge that bends in logs.
 
-    So proposals move (gamma^p - 1) / p instead. Gives the log Jacobian.
+    So proposals move (gamma^power - 1) / power instead. Gives the log Jacobian.
     """
-    jacobian = 0.0
+    jacobian, power = 0.0, _power(prior, term)
     for j in range(len(value)):
         is_gamma = 0 < j <= prior.gammas[term]
-        jacobian += _POWER * value[j] if is_gamma else 0.0
-        straight[j] = math.expm1(_POWER * value[j]) / _POWER if is_gamma else value[j]
+        jacobian += power * value[j] if is_gamma else 0.0
+        straight[j] = math.expm1(power * value[j]) / power if is_gamma else value[j]
     return jacobian
 
 
@@ -65,13 +69,13 @@ def _straighten(prior: PriorTable, term: int, value: Array, straight: Array) -> 
 def adapt_proposals(
     prior: PriorTable, first: int, stop: int, hyper: Array, proposals: Array
 ) -> None:
-    """Running moments that weigh the t-th draw by about t^3, and so forget the start."""
+    """Running moments that weigh the t-th draw by about t^5, and so forget the start."""
     value = scratch(MOST_HYPER)[: hyper.shape[1]]
     for term in range(first, stop):
         own = proposals[term]
         _straighten(prior, term, hyper[term], value)
         own[_COUNT, 0] += 1
-        step = 4 / (own[_COUNT, 0] + 40)
+        step = 6 / (own[_COUNT, 0] + 40)
         for j in range(len(value)):
             for k in range(j + 1):
                 product = (value[j] - own[_MEAN, j]) * (value[k] - own[_MEAN, k])
@@ -131,10 +135,11 @@ def propose(
         new[j] = width * rng.standard_normal()
         value[j] = (proposal[_MEAN, j] if afresh else value[j]) + dot(row[: j + 1], new)
     for j in range(1, 1 + prior.gammas[term]):
-        if not _POWER * value[j] > -1:  # no gamma has this value
+        power = _power(prior, term)
+        if not power * value[j] > -1:  # no gamma has this value
             ratio, value[j] = -math.inf, 0.0
-        value[j] = math.log1p(_POWER * value[j]) / _POWER
-        ratio -= _POWER * value[j]
+        value[j] = math.log1p(power * value[j]) / power
+        ratio -= power * value[j]
     if afresh:
         base = _T_DF * _T_WIDTH**2
         ratio += (
