@@ -26,6 +26,8 @@ from shared import show
 from threadpoolctl import threadpool_limits
 
 import cosreg
+from cosreg.diagnostics.problems.convergence import convergence_of
+from cosreg.samplers.posterior import posterior_of
 
 THREE = "y ~ s(x0) + s(x1) + s(x2)"
 LEVELS = np.arange(1, 20) / 20
@@ -65,7 +67,8 @@ def ours(formula: str, data: pd.DataFrame, **options: object) -> Row:
     seconds, fit = timed(
         lambda: cosreg.Model(formula, data, **options).fit(seed=1, progressbar=False)
     )
-    return {"seconds": seconds} | judged(fit, data)
+    least = convergence_of(posterior_of(fit))["ess_bulk"].min()
+    return {"seconds": seconds, "least ess": least} | judged(fit, data)
 
 
 def beside(own: Row, other: Row) -> Row:

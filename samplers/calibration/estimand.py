@@ -9,9 +9,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.dependence import Dependence
 from cosreg.models.regression import Regression
@@ -40,7 +40,7 @@ def judge_scales(regression: Regression) -> Judgement:
         rows = np.sort(stream_for("estimand").choice(len(regression.y), _MOST_ROWS, replace=False))
         sampled = Dependence(sampling_weights=regression.sampling_weights[rows])
         regression = replace(regression.take(rows), dependence=sampled)
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         free = with_free_terms(as_terms(regression))
         fit = Linearised(free, pilot_fit(free))
         if not fit.leading:

@@ -13,10 +13,10 @@ from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Term
@@ -47,7 +47,7 @@ def borrowing(regression: Regression) -> Array | None:
 
 def borrow(regression: Regression, noise: Noise, share: Array) -> Regression:
     level, weights = regression.family.constant, regression.weights
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         residual, blur, spread = _held_out_noise(regression, noise)
         mixture = deconvolve(residual, blur, weights)
         departure, variance = _departure(regression, mixture, residual, blur)

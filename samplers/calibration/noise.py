@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.families.gaussian import Gaussian
 from cosreg.models.families.student import Student
@@ -68,7 +68,7 @@ class Noise:
 
 def fit_noise(regression: Regression) -> Noise:
     y, weights = regression.y, regression.weights
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         pilots = Pilots(replace(regression, weights=weights / _design_effect(regression)))
         location, _, leverage = pilots.fit(Student(), y)
         residual = (y - location) / np.sqrt(1 - np.minimum(leverage, 0.7))

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
-from threadpoolctl import threadpool_limits
-
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.regression import Regression
 from cosreg.samplers.blocks.ensemble import BlockedEnsemble
 from cosreg.samplers.mcmc.driver import Driver, Result, Runner, Task, perform
@@ -67,7 +66,7 @@ def _ensembles(regressions: Sequence[Regression], wanted: Plan, run: Run) -> Ite
 
 
 def drive(ensembles: Iterable[Ensemble], run: Run, runner: Runner) -> list[Sample]:
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         driver = Driver(list(ensembles), runner)
         driver.tune_as_needed(run.tune)
         samples = driver.sample(run.draws)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics.arrays import Draws
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.graphs.graph import build_graph
 from cosreg.models.regression import Regression
 from cosreg.models.terms.shaped import Shaped
@@ -76,7 +76,7 @@ def run_nutpie(compiled: Any, run: Run, **options: Any) -> Sample:
     import nutpie
 
     began = time.process_time()
-    with threadpool_limits(1, user_api="blas"), interruptible(), paused():
+    with one_blas_thread(), interruptible(), paused():
         idata = nutpie.sample(
             compiled,
             draws=run.draws,

@@ -8,9 +8,9 @@ from itertools import zip_longest
 
 import numpy as np
 import pymc as pm
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics.arrays import Draws
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.errors import InputError, listing
 from cosreg.samplers import gibbs_steps
 from cosreg.samplers.pymc.methods import run_nutpie, run_pymc
@@ -44,7 +44,7 @@ def sample_own(model: pm.Model, method: str, run: Run, names: Sequence[str]) -> 
     """The draws are those of each element of the named variables."""
     run = replace(run, cores=1, progressbar=False)
     rehearsal = replace(run, draws=2, tune=min(run.tune, _REHEARSAL), chains=1)
-    with threadpool_limits(1, user_api="blas"), interruptible():
+    with one_blas_thread(), interruptible():
         if method == "nuts" and importlib.util.find_spec("nutpie"):
             import nutpie
 

@@ -4,9 +4,9 @@ import time
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics.arrays import Array, Draws
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
 from cosreg.samplers.runtime.sample import Run, Sample, flatten
@@ -28,7 +28,7 @@ def with_sandwich(regression: Regression, sample: Sample, run: Run) -> Sample:
         return sample  # a nonlinear term of the user's has no directions to spread along
     began, rng = time.process_time(), stream_for("sandwich", run.for_level_of(regression).seed)
     draws, scale, notes = flatten(sample.draws), regression.family.scale.name, dict(sample.notes)
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         fit = Linearised(regression, draws)
         change, notes["design_effect"] = _shift_change(fit, rng), 1.0
         if sandwiched:

@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.local import Local
@@ -47,7 +47,7 @@ def hold_smooths(regression: Regression) -> Regression:
         return regression
     # A fit that follows the dependence hides it, so start as if there were no other noise.
     effects = np.array([worst[term.name] for term in smooths])
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         for _ in range(_ROUNDS):
             held = _held(free, smooths, effects)
             pilot = _with(free, held)

@@ -3,8 +3,8 @@
 import time
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
 from cosreg.samplers.planning.plan import Plan
@@ -75,7 +75,7 @@ def _narrowing(q: Approximation) -> float:
 
 def sample_variational(regression: Regression, route: Plan, run: Run) -> Sample:
     layout, corrected = lay_out(regression), route.method == "vb"
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         cells = np.arange(layout.rows.cell[-1] + 1)
         few = layout.keep_cells(cells % (1 + len(cells) // _TRIAL_CELLS) == 0)
         # This compiles before the clock starts.
