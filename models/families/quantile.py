@@ -23,6 +23,7 @@ from cosreg.models.likelihood.mixture import Conditional, Expectation, Moments, 
 
 # Keeps 1/u within what a sum of cosines can resolve. The chance of meeting it is below 1e-6.
 _SMALLEST_SQUARE = 1e-12
+_FAR = 7.0  # sds, beyond which a row adds nothing to the smoothed curvature
 
 
 def check_loss(residual: Any, level: float) -> Any:
@@ -84,8 +85,11 @@ class Quantile(NormalMixture):
     def smoothed_derivatives(self, y: Array, eta: Array, sd: Array) -> tuple[Array, Array]:
         from scipy.special import ndtr
 
-        z = np.clip((y - eta) / sd, -35, 35)
-        return ndtr(-z) - self.quantile, np.exp(-z * z / 2) / (math.sqrt(2 * math.pi) * sd)
+        z, curvature = (y - eta) / sd, np.zeros(len(y))
+        slope, near = (z < 0) - self.quantile, np.flatnonzero(np.abs(z) < _FAR)
+        slope[near] = ndtr(-z[near]) - self.quantile
+        curvature[near] = np.exp(-(z[near] ** 2) / 2) / (math.sqrt(2 * math.pi) * sd[near])
+        return slope, curvature
 
     def expect(
         self, y: Array, mean: Array, variance: Array, weight: Array, count: float, scale: Moments

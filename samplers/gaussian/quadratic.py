@@ -15,7 +15,7 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.likelihood.family import Levers
 from cosreg.models.likelihood.supports import Real
-from cosreg.samplers.target.cells import chunks
+from cosreg.samplers.target.cells import chunks, take_cells
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import BLOCK, Cells, State
 from cosreg.samplers.target.sums import Sums, new_sums, sum_cells
@@ -23,6 +23,7 @@ from cosreg.samplers.target.sums import Sums, new_sums, sum_cells
 _MANY_NODES, _FEW_NODES = (np.polynomial.hermite_e.hermegauss(count) for count in (9, 3))
 _NARROW = 0.25  # an sd on a link's scale, below which the few nodes err by millionths
 _MOST_CURVATURE = 10.0  # of a censored row, over Fisher's information
+_MANY = 5000  # cells
 _SIMULATED = 64  # responses for each row
 _SPREAD_DRAWS = 40  # from which each row's covariance is judged
 _LEAST_SD = 1e-5  # of a predictor's unit; any less, and the slopes' differences are rounding
@@ -229,6 +230,12 @@ def sum_rows(cells: Cells, cell: Indices, precision: Array, weighted: Array, sum
     precisions = (
         np.bincount(cell, precision, count).astype(float, copy=False) if with_gram else targets
     )
+    if with_gram and count > _MANY and 0 < np.count_nonzero(precisions) < count / 3:
+        # Of many rows, few lie near enough to a quantile to have a curvature.
+        near = np.flatnonzero(precisions)
+        own = np.pad(precisions[near], (0, -len(near) % BLOCK))
+        sum_cells(take_cells(cells, near), own, own, sums, True)
+        with_gram = False
     sum_cells(cells, precisions, targets, sums, with_gram)
     return sums
 

@@ -40,7 +40,7 @@ def log_weights(layout: Layout, surrogate: Surrogate, draws: State, near: NearRo
     found = np.empty(len(draws.scale))
     _fill_surrogate(surrogate, layout.scaled, draws, found)
     if surrogate.bend:
-        found -= [layout.scale_loss(scale) for scale in draws.scale[:, 0]]
+        found -= layout.scale_loss(*draws.scale[:, 0])
     losses = _with_polynomial(layout, near, draws) if layout.kernels.varying_loss else None
     return found - (_losses(layout.likelihood(), near, draws) if losses is None else losses)
 

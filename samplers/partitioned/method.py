@@ -11,9 +11,9 @@ from dataclasses import replace
 from itertools import count
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosreg.models.basics.arrays import Array, Flags
+from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.errors import InputError
 from cosreg.models.families.quantile import Quantile, check_loss
 from cosreg.models.likelihood.supports import Real
@@ -196,7 +196,7 @@ def sample_partitioned(
         )
     if executor is not None:
         raise InputError("A Dask table is fitted by the current client, so leave executor out.")
-    with progress_bar(run.progressbar, "Fitting the sample") as bar, threadpool_limits(1, "blas"):
+    with progress_bar(run.progressbar, "Fitting the sample") as bar, one_blas_thread():
         spread = _spread(first) if first.scale == "calibrated" else None
         regressions, scalings = zip(
             *(_scaled(each, spread) for each in specifications), strict=True

@@ -159,13 +159,13 @@ class Layout(Arrays):
         self.kernels.slopes(y, inputs, weight, float(scale), self.regression.family.constant, found)
         return found
 
-    def scale_loss(self, scale: float) -> float:
-        """What else of the log-likelihood the scale changes."""
-        if not self.kernels.has_scale:
+    def scale_loss(self, *scales: float) -> Any:
+        """What else of the log-likelihood the scale changes; for several scales, an array."""
+        if not (kernels := self.kernels).has_scale:
             return 0.0
-        y, weights = self.distinct_responses
-        given = y, self.rows.known, weights, scale, self.regression.family.constant
-        return float(self.kernels.scale_loss(*given))
+        (y, weights), constant = self.distinct_responses, self.regression.family.constant
+        found = [kernels.scale_loss(y, self.rows.known, weights, s, constant) for s in scales]
+        return np.array(found) if scales[1:] else found[0]
 
     @cached_property
     def distinct_responses(self) -> tuple[Array, Array]:

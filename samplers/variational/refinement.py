@@ -14,7 +14,7 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation
-from cosreg.samplers.gaussian.factor import ROUGH
+from cosreg.samplers.gaussian.factor import ROUGH, Gaussian
 from cosreg.samplers.gaussian.newton import newton
 from cosreg.samplers.gaussian.quadratic import RowFit, fit_rows, row_covariance, times
 from cosreg.samplers.target.layout import Layout
@@ -50,8 +50,11 @@ def refine(
     q.covariance = 0 * q.covariance
     if corrected := corrected and bool(layout.regression.latent_name):
         # Smoothing by the subsample's own doubt makes the first step safe at a kink.
-        drawn = coarse.gaussian.deviations(np.random.default_rng(0), (_DOUBT_DRAWS,))
-        q.covariance = row_covariance(layout, drawn / np.sqrt(_DOUBT_DRAWS))
+        if isinstance(coarse.gaussian, Gaussian):
+            q.covariance = coarse.gaussian.row_covariance(layout, ROUGH)
+        else:  # blocks know only their own rows
+            drawn = coarse.gaussian.deviations(np.random.default_rng(0), (_DOUBT_DRAWS,))
+            q.covariance = row_covariance(layout, drawn / np.sqrt(_DOUBT_DRAWS))
     try:
         with np.errstate(all="ignore"):
             q.expectation = q.expect(q.eta)
