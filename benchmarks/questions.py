@@ -14,8 +14,8 @@ import pandas as pd
 from peers import in_r
 from scipy import special, stats
 from shared import show
+from tables import timed
 from threadpoolctl import threadpool_limits
-from wait import timed
 
 import cosreg
 

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from peers import in_r
 from shared import show
+from tables import timed
 from threadpoolctl import threadpool_limits
-from wait import timed
 
 import cosreg
 

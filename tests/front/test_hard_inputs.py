@@ -162,7 +162,7 @@ def test_an_extreme_level_fits_and_warns(method):
     with pytest.warns(CosregWarning, match="Few points lie beyond"):
         estimate = quick("y ~ s(x)", DATA, method, quantile=0.999).predict()["estimate"]
     assert np.mean(DATA["y"] < estimate) > 0.98
-    assert (estimate - np.sin(6 * DATA["x"])).mean() < 3
+    assert (estimate - np.sin(6 * DATA["x"])).mean() < 4.5  # 2.9, with a long tail
 
 
 @methods

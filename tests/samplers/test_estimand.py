@@ -78,3 +78,15 @@ def test_the_loss_is_smoothed_only_where_that_keeps_the_level(steep):
     assert (specification_of(model).regression.shifts is None) == steep
     below = np.mean(data["y"] < model.fit("vb", seed=1).predict()["estimate"])
     assert below == pytest.approx(0.25, abs=np.sqrt(0.25 * 0.75 / 3000))
+
+
+def test_the_noise_of_many_rows_is_found_from_some_that_keep_a_rare_level():
+    rng, rare = np.random.default_rng(4), np.arange(80_000) < 200
+    x = rng.random(len(rare))
+    sd = (0.2 + x) * np.where(rare, 4, 1)
+    model = cosreg.Model("y ~ s(x) + rare", {"x": x, "rare": rare, "y": rng.normal(x * x, sd)})
+    noise = specification_of(model).noise
+    errors = np.log(noise.spread / sd) - np.median(np.log(noise.spread / sd))
+    assert errors.std() < 0.04
+    assert abs(errors[rare].mean()) < 0.15
+    assert np.std((noise.location - x * x) / sd) < 0.05

@@ -3,7 +3,7 @@ import threading
 
 import numpy as np
 import pytest
-from cases import fit, wave
+from cases import fit, posterior_of, wave
 from scipy.signal import lfilter
 
 import cosreg
@@ -15,6 +15,7 @@ from cosreg.samplers.runtime.mixing import convergence_table
 from cosreg.samplers.runtime.monitored import monitored
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
+from cosreg.samplers.variational import rough
 
 
 @pytest.mark.parametrize("method", ["gibbs", pytest.param("steps", marks=pytest.mark.slow)])
@@ -38,6 +39,38 @@ def test_ctrl_c_stops_every_chain():
         fit(model, tune=200_000, cores=2)
     timer.join()
     assert threading.active_count() == threads
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "tuned"),
+    [
+        ("y ~ s(x)", {}, 200),
+        ("y ~ s(x)", {"tune": 600}, 600),
+        ("y ~ s(x)", {"chains": 1}, 500),
+        ("y ~ s(x, shape='convex')", {}, 500),
+    ],
+)
+def test_tuning_ends_early_for_chains_that_mix_well(formula, options, tuned, monkeypatch):
+    counts, remember = [], Ensemble.remember
+
+    def counting(ensemble, trace):
+        counts.append(trace.states.scale.shape[1])
+        remember(ensemble, trace)
+
+    monkeypatch.setattr(Ensemble, "remember", counting)
+    model = cosreg.Model(formula, wave(), family="gaussian")
+    fit(model, **{"chains": 4, "tune": 500, "draws": 10} | options)
+    assert sum(counts) == tuned
+
+
+def test_the_chains_start_from_the_calibrations_pilot_and_draw_the_same_without(monkeypatch):
+    fits, rough_fit = [], rough.rough_fit
+    monkeypatch.setattr(rough, "rough_fit", lambda *given: fits.append(0) or rough_fit(*given))
+    model = cosreg.Model("y ~ s(x)", wave(2000))
+    first = posterior_of(fit(model, draws=50)).draws["beta"]
+    assert len(fits) == 1
+    assert (posterior_of(fit(model, draws=50)).draws["beta"] == first).all()
+    assert len(fits) == 2
 
 
 def test_short_chains_warn_and_say_what_to_do(mcycle):

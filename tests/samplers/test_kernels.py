@@ -53,6 +53,15 @@ def test_sums_match_the_dense_basis(formula, size, rows):
     np.testing.assert_allclose(sums.diagonal, np.diag(gram)[cells.dense :])
 
 
+def test_rows_without_curvature_still_count_in_the_moment():
+    layout = lay_out(specification_of(small_model(FORMULAS[3].format(5), 6000, scale=1)).regression)
+    rng = np.random.default_rng(0)
+    weight, target = rng.random((1, 1, 6000)), rng.normal(size=(1, 6000))
+    sparse, full = (sum_quadratic(layout, weight * (weight < 0.2) + e, target) for e in (0, 1e-30))
+    for name in "gram", "diagonal", "moment":
+        np.testing.assert_allclose(getattr(sparse, name), getattr(full, name), atol=1e-9)
+
+
 def padded(gram):
     return np.pad(gram, [(0, 0), (0, SPARE)])
 

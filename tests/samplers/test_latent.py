@@ -19,10 +19,10 @@ def test_the_default_fit_of_a_small_table_draws_gig_latents_and_says_so(mcycle):
     assert "Drawn by the Gibbs sweep with GIG latents." in str(fits)
 
 
-def test_many_rows_take_the_general_update_unless_the_latents_are_asked_for():
+def test_many_rows_draw_no_latents_unless_they_are_asked_for():
     model, short = cosreg.Model("y ~ s(x)", wave(1500)), {"draws": 20, "tune": 20, "chains": 1}
     default, asked = fit(model, **short), fit(model, "latent", **short)
-    assert "Drawn by Hamiltonian paths." in str(default)
+    assert "on a surrogate" in str(default)
     assert (drew_latents(default), drew_latents(asked), asked.method) == (False, True, "latent")
 
 

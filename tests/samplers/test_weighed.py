@@ -2,17 +2,21 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
 import pytest
 from cases import assert_same_distribution, fit, posterior_of, quantities
+from scipy.special import softmax
 
 import cosreg
 from cosreg.diagnostics import cross_validate
-from cosreg.samplers.mcmc import weighed
+from cosreg.models.families.quantile import check_loss
+from cosreg.samplers.mcmc import weighed, weights
 from cosreg.samplers.methods import compiled
 from cosreg.samplers.planning.plan import Plan
+from cosreg.samplers.target.loss import no_screen
 
 
 def table(rows=1200):
@@ -43,6 +47,8 @@ CASES = {
     "student": (f"y ~ {SMOOTH} + g", {"family": "student"}),
     "censored": (f"low ~ {SMOOTH} + g", {"family": "gaussian", "censored": "side"}),
     "spread": (f"y ~ {SMOOTH} + g", {"family": "gaussian", "spread": "x"}),
+    "quantile": (f"y ~ {SMOOTH} + g", {"quantile": 0.7}),
+    "quantile with a scale": (f"y ~ {SMOOTH} + (1 | g)", {"scale": "estimated"}),
 }
 
 
@@ -74,6 +80,47 @@ def test_the_weights_give_a_rare_level_its_skew(monkeypatch):
     assert abs(gap()) < 0.01
     monkeypatch.setattr(weighed, "resample", lambda rng, weights: np.arange(len(weights)))
     assert abs(gap()) > 0.015
+
+
+def test_the_weights_give_a_quantile_its_kinks(monkeypatch):
+    """The posterior of a constant is known on a grid."""
+    y, grid = table().y.to_numpy()[:600], np.linspace(0, 3, 30_000)
+    loss = check_loss(y - grid[:, None], 0.85).sum(axis=1) / 0.1
+    below = np.cumsum(softmax(-loss))
+
+    def gap():
+        result = fit(cosreg.Model("y ~ 1", {"y": y}, quantile=0.85, scale=0.1), draws=10_000)
+        assert "weighed by the rows" in moves(result)
+        drawn = np.sort(posterior_of(result).draws["beta"][:, 0])
+        return np.abs(np.searchsorted(drawn, grid) / len(drawn) - below).max()
+
+    limit = 2 / np.sqrt(20_000)  # Kolmogorov's, at 0.1%
+    assert gap() < limit
+    monkeypatch.setattr(weighed, "resample", lambda rng, weights: np.arange(len(weights)))
+    assert gap() > limit
+
+
+def test_leaving_out_far_rows_or_a_series_does_not_change_the_weights(monkeypatch):
+    data, seen = table(3000), []
+    data["amount"] = np.random.default_rng(0).gamma(2 * data.wide)
+
+    def both_ways(layout, surrogate, draws, near):
+        quick, every = (
+            weights.log_weights(layout, surrogate, draws, near),
+            no_screen(*given(layout)),
+        )
+        with monkeypatch.context() as patch:
+            patch.setattr(weights, "_MOST_ERROR", 0)
+            full = weights.log_weights(layout, surrogate, draws, every.near)
+        seen.append(np.abs(quick - full).max())
+        return quick
+
+    given = attrgetter("cells", "rows")
+    monkeypatch.setattr(weighed, "log_weights", both_ways)
+    for formula, options in (f"y ~ {SMOOTH}", {}), ("amount ~ x", {"family": "tweedie"}):
+        fit(cosreg.Model(formula, data, **options), draws=200)
+        assert 0 < max(seen) < 0.01
+        seen.clear()
 
 
 @pytest.mark.filterwarnings("ignore:The outcome never varies")
