@@ -86,7 +86,7 @@ class Quantile(NormalMixture):
         from scipy.special import ndtr
 
         z, curvature = (y - eta) / sd, np.zeros(len(y))
-        slope, near = (z < 0) - self.quantile, np.flatnonzero(np.abs(z) < _FAR)
+        slope, near = np.subtract(z < 0, self.quantile), np.flatnonzero(np.abs(z) < _FAR)
         slope[near] = ndtr(-z[near]) - self.quantile
         curvature[near] = np.exp(-(z[near] ** 2) / 2) / (math.sqrt(2 * math.pi) * sd[near])
         return slope, curvature

@@ -77,7 +77,7 @@ class GeneralApproximation(Approximation):
         def bound(log_scale: float) -> float:
             scale = math.exp(log_scale)
             losses = (mass * layout.rows_loss(eta + away, scale) for mass, away in points)
-            return -sum(losses) - layout.scale_loss(scale)
+            return float(-sum(losses) - layout.scale_loss(scale))
 
         here = bound(log_scale)
         if self.scale and layout.scale_in_loss:

@@ -131,7 +131,7 @@ def test_each_move_alone_preserves_it_and_with_a_misweighted_loss_does_not(name)
     layout = lay_out(specification_of(model).regression)
     right, wrong = (sweep_of(model, plan(layout), 8, trust) for trust in (1, 0.3))
     assert np.abs(joint_scores(model, right, 3000, moved)).max() < 4
-    assert np.abs(joint_scores(model, wrong, 1500, moved)).max() > 5
+    assert np.abs(joint_scores(model, wrong, 3000, moved)).max() > 5
 
 
 @pytest.mark.slow

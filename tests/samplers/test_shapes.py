@@ -78,7 +78,7 @@ def weighted_prior(regression, rng, count):
         ("event", "decreasing-convex", "", {"family": "logit"}),
         ("event", "increasing-s", "", {"family": "poisson"}),
         pytest.param(
-            *("event", "increasing", " + s(z, basis=2, adaptive=True)", {"family": "logit"}),
+            *("y", "increasing", " + s(z, basis=2, adaptive=True)", {"scale": 1}),
             marks=pytest.mark.slow,
         ),
     ],

@@ -2,7 +2,6 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from operator import attrgetter
 
 import numpy as np
 import pandas as pd
@@ -105,17 +104,14 @@ def test_leaving_out_far_rows_or_a_series_does_not_change_the_weights(monkeypatc
     data["amount"] = np.random.default_rng(0).gamma(2 * data.wide)
 
     def both_ways(layout, surrogate, draws, near):
-        quick, every = (
-            weights.log_weights(layout, surrogate, draws, near),
-            no_screen(*given(layout)),
-        )
+        quick = weights.log_weights(layout, surrogate, draws, near)
+        every = no_screen(layout.cells, layout.rows)
         with monkeypatch.context() as patch:
             patch.setattr(weights, "_MOST_ERROR", 0)
             full = weights.log_weights(layout, surrogate, draws, every.near)
         seen.append(np.abs(quick - full).max())
         return quick
 
-    given = attrgetter("cells", "rows")
     monkeypatch.setattr(weighed, "log_weights", both_ways)
     for formula, options in (f"y ~ {SMOOTH}", {}), ("amount ~ x", {"family": "tweedie"}):
         fit(cosreg.Model(formula, data, **options), draws=200)
