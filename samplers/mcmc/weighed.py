@@ -34,6 +34,7 @@ _TRIED, _CHECKED = 50, 200  # draws that are weighed before the chains run, and 
 _GOOD, _USABLE = 0.25, 0.4  # spreads of the weights, before and after
 _MANY_PARTS, _FOR_KINKS = 8, 1.9
 _REACH = 6.0  # posterior sds; a row further from the fit keeps its side in all draws
+_MOST_MISSED = 0.1  # of a draw's loss, by those rows
 _LEAST_BEND = 25  # with less information, the scale's posterior is far from the surrogate's shape
 
 
@@ -45,9 +46,8 @@ def start_on_surrogate(
     near, draws = Neighbourhood.of(layout, q.draws, q.covariance), q.draws.at(np.s_[:_TRIED])
     rows = no_screen(layout.cells, layout.rows).near
     with np.errstate(all="ignore"):
-        surrogate = fit_surrogate(
-            layout, near, fit_rows(layout, *near[1:]) if _kinked(layout) else None
-        )
+        fit = fit_rows(layout, *near[1:]) if _kinked(layout) else None
+        surrogate = fit_surrogate(layout, near, fit)
     if route.screen:
         rows = rows_within(layout, near, _REACH) or rows
     shaped = not surrogate.bend or min(surrogate.bend, surrogate.slope) > _LEAST_BEND
@@ -96,6 +96,10 @@ class Weighed(Ensemble):
         draws, surrogate = trace.states.pooled(), self.chains[0].surrogate
         some = draws.at(np.s_[:: max(chains * count // _CHECKED, 1)])
         logs = log_weights(self.layout, surrogate, some, self._rows)
+        every, few = no_screen(self.layout.cells, self.layout.rows).near, np.s_[:: _CHECKED // 10]
+        if len(self._rows.rows.y) < len(every.rows.y):  # the others must have kept their sides
+            missed = log_weights(self.layout, surrogate, some.at(few), every) - logs[few]
+            self._usable = self._usable and bool(np.abs(missed).max() < _MOST_MISSED)
         usable = _USABLE * _allowance(self.layout)
         needed = usable > spread(logs) > np.sqrt(TIME / max(chains * count, 1000))
         if needed:

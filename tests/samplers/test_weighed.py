@@ -140,6 +140,14 @@ def test_a_surrogate_that_proves_poor_gives_way_to_the_general_update(factor, mo
     assert moves(result) == "Hamiltonian paths"
 
 
+def test_draws_that_reach_rows_thought_far_give_way_to_the_general_update(monkeypatch):
+    model = cosreg.Model(f"y ~ {SMOOTH}", table(3000))
+    assert "weighed" in moves(fit(model, draws=200))
+    monkeypatch.setattr(weighed, "_REACH", 1.5)
+    monkeypatch.setattr(weighed, "_FOR_KINKS", 100)  # so that the weights' spread cannot tell
+    assert "Hamiltonian" in moves(fit(model, draws=200))
+
+
 def test_with_even_weights_only_some_draws_visit_the_rows():
     result = fit(cosreg.Model("event ~ x", table(30_000), family="logit"))
     assert "checked by the rows" in moves(result)
