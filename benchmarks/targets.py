@@ -34,12 +34,16 @@ LEVELS = np.arange(1, 20) / 20
 Row = dict[str, float]
 
 
-def widening(rows: int, seed: int, smooths: int = 3) -> pd.DataFrame:
-    """Columns with a correlation of 0.3, and normal noise that widens along the first."""
+def widening(rows: int, seed: int, smooths: int = 3, even: bool = True) -> pd.DataFrame:
+    """Columns with a correlation of 0.3, and normal noise that widens along the first.
+
+    They are `even` on the unit interval, or else normal and so with sparse ends.
+    """
     rng = np.random.default_rng(seed)
-    x = ndtr(0.3**0.5 * rng.normal(size=rows) + 0.7**0.5 * rng.normal(size=(smooths, rows)))
+    z = 0.3**0.5 * rng.normal(size=rows) + 0.7**0.5 * rng.normal(size=(smooths, rows))
+    x = ndtr(z) if even else 0.5 + z / 5
     curves = np.sin(6 * x[::3]), 4 * (x[1::3] - 0.5) ** 2, np.exp(-30 * (x[2::3] - 0.4) ** 2)
-    mean, sd = sum(own.sum(axis=0) for own in curves), 0.3 + 0.7 * x[0]
+    mean, sd = sum(own.sum(axis=0) for own in curves), 0.3 + 0.7 * ndtr(z[0])
     columns = {"mean": mean, "sd": sd, "y": rng.normal(mean, sd), "truth": mean + sd * ndtri(0.9)}
     return pd.DataFrame({f"x{j}": values for j, values in enumerate(x)} | columns)
 
@@ -75,18 +79,19 @@ def beside(own: Row, other: Row) -> Row:
     return own | {f"other's {key}": other[key] for key in ("seconds", "error") if key in other}
 
 
-def over_gamrs(rows: int, seed: int) -> Row:
+def over_gamrs(rows: int, seed: int, even: bool = True) -> Row:
     import gamrs
 
-    data, terms = widening(rows, seed), [gamrs.CrTerm(column, k=20) for column in range(3)]
+    data = widening(rows, seed, even=even)
+    terms = [gamrs.CrTerm(column, k=20) for column in range(3)]
     x, y = data[["x0", "x1", "x2"]].to_numpy(), data.y.to_numpy()
     seconds, fit = timed(lambda: gamrs.fit_quantile(x, y, 0.9, terms=terms, sigma="qgam"))
     error = rms(fit.predict(x[:2000]) - data.truth[:2000])
     return beside(ours(THREE, data), {"seconds": seconds, "error": error})
 
 
-def over_gaussian(rows: int, seed: int) -> Row:
-    data = widening(rows, seed)
+def over_gaussian(rows: int, seed: int, even: bool = True) -> Row:
+    data = widening(rows, seed, even=even)
     return beside(ours(THREE, data), ours(THREE, data.drop(columns="truth"), family="gaussian"))
 
 
@@ -154,7 +159,9 @@ def tweedie(seed: int) -> Row:
 CASES = {  # with the number of data sets, and the ratio that is aimed at
     "1,000 rows over gamrs": (partial(over_gamrs, 1000), 10, 1.5),
     "10,000 rows over gamrs": (partial(over_gamrs, 10_000), 10, 0.5),
-    "a million rows over gaussian": (partial(over_gaussian, 10**6), 1, 3),
+    "10,000 rows, sparse ends": (partial(over_gamrs, 10_000, even=False), 10, 0.5),
+    "a million rows over gaussian": (partial(over_gaussian, 10**6), 3, 3),
+    "a million rows, sparse ends": (partial(over_gaussian, 10**6, even=False), 3, 3),
     "19 levels over one": (levels, 3, 8),
     "30 smooths over 3": (smooths, 2, 15),
     "map over bam": (ames_map, 5, 3),
@@ -166,7 +173,7 @@ CASES = {  # with the number of data sets, and the ratio that is aimed at
 def ratios(names: list[str], first: int) -> Iterator[dict[str, object]]:
     for label, (measure, count, aim) in CASES.items():
         if any(name in label for name in names):
-            over_gaussian(50_000, 0) if count == 1 else measure(0)  # which loads the kernels
+            measure(0)  # which loads the kernels
             sets = pd.DataFrame([measure(seed) for seed in range(first, first + count)])
             ratio = (sets["seconds"] / sets["other's seconds"]).median()
             found = {key: v.median() if "seconds" in key else v.mean() for key, v in sets.items()}
@@ -203,7 +210,7 @@ if __name__ == "__main__":
     names = [word for word in words if not (word.isdigit() or word == "--beside")] or [""]
     with threadpool_limits(1):
         if names == ["--million"]:
-            ours(THREE, widening(10**6, 1).drop(columns="truth"))
+            ours(THREE, widening(10**6, 1, even=False).drop(columns="truth"))
         if any(name in "memory" for name in names):
             memory()
         if rows := list(ratios(names, int(next(filter(str.isdigit, words), 1)))):

@@ -10,7 +10,7 @@ from cosreg.samplers.posterior import posterior_of
 BY_MOVES = {
     "Gibbs sweep, no latents": lambda moves: moves == "the Gibbs sweep",
     "Gibbs sweep with latents": lambda moves: "latents" in moves and "Hamiltonian" not in moves,
-    "general update": lambda moves: "Hamiltonian" in moves,
+    "general update": lambda moves: "Hamiltonian" in moves and "surrogate" not in moves,
     "general update with latents": lambda moves: "Hamiltonian" in moves and "latents" in moves,
     "surrogate, checked": lambda moves: "checked by the rows" in moves,
     "surrogate, weighed": lambda moves: "weighed by the rows" in moves,
@@ -18,7 +18,8 @@ BY_MOVES = {
 # All of a route's functions ran, but none with a minus. "a>b" is b called by a.
 BY_FUNCTIONS = {
     "surrogate, refused before the chains": "start_on_surrogate -chain_on",
-    "surrogate, given up after the chains": "Weighed.successor>Ensemble.start",
+    "surrogate, given up by the chains": "Weighed.successor>Ensemble.start",
+    "surrogate, beside lone rows": "beside_surrogate",
     "blocks with rows": "cut_blocks -cross_products",
     "blocks without rows": "cut_blocks cross_products",
     "screened rows": "fit_screen>Gaussian.cell_variance",

@@ -11,11 +11,13 @@ from cosreg.samplers.gaussian.quadratic import Neighbourhood, row_slopes, sum_mo
 from cosreg.samplers.target.cells import take_cells
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.loss import NearRows, Screen, no_screen
-from cosreg.samplers.target.problem import State
+from cosreg.samplers.target.problem import Cells, Rows, State
 from cosreg.samplers.target.sums import Sums
 
 _MOST_NEAR = 0.8  # of the rows; with more there is nothing to gain
 _LIMIT = 1.35  # times the distance that nine draws in ten stay within
+_LONE = 0.06  # a leverage; if any row has more, those with the most count as lone
+_LONE_ROWS, _LONE_SHARE = 256, 0.25
 _KICK_REACH = 3.0  # posterior sds, within which a row's kink is felt by the kicks
 
 
@@ -80,6 +82,24 @@ def _near_rows(layout: Layout, near: Neighbourhood, chosen: Flags) -> NearRows |
     far = replace(layout, rows=rows._replace(weight=np.where(chosen, 0.0, rows.weight)))
     slope = sum_moment(far, row_slopes(far, near.eta, 1.0))
     constant = far.rows_loss(near.eta, 1.0) - float(slope @ near.centre)
-    kept, cell = np.unique(rows.cell[chosen], return_inverse=True)
-    own = rows.take(chosen)._replace(cell=cell)
-    return NearRows(take_cells(layout.cells, kept), own, slope, constant)
+    return NearRows(*_taken(layout, chosen), slope, constant)
+
+
+def lone_rows(layout: Layout, near: Neighbourhood) -> Flags:
+    """Those that decide the fit where they lie, as at a sparse end, and give it a heavy tail."""
+    level, origin = layout.regression.family.constant, layout.origin
+    slopes = np.bincount(origin, layout.rows.weight)[origin] / near.scale
+    leverage = level * (1 - level) * slopes**2 * near.covariance[:, 0, 0]
+    least = np.quantile(leverage, 1 - min(_LONE_ROWS / len(layout.regression.y), _LONE_SHARE))
+    return np.asarray((leverage > least) & (leverage.max() > _LONE))
+
+
+def beside_surrogate(layout: Layout, chosen: Flags, rest: Sums) -> Screen:
+    """Under which the loss is that of the chosen rows, and this quadratic for the others."""
+    own = NearRows(*_taken(layout, chosen), np.zeros(layout.cells.size), 0.0, rest)
+    return no_screen(layout.cells, layout.rows)._replace(near=own, nearest=own)
+
+
+def _taken(layout: Layout, chosen: Flags) -> tuple[Cells, Rows]:
+    kept, cell = np.unique(layout.rows.cell[chosen], return_inverse=True)
+    return take_cells(layout.cells, kept), layout.rows.take(chosen)._replace(cell=cell)

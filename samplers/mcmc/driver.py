@@ -91,7 +91,7 @@ class Driver:
             for ensemble, sample in samples.items():
                 old, factor = ensemble.thinning, shortfall(sample.convergence, *sample.shape)
                 ensemble.thinning = rounded(old * factor)
-                if ensemble.thinning > old:
+                if ensemble.thinning > old and ensemble.usable:
                     kept = (
                         np.arange(count - 1, 0, -ensemble.thinning / old)[::-1].round().astype(int)
                     )

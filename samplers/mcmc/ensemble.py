@@ -31,6 +31,8 @@ _MOST_MISSES = 0.03  # the share of draws that may lie outside the screen
 
 
 class Ensemble:
+    usable = True
+
     def __init__(self, chains: list[Chain[Layout]], route: Plan) -> None:
         self.chains, self.route, self.seconds, self.thinning = chains, route, 0.0, 0.0
         self._history: list[Trace] = []
@@ -73,14 +75,8 @@ class Ensemble:
         )
         if not settled and route.latents:  # no quadratic is near this loss
             return cls.by_latents(layout, route, rngs)
-        surrogate, screen = _steering(layout, route, draws, covariance)
-        states = [start_near(rng, layout, surrogate, draws) for rng in rngs]
-        chains = [
-            Chain(layout, *start, general_sweep(layout)) for start in zip(rngs, states, strict=True)
-        ]
-        for chain in chains:
-            chain.adopt(surrogate, screen)
-        return cls(chains, route)
+        steering = _steering(layout, route, draws, covariance)
+        return cls(general_chains(layout, rngs, draws, *steering), route)
 
     @property
     def layout(self) -> Layout:
@@ -138,9 +134,9 @@ class Ensemble:
     def _kicks(self) -> float:
         return max(chain.kicks_needed() for alike in self._alike() for chain in alike)
 
-    def successor(self) -> "Ensemble | None":
-        """Chains to run instead, if these have turned out not to serve."""
-        return None
+    def successor(self) -> "Ensemble":
+        """Chains to run instead, if these are not `usable`."""
+        raise NotImplementedError
 
     def sample(self, trace: Trace) -> Sample:
         draws, moves = self.layout.name(trace.states), self.chains[0].moves
@@ -148,6 +144,22 @@ class Ensemble:
         notes = {"sweeps_per_draw": self.thinning, "moves": labels}
         table = convergence_table(monitored(self.layout.regression, draws))
         return Sample(draws, self.seconds, trace.statistics, notes, table)
+
+
+def general_chains(
+    layout: Layout,
+    rngs: Sequence[np.random.Generator],
+    draws: State,
+    surrogate: Surrogate,
+    screen: Screen | None,
+) -> list[Chain[Layout]]:
+    chains = [
+        Chain(layout, rng, start_near(rng, layout, surrogate, draws), general_sweep(layout))
+        for rng in rngs
+    ]
+    for chain in chains:
+        chain.adopt(surrogate, screen)
+    return chains
 
 
 def _steering(

@@ -1,4 +1,4 @@
-"""Chains that visit no rows, and whose draws are weighed afterwards (Vihola et al. 2020).
+"""Chains that visit few rows or none, and whose draws are weighed afterwards (Vihola et al. 2020).
 
 By Cauchy-Schwarz, leaving the weights out moves no expectation by more than their coefficient of
 variation, in posterior sds. Where that is under the Monte Carlo error, a few draws suffice.
@@ -6,16 +6,18 @@ variation, in posterior sds. Where that is under the Monte Carlo error, a few dr
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows
-from cosreg.samplers.gaussian.screening import rows_within
+from cosreg.samplers.gaussian.screening import beside_surrogate, lone_rows, rows_within
 from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
-from cosreg.samplers.mcmc.ensemble import Ensemble
+from cosreg.samplers.mcmc.ensemble import Ensemble, general_chains
 from cosreg.samplers.mcmc.moves.base import Move
 from cosreg.samplers.mcmc.moves.surrogate_scale import SurrogateScale
 from cosreg.samplers.mcmc.moves.variance import Variance
@@ -41,20 +43,36 @@ _LEAST_BEND = 25  # with less information, the scale's posterior is far from the
 def start_on_surrogate(
     layout: Layout, route: Plan, rngs: Sequence[np.random.Generator]
 ) -> Ensemble:
-    """If it is close to the loss where a rough fit's draws lie."""
+    """If it is close to the loss where a rough fit's draws lie. Lone rows keep their own loss."""
     q = rough(layout, route.pilot)
     near, draws = Neighbourhood.of(layout, q.draws, q.covariance), q.draws.at(np.s_[:_TRIED])
-    rows = no_screen(layout.cells, layout.rows).near
+    lone = lone_rows(layout, near) if _kinked(layout) else np.zeros(1, bool)
+    rest = replace(layout, rows=layout.rows._replace(weight=layout.rows.weight * ~lone))
     with np.errstate(all="ignore"):
-        fit = fit_rows(layout, *near[1:]) if _kinked(layout) else None
-        surrogate = fit_surrogate(layout, near, fit)
-    if route.screen:
-        rows = rows_within(layout, near, _REACH) or rows
+        surrogate = _surrogate(rest, near)
+    rows = rows_within(rest, near, _REACH) if route.screen else None
+    weigh = _Weigher(rest, surrogate, rows or no_screen(rest.cells, rest.rows).near)
     shaped = not surrogate.bend or min(surrogate.bend, surrogate.slope) > _LEAST_BEND
-    if shaped and spread(log_weights(layout, surrogate, draws, rows)) < _GOOD * _allowance(layout):
+    if not (shaped and spread(log_weights(*weigh, draws)) < _GOOD * _allowance(layout)):
+        return Ensemble.start(layout, route, rngs, known=q)
+    if lone.any():
+        steering = _surrogate(layout, near), beside_surrogate(layout, lone, surrogate.sums)
+        chains = general_chains(layout, rngs, q.draws, *steering)
+    else:
         chains = [chain_on(surrogate, layout, r, jittered(r, layout, draws)) for r in rngs]
-        return Weighed(chains, route, q, rows)
-    return Ensemble.start(layout, route, rngs, known=q)
+    return Weighed(chains, route, q, weigh)
+
+
+class _Weigher(NamedTuple):
+    """The rows for which a surrogate stands, that surrogate, and those of them to visit."""
+
+    layout: Layout
+    surrogate: Surrogate
+    rows: NearRows
+
+
+def _surrogate(layout: Layout, near: Neighbourhood) -> Surrogate:
+    return fit_surrogate(layout, near, fit_rows(layout, *near[1:]) if _kinked(layout) else None)
 
 
 def _kinked(layout: Layout) -> bool:
@@ -86,36 +104,52 @@ def chain_on(
 
 class Weighed(Ensemble):
     def __init__(
-        self, chains: list[Chain[Layout]], route: Plan, known: Rough, rows: NearRows
+        self, chains: list[Chain[Layout]], route: Plan, known: Rough, weigh: _Weigher
     ) -> None:
         super().__init__(chains, route)
-        self._rough, self._rows, self._usable = known, rows, True
+        self._rough, self._weigh = known, weigh
+
+    def review(self) -> None:
+        """The surrogate stays as it is."""
+
+    def settle(self, early: bool = False) -> None:
+        """Chains that have gone astray in tuning would be thinned the most, and to no purpose."""
+        if not self.thinning and len((draws := self.recent().pooled()).scale):
+            self._check(draws, _TRIED)
+        if self.usable:
+            super().settle(early)
+        else:
+            self.thinning = 1.0
+
+    def _check(self, draws: State, count: int) -> Array:
+        """The log weights of about so many of the draws, by which the chains may prove unusable."""
+        layout, surrogate, rows = self._weigh
+        some = draws.at(np.s_[:: max(len(draws.scale) // count, 1)])
+        logs, few = log_weights(*self._weigh, some), np.s_[:: count // 5]
+        self.usable &= spread(logs) < _USABLE * _allowance(layout)
+        if self.usable and len(rows.rows.y) < len(
+            layout.rows.y
+        ):  # far rows must stay far
+            every = no_screen(layout.cells, layout.rows).near
+            missed = log_weights(layout, surrogate, every, some.at(few)) - logs[few]
+            self.usable = bool(np.abs(missed).max() < _MOST_MISSED)
+        return logs
 
     def sample(self, trace: Trace) -> Sample:
         began, (chains, count) = working_time(), trace.states.scale.shape[:2]
-        draws, surrogate = trace.states.pooled(), self.chains[0].surrogate
-        some = draws.at(np.s_[:: max(chains * count // _CHECKED, 1)])
-        logs = log_weights(self.layout, surrogate, some, self._rows)
-        every, few = no_screen(self.layout.cells, self.layout.rows).near, np.s_[:: _CHECKED // 10]
-        if len(self._rows.rows.y) < len(every.rows.y):  # the others must have kept their sides
-            missed = log_weights(self.layout, surrogate, some.at(few), every) - logs[few]
-            self._usable = self._usable and bool(np.abs(missed).max() < _MOST_MISSED)
-        usable = _USABLE * _allowance(self.layout)
-        needed = usable > spread(logs) > np.sqrt(TIME / max(chains * count, 1000))
-        if needed:
-            logs = log_weights(self.layout, surrogate, draws, self._rows)
-        self._usable = self._usable and spread(logs) < usable
-        if needed and self._usable:
+        logs = self._check(draws := trace.states.pooled(), _CHECKED)
+        if needed := self.usable and spread(logs) > np.sqrt(TIME / max(chains * count, 1000)):
+            logs = self._check(draws, max(chains * count, 5))
+        if needed and self.usable:
             by_chain = zip(self.chains, logs.reshape(chains, count), strict=True)
             kept = [resample(chain.rng, weights) for chain, weights in by_chain]
             trace = trace.at((np.arange(chains)[:, None], np.array(kept)))
         self.seconds += working_time() - began
         sample = super().sample(trace)
-        label = f"the Gibbs sweep on a surrogate, {'weighed' if needed else 'checked'} by the rows"
+        (sweep,) = sample.notes["moves"] or ["the Gibbs sweep"]
+        label = f"{sweep} on a surrogate, {'weighed' if needed else 'checked'} by the rows"
         return replace(sample, notes=sample.notes | {"moves": [label], "weights": spread(logs)})
 
-    def successor(self) -> Ensemble | None:
-        if self._usable:
-            return None
+    def successor(self) -> Ensemble:
         rngs = [chain.rng for chain in self.chains]
         return Ensemble.start(self.layout, self.route, rngs, known=self._rough)

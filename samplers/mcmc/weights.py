@@ -33,7 +33,7 @@ def resample(rng: np.random.Generator, log_weights: Array) -> Indices:
     return np.searchsorted(total / total[-1], (rng.random() + np.arange(len(total))) / len(total))
 
 
-def log_weights(layout: Layout, surrogate: Surrogate, draws: State, near: NearRows) -> Array:
+def log_weights(layout: Layout, surrogate: Surrogate, near: NearRows, draws: State) -> Array:
     """The surrogate less the true loss, for each draw."""
     seen = np.abs(draws.coefficients) >= unseen(layout, surrogate, _UNSEEN)
     draws = State(draws.coefficients * seen, draws.hyper.copy(), draws.scale.copy())
@@ -68,7 +68,7 @@ def _with_polynomial(layout: Layout, near: NearRows, draws: State) -> Array | No
 
 def _losses(likelihood: Likelihood, near: NearRows, draws: State) -> Array:
     """Each block of rows is read once."""
-    cells, rows, slope, constant = near
+    cells, rows, slope, constant, _ = near
     found: Array = (constant + draws.coefficients @ slope) / draws.scale[:, 0]
     for first in range(0, len(cells.columns), _BLOCKS):
         blocks = slice(first, first + _BLOCKS)

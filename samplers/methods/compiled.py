@@ -67,10 +67,10 @@ def _ensembles(regressions: Sequence[Regression], wanted: Plan, run: Run) -> Ite
 
 def drive(ensembles: Iterable[Ensemble], run: Run, runner: Runner) -> list[Sample]:
     with one_blas_thread():
-        driver = Driver(list(ensembles), runner)
+        driver = Driver(every := list(ensembles), runner)
         driver.tune_as_needed(run.tune)
-        samples = driver.sample(run.draws)
-        for index, ensemble in enumerate(driver.ensembles):
-            if successor := ensemble.successor():
-                (samples[index],) = drive([successor], run, runner)
-        return samples
+        for ensemble in every:
+            ensemble.settle()
+        driver.ensembles = [ensemble for ensemble in every if ensemble.usable]
+        samples = dict(zip(driver.ensembles, driver.sample(run.draws), strict=True))
+        return [samples[e] if e.usable else drive([e.successor()], run, runner)[0] for e in every]

@@ -19,7 +19,7 @@ _MOST_CROSSED = 300  # levels that may be dense in a wide block
 _CELLS_A_LEVEL = 3  # with fewer, an ascent in blocks would give one grouping another's variance
 _SUBSAMPLED_CELLS = 3000  # with fewer, an ascent's time goes on its algebra
 _SURROGATE_ROWS, _ROWS_EACH = 500, 5  # in all, and for each coefficient, for a trial to be worth it
-_BEYOND_EACH = 60  # rows beyond a quantile, for each smooth; with fewer its ends have heavy tails
+_BEYOND_EACH = 20  # rows beyond a quantile, for each smooth; with fewer its ends have heavy tails
 
 
 @dataclass(frozen=True)

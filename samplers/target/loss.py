@@ -15,6 +15,7 @@ from cosreg.models.compiled.indirect import call, call_outside
 from cosreg.models.compiled.primitives import dot
 from cosreg.samplers.target.passes import add_gradient, predict_cells
 from cosreg.samplers.target.problem import BLOCK, Cells, Likelihood, Problem, Rows
+from cosreg.samplers.target.sums import Sums, add_slopes, new_sums, sum_squares
 
 CHUNK = 512
 """Rows handed to a family at a time."""
@@ -53,6 +54,8 @@ class NearRows(NamedTuple):
     rows: Rows
     slope: Array
     constant: float
+    rest: Sums = new_sums()
+    """If these are filled, the others' loss also has their `sum_squares` / (2 scale)."""
 
 
 class Screen(NamedTuple):
@@ -143,8 +146,11 @@ def sum_loss(
     if problem.likelihood.outside:
         return float(call_outside(problem.likelihood.outside, coefficients, room.spare))
     cells, rows, slope, constant = problem.cells, problem.rows, room.spare[:0], 0.0
-    if screen.limit and distance(screen, coefficients, room.spare) < screen.limit:
-        cells, rows, slope, constant = screen.near
+    if len(screen.near.rest.moment):
+        cells, rows = screen.near.cells, screen.near.rows
+        constant = sum_squares(screen.near.rest, coefficients) / 2
+    elif screen.limit and distance(screen, coefficients, room.spare) < screen.limit:
+        cells, rows, slope, constant, _ = screen.near
     predict(cells, coefficients, room)
     far = (constant + dot(slope, room.selected)) / scale
     return far + rows_loss(rows, problem.likelihood, room, scale)
@@ -173,6 +179,8 @@ def loss_gradient(
         add_gradient(cells, room.pulls[predictor], room.selected, room.spare)
         for j in range(len(gradient)):
             gradient[j] = room.spare[j] if cells.predictor[j] == predictor else gradient[j]
+    if len(near.rest.moment):
+        add_slopes(near.rest, 1 / scale, coefficients, gradient)
 
 
 @kernel

@@ -68,6 +68,23 @@ def added_squares(sums: Sums, coefficients: Array) -> float:
 
 
 @kernel
+def add_slopes(sums: Sums, factor: float, coefficients: Array, gradient: Array) -> None:
+    """gradient += factor (X'WXc - X'Wz), for the coefficients that are not zero."""
+    dense, (_, later, earlier) = sums.gram.shape[1], sums.pattern
+    for j in range(len(coefficients)):
+        if coefficients[j]:
+            row, pull = sums.gram[j, : min(j, dense)], factor * coefficients[j]
+            for k in range(len(row)):
+                gradient[k] += pull * row[k]
+            gradient[j] += pull * (sums.gram[j, j] if j < dense else sums.diagonal[j - dense])
+            gradient[j] += factor * (dot(row, coefficients) - sums.moment[j])
+    for at in range(len(later)):
+        one, other = dense + later[at], dense + earlier[at]
+        gradient[one] += factor * sums.coupling[at] * coefficients[other]
+        gradient[other] += factor * sums.coupling[at] * coefficients[one]
+
+
+@kernel
 def sum_squares(sums: Sums, coefficients: Array) -> float:
     """(z - Xc)'W(z - Xc), at a cost that is free of n."""
     return float(max(sums.square[0] + added_squares(sums, coefficients), 0.0))

@@ -17,6 +17,7 @@ from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
 from cosreg.samplers.target.loss import new_room, no_screen, sum_loss
 from cosreg.samplers.target.passes import add_gradient
+from cosreg.samplers.target.sums import add_slopes
 
 FORMULAS = [
     "y ~ s(x, basis={})",
@@ -49,6 +50,8 @@ def test_sums_match_the_dense_basis(formula, size, rows):
         cells, np.bincount(cell, weight * target, cells.columns[:, 0].size), coefficients, gradient
     )
     np.testing.assert_allclose(gradient, sums.moment, atol=1e-9)
+    add_slopes(sums, 1.0, coefficients, gradient)
+    np.testing.assert_allclose(gradient, gram @ coefficients, atol=1e-7)
     np.testing.assert_allclose(np.tril(sums.gram), np.tril(gram)[:, : cells.dense], atol=1e-8)
     np.testing.assert_allclose(sums.diagonal, np.diag(gram)[cells.dense :])
 

@@ -34,7 +34,7 @@ def test_the_readmes_fit_takes_the_gig_sweep(mcycle, level):
     [
         ("y ~ s(x0)", GAUSSIAN, ("gibbs", 0, False, False)),
         ("y ~ s(x0)", {"scale": 1}, ("surrogate", 0, False, True)),
-        ("y ~ s(x0)", {"scale": 1, "quantile": 0.99}, ("general", 0, False, True)),
+        ("y ~ s(x0)", {"scale": 1, "quantile": 0.998}, ("general", 0, False, True)),
         ("event ~ s(x0)", {"family": "logit"}, ("surrogate", 0, False, False)),
         ("event ~ s(x0, shape='convex')", {"family": "logit"}, ("general", 0, False, False)),
         (SMOOTHS, GAUSSIAN, ("gibbs", 24, True, False)),

@@ -47,8 +47,13 @@ CASES = {
     "censored": (f"low ~ {SMOOTH} + g", {"family": "gaussian", "censored": "side"}),
     "spread": (f"y ~ {SMOOTH} + g", {"family": "gaussian", "spread": "x"}),
     "quantile": (f"y ~ {SMOOTH} + g", {"quantile": 0.7}),
+    "a sparse end": ("y ~ s(log(x), basis=6) + (1 + x | g)", {"quantile": 0.8}),
+    "a sparse end and a scale": ("y ~ s(log(x), basis=6)", {"scale": "estimated"}),
     "quantile with a scale": (f"y ~ {SMOOTH} + (1 | g)", {"scale": "estimated"}),
 }
+
+
+VAGUE = cosreg.Priors(beta_mean=0, beta_cov=1e4)
 
 
 def moves(result):
@@ -103,12 +108,12 @@ def test_leaving_out_far_rows_or_a_series_does_not_change_the_weights(monkeypatc
     data, seen = table(3000), []
     data["amount"] = np.random.default_rng(0).gamma(2 * data.wide)
 
-    def both_ways(layout, surrogate, draws, near):
-        quick = weights.log_weights(layout, surrogate, draws, near)
+    def both_ways(layout, surrogate, near, draws):
+        quick = weights.log_weights(layout, surrogate, near, draws)
         every = no_screen(layout.cells, layout.rows)
         with monkeypatch.context() as patch:
             patch.setattr(weights, "_MOST_ERROR", 0)
-            full = weights.log_weights(layout, surrogate, draws, every.near)
+            full = weights.log_weights(layout, surrogate, every.near, draws)
         seen.append(np.abs(quick - full).max())
         return quick
 
@@ -146,6 +151,18 @@ def test_draws_that_reach_rows_thought_far_give_way_to_the_general_update(monkey
     monkeypatch.setattr(weighed, "_REACH", 1.5)
     monkeypatch.setattr(weighed, "_FOR_KINKS", 100)  # so that the weights' spread cannot tell
     assert "Hamiltonian" in moves(fit(model, draws=200))
+
+
+def test_lone_rows_keep_their_loss_and_so_give_a_rare_level_its_tail():
+    """The rare level's posterior is known on a grid."""
+    data, grid = table().assign(rare=np.arange(1200) < 8), np.linspace(-20, 20, 40_000)
+    model = cosreg.Model("y ~ 0 + C(rare)", data, quantile=0.8, scale=0.3, priors=VAGUE)
+    loss = check_loss(data.y.to_numpy()[:8] - grid[:, None], 0.8).sum(axis=1) / 0.3
+    result = fit(model, draws=5000)
+    assert moves(result) == "Hamiltonian paths on a surrogate, weighed by the rows"
+    drawn = np.sort(posterior_of(result).draws["beta"][:, 1])
+    gaps = np.searchsorted(drawn, grid) / len(drawn) - np.cumsum(softmax(-loss))
+    assert np.abs(gaps).max() < 2 / np.sqrt(8000)
 
 
 def test_with_even_weights_only_some_draws_visit_the_rows():

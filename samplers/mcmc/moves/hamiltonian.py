@@ -40,7 +40,8 @@ from cosreg.samplers.target.loss import loss_gradient
 from cosreg.samplers.target.problem import Problem, State
 
 _MOST_KICKS, _MOST_BENT_KICKS = 16, 200
-_ACCEPTANCE, _BENT_ACCEPTANCE = 0.72, 0.85
+_ACCEPTANCE, _BENT_ACCEPTANCE = 0.73, 0.85
+_LONE_ACCEPTANCE = 0.8  # kicks from a few rows are cheap
 _BENT_ANGLE = 2.5  # more than a quarter turn, as a mean curvature understates the spread
 # Of the paths. Short ones use the rows, and leave places where long ones fail.
 _SHORT_SHARE, _BENT_SHORT_SHARE = 0.1, 0.15
@@ -73,7 +74,7 @@ def _plan_path(rng: np.random.Generator, needed: float, bent: bool) -> tuple[int
         kicks = min(1 + int(_BENT_ANGLE * (0.5 + rng.random()) / length), _MOST_BENT_KICKS)
         return (min(kicks, 4), length * rng.random(), True) if short else (kicks, length, False)
     kicks, short = min(int(needed + rng.random()), _MOST_KICKS), rng.random() < _SHORT_SHARE
-    angle = math.pi / 2 * min(_MOST_KICKS / needed, 1.0) * (0.95 + 0.4 * rng.random())
+    angle = math.pi / 2 * min(_MOST_KICKS / needed, 1.0) * (0.9 + 0.4 * rng.random())
     if short:
         kicks, angle = (kicks + 1) // 2, angle / 4 * rng.random()
     return kicks, angle / max(kicks, 1), short
@@ -160,7 +161,8 @@ class Hamiltonian(Move):
             fall = old_quadratic - _quadratic(gram, moment, factor, c, gradient)
             mendable = change + (fall if len(gram) else old_loss - loss)
             chance = math.exp(min(mendable, 0.0)) if mendable > -math.inf else 0.0
-            wanted = _ACCEPTANCE - 0.15 * min(max(tuned[0] - 5, 0) / 8, 1)  # as kicks become dear
+            wanted = _LONE_ACCEPTANCE if len(near.rest.moment) else _ACCEPTANCE
+            wanted -= 0.15 * min(max(tuned[0] - 5, 0) / 8, 1)  # as kicks become dear
             tuned[1] += 1
             miss = (_BENT_ACCEPTANCE if bent else wanted) - chance
             needed = tuned[0] * math.exp((0.08 + 10 / (tuned[1] + 20)) * miss)

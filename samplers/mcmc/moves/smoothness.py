@@ -41,7 +41,7 @@ from cosreg.samplers.target.layout import Arrays
 from cosreg.samplers.target.problem import BLOCK, PriorTable, Problem, State
 
 _ACCEPTANCE = 0.65  # of the tests; where it is lower, each test takes fewer terms
-_FEWEST_CHANGES = 0.8  # that a sweep should make to each term
+_FEWEST_CHANGES = 1.0  # that a sweep should make to each term
 _MOST_ROUNDS = 3.0
 _PER_TEST, _ROUNDS = range(2)
 _BENT_ROUNDS = 8
@@ -129,8 +129,8 @@ class Smoothness(Move):
                 tuned[_PER_TEST] = min(max(wanted, 1.0), _MOST_ROUNDS * terms)
         if tuning and mapping is None:
             # Where a pass over the rows costs more than a factorisation, walk further for each.
-            dearer = 12 * BLOCK * len(shared.screen.near.cells.columns) / problem.cells.dense**2
-            changes = _FEWEST_CHANGES * min(max(math.sqrt(dearer), 1.0), 2.0)
+            dearer = 12 * BLOCK * len(problem.cells.columns) / problem.cells.dense**2
+            changes = _FEWEST_CHANGES * min(max(math.sqrt(dearer), 1.0), 1.4)
             wanted = tuned[_ROUNDS] + 0.03 * (changes - taken / terms)
             tuned[_ROUNDS] = min(max(wanted, 1.0), _MOST_ROUNDS)
         if tuning:
