@@ -104,6 +104,7 @@ def _plan_chains(regression: Regression, wanted: Plan) -> Plan:
     ample = whole.rows >= max(_SURROGATE_ROWS, _ROWS_EACH * (whole.dense + whole.levels))
     if level := whole.quantile:
         beyond = min(level, 1 - level) * len(regression.y)
+        ample &= not any(term.prior.local for term in regression.terms)  # the pilot misses jumps
         ample &= beyond >= _BEYOND_EACH * (whole.terms + whole.linear / 10 + whole.levels / 3)
     if may_cut and ample and not regression.quadratic:
         sweep = "surrogate"

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from cases import counts, fit, wave
+from cases import counts, fit, posterior_of, wave
 
 import cosreg
 from cosreg.command import main
 
 
 def drew_latents(found):
-    return "conjugate_acceptance" in found.idata.sample_stats
+    return "latents" in " ".join(posterior_of(found).sample.notes["moves"])
 
 
 def test_the_default_fit_of_a_small_table_draws_gig_latents_and_says_so(mcycle):
