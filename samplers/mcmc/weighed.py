@@ -127,9 +127,8 @@ class Weighed(Ensemble):
         some = draws.at(np.s_[:: max(len(draws.scale) // count, 1)])
         logs, few = log_weights(*self._weigh, some), np.s_[:: count // 5]
         self.usable &= spread(logs) < _USABLE * _allowance(layout)
-        if self.usable and len(rows.rows.y) < len(
-            layout.rows.y
-        ):  # far rows must stay far
+        # The rows that the weights leave out must have kept their sides.
+        if self.usable and len(rows.rows.y) < len(layout.rows.y):
             every = no_screen(layout.cells, layout.rows).near
             missed = log_weights(layout, surrogate, every, some.at(few)) - logs[few]
             self.usable = bool(np.abs(missed).max() < _MOST_MISSED)
