@@ -26,7 +26,7 @@ from cosreg.samplers.gaussian.quadratic import (
     sum_quadratic,
 )
 from cosreg.samplers.target.layout import Arrays, Layout
-from cosreg.samplers.target.sums import Sums, sum_squares
+from cosreg.samplers.target.sums import Sums, add_sums, sum_squares
 
 _STEP = 0.02  # in the log scale, for its derivatives
 
@@ -65,10 +65,8 @@ class Totals(NamedTuple):
     convex: bool
 
     def plus(self, other: "Totals") -> "Totals":
-        added = ("gram", "diagonal", "moment", "coupling")
-        sums = {name: getattr(self.sums, name) + getattr(other.sums, name) for name in added}
         return Totals(
-            self.sums._replace(**sums),
+            add_sums(self.sums, other.sums),
             self.cross + other.cross,
             self.losses + other.losses,
             self.trace + other.trace,

@@ -13,7 +13,7 @@ import numpy as np
 from cosreg.models.basics.arrays import Array
 from cosreg.models.compiled.linking import working_time
 from cosreg.samplers.gaussian.factor import Gaussian
-from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows
+from cosreg.samplers.gaussian.quadratic import Neighbourhood, fit_rows, sum_rows
 from cosreg.samplers.gaussian.screening import beside_surrogate, lone_rows, rows_within
 from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
@@ -22,14 +22,16 @@ from cosreg.samplers.mcmc.moves.base import Move
 from cosreg.samplers.mcmc.moves.surrogate_scale import SurrogateScale
 from cosreg.samplers.mcmc.moves.variance import Variance
 from cosreg.samplers.mcmc.starts import jittered
+from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import conjugate_moves
 from cosreg.samplers.mcmc.thinning import TIME
 from cosreg.samplers.mcmc.weights import log_weights, resample, spread
 from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.runtime.sample import Sample
 from cosreg.samplers.target.layout import Layout
-from cosreg.samplers.target.loss import NearRows, no_screen
+from cosreg.samplers.target.loss import NearRows, Screen, no_screen
 from cosreg.samplers.target.problem import State
+from cosreg.samplers.target.sums import add_sums, new_sums
 from cosreg.samplers.variational.rough import Rough, rough
 
 _TRIED, _CHECKED = 50, 200  # draws that are weighed before the chains run, and after
@@ -49,15 +51,16 @@ def start_on_surrogate(
     lone = lone_rows(layout, near) if _kinked(layout) else np.zeros(1, bool)
     rest = replace(layout, rows=layout.rows._replace(weight=layout.rows.weight * ~lone))
     with np.errstate(all="ignore"):
-        surrogate = _surrogate(rest, near)
+        fit = fit_rows(rest, *near[1:]) if _kinked(layout) else None
+        surrogate = fit_surrogate(rest, near, fit)
     rows = rows_within(rest, near, _REACH) if route.screen else None
     weigh = _Weigher(rest, surrogate, rows or no_screen(rest.cells, rest.rows).near)
     shaped = not surrogate.bend or min(surrogate.bend, surrogate.slope) > _LEAST_BEND
     if not (shaped and spread(log_weights(*weigh, draws)) < _GOOD * _allowance(layout)):
         return Ensemble.start(layout, route, rngs, known=q)
     if lone.any():
-        steering = _surrogate(layout, near), beside_surrogate(layout, lone, surrogate.sums)
-        chains = general_chains(layout, rngs, q.draws, *steering)
+        screen = beside_surrogate(layout, lone, surrogate.sums)
+        chains = general_chains(layout, rngs, q.draws, _steering(layout, screen, q.draws), screen)
     else:
         chains = [chain_on(surrogate, layout, r, jittered(r, layout, draws)) for r in rngs]
     return Weighed(chains, route, q, weigh)
@@ -71,8 +74,13 @@ class _Weigher(NamedTuple):
     rows: NearRows
 
 
-def _surrogate(layout: Layout, near: Neighbourhood) -> Surrogate:
-    return fit_surrogate(layout, near, fit_rows(layout, *near[1:]) if _kinked(layout) else None)
+def _steering(layout: Layout, screen: Screen, draws: State) -> Surrogate:
+    """The others' quadratic, and one for the lone rows where these draws lie."""
+    cells, rows, _, _, rest = screen.near
+    near, fit = fit_to_draws(replace(layout, cells=cells, rows=rows), draws)
+    sites = near.scale * fit.curvature[0, 0], near.scale * fit.weighted(near.eta)[0]
+    own = sum_rows(cells, rows.cell, *sites, new_sums(cells.dense, rest.pattern))
+    return Surrogate(add_sums(rest, own), scale=near.scale)
 
 
 def _kinked(layout: Layout) -> bool:
@@ -110,7 +118,11 @@ class Weighed(Ensemble):
         self._rough, self._weigh = known, weigh
 
     def review(self) -> None:
-        """The surrogate stays as it is."""
+        if self._kicks:
+            screen = self.chains[0].shared.screen
+            steering = _steering(self.layout, screen, self.recent().pooled())
+            for chain in self.chains:
+                chain.adopt(steering, screen)
 
     def settle(self, early: bool = False) -> None:
         """Chains that have gone astray in tuning would be thinned the most, and to no purpose."""

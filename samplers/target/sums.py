@@ -38,6 +38,12 @@ def new_sums(dense: int = 0, pattern: Pattern | None = None) -> Sums:
     return Sums(*zeros, pattern, np.zeros(dense + count), np.full(1, -1.0))
 
 
+def add_sums(one: Sums, other: Sums) -> Sums:
+    """For the rows of both, but with the first one's `square`."""
+    added = "gram", "diagonal", "moment", "coupling"
+    return one._replace(**{name: getattr(one, name) + getattr(other, name) for name in added})
+
+
 def full_gram(sums: Sums) -> Array:
     """The dense block, with both of its triangles."""
     lower = np.tril(sums.gram[: sums.gram.shape[1]])
