@@ -24,6 +24,7 @@ from cosreg.samplers.planning.plan import Plan
 from cosreg.samplers.planning.work import Work
 from cosreg.samplers.target.cells import plain_cells
 from cosreg.samplers.target.layout import Layout, prior_of
+from cosreg.samplers.target.loss import new_room
 from cosreg.samplers.target.problem import State
 from cosreg.samplers.variational.rough import rough
 
@@ -53,13 +54,19 @@ class BlockedEnsemble(Ensemble):
     def _chain(self, rng: np.random.Generator, state: State) -> Chain[Layout]:
         """It has all the priors and no columns, and keeps its whole fit in `rows.known`."""
         whole, chains = self.whole, []
+        # Blocks with all the rows share their scratch space, which then stays in the cache.
+        every = whole.rows._replace(known=whole.rows.known.copy())
+        scratch = new_room(whole.cells, whole.rows)
         for layout, place in self.blocks:
-            rows = layout.rows
-            rows = rows if self.route.products else rows._replace(known=rows.known.copy())
+            confined = layout.rows is not whole.rows
+            rows = layout.rows._replace(known=layout.rows.known.copy()) if confined else every
             layout = replace(
                 layout, rows=rows, regression=replace(whole.regression, scale_prior=None)
             )
             chains.append(Chain(layout, rng, own := layout.new_state(), self._sweep(layout)))
+            if not confined:
+                room = chains[-1].shared.room._replace(fitted=scratch.fitted, pulls=scratch.pulls)
+                chains[-1].shared = chains[-1].shared._replace(room=room)
             chains[-1].shared.proposals[:] = new_proposals(
                 state.hyper[place.terms, : own.hyper.shape[1]]
             )
@@ -113,15 +120,19 @@ class BlockedEnsemble(Ensemble):
     def _couple(self, precision: Array, weighted: Array, scale: float = 0.0) -> None:
         """Give each block its share of the quadratic that has these W and Wz."""
         whole, places = self.whole, [block.place for block in self.blocks]
+        precision = np.ascontiguousarray(precision)
         products = cross_products(whole, places) if self.route.products else []
-        with_offsets = weighted + times(precision, whole.rows.known[: len(weighted)])
+        with_offsets = (weighted + times(precision, whole.rows.known[: len(weighted)])).copy()
         for index, (layout, place) in enumerate(self.blocks):
-            own = precision.take(place.rows, axis=-1)
+            own, targets = (
+                values if layout.rows is whole.rows else values.take(place.rows, axis=-1)
+                for values in (precision, with_offsets)
+            )
             sums, coupling = sum_quadratic(layout, own, weighted[:, place.rows]), Coupling()
             if products:
                 coupling = Coupling(sums.moment, products[index])
             elif whole.regression.quadratic or self.route.sweep != "gibbs":
-                coupling = Coupling(precision=own, weighted=with_offsets.take(place.rows, axis=-1))
+                coupling = Coupling(precision=own, weighted=targets)
             for move in self._moves:
                 move.couplings[index], chain = coupling, move.chains[index]
                 own_sums = sums._replace(moment=sums.moment.copy())  # it rewrites that

@@ -58,9 +58,10 @@ def cut(
         predictor=cells.predictor[[*leading, *index]],
     )
     prior = prior_of(whole.regression, directions @ whole.prior.mean[:linear], terms, levels)
-    layout, rows = replace(whole, cells=part, prior=prior, terms=terms), np.arange(len(whole.order))
+    layout, rows = replace(whole, cells=part, prior=prior, terms=terms), whole.positions
     if confined:
         sizes = np.abs(np.delete(part.columns, part.series[0] + 3 * np.arange(len(series)), axis=1))
         kept = (sizes > 1e-11 * sizes.max(axis=(0, 2), keepdims=True)).any(axis=1).ravel()
-        layout, rows = layout.keep_cells(kept), rows[kept[whole.rows.cell]]
+        if not (reached := kept[whole.rows.cell]).all():
+            layout, rows = layout.keep_cells(kept), rows[reached]
     return Block(layout, Place(directions, index, chosen, rows))

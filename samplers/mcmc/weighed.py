@@ -125,13 +125,12 @@ class Weighed(Ensemble):
                 chain.adopt(steering, screen)
 
     def settle(self, early: bool = False) -> None:
-        """Chains that have gone astray in tuning would be thinned the most, and to no purpose."""
-        if not self.thinning and len((draws := self.recent().pooled()).scale):
-            self._check(draws, _TRIED)
-        if self.usable:
-            super().settle(early)
-        else:
-            self.thinning = 1.0
+        """Where no kink is near, chains may run away. They would then be thinned to no purpose."""
+        if _kinked(self.layout) and self._history:
+            self._check(self.recent().pooled(), _TRIED)
+        if not self.usable:
+            self.thinning, self._history = 1.0, []
+        super().settle(early)
 
     def _check(self, draws: State, count: int) -> Array:
         """The log weights of about so many of the draws, by which the chains may prove unusable."""

@@ -123,6 +123,10 @@ class Layout(Arrays):
         return replace(self, cells=cells, rows=rows, order=order, origin=origin)
 
     @cached_property
+    def positions(self) -> Indices:
+        return np.arange(len(self.order))
+
+    @cached_property
     def input_names(self) -> tuple[str, ...]:
         regression = self.regression
         return (*(predictor.parameter for predictor in regression.predictors), *_data(regression))
