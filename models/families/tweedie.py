@@ -19,6 +19,7 @@ from cosreg.models.likelihood.family import LARGEST_MEAN, WILDEST, Family, Scale
 from cosreg.models.likelihood.functions import exp, expit, log, log_wright, where
 from cosreg.models.likelihood.supports import LOG, OrZero, Typical
 
+_NEGLIGIBLE = 1e-9  # of a sum
 _LEAST_COARSE = 0.15  # of power - 1; from there on, the density hardly peaks at each multiple
 
 
@@ -29,12 +30,15 @@ class _Frozen(Frozen):
         """Over one amount or more. Where many numbers are likely, every h-th stands for h."""
         from scipy.special import gammaln
 
-        (rate, shape, size), total = self.p, 0
+        y, rate, shape, size = np.broadcast_arrays(y, *self.p)
+        total, amount = np.zeros(y.shape), np.maximum(y, 0) / size
         step = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 1.6), 1)
         count = np.maximum(np.floor(rate - 7 * np.sqrt(rate)), 1)
         for _ in range(int(np.max((14 * np.sqrt(rate) + 8) / step, initial=0).clip(max=500))):
             mass = step * np.exp(count * np.log(rate) - rate - gammaln(count + 1))
-            total, count = total + mass * tail(count * shape, np.maximum(y, 0) / size), count + step
+            felt = ~(mass < _NEGLIGIBLE * total)
+            total[felt] += mass[felt] * tail((count * shape)[felt], amount[felt])
+            count = count + step
         return total
 
     def cdf(self, y: Any) -> Any:
