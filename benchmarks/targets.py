@@ -2,7 +2,7 @@
 
 Each time is the CPU time of the default call on one thread, with the kernels compiled: the median
 over some data sets, on each of which the two sides take turns. The error is the root mean squared
-error of the fitted curve, and the coverage that of its 90% band. A convergence warning is an error.
+error of the fitted curve, and the coverage that of its 90% band.
 The peers are gamrs, from PyPI, and mgcv. `--beside` is another checkout, for the README's command.
 """
 
@@ -26,7 +26,7 @@ from shared import show
 from threadpoolctl import threadpool_limits
 
 import cosreg
-from cosreg.diagnostics.problems.convergence import convergence_of
+from cosreg.diagnostics.problems.convergence import convergence_of, problem_with_chains
 from cosreg.samplers.posterior import posterior_of
 
 THREE = "y ~ s(x0) + s(x1) + s(x2)"
@@ -59,11 +59,13 @@ def rms(values: np.ndarray) -> float:
 
 
 def judged(fit: cosreg.Fit, data: pd.DataFrame) -> Row:
+    least = convergence_of(posterior := posterior_of(fit))["ess_bulk"].min()
+    found = {"least ess": least, "converged": not problem_with_chains(posterior)}
     if "truth" not in data:
-        return {}
+        return found
     band, truth = fit.predict(data[:2000]), data.truth[:2000]
     covered = truth.between(band["lower"], band["upper"])
-    return {"error": rms(band["estimate"] - truth), "coverage": covered.mean()}
+    return found | {"error": rms(band["estimate"] - truth), "coverage": covered.mean()}
 
 
 def ours(formula: str, data: pd.DataFrame, **options: object) -> Row:
@@ -71,8 +73,7 @@ def ours(formula: str, data: pd.DataFrame, **options: object) -> Row:
     seconds, fit = timed(
         lambda: cosreg.Model(formula, data, **options).fit(seed=1, progressbar=False)
     )
-    least = convergence_of(posterior_of(fit))["ess_bulk"].min()
-    return {"seconds": seconds, "least ess": least} | judged(fit, data)
+    return {"seconds": seconds} | judged(fit, data)
 
 
 def beside(own: Row, other: Row) -> Row:
@@ -165,7 +166,7 @@ CASES = {  # with the number of data sets, and the ratio that is aimed at
     "19 levels over one": (levels, 3, 8),
     "30 smooths over 3": (smooths, 2, 15),
     "map over bam": (ames_map, 5, 3),
-    "adaptive over plain": (adaptive, 6, 6),
+    "adaptive over plain": (adaptive, 16, 6),
     "tweedie over gam": (tweedie, 5, 1.5),
 }
 
@@ -204,7 +205,6 @@ def start(sources: list[Path]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cosreg.CosregWarning)
-    warnings.simplefilter("error", cosreg.ConvergenceWarning)
     words = sys.argv[1:]
     others = [Path(words.pop(words.index("--beside") + 1)).resolve()] if "--beside" in words else []
     names = [word for word in words if not (word.isdigit() or word == "--beside")] or [""]

@@ -155,6 +155,7 @@ class Model:
         `method` is "gibbs", "latent", "steps", "textbook", "nuts", "vb", "meanfield" or "exact".
         "auto" takes "gibbs" if it can, which chooses its moves; "latent" is the Gibbs sweep alone.
         `draws` and `tune` count per chain. The draws depend on `seed` and not on `cores`.
+        Chains that mix well after 200 tuning draws stop there, unless `tune` is above 500.
         `target_accept` is for "nuts" only. Raise it from 0.95 if there are divergences.
         """
         run = Run(draws, tune, chains, cores, seed, progressbar, target_accept)

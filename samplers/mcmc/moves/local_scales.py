@@ -39,7 +39,6 @@ from cosreg.samplers.target.layout import Arrays, Layout
 from cosreg.samplers.target.problem import PriorTable, Problem, State
 
 _LEAST_SHARE = 0.03
-_TRIED = 0.4  # the share of the switches that a sweep tries
 _BORN, _RANGE = 3.0, 11.5  # the least prior variance times G at a birth, and the range of its log
 _HOPELESS = 25.0  # a gap in log evidence that no draw makes up
 _KNOWN = 2 * LANES + 1
@@ -141,10 +140,10 @@ def _switch(
     term = settings.terms[int(count * rng.random())]
     if backwards:
         there = _relocate(rng, prior, state, w, term, there)
-    first, tried, known = int(count * rng.random()), 1 + int(_TRIED * count), scratch(_KNOWN)
+    known = scratch(_KNOWN)
     known[-1] = -1
-    for step in range(tried):
-        index = (first + (tried - 1 - step if backwards else step)) % count
+    for step in range(count):
+        index = count - 1 - step if backwards else step
         j, log_tau2 = settings.positions[index], state.hyper[settings.terms[index], 0]
         information, old, trial = w.factor[0] * w.diagonal[j], scales[j], spare_system(here, there)
         share = w.sd[there, j] ** 2 * information
