@@ -76,7 +76,7 @@ class Level:
         """This share of the way from the last one to the draws."""
         layout, coefficients = self.layout, self.draws.coefficients
         centre, scale = coefficients.mean(axis=0), float(np.median(self.draws.scale))
-        deviations = coefficients[:: len(coefficients) // _PROBES] - centre
+        deviations = coefficients[:: len(coefficients) // _PROBES][:_PROBES] - centre
         if share < 1 and (last := self.last):
             centre = last.centre + share * (centre - last.centre)
             deviations = last.deviations + share * (deviations - last.deviations)
