@@ -160,9 +160,10 @@ def test_probit_reads_any_two_values_and_names_the_event():
 @methods
 def test_an_extreme_level_fits_and_warns(method):
     with pytest.warns(CosregWarning, match="Few points lie beyond"):
-        estimate = quick("y ~ s(x)", DATA, method, quantile=0.999).predict()["estimate"]
+        model = cosreg.Model("y ~ s(x)", DATA, quantile=0.999)
+    estimate = fit(model, method, draws=2000).predict()["estimate"]  # its tail is long
     assert np.mean(DATA["y"] < estimate) > 0.98
-    assert (estimate - np.sin(6 * DATA["x"])).mean() < 4.5  # 2.9, with a long tail
+    assert (estimate - np.sin(6 * DATA["x"])).mean() < 3
 
 
 @methods

@@ -69,7 +69,7 @@ def padded(gram):
     return np.pad(gram, [(0, 0), (0, SPARE)])
 
 
-@given(st.integers(1, 45), st.floats(0.1, 6))
+@given(st.integers(1, 45), st.floats(0.1, 12))
 def test_the_factored_system_gives_the_marginal_likelihood(size, gamma):
     rng = np.random.default_rng(size)
     design, y, mean = rng.normal(size=(15, size)), rng.normal(size=15), np.zeros(size)
@@ -95,7 +95,11 @@ def test_reused_rows_and_projections_give_the_factor_that_lapack_does(seed):
     factor_system(gram, moment, 2.0, sds[0], mean, before, old, 0)
     done = reuse_rows(gram, 2.0, sds[0], before, old, sds[1], active, new)
     assert done == first
-    factor_system(gram, moment, 2.0, sds[1], mean, active, new, done)
+    reused, fresh = (
+        factor_system(gram, moment, 2.0, sds[1], mean, active, *own)
+        for own in ((new, done), (old, 0))
+    )
+    assert reused == pytest.approx(fresh, rel=1e-12)
     project(gram, 2.0, active, new, 7, found := np.empty(2 * LANES))
 
     lower = np.linalg.cholesky(2 * gram[np.ix_(active, active)] + np.diag(sds[1, active] ** -2))

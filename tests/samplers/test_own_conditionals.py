@@ -150,10 +150,10 @@ def test_the_default_steps_alone_follow_the_graph(name):
 def test_planted_errors_do_not(monkeypatch):
     prior, loss = Adapter.prior, Density.loss
     monkeypatch.setattr(Adapter, "prior", lambda *given: np.multiply(prior(*given), [[1], [1.3]]))
-    monkeypatch.setattr(Density, "loss", lambda *given: [0.6 * part for part in loss(*given)])
+    monkeypatch.setattr(Density, "loss", lambda *given: [0.7 * part for part in loss(*given)])
     for name, textbook in ("conjugate note", True), ("shape", False):
         model = build(MODELS[name])
-        assert largest_stein_error(model, gibbs_steps(model, textbook)) > 5
+        assert largest_stein_error(model, gibbs_steps(model, textbook), draws=3000) > 5
 
 
 @pytest.mark.slow

@@ -150,7 +150,7 @@ def test_draws_that_reach_rows_thought_far_give_way_to_the_general_update(monkey
     assert "weighed" in moves(fit(model, draws=200))
     monkeypatch.setattr(weighed, "_REACH", 1.5)
     monkeypatch.setattr(weighed, "_FOR_KINKS", 100)  # so that the weights' spread cannot tell
-    assert "Hamiltonian" in moves(fit(model, draws=200))
+    assert moves(fit(model, draws=200)) == "Hamiltonian paths"
 
 
 def test_lone_rows_keep_their_loss_and_so_give_a_rare_level_its_tail():
