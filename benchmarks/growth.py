@@ -126,8 +126,8 @@ def fit(case: Case, data: pd.DataFrame, method: str = "auto", **given: int) -> N
 
 def seconds(case: Case, data: pd.DataFrame, method: str = "auto") -> float:
     """A call that is short enough for loading the kernels to matter is made twice."""
-    first = timed(lambda: fit(case, data, method))
-    return first if first > 20 else min(first, timed(lambda: fit(case, data, method)))
+    first = timed(lambda: fit(case, data, method))[0]
+    return first if first > 20 else min(first, timed(lambda: fit(case, data, method))[0])
 
 
 def peers(name: str) -> None:

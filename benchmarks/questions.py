@@ -89,7 +89,7 @@ def rows(_: int) -> None:
     for count in 100_000, 1_000_000:
         data = simulate(1, count)
         tracemalloc.start()
-        seconds = timed(lambda data=data: fit.contrast("g", data=data))
+        seconds = timed(lambda data=data: fit.contrast("g", data=data))[0]
         peak = tracemalloc.get_traced_memory()[1] / 2**30
         print(f"{count:,} rows, 1,000 draws: {seconds:.1f} s, {peak:.2f} GiB beyond the table")
         tracemalloc.stop()

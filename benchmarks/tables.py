@@ -28,7 +28,7 @@ CASES = {
 }
 
 
-def timed(run: Callable[[], object]) -> float:
+def timed(run: Callable[[], object]) -> tuple[float, object]:
     began = time.process_time()
-    run()
-    return time.process_time() - began
+    result = run()
+    return time.process_time() - began, result

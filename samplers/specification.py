@@ -79,7 +79,7 @@ class Specification:
         if self.scale == "calibrated":
             found = calibrate(regression.without_offset(), self.noise)
             if not regression.predictors[0].offsets:
-                return found
+                return found  # itself, since its pilot is kept for the chains
             return replace(found, y=regression.y, predictors=regression.predictors)
         row_scale = np.full_like(regression.y, self.scale)
         return replace(regression, scale_prior=None, row_scale=row_scale)

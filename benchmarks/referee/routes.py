@@ -17,7 +17,7 @@ BY_MOVES = {
 }
 # All of a route's functions ran, but none with a minus. "a>b" is b called by a.
 BY_FUNCTIONS = {
-    "surrogate, refused before the chains": "start_on_surrogate -chain_on",
+    "surrogate, refused before the chains": "start_on_surrogate -chain_on -beside_surrogate",
     "surrogate, given up by the chains": "Weighed.successor>Ensemble.start",
     "surrogate, beside lone rows": "beside_surrogate",
     "blocks with rows": "cut_blocks -cross_products",

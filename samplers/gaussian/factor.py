@@ -181,10 +181,8 @@ class Gaussian:
             upper, used = self.root[::-1, ::-1], used[::-1]
         else:  # a triangle halves the work
             upper = np.linalg.qr((self.root if root is None else root)[:, used], "r")
-        variance, (diagonal, entries, _, _) = (
-            dense_variances(cells, upper, used, self.level_slope),
-            self._given_dense,
-        )
+        variance = dense_variances(cells, upper, used, self.level_slope)
+        diagonal, entries, _, _ = self._given_dense
         between: Any = as_matrix(self.levels.pattern, entries) if inner[1:].size else None
         levels = [cells.levels[:, slot].ravel() - dense for slot in inner]
         multipliers = [cells.columns[:, slot - cells.levels.shape[1]].ravel() for slot in inner]

@@ -48,8 +48,9 @@ def start_on_surrogate(
     """If it is close to the loss where a rough fit's draws lie. Lone rows keep their own loss."""
     q = rough(layout, route.pilot)
     near, draws = Neighbourhood.of(layout, q.draws, q.covariance), q.draws.at(np.s_[:_TRIED])
-    lone = lone_rows(layout, near) if _kinked(layout) else np.zeros(1, bool)
-    rest = replace(layout, rows=layout.rows._replace(weight=layout.rows.weight * ~lone))
+    rest, lone = layout, lone_rows(layout, near) if _kinked(layout) else np.zeros(0, bool)
+    if lone.any():
+        rest = replace(layout, rows=layout.rows._replace(weight=layout.rows.weight * ~lone))
     with np.errstate(all="ignore"):
         fit = fit_rows(rest, *near[1:]) if _kinked(layout) else None
         surrogate = fit_surrogate(rest, near, fit)

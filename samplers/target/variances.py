@@ -13,10 +13,8 @@ def dense_variances(cells: Cells, upper: Array, used: Indices, level_slope: Arra
     """For an upper triangular R in the `used` coefficients. Levels follow those by their slope."""
     padded = np.zeros((len(used) + 3, len(used)))
     padded[: len(upper)] = upper
-    basis, found = (
-        np.zeros((cells.dense + SPARE_ROWS + 4, BLOCK)),
-        np.zeros((len(cells.columns), BLOCK)),
-    )
+    basis = np.zeros((cells.dense + SPARE_ROWS + 4, BLOCK))
+    found = np.zeros((len(cells.columns), BLOCK))
     _add_squares(cells, padded, used.copy(), np.ascontiguousarray(level_slope), basis, found)
     return found.ravel()
 
