@@ -292,6 +292,9 @@ class Fit(Fitted):
         straight line and averages zero over the data; with a numeric `by` it is that column's
         coefficient. `at` gives values of the smooth's predictor, by default 200 over its range.
         With `simultaneous`, the band holds at all of them, or for all groups, at once.
+
+        `ar` and `areal` give a row for each time or area. A distributed lag gives its cumulative
+        curve or, with `at=(values, lags)`, its effect at each lag.
         """
         prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)
         return effect_table(self._posterior, term, at, derivative, prob, joint)

@@ -32,7 +32,8 @@ class Model:
     ----------
     formula
         Such as ``"y ~ s(x) + z + (1 | group)"``: linear terms and factors, smooths ``s(x)``,
-        surfaces ``s(x, z)``, random effects as in lme4, and ``offset(...)``.
+        surfaces ``s(x, z)``, random effects as in lme4, and ``offset(...)``. For a series,
+        ``ar(t)``, ``lag(x, k, time=t)`` and ``s(x, lags=k, time=t)``; for a map, ``areal(g)``.
     data
         A pandas or polars DataFrame, or a dict of arrays. A Dask DataFrame is fitted where its
         partitions are, by the current client or else by Dask's local scheduler.
@@ -79,6 +80,9 @@ class Model:
     select
         Lets each smooth, its line and each linear term shrink to nothing. `Fit.terms` then says
         which of them matter.
+    neighbours
+        For ``areal(g)``: a dict of lists, a table of pairs, or a libpysal or networkx graph, whose
+        labels are the values of g.
     """
 
     def __init__(
@@ -105,6 +109,7 @@ class Model:
         upper: str | ArrayLike | None = None,
         sampling_weights: str | ArrayLike | None = None,
         event: str | ArrayLike | None = None,
+        neighbours: Any = None,
     ) -> None:
         given = locals()
         options = {name: given[name] for name in MODEL_OPTIONS if name != "missing"}

@@ -171,12 +171,13 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         fitted, regression = posterior.specification, posterior.regression
         design, family, named = fitted.design, regression.family, fitted.row_columns
         table = table.assign(**{design.formula.spell(design.formula.response): _response(y, table)})
+        table = design.with_lags(table)
         name = named.get("sampling_weights", named.get("weights"))
         given: Any = name if name in table else None
         given = given if sample_weight is None else _weights(sample_weight, table)
         weights = read_per_row("weights", given, table)
         kept = weights > 0
-        if self.missing == "drop":
+        if self.missing == "drop" or design.history:
             used = table.columns.isin([*design.formula.columns.values(), *named.values()])
             kept &= table.loc[:, used].notna().all(axis=1).to_numpy()
         (table, marks), weights = fitted.marks_of(table[kept]), weights[kept]

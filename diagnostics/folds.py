@@ -9,7 +9,8 @@ from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.errors import InputError, check_count, listing, warn
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.likelihood.supports import Ranks, Successes
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.random_effects import groupings_of
 from cosreg.samplers.specification import Specification
 
 _MOST_SHUFFLED = 10_000_000  # observations; beyond it, a row's copies stay next to one another
@@ -40,6 +41,29 @@ def dealt_folds(specification: Specification, folds: Any, rng: np.random.Generat
     _check_folds(specification, row, fold, dealt)
     kept = [np.bincount(row, weights * (fold != k)).astype(float) for k in range(folds)]
     return Folds(row, fold, weights, kept)
+
+
+def times_of(specification: Specification) -> Array | None:
+    """The fitted rows' times, if the model has a lag or an autoregression."""
+    design, regression = specification.design, specification.assembled
+    for lag in design.formula.lags.values():
+        column = next(
+            c for c in design.columns.values() if c.name == lag.time and c.kind != "factor"
+        )
+        return column.numbers(specification.frame[lag.time])
+    states = (term for term in regression.terms if isinstance(term, Autoregression))
+    return next((regression.covariates.inputs[term.input] for term in states), None)
+
+
+def rolling_folds(specification: Specification, times: Array, folds: Any) -> Folds:
+    """The times are cut into one stretch more than the folds. Each fit has those before its own."""
+    distinct, place = np.unique(times, return_inverse=True)
+    if check_count("folds", folds, 2) >= len(distinct):
+        raise InputError(f"folds must be fewer than the {len(distinct)} times; got {folds}.")
+    first = max(len(distinct) // (folds + 1), min(2, len(distinct) - folds))
+    fold = (place - first) * folds // (len(distinct) - first)
+    row, weights = np.flatnonzero(fold >= 0), specification.assembled.weights
+    return Folds(row, fold[row], weights[row], [weights * (fold < k) for k in range(folds)])
 
 
 def given_folds(specification: Specification, folds: Any) -> Folds:
@@ -86,7 +110,7 @@ def _groups(specification: Specification) -> Any:
     regression = specification.assembled
     if regression.dependence and regression.dependence.cluster is not None:
         return regression.dependence.cluster
-    groupings = {term.input for term in regression.terms if isinstance(term, Group)}
+    groupings = set(groupings_of(regression.terms))
     if len(groupings) != 1:
         raise InputError(
             "The model has no cluster and no single grouping to split by. "

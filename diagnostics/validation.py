@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.folds import dealt_folds, given_folds, with_every_level
+from cosreg.diagnostics.folds import (
+    dealt_folds,
+    given_folds,
+    rolling_folds,
+    times_of,
+    with_every_level,
+)
 from cosreg.diagnostics.problems.checks import warn_of_problems
 from cosreg.diagnostics.scored import warn_of_scale
 from cosreg.models.basics.errors import InputError, warning_once
 from cosreg.models.basics.streams import stream_for
+from cosreg.models.dependence import Dependence
 from cosreg.models.likelihood.mixture import NormalMixture
 from cosreg.models.response import is_transformed, response_transform
 from cosreg.samplers.methods.dispatch import sample_posteriors
@@ -44,6 +51,9 @@ def cross_validate(
     dealt out; with `serial` alone, each fold is one stretch of the series. Otherwise whole weights
     count observations, which are dealt out singly, and `rows` has a row once for each of its folds.
 
+    With a lag or `ar`, the origins roll: the times are cut into `folds` + 1 stretches, and each but
+    the first is forecast from those before it. A lag takes the value that was observed.
+
     `folds` may also be a scikit-learn splitter, or pairs of training and test rows, counted among
     the fitted ones. A splitter by groups gets the clusters, or else the model's one grouping.
 
@@ -61,6 +71,12 @@ def cross_validate(
         if shuffle:
             raise InputError("The folds are given, so leave shuffle out.")
         row, fold, weights, kept = given_folds(specification, folds)
+    elif (times := times_of(specification)) is not None:
+        if shuffle:
+            raise InputError(
+                "Each fold is forecast from the times before it, so leave shuffle out."
+            )
+        row, fold, weights, kept = rolling_folds(specification, times, folds)
     else:
         rng = stream_for("folds", run.seed) if shuffle else None
         row, fold, weights, kept = dealt_folds(specification, folds, rng)
@@ -90,8 +106,10 @@ def cross_validate(
     loss = curve.loss(sign * y, sign * estimate) if curve else -density
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
-    if dependence := regression.dependence:
-        units = fold if dependence.serial is not None else row
+    dependence = regression.dependence or Dependence()
+    in_stretches = dependence.serial is not None or times_of(specification) is not None
+    if regression.dependence or in_stretches:
+        units = fold if in_stretches else row
         units = units if dependence.cluster is None else dependence.cluster[row]
         totals = np.bincount(np.unique(units, return_inverse=True)[1], weights * (loss - mean))
         se = np.sqrt(totals @ totals * len(totals) / (len(totals) - 1 or np.nan)) / weights.sum()

@@ -12,6 +12,7 @@ from cosreg.models.basics.errors import InputError, listing, warn
 from cosreg.models.basics.matrices import unit_triangle
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
+from cosreg.models.data.neighbours import Neighbours
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import OrZero, Typical
 from cosreg.models.predictor import Predictor
@@ -43,6 +44,7 @@ def assemble(
     censored: Array | None = None,
     select: bool = False,
     widths: Array | None = None,
+    neighbours: Neighbours | None = None,
 ) -> Regression:
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
@@ -89,6 +91,7 @@ def assemble(
     scaled = family.scale.of_theta and has_scale and censored is None
 
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
+    setting = replace(setting, believed=family.believed, neighbours=neighbours)
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
     needed = 5 * (len(labels) + len(predictor.terms))
@@ -127,6 +130,7 @@ def assemble(
         change = family.further.get(parameter, _SPREAD_UNIT)
         is_width = parameter == "spread" and (family.scale.power or parameter in family.further)
         setting = Setting(its_design, frame, inputs, weights, Priors(), change, False)
+        setting = replace(setting, neighbours=neighbours)
         one_sided = parameter in family.one_sided
         own, columns = assemble_predictor(replace(setting, most_basis=6) if one_sided else setting)
         typical = Typical(np.log(unit) * bool(is_width), change)

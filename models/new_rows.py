@@ -17,7 +17,7 @@ from cosreg.models.data.design import Design
 from cosreg.models.data.encoding import undefined
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import groupings_of
 
 _CHUNK_VALUES = 2_000_000
 
@@ -55,7 +55,8 @@ def new_rows(
 ) -> NewRows:
     """`kept` is from `kept_groups`, and overrides the groups that the columns would give."""
     check_choice("extrapolate", extrapolate, ("warn", "raise", "allow"))
-    table, names = as_frame(data), [column.name for column in design.predictor_columns]
+    table = design.with_lags(as_frame(data))
+    names = [*(column.name for column in design.predictor_columns), *design.distributed]
     if (lacking := [name for name in names if name not in table]) and set(table) < set(names):
         raise InputError(
             f"The data has no column {listing(lacking)}, which the model uses. Add it."
@@ -81,7 +82,7 @@ def nested_in(design: Design, regression: Regression, name: str) -> list[str]:
     In (1 | arm:site), site 3 of one arm is not site 3 of another. Beside (1 | site), it is.
     """
     names_in = design.formula.names_in
-    groupings = {t.input: names_in(t.input) for t in regression.terms if isinstance(t, Group)}
+    groupings = {grouping: names_in(grouping) for grouping in groupings_of(regression.terms)}
     crossed = {other for names in groupings.values() if name not in names for other in names}
     return [
         grouping
@@ -137,9 +138,9 @@ def check_reach(
 def _warn_of_new_groups(
     design: Design, terms: Sequence[Term], frame: pd.DataFrame, inputs: dict[str, Array]
 ) -> None:
-    for term in {term.input: term for term in terms if isinstance(term, Group)}.values():
+    for grouping, term in groupings_of(terms).items():
         if (unseen := term.unseen(inputs)).any():
-            name, labels = design.grouping(term.input).name, design.group_labels(term.input, frame)
+            name, labels = design.grouping(grouping).name, design.group_labels(grouping, frame)
             warn(
                 f"{unseen.sum()} of {len(frame)} rows have a group in {name!r} that was not seen "
                 f"in fitting: {listing(labels[unseen].unique())}. They are predicted as new "

@@ -10,6 +10,7 @@ from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, check_choice, listing, warn
 from cosreg.models.columns.table import Column, describe_unusable, select, unusable
 from cosreg.models.data.encoding import undefined
+from cosreg.models.data.history import History
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.formula.expressions import aliases_in
 from cosreg.models.formula.parsing import Formula
@@ -33,6 +34,7 @@ class Reader:
     given: dict[str, Any]
     """The options that are a column's name or an array."""
     missing: str
+    history: History | None = None
 
     @property
     def columns(self) -> dict[str, str]:
@@ -62,11 +64,15 @@ class Reader:
     def _usable(self, table: pd.DataFrame, per_row: dict[str, Any]) -> _Rows:
         """The formula's columns, and options such as weights, on the rows that count."""
         strict = check_choice("missing", self.missing, ("raise", "drop")) == "raise"
+        table, starting = self.history.added_to(table) if self.history else (table, False)
         formula, frame = self.formula, select(table, self.formula.columns.values())
         if not len(frame):
             raise InputError(f"The data has no rows in {listing(formula.columns.values())}.")
         numbers = {option: read_per_row(option, given, table) for option, given in per_row.items()}
         counted = (numbers["weights"] != 0) & (numbers.get("sampling_weights", 1) != 0)
+        if np.all(starting | ~counted) and counted.any():
+            raise NoRowsError("No rows are left to fit, as no series is longer than its lags.")
+        counted &= np.logical_not(starting)
         flags = unusable(frame).copy()  # in one block, or pandas complains of wide tables
         for option, given in per_row.items():
             label = given if isinstance(given, str) else f"{option}="

@@ -14,6 +14,8 @@ from cosreg.models.basics.errors import InputError, check_choice, check_positive
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.design import Design
+from cosreg.models.data.history import History
+from cosreg.models.data.neighbours import read_neighbours
 from cosreg.models.data.per_row import SIDES, read_precisions
 from cosreg.models.dependence import OPTIONS, Dependence
 from cosreg.models.families import choose_family
@@ -129,7 +131,9 @@ class Specification:
             far = np.rint(far) if regression.family.support.discrete else far
             per_row["censored"] = np.where(regression.widths[rows], "interval", per_row["censored"])
             per_row["upper"] = far
-        frame = self.frame[rows].reindex(columns=list(formula.mentioned))
+        frame = self.frame[rows].reindex(
+            columns=list(dict.fromkeys([*formula.mentioned, *formula.lags]))
+        )
         return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
 
     def at_level(self, level: float) -> "Specification":
@@ -185,8 +189,9 @@ def specify(
     family, scale, priors, select = check_options(options, per_row)
     table = as_frame(data)
     reader = reader_for(formula, list(table.columns), family, options, per_row, missing, reserved)
-    frame, numbers = reader.read(table)
-    design, weights = Design(reader.formula, frame, weights=numbers["weights"]), numbers["weights"]
+    history = History.learn(reader.formula.lags.values(), table)
+    frame, numbers = replace(reader, history=history).read(table)
+    design = Design(reader.formula, frame, None, weights := numbers["weights"], history)
     row_scale = 1 / (numbers["precisions"] * numbers["trials"])
     sides = numbers.get("censored")
     if sides is not None and censoring_direction(design, frame) < 0:
@@ -194,10 +199,10 @@ def specify(
     widths = widths_of(design, frame, numbers["upper"]) if "upper" in numbers else None
     if sides is not None and sides.all() and not np.any(0 if widths is None else widths):
         _check_limits(sides, design.evaluate(design.formula.response, frame))
-    regression = replace(
-        assemble(design, frame, weights, family, priors, row_scale, sides, select, widths),
-        dependence=Dependence.of(numbers),
-    )
+    if neighbours := read_neighbours(options.get("neighbours"), design):
+        options = options | {"neighbours": neighbours}
+    given = design, frame, weights, family, priors, row_scale, sides, select, widths, neighbours
+    regression = replace(assemble(*given), dependence=Dependence.of(numbers))
     _check_sandwich(regression)
     options = options | {"priors": priors} | ({"counted": True} if "trials" in reader.given else {})
     regression = _with_flexibility(regression, options)
@@ -223,6 +228,7 @@ def check_options(
 ) -> tuple[Family, str | float, Priors | NormalGamma, bool]:
     """The family, the scale, the priors and `select`, for which no data is needed."""
     of_any_family = "family", "priors", "weights", "counted", "falling", "select", *OPTIONS
+    of_any_family += ("neighbours",)
     family = choose_family(
         options["family"], {k: v for k, v in (options | per_row).items() if k not in of_any_family}
     )

@@ -9,7 +9,7 @@ import cosreg
 from cosreg.command import flags
 from cosreg.command.output import print_fit, write_plot
 from cosreg.command.reading.cluster import connected, is_partitioned, read_partitions
-from cosreg.command.reading.tables import read_table
+from cosreg.command.reading.tables import Dialect, read_pairs, read_table
 from cosreg.model import PER_ROW, split_options
 from cosreg.models.basics.errors import InputError
 from cosreg.models.families import FAMILIES
@@ -41,6 +41,7 @@ from cosreg.samplers.specification import FURTHER
 @click.option("--upper", metavar="COLUMN", help="The upper ends of the intervals.")
 @click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
+@click.option("--neighbours", metavar="FILE", help="For areal(g): two columns of areas that touch.")
 @click.option("--select", is_flag=True, help="Let each term shrink to nothing.")
 @flags.choice_option("--missing", ["raise", "drop"], "What to do with incomplete rows.")
 @click.option(
@@ -94,7 +95,8 @@ def fit(data: str, formula: str, plot: Path | None, out: Path | None, **options:
     if options["method"] == "exact" and not normal_gamma:
         raise InputError("--method exact needs --family gaussian and a --normal-gamma prior.")
     with progress_bar(True, "Reading"), connected(options["scheduler"]):
-        table = _read(data, formula, options)
+        table = _read(data, formula, options, dialect := flags.take_dialect(options))
+        options["neighbours"] = options["neighbours"] and read_pairs(options["neighbours"], dialect)
         options["priors"] = normal_gamma and cosreg.NormalGamma(*normal_gamma)
         of_model, of_fit = split_options(options)
         result: cosreg.Fit | cosreg.QuantileFits
@@ -111,7 +113,7 @@ def fit(data: str, formula: str, plot: Path | None, out: Path | None, **options:
             write_plot(lambda: result.plot(simultaneous=simultaneous, **chart), plot)
 
 
-def _read(data: str, formula: str, options: dict[str, Any]) -> Any:
+def _read(data: str, formula: str, options: dict[str, Any], dialect: Dialect) -> Any:
     """The columns that the formulas and the options name. Those of labels stay text."""
     formulas = " + ".join(filter(None, (formula, *map(options.get, FURTHER))))
     named = {option: options[option] for option in PER_ROW.split() if options.get(option)}
@@ -119,7 +121,6 @@ def _read(data: str, formula: str, options: dict[str, Any]) -> Any:
     numbers = set(named.values())
     used, names = mentions(formulas), column_names(formulas) | numbers | marks
     labels = (only_as_factor(formulas) | {name for name in marks if not used(name)}) - numbers
-    dialect = flags.take_dialect(options)
     if options["scheduler"] or is_partitioned(data):
         return read_partitions(data)
     return read_table(data, lambda name: used(name) or name in names, dialect, (), labels, names)

@@ -79,7 +79,12 @@ def needed_columns(posterior: Posterior, groups: bool, noise: bool) -> list[str]
     names = [
         c.name for c in design.predictor_columns if groups or not design.takes_new_levels(c.name)
     ]
-    return names + [named[key] for key in ("precisions", "trials") if noise and key in named]
+    lags = design.formula.lags
+    names = [name for name in names if name not in lags]
+    names += [key for lag in lags.values() for key in lag.keys if key not in names]
+    return list(dict.fromkeys(names)) + [
+        named[key] for key in ("precisions", "trials") if noise and key in named
+    ]
 
 
 def read_rows(
@@ -90,14 +95,18 @@ def read_rows(
     optional: Collection[str] = (),
 ) -> pd.DataFrame:
     """Where the fitted levels are text, cells stay text, though they may look like numbers."""
+    history = posterior.design.history
     text = [
         c.name
-        for c in posterior.design.predictor_columns
+        for c in (
+            *posterior.design.predictor_columns,
+            *(history.columns.values() if history else ()),
+        )
         if c.levels
         and all(isinstance(level, str) for level in c.levels)
         and not re.match(r"\d{4}-\d\d-\d\d", str(c.levels[0]))
     ]
-    wanted = {*names, *optional}.__contains__
+    wanted = {*names, *optional, *(history.columns if history else ())}.__contains__
     return read_table(source, wanted, dialect, text, (), names, posterior.specification.frame)
 
 

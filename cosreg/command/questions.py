@@ -38,8 +38,9 @@ def contrast(saved: str, column: str, values: tuple[str, ...], **options: Any) -
     if unknown := [value for value in values if value.startswith("--")]:
         raise click.NoSuchOption(unknown[0])
     result = cosreg.load(saved)
-    columns = posterior_of(fits_in(result)[0]).design.predictor_columns
-    kind = next((known.kind for known in columns if known.name == column), "factor")
+    design = posterior_of(fits_in(result)[0]).design
+    columns, names = design.predictor_columns, design.at_every_lag(column)
+    kind = next((known.kind for known in columns if known.name in names), "factor")
     try:
         read = {"number": float, "flag": lambda text: text.lower() in ("true", "1")}.get(kind, str)
         given = list(map(read, values)) or None

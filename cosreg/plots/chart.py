@@ -11,7 +11,7 @@ from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column
 from cosreg.models.new_rows import NewRows
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import groupings_of
 from cosreg.plots.axis import NO_COLUMN
 from cosreg.plots.layout import Keys, add_heading
 from cosreg.plots.marks import draw_curve, draw_points
@@ -59,7 +59,7 @@ class _Chart(View):
         scales, weights = self.regression.row_scale, self.regression.weights
         self.row_scale = np.quantile(scales, 0.5, method="inverted_cdf", weights=weights)
         spell, factors = self.design.formula.spell, dict[str, Array]()
-        groups = {spell(term.input) for term in self.regression.terms if isinstance(term, Group)}
+        groups = set(map(spell, groupings_of(self.regression.terms)))
         fixed = [c for c in self.varied(*self.regression.predictors) if c.name not in groups]
         self.along = [c for c in fixed if not self.has_levels(c.name)] or fixed[:1] or [NO_COLUMN]
         for name in (column.name for column in fixed if column not in self.along):

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import cycle
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError, suggestion
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.distributed_lag import DistributedLag
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.surface import Surface
 from cosreg.plots.axis import NO_COLUMN
+from cosreg.plots.lags import ByLag
 from cosreg.plots.layout import Keys, add_heading, add_legends_above, add_panel_legend, axes_for
 from cosreg.plots.maps import Map
 from cosreg.plots.marks import STYLES
@@ -22,6 +25,7 @@ from cosreg.samplers.posterior import Posterior
 
 _MOST_HELD = 8
 _WIDE = 9  # panels, beyond which they are put in order of size
+Part: TypeAlias = Panel | Map | ByLag
 
 
 def plot_fits(
@@ -37,7 +41,7 @@ def plot_fits(
     figure, found = axes_for([part.name for part in chosen], ax, chosen=terms is not None)
     chosen, panels = chosen[: len(found)], {}
     for axes, part in zip(found, chosen, strict=True):
-        if isinstance(part, Map):
+        if not isinstance(part, Panel):
             part.draw(axes)
         else:
             panels[axes] = part
@@ -79,18 +83,21 @@ def choose(terms: Any, known: dict[str, list[Any]]) -> list[Any]:
     return list(dict.fromkeys(found))
 
 
-def _all_panels(view: View) -> list[Panel | Map]:
-    found: list[Panel | Map] = []
+def _all_panels(view: View) -> list[Part]:
+    found: list[Part] = []
     is_grouping = view.design.takes_new_levels
     for predictor in view.regression.varying:
         maps = [Map(view, predictor, t) for t in predictor.terms if isinstance(t, Surface)]
         found += [surface for surface in maps if len(surface.names) == 2]
         groups_last = sorted(view.varied(predictor), key=lambda c: is_grouping(c.name))
         found += [stacked_if_ordinal(Panel(view, predictor, column)) for column in groups_last]
+        found += [
+            ByLag(view, predictor, t) for t in predictor.terms if isinstance(t, DistributedLag)
+        ]
     return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], NO_COLUMN))]
 
 
-def _largest_first(view: View, panels: list[Panel | Map]) -> list[Panel | Map]:
+def _largest_first(view: View, panels: list[Part]) -> list[Part]:
     """Within each predictor, by the size of the largest term that a panel shows."""
     sizes, known = dict.fromkeys(panels, 0.0), _by_name(view, panels)
     for label, size in terms_table(view.fits[0], view.prob, linear=True)["size"].items():
@@ -100,19 +107,19 @@ def _largest_first(view: View, panels: list[Panel | Map]) -> list[Panel | Map]:
     return sorted(panels, key=lambda part: (order.index(part.predictor.parameter), -sizes[part]))
 
 
-def _by_name(view: View, panels: list[Panel | Map]) -> dict[str, list[Panel | Map]]:
+def _by_name(view: View, panels: list[Part]) -> dict[str, list[Part]]:
     """A panel goes by its own name, by its column's, and by those of the terms that it shows."""
-    known: dict[str, list[Panel | Map]] = {part.name: [part] for part in panels if part.name}
+    known: dict[str, list[Part]] = {part.name: [part] for part in panels if part.name}
     spell = view.design.formula.spell
     for part in panels:
         prefix = part.predictor.prefix
-        if isinstance(part, Map):
+        if not isinstance(part, Panel):
             whole = f"{prefix}s({', '.join(map(spell, inputs_of(part.term)))})"
-            known.setdefault(whole, []).append(part)
+            known.setdefault(part.term.label if isinstance(part, ByLag) else whole, []).append(part)
             continue
         inputs = {prefix + spell(term): term for term in view.linear_terms(part.predictor)}
         for term in part.predictor.terms:
-            if isinstance(term, Group):
+            if isinstance(term, RandomEffects):
                 inputs[term.whole] = inputs_of(term)[-1]
             elif not isinstance(term, Surface):
                 inputs[term.label] = inputs[f"{prefix}s({spell(term.input)})"] = term.input
@@ -145,8 +152,8 @@ def _fit_keys(view: View, looks: list[dict[str, Any]], panels: list[Panel]) -> K
     }
 
 
-def _title(view: View, chosen: list[Panel | Map]) -> str:
-    def subject_of(part: Panel | Map) -> str:
+def _title(view: View, chosen: list[Part]) -> str:
+    def subject_of(part: Part) -> str:
         if isinstance(part, Stack):
             return "probabilities"
         names = {"eta": view.regression.family.describe(), "zero": view.label(part.predictor)}
@@ -162,13 +169,17 @@ def _title(view: View, chosen: list[Panel | Map]) -> str:
     return f"{subject if len(view.fits) == 1 else 'Estimates'}, with {band}"
 
 
-def _held(view: View, chosen: list[Panel | Map]) -> str:
+def _held(view: View, chosen: list[Part]) -> str:
     """A line that gives the values of the columns that some panel does not show."""
     names = set()
     for part in chosen:
         used = {column.name for column in view.varied(part.predictor)}
         names |= used.union(view.names_in(*part.predictor.offsets)) - set(part.shows)
-    held = []
+    terms, spell, held = view.regression.terms, view.design.formula.spell, []
+    for term in (term for term in terms if isinstance(term, Autoregression)):
+        if spell(term.input) in names:
+            held.append(f"no effect of {term.label}")
+            names -= {spell(term.input)} - view.beside(term)
     for name in filter(names.__contains__, view.columns):
         (value,) = view.spell({name: view.rounded(name, np.array([view.typical[name]]))[0]})
         held.append(f"no effect of {name}" if view.design.takes_new_levels(name) else value)

@@ -8,10 +8,11 @@ import pandas as pd
 
 from cosreg.diagnostics.style import colours, paler
 from cosreg.models.basics import robust
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column
 from cosreg.models.predictor import Predictor
+from cosreg.models.terms.autoregression import Autoregression
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.turning import Turning
 from cosreg.plots.axis import MOST_LABELS
@@ -49,7 +50,7 @@ class Panel:
     def draw(self, axes: Any, looks: list[dict[str, Any]]) -> None:
         """`looks` has one for each fit."""
         view, axis, name, count = self.view, self.axis, self.column.name, len(self.cells)
-        grids = [axis.grid(40 if self.many else 250, self.member == k) for k in range(count)]
+        grids = [self._grid(40 if self.many else 250, self.member == k) for k in range(count)]
         varied = [{name: grid} | cell for grid, cell in zip(grids, self.cells, strict=True)]
         found = [view.bands(self.predictor, values) for values in varied]
         if axis.crowded:
@@ -64,11 +65,24 @@ class Panel:
                 draw_intervals(axes, x, band, colour, look["marker"], crowded)
             else:
                 thin: dict[str, Any] = {"alpha": 0, "linewidth": 0.9} if self.many else {}
+                thin |= {"linewidth": 0.8} if self._states and len(x) > 150 else {}
                 draw_curve(axes, x, band, colour, linestyle=look["linestyle"], **thin)
                 self._mark_turns(axes, view.fits[index], varied[k], band, colour)
         axis.finish(axes)
         if self.predictor.parameter in ("spread", "zero"):
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+
+    @property
+    def _states(self) -> list[Autoregression]:
+        terms = (term for term in self.predictor.terms if isinstance(term, Autoregression))
+        return [term for term in terms if self.column.name in self.view.names_in(term.input)]
+
+    def _grid(self, count: int, rows: Flags) -> Array:
+        """An autoregression changes at every time, so it is drawn at the fitted ones."""
+        if not self._states:
+            return self.axis.grid(count, rows)
+        times = np.unique(self.axis.x[rows])
+        return times[:: 1 + len(times) // (8 * count)]
 
     def _splitting_values(self) -> dict[str, Array]:
         """Each row's level of the factors that interact, or else the nearest of three values."""
@@ -113,24 +127,27 @@ class Panel:
             self._draw_groups(axes, grouping)
 
     def _grouping_with_slopes(self) -> dict[str, Array]:
-        """The columns of the finest grouping whose groups have their own slopes along this one."""
+        """The columns of the finest grouping whose groups have their own course along this one."""
         view, groups = self.view, [t for t in self.predictor.terms if isinstance(t, Group)]
         for term in sorted(groups, key=lambda term: -len(term.groups)):
             if term.slope and self.column.name in view.names_in(term.slope.input):
                 return {name: view.values[name] for name in view.names_in(term.input)}
-        return {}
+        series = view.names_in(*(term.series or "" for term in self._states))
+        return {name: view.values[name] for name in series[:1]}
 
     def _draw_groups(self, axes: Any, grouping: dict[str, Array]) -> None:
         """A thin line for each group, or for a sample of them, of the central fit."""
         view, by = self.view, self.by | grouping
         cells, member = view.cells(by)
         chosen = stream_for("groups shown").permutation(len(cells))[:_MOST_GROUPS]
-        ranges = [self.axis.x[member == k] for k in chosen]
-        grid = np.array([np.linspace(x.min(), x.max(), 30) for x in ranges])
-        varied = {name: np.repeat([cells[k][name] for k in chosen], 30) for name in by}
-        heights = view.heights(self.predictor, view.rows(varied | {self.column.name: grid.ravel()}))
+        grid = [self._grid(30, member == k) for k in chosen]
+        sizes = list(map(len, grid))
+        varied = {name: np.repeat([cells[k][name] for k in chosen], sizes) for name in by}
+        heights = view.heights(
+            self.predictor, view.rows(varied | {self.column.name: np.hstack(grid)})
+        )
         look = {"color": "0.55", "linewidth": 0.6}
-        for x, y in zip(grid, heights.reshape(grid.shape), strict=True):
+        for x, y in zip(grid, np.split(heights, np.cumsum(sizes)[:-1]), strict=True):
             axes.plot(self.column.restore(x), y, zorder=0.9, **look)
         label = ("each " if len(chosen) == len(cells) else "a sample of ") + ":".join(grouping)
         label += f" ({view.regression.family.describe()})" if len(view.fits) > 1 else ""

@@ -19,7 +19,8 @@ from cosreg.models.likelihood.zeros import zero_meaning
 from cosreg.models.new_rows import NewRows
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.base import Term
-from cosreg.models.terms.group import POPULATION, Group
+from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.surface import Surface
 from cosreg.plots.axis import Axis
 from cosreg.results.outliers import outlier_table
@@ -58,6 +59,12 @@ class View:
         used += [text for own in predictors for term in own.terms for text in inputs_of(term)]
         names = self.names_in(*(text for text in used if not (is_grouping(text) and ":" in text)))
         return [column for name, column in self.columns.items() if name in names]
+
+    def beside(self, term: Term) -> set[str]:
+        """The columns that the rest of the model uses."""
+        used = [text for own in self.regression.varying for text in self.linear_terms(own)]
+        others = (other for other in self.regression.terms if not isinstance(other, type(term)))
+        return set(self.names_in(*used, *(text for other in others for text in inputs_of(other))))
 
     def partners(self, predictor: Predictor, name: str) -> list[str]:
         """The columns that change this one's effect, through a product, a `by` or a surface."""
@@ -106,11 +113,13 @@ class View:
             name: column.restore(np.full(count, varied.get(name, self.typical[name])))
             for name, column in self.columns.items()
         }
+        columns |= {name: columns[lag.column] for name, lag in self.design.distributed.items()}
         rows = self.central.rows(pd.DataFrame(columns, index=range(count)))
         for term in self.regression.terms:
-            shown = grouped and varied.keys() >= set(self.names_in(term.input))
-            if isinstance(term, Group) and not shown:
-                rows.covariates.inputs[term.input] = np.full(len(rows.complete), float(POPULATION))
+            if isinstance(term, RandomEffects):
+                names = self.names_in(term.input, term.grouping or "")
+                if not (grouped and varied.keys() >= set(names)):
+                    rows.covariates.inputs[term.switch] = np.zeros(len(rows.complete))
         return rows
 
     def bands(self, predictor: Predictor, varied: Mapping[str, Any]) -> list[pd.DataFrame]:
@@ -150,7 +159,8 @@ class View:
         regression = self.regression
         y = regression.family.support.shown(regression.middles, regression.row_scale)[self.shown]
         if all(np.array_equal(kept.get(k, []), x[self.shown]) for k, x in self.values.items()):
-            return y
+            if not self.design.distributed:
+                return y
         held = self._curves(self.rows(kept))
         return regression.family.support.carry(y, self._curves_at_points, held)
 

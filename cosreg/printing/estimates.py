@@ -12,6 +12,7 @@ from cosreg.models.columns.table import Column
 from cosreg.models.new_rows import kept_groups, new_rows
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.slopes import Wave
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.turning import Turning
@@ -42,7 +43,7 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
     covariates, table = regression.covariates, summary[["mean", "lower", "upper"]].to_numpy()
     own = regression.reported(posterior.draws["beta"])
     for predictor in regression.varying:
-        curves = [t for t in predictor.terms if not (isinstance(t, Group) or t.prior.local)]
+        curves = [t for t in predictor.terms if not (isinstance(t, RandomEffects) or t.prior.local)]
         lines = {place for term in curves for place in measures[term.label].columns}
         shown = [place for place in predictor.positions.values() if place not in lines]
         linear = covariates.linear[:, predictor.span]

@@ -17,6 +17,7 @@ from cosreg.diagnostics.problems.convergence import judged, problem_with_chains
 from cosreg.models.likelihood.supports import Ranks, Real
 from cosreg.models.likelihood.zeros import zero_meaning
 from cosreg.models.response import is_transformed, response_transform
+from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.surface import Surface
 from cosreg.printing.estimates import PROB, Estimate, coefficients, landmarks, variation
 from cosreg.printing.report import headline
@@ -144,6 +145,11 @@ def _notes(posterior: Posterior) -> Iterator[str]:
     for term in regression.terms:
         if isinstance(term, Surface):
             yield f'{term.label} is the interaction alone; "curved" says whether there is one.'
+        if isinstance(term, DistributedLag):
+            yield f'For {term.label}, "curved" is of the effect summed over the lags.'
+    if history := posterior.design.history:
+        steps = dict.fromkeys(f"{c.column.name} is {c.describe()}" for c in history.clocks)
+        yield f"For lags, a step of {' and of '.join(steps)}."
 
 
 def _is_bent(posterior: Posterior) -> bool:

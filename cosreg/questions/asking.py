@@ -90,6 +90,7 @@ class Questions:
 
         The values are by default a factor's levels, or a number's lower and upper quartiles.
         Where groups are nested in the column, each row keeps its own group's effect.
+        The column is set at every lag, which gives the cumulative effect.
         """
         posterior, ratio = self._posteriors[0], check_switch("ratio", ratio)
         chosen = _column(posterior, column)
@@ -101,13 +102,16 @@ class Questions:
                 "to the formula, or compare the groups by average with by=."
             )
         given, beyond = _values(posterior, chosen, values, extrapolate)
+        names = posterior.design.at_every_lag(column)
         total = partial(Averager.total, extrapolate="allow" if beyond else extrapolate)
-        measures: list[Measure] = [partial(total, change={column: value}) for value in given]
+        measures: list[Measure] = [
+            partial(total, change=dict.fromkeys(names, value)) for value in given
+        ]
         first = chosen.spell(chosen.numbers(given[:1])[0])
         before, after = ("Ratio of", "to that at") if ratio else ("Change in", "from")
         label = f"{before} the {{}} {after} {column} = {first}"
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
-        return self._answer(options, measures, label, float(ratio), given[1:])
+        return self._answer(options, measures, label, float(ratio), given[1:].rename(column))
 
     def slope(
         self,
@@ -126,9 +130,9 @@ class Questions:
         require_slope(self._posteriors[0], chosen, quantile)
         label = f"Average slope of the {{}} in {column}"
         options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
-        return self._answer(
-            options, [slope_in(self._posteriors[0], chosen, extrapolate)], label, 0.0
-        )
+        names = self._posteriors[0].design.at_every_lag(column)
+        measure = slope_in(self._posteriors[0], chosen, names, extrapolate)
+        return self._answer(options, [measure], label, 0.0)
 
     def _answer(
         self,
@@ -176,6 +180,8 @@ class Questions:
 
 def _column(posterior: Posterior, name: str) -> Column:
     known = {column.name: column for column in posterior.design.predictor_columns}
+    if isinstance(name, str):  # a column that is only lagged takes the values of its first lag
+        name = next((own for own in posterior.design.at_every_lag(name) if own in known), name)
     if not isinstance(name, str) or name not in known:
         raise InputError(f"The model does not use a column {name!r}. {suggestion(name, known)}")
     as_numbers = (c for c in posterior.design.columns.values() if c.kind != "factor")

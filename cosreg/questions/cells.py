@@ -76,7 +76,7 @@ def _weighed(
     if data is None:
         weights = regression.weights if averager.centiles else regression.observations
         return posterior.specification.frame, weights
-    table = as_frame(data)
+    table = posterior.design.with_lags(as_frame(data), starts=False)
     if weights is None:
         weights = _amounts(posterior, "weights", regression.counts, table)
         weights *= _amounts(posterior, "sampling_weights", regression.sampling_weights, table)

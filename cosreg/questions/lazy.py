@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from cosreg.models.basics.errors import warn
+from cosreg.models.basics.errors import InputError, warn
 from cosreg.models.columns.frames import is_dask
 from cosreg.models.columns.table import select
 from cosreg.models.data.dask_table import DaskTable
@@ -16,6 +16,8 @@ def table_in(posterior: Posterior, data: Any) -> DaskTable | None:
     """The Dask table that is meant, if any: the one given, or else the one that was fitted."""
     specification = posterior.specification
     if data is not None:
+        if is_dask(data) and posterior.design.history:
+            raise InputError("A lag needs the rows in one place. Pass table.compute().")
         names = [c.name for c in posterior.design.columns.values() if c.kind != "factor"]
         return restored(DaskTable(data), names) if is_dask(data) else None
     if specification.table_rows and not specification.table:

@@ -16,6 +16,7 @@ from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
 from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import groupings_of
 from cosreg.samplers.posterior import Posterior
 
 _SDS = "sds of the groups"  # a parameter that holds a dict by predictor
@@ -24,7 +25,7 @@ _SDS = "sds of the groups"  # a parameter that holds a dict by predictor
 def for_groups(posterior: Posterior, groups: str) -> Posterior:
     regression = posterior.regression
     check_choice("groups", groups, ("fitted", "typical", "population"))
-    if groups == "fitted" or not any(isinstance(term, Group) for term in regression.terms):
+    if groups == "fitted" or not groupings_of(regression.terms):
         return posterior
     family = regression.family
     if groups == "population" and not family.believed:
@@ -33,7 +34,7 @@ def for_groups(posterior: Posterior, groups: str) -> Posterior:
             'describe. Fit without the groups and with cluster=, or use groups="typical".'
         )
     plain = tuple(
-        replace(own, terms=tuple(term for term in own.terms if not isinstance(term, Group)))
+        replace(own, terms=tuple(term for term in own.terms if not groupings_of([term])))
         for own in regression.predictors
     )
     seen = replace(regression, predictors=plain)
@@ -71,9 +72,9 @@ class _Population(Regression):
         """A term's innovation reaches a row by its multiplier, and by phi through later terms."""
         sds = {}
         for predictor in self.whole.predictors:
-            groups = [term for term in predictor.terms if isinstance(term, Group)]
+            groups = [term for term in predictor.terms if groupings_of([term])]
             reach = {term.name: term.multiplier(covariates.inputs)[:, None] for term in groups}
-            for term in reversed(groups):
+            for term in (term for term in reversed(groups) if isinstance(term, Group)):
                 for phi, earlier in zip(term.phi_names, term.earlier, strict=True):
                     reach[earlier.name] = reach[earlier.name] + draws[phi] * reach[term.name]
             if groups:

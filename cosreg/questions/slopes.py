@@ -14,8 +14,8 @@ from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column, select
 from cosreg.models.data.encoding import undefined
 from cosreg.models.new_rows import nested_in
-from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
+from cosreg.models.terms.random_effects import groupings_of
 from cosreg.questions.averaging import Averager, Block, Measure
 from cosreg.results.effects import around
 from cosreg.samplers.posterior import Posterior
@@ -38,7 +38,7 @@ def has_levels(posterior: Posterior, column: Column) -> bool:
 def is_moved(posterior: Posterior, name: str) -> bool:
     """Whether setting the column puts rows into other groups."""
     design, regression = posterior.design, posterior.regression
-    groupings = {term.input for term in regression.terms if isinstance(term, Group)}
+    groupings = groupings_of(regression.terms).keys()
     return name in design.formula.names_in(*groupings - {*nested_in(design, regression, name)})
 
 
@@ -53,7 +53,8 @@ def undefined_at(posterior: Posterior, column: Column, numbers: Array) -> str | 
 
 
 def require_slope(posterior: Posterior, column: Column, quantile: float | None) -> None:
-    terms = (term for term in posterior.regression.terms if not isinstance(term, Group))
+    groupings = groupings_of(posterior.regression.terms)
+    terms = (term for term in posterior.regression.terms if term.input not in groupings)
     stepped = posterior.design.formula.names_in(*(t.input for t in terms if not t.has_slope))
     jumps = (_jumps(posterior, column, step) for step in _steps(posterior, column.name))
     if has_levels(posterior, column) or column.name in stepped or any(jumps):
@@ -106,8 +107,8 @@ def _jumps(posterior: Posterior, column: Column, step: str) -> bool:
     return bool((gaps() > 1e-5 * whole + 1e-12 * posterior.regression.unit).any())
 
 
-def slope_in(posterior: Posterior, column: Column, extrapolate: str) -> Measure:
-    """The differences stay inside the data's range, where all is defined."""
+def slope_in(posterior: Posterior, column: Column, names: list[str], extrapolate: str) -> Measure:
+    """All the `names` move together. The differences stay inside the data's range, where all is defined."""
     name = column.name
     fitted = column.numbers(posterior.specification.frame[name])
     values = np.unique(fitted)
@@ -135,7 +136,8 @@ def slope_in(posterior: Posterior, column: Column, extrapolate: str) -> Measure:
         ends = [column.restore(end) for end in (low, high)]
         low, high = (column.numbers(pd.Series(end, name=name)) for end in ends)
         block = block._replace(weights=block.weights / (high - low))
-        before, after = (averager.total(block, "allow", {name: end}) for end in ends)
+        moved = (dict.fromkeys(names, end) for end in ends)
+        before, after = (averager.total(block, "allow", change) for change in moved)
         return np.subtract(after, before, out=after)
 
     return total

@@ -88,7 +88,7 @@ class Centiles:
         """NaN, with a warning, where the response is missing or its transform is not finite."""
         regression, design = self.posterior.regression, self.posterior.design
         formula = design.formula
-        frame = select(table, formula.names_in(formula.response))
+        frame = select(design.with_lags(table), formula.names_in(formula.response))
         usable, y = np.arange(len(frame)), np.full(len(frame), np.nan)
         not_finite = partial(undefined, formula, [formula.response], columns=design.columns)
         for find in unusable, not_finite:

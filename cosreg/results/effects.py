@@ -1,5 +1,6 @@
 """One term by itself, and its derivative."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,15 +9,17 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.basics import robust
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.errors import InputError, listing, warn
 from cosreg.models.basics.streams import representative_rows
 from cosreg.models.columns.frames import as_frame, as_series
 from cosreg.models.columns.table import Column, select
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term, wholes
+from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.slopes import Wave
 from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.surface import Surface
@@ -44,15 +47,27 @@ def effect_table(
     posterior: Posterior, name: str, at: Any, derivative: bool, prob: float, simultaneous: bool
 ) -> pd.DataFrame:
     term = _find(posterior.regression, name)
-    if isinstance(term, Group) and not term.curve:
+    if isinstance(term, RandomEffects) and term.whole == term.label:
         if derivative or at is not None:
             raise InputError(
-                f"{term.label} has one effect for each group; leave out at and derivative."
+                f"{term.label} has one effect for each level; leave out at and derivative."
             )
-        grouping = posterior.design.grouping(term.input)
         effects = group_effects(term, posterior.regression.terms, posterior.draws)
-        bands = summarise_pieces(lambda: [effects.copy()], prob, simultaneous)
-        return pd.DataFrame(bands, pd.Index(grouping.levels, name=grouping.name), _COLUMNS)
+        starts = range(0, len(effects), _CHUNK)
+        bands = summarise_pieces(
+            lambda: (effects[start : start + _CHUNK].copy() for start in starts), prob, simultaneous
+        )
+        return pd.DataFrame(bands, term.index(posterior.design), _COLUMNS)
+    if isinstance(term, DistributedLag) and np.ndim(
+        next(iter(at), 0) if isinstance(at, tuple | list) else 0
+    ):
+        most = len(term.earlier)
+        if derivative or len(at) != 2 or not set(at[1]) <= set(range(most + 1)):
+            raise InputError(
+                f"By lag, {term.label} takes at=(values, lags from 0 to {most}), and no derivative."
+            )
+        x = _grid(posterior.design.column_of(term.input), at[0], term.side.bounds, 0)
+        return bands_by_lag(posterior, term, x, np.array(at[1], np.intp), prob, simultaneous)
     if isinstance(term, Surface):
         if derivative:
             raise InputError(f"There is no derivative of a surface such as {term.label}.")
@@ -69,13 +84,39 @@ def effect_table(
             rows = slice(start, start + _CHUNK)
             inputs = {key: x[rows] for key, x in points.inputs.items()}
             if derivative:
-                low, high = (inputs | {points.along: end[rows]} for end in points.ends)
+                moved = [
+                    key for key, x in points.inputs.items() if x is points.inputs[points.along]
+                ]
+                low, high = (inputs | dict.fromkeys(moved, end[rows]) for end in points.ends)
                 rise = _total(posterior, points.terms, high) - _total(posterior, points.terms, low)
                 yield rise / (high[points.along] - low[points.along])[:, None]
             else:
                 yield _total(posterior, points.terms, inputs) - points.centre
 
     return pd.DataFrame(summarise_pieces(pieces, prob, simultaneous), points.labels, _COLUMNS)
+
+
+def bands_by_lag(
+    posterior: Posterior,
+    term: DistributedLag,
+    x: Array,
+    lags: Indices,
+    prob: float,
+    simultaneous: bool,
+    reference: float | None = None,
+) -> pd.DataFrame:
+    """What each value adds at each lag, beyond the data's average or a `reference` value."""
+    column = posterior.design.column_of(term.input)
+    labels = pd.MultiIndex.from_product([column.restore(x), lags], names=[column.name, "lag"])
+    basis = term.at_lags(np.repeat(x, len(lags)), lags := np.tile(lags, len(x)))
+    if reference is not None:
+        basis -= term.at_lags(np.full(len(lags), reference), lags)
+    theta, parts = (
+        posterior.draws[term.coefficient_name],
+        np.array_split(basis, 1 + len(basis) // _CHUNK),
+    )
+    bands = summarise_pieces(lambda: (part @ theta.T for part in parts), prob, simultaneous)
+    return pd.DataFrame(bands, labels, _COLUMNS)
 
 
 def _total(posterior: Posterior, terms: list[Term], inputs: dict[str, Array]) -> Array:
@@ -184,10 +225,22 @@ def _grid(column: Column, at: Any, extent: tuple[float, float], count: int) -> A
     return np.asarray(x)
 
 
+def _bare(label: str) -> str:
+    """Without spaces, and without the options that a label may have or lack."""
+    return (
+        re.sub(r",(lags|time|by)=[^,)]*", "", label.replace(" ", ""))
+        if "lags" in label or "ar(" in label
+        else label.replace(" ", "")
+    )
+
+
 def _find(regression: Regression, name: str) -> Term:
     shown = {label: parts[0] for label, parts in wholes(regression.terms).items()}
     for label, term in shown.items():
         if str(name).replace(" ", "") in (label.replace(" ", ""), term.name.replace(" ", "")):
             return term
+    alike = [term for label, term in shown.items() if _bare(label) == _bare(str(name))]
+    if len(alike) == 1:
+        return alike[0]
     hint = f"Its terms are {listing(shown, 20)}." if shown else "Linear terms are in summary()."
     raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

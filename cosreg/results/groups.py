@@ -8,20 +8,25 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.slopes import Wave
 
 
-def group_effects(term: Group, terms: Sequence[Term], draws: Draws) -> Array:
+def group_effects(term: RandomEffects, terms: Sequence[Term], draws: Draws) -> Array:
     """Groups by draws."""
+    if not isinstance(term, Group):
+        return term.effects(draws)
     together = next(members for members in _correlated_sets(terms) if term in members)
     effects = [draws[member.coefficient_name].T for member in together]
     return np.tensordot(_to_data_units(together)[together.index(term)], effects, 1)
 
 
 def group_spreads(terms: Sequence[Term], draws: Draws) -> Draws:
-    """The sds and correlations of the effects, for each grouping that has slopes."""
+    """The sds and correlations of the effects, where the hyperparameters are not plain."""
     sloped = {term.input for term in terms if isinstance(term, Group) and term.slope}
     found: Draws = {}
+    for own in terms:
+        found |= own.spreads(draws) if isinstance(own, RandomEffects) else {}
     for together in _correlated_sets([term for term in terms if term.input in sloped]):
         size = len(together)
         root = np.zeros((*draws[together[0].tau2_name].shape, size, size))

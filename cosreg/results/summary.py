@@ -15,8 +15,8 @@ def summary_table(posterior: Posterior, prob: float) -> pd.DataFrame:
     regression, sample = posterior.regression, posterior.sample
     spreads = group_spreads(regression.terms, sample.draws)
     # These say the same as the variables of their terms, in the data's units.
-    sloped = [term for term in regression.terms if f"sd{term.label}" in spreads]
-    replaced = [name for term in sloped for name in term.variables]
+    shown = (t for t in regression.terms if {f"sd{t.label}", f"sd of {t.label}"} & spreads.keys())
+    replaced = [name for term in shown for name in term.variables]
     values = {k: v for k, v in scalars(regression, sample.draws).items() if k not in replaced}
     values |= spreads
     flat = np.array([value.ravel() for value in values.values()])

@@ -16,7 +16,8 @@ from cosreg.models.likelihood.supports import Real
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term, wholes
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.distributed_lag import DistributedLag
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.smooth import Smooth, rows_under
 from cosreg.results.predictions import summarise
 from cosreg.results.support import SIGNIFICANT, curve_z, groups_z, twins_among, verdict, wald_z
@@ -144,8 +145,14 @@ def _measure(posterior: Posterior) -> dict[str, Measures]:
             edf /= widened if widened > 0 else posterior.sample.notes["design_effect"]
         most = sum(len(part.orders) for part in parts) + len(columns) + (not term.conjugate)
         edf = float(np.clip(edf, 0, most))
-        if isinstance(term, Group):
-            effect_z, curved_z = groups_z([draws[t.coefficient_name].T for t in parts], edf), np.nan
+        if effects := [part.effects(draws) for part in parts if isinstance(part, RandomEffects)]:
+            effect_z, curved_z = groups_z(effects, edf), np.nan
+        elif isinstance(term, DistributedLag):  # a row's effect is no function of its x alone
+            summed = term.evaluate(term.inputs_at(applied.inputs[term.input]), draws)
+            effect_z, curved_z = curve_z(term, applied.inputs, w, summed, min(edf, 4))
+            effect_z = max(
+                effect_z, wald_z(effect[:: 1 + len(w) // 150], round(edf), 1e-12 * effect.var())
+            )
         else:
             effect_z, curved_z = curve_z(term, applied.inputs, w, effect, edf)
         # A curve is an effect, though the test with more directions may miss it.

@@ -12,6 +12,7 @@ import pandas as pd
 from cosreg.models.assembly import covariates_for
 from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.data.design import Design
+from cosreg.models.data.history import History
 from cosreg.models.formula.parsing import parse_formula, with_further
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
@@ -158,7 +159,7 @@ def _data(specification: Specification) -> dict[str, Any]:
             if name in columns
         },
         "row_columns": specification.row_columns,
-    }
+    } | ({"history": design.history.parts()} if design.history else {})
 
 
 def _state(posterior: Posterior) -> dict[str, Any]:
@@ -184,7 +185,8 @@ def _restore(tree: Any, version: int) -> tuple[list[Posterior], bool]:
     formula = with_further(formula, data.get("further", {}), columns)
     first = description["fits"][0]["regression"]
     weights = first["weights"] if data.get("weighted") else None  # early knots ignored them
-    design = Design(formula, frame, data["columns"], weights)
+    history = History.of_parts(formula.lags.values(), data["history"]) if formula.lags else None
+    design = Design(formula, frame, data["columns"], weights, history)
     covariates = covariates_for(design, frame, first["predictors"])
     for index, state in enumerate(description["fits"]):
         regression = Regression(covariates=covariates, **state["regression"])

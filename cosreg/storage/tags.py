@@ -8,12 +8,17 @@ from dataclasses import fields
 from typing import Any
 
 from cosreg.models.basics.errors import InputError
+from cosreg.models.columns.clock import Clock
 from cosreg.models.columns.table import Column
+from cosreg.models.data.neighbours import Neighbours
 from cosreg.models.dependence import Dependence
 from cosreg.models.likelihood.family import FAMILIES, Family
 from cosreg.models.likelihood.zeros import WithZeros
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors.given import NormalGamma, Priors, Selected, StandardisedBeta
+from cosreg.models.terms.areal import Areal
+from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
 from cosreg.models.terms.periodic import Periodic
@@ -39,6 +44,11 @@ _TAGS: dict[str, tuple[type, str]] = {
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
     "turning": (Turning, f"{_SMOOTH} shape middle lean_sd psi_range"),
     "group": (Group, f"{_TERM} groups slope previous curve"),
+    "autoregression": (Autoregression, f"{_TERM} clock times members series groups"),
+    "distributed-lag": (DistributedLag, f"{_TERM} side means earlier edges waves"),
+    "clock": (Clock, "column step even"),
+    "areal": (Areal, f"{_TERM} neighbours codes scales tree"),
+    "neighbours": (Neighbours, "areas pairs"),
     "slope": (Slope, "input label level centre spread"),
     "wave": (Wave, "input label level centre spread smooth weights"),
     "dependence": (Dependence, "cluster serial sampling_weights"),

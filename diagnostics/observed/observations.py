@@ -38,7 +38,8 @@ def by_observation(posterior: Posterior) -> Posterior:
 
 def new_observations(posterior: Posterior, data: Any) -> tuple[pd.DataFrame, Array]:
     """A new table's observations and their weights, which it gives in the fit's column, if any."""
-    table, name = as_frame(data), posterior.specification.row_columns.get("weights")
+    table = posterior.design.with_lags(as_frame(data), starts=False)
+    name = posterior.specification.row_columns.get("weights")
     if name not in table.columns or not len(table):
         return table, np.ones(len(table))
     weights = read_per_row("weights", name, table)

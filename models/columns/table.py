@@ -54,12 +54,13 @@ def unusable(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def describe_unusable(flags: pd.DataFrame) -> str:
-    counts = (
+    counts = [
         f"{bad.sum()} in {name!r} (first at row {listing(bad.index[bad.to_numpy()][:1])})"
         for name, bad in flags.items()
         if bad.any()
-    )
-    return "Missing or infinite values: " + ", ".join(counts) + "."
+    ]
+    more = f", and some in {len(counts) - 6} more columns" * (len(counts) > 6)
+    return f"Missing or infinite values: {', '.join(counts[:6])}{more}."
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,16 @@ class Column:
         codes = [level for level in self.levels if isinstance(level, str) and level.isdecimal()]
         padded = {code.lstrip("0") or "0": code for code in codes}
         return padded if len(padded) == len(codes) else {}
+
+
+def require_numbers(column: Column, values: pd.Series) -> None:
+    """Refuse a factor where only numbers will do, naming the first cell that is not one."""
+    if column.kind == "factor":
+        as_numbers(values)
+        raise InputError(
+            f"Column {column.name!r} holds text or categories, where numbers are needed. "
+            "Convert it with pandas.to_numeric."
+        )
 
 
 def as_numbers(values: pd.Series) -> Array:

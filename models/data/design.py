@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -14,7 +15,7 @@ from formulaic.parser.types import Factor, Term
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.columns.spellings import check_packed_dates, check_spellings
-from cosreg.models.columns.table import Column, as_numbers, select
+from cosreg.models.columns.table import Column, require_numbers, select
 from cosreg.models.data.encoding import (
     check_comparisons,
     computable,
@@ -22,10 +23,11 @@ from cosreg.models.data.encoding import (
     learn_columns,
     strict_factor,
 )
+from cosreg.models.data.history import History
 from cosreg.models.data.repeats import are_counts, repeats
 from cosreg.models.data.widths import check_width, check_widths
 from cosreg.models.formula.aliases import is_factor_alias
-from cosreg.models.formula.bars import GROUP, is_grouping
+from cosreg.models.formula.bars import is_grouping
 from cosreg.models.formula.expressions import (
     aliases_in,
     context_for,
@@ -33,6 +35,7 @@ from cosreg.models.formula.expressions import (
     spline_reaches,
     spline_width,
 )
+from cosreg.models.formula.lags import Lag
 from cosreg.models.formula.parsing import Formula, written_out
 
 _MOST_REPEATS = 200_000
@@ -54,7 +57,9 @@ class Design:
         frame: pd.DataFrame,
         columns: dict[str, Column] | None = None,
         weights: Array | None = None,
+        history: History | None = None,
     ) -> None:
+        self.history = history
         self.formula = formula = written_out(formula, frame)
         self.weighted, self._observed = False, frame
         stateful = any(map(learns_state, [formula.response, *formula.arithmetic]))
@@ -71,8 +76,14 @@ class Design:
         self.expressions: list[str] = [call.argument for call in formula.calls] + multipliers
         in_linear = aliases_in(*map(str, formula.linear))
         aliases = aliases_in(*self.expressions) + in_linear
-        ungrouped = [call.argument for call in formula.calls if call.function != GROUP]
-        plain = set(aliases_in(*in_linear, *multipliers, *ungrouped))
+        plain = set(in_linear)
+        for call in formula.calls:
+            given = [
+                call.argument,
+                *call.slopes,
+                *filter(multipliers.__contains__, call.options.values()),
+            ]
+            plain.update(aliases_in(*(each for each in given if each != call.grouping)))
         for other in self.further.values():  # its inputs and columns count as this one's too
             self.expressions += other.expressions
             aliases += other.predictor_aliases
@@ -115,10 +126,37 @@ class Design:
 
     @property
     def predictor_columns(self) -> list[Column]:
+        """Without the earlier values in a distributed lag, which go with their column."""
         columns: dict[str, Column] = {}
         for alias in self.predictor_aliases:
             columns.setdefault(self.columns[alias].name, self.columns[alias])
-        return list(columns.values())
+        return [column for name, column in columns.items() if name not in self.distributed]
+
+    @cached_property
+    def distributed(self) -> dict[str, Lag]:
+        """By name, the lags that only distributed lags use."""
+        parts = self.formula, *self.formula.further.values()
+        smooths = (call for part in parts for call in part.calls if call.function == "s")
+        earlier = [each for call in smooths for each in call.slopes]
+        others = {*self.formula.predictor_expressions}.difference(earlier)
+        others.update(str(term) for part in parts for term in part.linear)
+        return {lag.name: lag for lag in self.lags_in(*earlier) if lag not in self.lags_in(*others)}
+
+    def lags_in(self, *expressions: str) -> list[Lag]:
+        lags = self.formula.lags
+        return [lags[name] for name in self.formula.names_in(*expressions) if name in lags]
+
+    def at_every_lag(self, name: str) -> list[str]:
+        """A column, and the predictors that are its lags."""
+        lags = self.lags_in(*self.predictor_aliases)
+        return [name, *(lag.name for lag in lags if lag.column == name)]
+
+    def with_lags(self, table: pd.DataFrame, *, starts: bool = True) -> pd.DataFrame:
+        """Unless it keeps the `starts`, the rows that only supply lags are left out."""
+        if not self.history:
+            return table
+        table, starting = self.history.added_to(table)
+        return table if starts else table[~starting]
 
     def column_of(self, expression: str) -> Column:
         """Arithmetic counts as a column of numbers."""
@@ -190,14 +228,8 @@ class Design:
         return matrix[:, 0]
 
     def require_numbers(self, expression: str, frame: pd.DataFrame) -> None:
-        """Refuse a factor where only numbers will do, naming the first cell that is not one."""
-        column = self.columns.get(expression)
-        if column and column.kind == "factor":
-            as_numbers(frame[column.name])
-            raise InputError(
-                f"Column {column.name!r} holds text or categories, where numbers are needed. "
-                "Convert it with pandas.to_numeric."
-            )
+        if column := self.columns.get(expression):
+            require_numbers(column, frame[column.name])
 
     def _refuse_spoilt_numbers(self, alias: str, frame: pd.DataFrame) -> None:
         """A column of numbers with a stray word must not quietly become a large factor."""

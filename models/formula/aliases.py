@@ -40,6 +40,18 @@ def only_as_factor(text: str) -> set[str]:
     return _tokens(text, "factor") - _tokens(text, "name")
 
 
+def rename_columns(text: str, columns: Collection[str], rename: Callable[[str], str]) -> str:
+    """Of an expression. `rename` takes a name as it is written, with any backticks."""
+
+    def replace(match: re.Match[str]) -> str:
+        if match["factor"]:
+            return f"C({rename(match['factor'])}"
+        builtin = match[0] not in columns and match[0] in (*CONSTANTS, *FUNCTIONS)
+        return rename(match[0]) if match["name"] and not builtin else match[0]
+
+    return _TOKEN.sub(replace, text)
+
+
 def refuse_dots_in_calls(text: str) -> None:
     """There, the columns would be added up."""
     if any(m[0] == "." and inside_call(text, m.start()) for m in _TOKEN.finditer(text)):

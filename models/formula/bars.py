@@ -1,17 +1,23 @@
 """lme4's bars, such as (x | a/b), rewritten as calls that the formula's parser can read."""
 
 import re
+from collections.abc import Callable
 
 from cosreg.models.basics.errors import InputError
 
 GROUP = "_group"
 """(x | a:b) is read as _group([C(a), C(b)], [x], intercept, correlated)."""
+GROUPINGS: dict[str, str] = {}
+"""For a function with groups, the option that labels them; "" if its first argument does."""
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 _QUOTED = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'""")
 
 
 def expand_bars(text: str) -> str:
+    """The labels of groups also become factors, whatever their column holds."""
+    for function in GROUPINGS.keys() - {GROUP}:
+        text = rewrite_calls(text, function, _with_factor)
     opened, pieces, done = [], [], 0
     for bracket in re.finditer(r"([(\[{])|[)\]}]", masked(text)):
         if bracket[1]:
@@ -22,6 +28,23 @@ def expand_bars(text: str) -> str:
                 pieces += [text[done : start - 1], _calls(parts, f"({inside})")]
                 done = bracket.end()
     return "".join([*pieces, text[done:]])
+
+
+def rewrite_calls(text: str, function: str, rewrite: Callable[[str, list[str]], str]) -> str:
+    """`rewrite` takes the function's name and its arguments. Inner calls come first."""
+    for match in reversed(list(re.finditer(rf"(?<![\w.]){function}\s*\(", masked(text)))):
+        if len(parts := _split(text[match.end() :], r"\)")) > 1:
+            end = text.index(")", text.index(parts[0], match.end()) + len(parts[0])) + 1
+            text = (
+                text[: match.start()] + rewrite(function, _split(parts[0], ",")[::2]) + text[end:]
+            )
+    return text
+
+
+def _with_factor(function: str, arguments: list[str]) -> str:
+    lead = rf"{option}\s*=\s*" if (option := GROUPINGS[function]) else ""
+    marked = (re.sub(rf"^({lead})(?!None$)({NAME})$", r"\1C(\2)", each) for each in arguments)
+    return f"{function}({', '.join(marked)})"
 
 
 def is_grouping(expression: str) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosreg.models.basics.errors import InputError
-from cosreg.models.formula.bars import GROUP, is_grouping
+from cosreg.models.formula.bars import GROUP, GROUPINGS, is_grouping
 from cosreg.models.formula.expressions import aliases_in, check_expression, spell, syntax_tree
 
 
@@ -19,7 +19,7 @@ class Call:
     argument: str
     options: dict[str, Any]
     slopes: tuple[str, ...] = field(default=(), kw_only=True)
-    """What stands before a bar."""
+    """Further inputs: what stands before a bar, or a distributed lag's earlier values."""
     second: str | None = None
     """The z of s(x, z)."""
 
@@ -27,10 +27,17 @@ class Call:
     def arguments(self) -> list[str]:
         return [self.argument, *([self.second] if self.second else [])]
 
+    @property
+    def grouping(self) -> str | None:
+        """The input that labels its groups, if it has any."""
+        option = GROUPINGS.get(self.function)
+        return self.argument if option == "" else self.options.get(str(option))
+
     def margin(self, argument: str, calls: Iterable["Call"]) -> "Call | None":
         """The smooth among `calls` that serves as one margin of this surface."""
         by = self.options.get("by")
         smooths = [c for c in calls if (c.function, c.arguments) == (self.function, [argument])]
+        smooths = [other for other in smooths if not other.slopes]
         same = [other for other in smooths if other.options.get("by") == by]
         return next(iter(same if by else same + smooths), None)
 
@@ -90,7 +97,8 @@ def read_call(expression: str, aliases: dict[str, str]) -> Call:
             f"{spelled} must have one predictor, or two for a surface s(x, z), then named options "
             "such as basis=20."
         )
-    argument, *others = arguments = list(map(ast.unparse, call.args))
+    spell_node = _bare if GROUPINGS.get(call.func.id) == "" else ast.unparse
+    argument, *others = arguments = list(map(spell_node, call.args))
     for predictor in arguments:
         check_expression(predictor, aliases)
         if not aliases_in(predictor):
@@ -99,11 +107,16 @@ def read_call(expression: str, aliases: dict[str, str]) -> Call:
             )
     if argument in others:
         raise InputError(f"{spelled} needs two different predictors.")
-    options = {}
+    options, earlier = {}, tuple[str, ...]()
     for keyword in call.keywords:
+        if keyword.arg == "lags" and isinstance(keyword.value, ast.List):
+            earlier = tuple(map(ast.unparse, keyword.value.elts))
+            for expression in earlier:
+                check_expression(expression, aliases)
+            continue
         value = _bare(keyword.value)
         try:
             options[str(keyword.arg)] = value if value in aliases else ast.literal_eval(value)
         except (ValueError, TypeError) as error:
             raise InputError(f"In {spelled}, {keyword.arg} must be a plain value.") from error
-    return Call(call.func.id, argument, options, *others)
+    return Call(call.func.id, argument, options, *others, slopes=earlier)

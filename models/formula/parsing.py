@@ -21,6 +21,7 @@ from cosreg.models.formula.calls import Call, read_call, with_margins
 from cosreg.models.formula.dots import default_terms, replace_smooths_of_dot
 from cosreg.models.formula.expansion import check_interactions, limited_parser
 from cosreg.models.formula.expressions import aliases_in, check_expression, check_limits, spell
+from cosreg.models.formula.lags import Lag, expand_lags
 
 _BAR_CALL = re.compile(rf"{GROUP}\(.*?\], [01], [01]\)")
 
@@ -45,6 +46,8 @@ class Formula:
     """Whether an s(.) is still read as a plain dot."""
     further: dict[str, "Formula"] = field(default_factory=dict)
     """The right-hand sides of other parameters. All share these columns and aliases."""
+    lags: dict[str, Lag] = field(default_factory=dict)
+    """Those of `columns` that no table has, by name."""
 
     @property
     def predictor_expressions(self) -> list[str]:
@@ -88,7 +91,9 @@ def parse_formula(
     plain_text = text if saved else replace_smooths_of_dot(text, _as_plain_dot)
     if not saved:
         refuse_dots_in_calls(plain_text)
-    aliased, aliases = alias_columns(expand_bars(plain_text), columns, reserved, known or {})
+    unlagged, lags = expand_lags(plain_text, columns)
+    given = dict.fromkeys([*columns, *lags]), [*reserved, *lags], known or {}
+    aliased, aliases = alias_columns(expand_bars(unlagged), *given)
     if not response:
         right = aliased.strip().removeprefix("~")
         if "~" in right or not right.strip():
@@ -104,18 +109,22 @@ def parse_formula(
 
     linear, calls = _split_terms(parsed.rhs, functions, aliases)
     used = set(aliases_in(responses[0], *map(str, parsed.rhs)))
-    names = set(aliases.values())
+    for time in dict.fromkeys(lag.time for lag in lags.values()):  # folds need it
+        alias, its = alias_columns(f"`{time}`", columns, (), {**(known or {}), **aliases})
+        aliases, used = aliases | its, used | {alias}
+    names = set(aliases.values()).union(*([lag.column, *lag.keys] for lag in lags.values()))
     formula = Formula(
         text,
         responses[0] if response else "",
         SimpleFormula(linear),
         with_margins(calls),
         columns={alias: name for alias, name in aliases.items() if alias in used},
-        mentioned=tuple(name for name in dict.fromkeys(columns) if name in names),
+        mentioned=tuple(name for name in dict.fromkeys(columns) if name in names - lags.keys()),
         reserved=tuple(reserved),
         functions=tuple(functions),
         saved=saved,
         pending=plain_text != text,
+        lags=lags,
     )
     if formula.response in formula.predictor_expressions:
         raise InputError(f"{formula.spell(formula.response)!r} is on both sides of the formula.")
@@ -142,6 +151,8 @@ def _parse_again(formula: Formula, text: str) -> Formula:
 
 def _as_plain_dot(options: str) -> str:
     """Until the rows are known, s(.) only has to say which columns it needs."""
+    if re.search(r"\blags\s*=", options):
+        raise InputError("s(.) takes no lags. Write s(x, lags=k, time=t) for each column.")
     return " + ".join([".", *map("`{}`".format, sorted(column_names(options)))])
 
 
@@ -180,7 +191,8 @@ def with_further(
         further[name], known = part, known | part.columns
         mentioned.update(part.mentioned)
     ordered = tuple(name for name in dict.fromkeys(columns) if name in mentioned)
-    return replace(formula, columns=known, mentioned=ordered, further=further)
+    lags = {name: lag for part in (formula, *further.values()) for name, lag in part.lags.items()}
+    return replace(formula, columns=known, mentioned=ordered, further=further, lags=lags)
 
 
 def _refuse_slips(text: str, aliased: str, aliases: dict[str, str]) -> None:

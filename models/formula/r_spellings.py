@@ -10,7 +10,9 @@ _SPELLINGS = {
     'the event was seen; or censored=, whose values are "left", "none" and "right".',
     "weights()": "Give weights= to the model, or precisions= for the weights of lm and gam.",
     "cluster()": "Give cluster= to the model.",
-    "ar() ar1()": "Give serial= to the model.",
+    "ar1() corAR1() corCAR1()": "Write ar(t), or for several series ar(t, by=g).",
+    "car() bym2()": "Write areal(g), and give neighbours= to the model.",
+    "crossbasis()": "For a distributed lag write s(x, lags=21, time=t).",
     "factor() as.factor() ordered() as.ordered() as.character()": "For a factor write C(g).",
     "strata()": 'For a scale and a shape in each stratum, write C(g) and give spread="C(g)".',
     "relevel()": "Write C(g, Treatment('level')), with a number unquoted.",
@@ -27,7 +29,7 @@ _SPELLINGS = {
     "k= nbasis=": "The number of cosines is basis=, as in s(x, basis=20).",
     "bs=": 'Every smooth is a cosine series, so leave it out. For bs="cc" write periodic=True, '
     'bounds=(a, b); for "ad", adaptive=True; for "re", (1 | g) or (0 + x | g); for "fs", '
-    "(s(x) | g).",
+    '(s(x) | g); for "mrf", areal(g).',
     "sp= fx= m=": "The smoothness is estimated, so leave it out, or give Priors.",
     "weights=": "Give weights= to the model, outside the formula.",
     "TRUE T": "Write True.",

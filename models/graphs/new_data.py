@@ -15,7 +15,7 @@ from cosreg.models.graphs.new_groups import set_new_groups
 from cosreg.models.graphs.record import record_of
 from cosreg.models.new_rows import check_reach
 from cosreg.models.rows import complete_rows
-from cosreg.models.terms.group import Group
+from cosreg.models.terms.random_effects import RandomEffects
 
 
 def set_data(data: Any, model: pm.Model | None = None, *, extrapolate: str = "warn") -> None:
@@ -54,14 +54,13 @@ def set_data(data: Any, model: pm.Model | None = None, *, extrapolate: str = "wa
     for container, filling in containers.items():
         missing = np.nan if container.dtype.startswith("float") else -1
         container.set_value(np.nan_to_num(values[container], nan=missing).astype(container.dtype))
-        if isinstance(filling.term, Group) and container.dtype.startswith("int"):
-            labels = filling.source.design.group_labels(filling.term.input, table)
-            set_new_groups(graph.root, filling.prefix, filling.term, container, labels)
+        if isinstance(filling.term, RandomEffects) and container.dtype.startswith("int"):
+            set_new_groups(graph.root, filling, container, rows[filling.source])
 
 
 def _read(source: Source, table: pd.DataFrame, extrapolate: str) -> NewTable:
     design = source.design
-    frame = complete_rows(table, design.formula, design.columns)
+    frame = complete_rows(table := design.with_lags(table), design.formula, design.columns)
     covariates = covariates_for(design, frame, source.predictors)
     terms = [term for predictor in source.predictors for term in predictor.terms]
     check_reach(design, terms, frame, covariates.inputs, source.fitted.inputs, extrapolate)

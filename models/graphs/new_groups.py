@@ -1,6 +1,6 @@
-"""Effects for the groups of a new table that were not fitted.
+"""Effects for the groups and times of a new table that were not fitted.
 
-They are a variable of their own, which the fitted draws lack, so that PyMC draws it given tau2.
+They are a variable of their own, which the fitted draws lack, so that PyMC draws it given those.
 It exists only while there are such groups: until then the graph holds just what is fitted.
 """
 
@@ -11,16 +11,22 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import applys_between
 
 from cosreg.models.basics.arrays import Tensor
-from cosreg.models.terms.group import Group
+from cosreg.models.graphs.containers import Filling, NewTable
+from cosreg.models.terms.random_effects import RandomEffects
 
 
-def set_new_groups(
-    graph: pm.Model, prefix: str, term: Group, index: Tensor, labels: pd.Series
-) -> None:
+def set_new_groups(graph: pm.Model, filling: Filling, index: Tensor, rows: NewTable) -> None:
     """Make the vector that `index` picks from long enough for its present values."""
+    term, prefix, design = filling.term, filling.prefix, filling.source.design
+    assert isinstance(term, RandomEffects)
     name, dimension = f"{prefix}{term.coefficient_name}_new", f"{prefix}{term.dimension}_new"
     codes, first = np.unique(index.get_value(), return_index=True)
-    new = [str(label) for label in labels.iloc[first[codes >= len(term.groups)]]]
+    first = first[codes >= term.prior.size]
+    table, inputs = rows.table.iloc[first], rows.covariates.take(first).inputs
+    parts = [design.group_labels(term.grouping, table)] if term.grouping else []
+    if term.input != term.grouping:
+        parts.append(pd.Series(design.column_of(term.input).restore(inputs[term.input])))
+    new = [", ".join(map(str, label)) for label in zip(*parts, strict=True)]
     if not new and name not in graph.named_vars:
         return
     if name in graph.named_vars:
@@ -29,12 +35,8 @@ def set_new_groups(
     if new:
         with graph:
             graph.add_coord(dimension, new)
-            sd = pt.sqrt(graph[prefix + term.tau2_name])
-            mean = sum(
-                graph[prefix + phi] * graph[f"{prefix}{earlier.coefficient_name}_new"]
-                for phi, earlier in zip(term.phi_names, term.earlier, strict=True)
-            )
-            effects = pt.concatenate([effects, pm.Normal(name, mean, sd, dims=dimension)])
+            drawn = term.add_new_to_graph(name, dimension, lambda key: graph[prefix + key], inputs)
+            effects = pt.concatenate([effects, drawn])
     for node in list(applys_between([], list(graph.named_vars.values()))):
         if node.inputs[1:] == [index]:
             node.inputs[0] = effects

@@ -18,6 +18,7 @@ from cosreg.models.basics.arrays import Array, Tensor
 from cosreg.models.basics.errors import InputError, check_count, check_positive, check_switch
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.design import Design
+from cosreg.models.data.neighbours import read_neighbours
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.formula.parsing import parse_formula
 from cosreg.models.graphs.containers import Containers, Source
@@ -47,6 +48,7 @@ def additive_predictor(
     unit: float = 1,
     priors: Priors | None = None,
     select: bool = False,
+    neighbours: Any = None,
     dims: Dims = None,
 ) -> Tensor:
     """Add a right-hand side, such as "s(x) + g + (1 | site)", to the current model.
@@ -57,7 +59,7 @@ def additive_predictor(
 
     `unit` is the rough size of an effect. By default the intercept, and the coefficient of each
     standardised column, is N(0, (2.5 unit)^2). So add a constant to the result if its level is
-    many units from zero. `select` is as in `Model`.
+    many units from zero. `select` and `neighbours` are as in `Model`.
     """
     graph, unit = pm.modelcontext(None), check_positive("unit", unit)
     priors = Priors() if priors is None else priors
@@ -67,10 +69,16 @@ def additive_predictor(
         raise InputError("A predictor has no sigma; give the noise its prior in your own model.")
     table = as_frame(data)
     parsed = parse_formula(formula, list(table.columns), BUILDERS, response=False)
+    if parsed.lags:
+        raise InputError(
+            "A predictor has a value for every row, but the first rows of a series have no lags. "
+            "Make the lag a column and leave those rows out, or use Model(...).to_pymc()."
+        )
     frame = complete_rows(table, parsed)
     design, weights = Design(parsed, frame), np.ones(len(frame))
     select = check_switch("select", select)
     setting = Setting(design, frame, design.inputs(frame), weights, priors, unit, False, select)
+    setting = replace(setting, neighbours=read_neighbours(neighbours, design))
     predictor, covariates = assemble_predictor(setting)
     terms = tuple(term.renamed(lambda stem: f"{name}_{stem}") for term in predictor.terms)
     predictor = replace(predictor, terms=terms, parameter=name)

@@ -124,7 +124,7 @@ class Prior:
         It stays sparsest if the coefficients are in the `sparse_order`.
         """
         try:
-            factor = _factor(sparse.csc_array(precision)[::-1, ::-1], "NATURAL")
+            factor = sparse_factor(sparse.csc_array(precision)[::-1, ::-1], "NATURAL")
             pivots, root = factor.U.diagonal()[::-1], sparse.tril(factor.L, -1).tocoo()
         except RuntimeError:  # it is singular
             pivots = np.zeros(self.size)
@@ -156,11 +156,11 @@ class Prior:
 
 def sparse_order(precision: Any) -> Indices:
     """An order of the coefficients, such as a map's areas, in which the factor has few entries."""
-    return np.argsort(_factor(sparse.csc_array(precision), "MMD_AT_PLUS_A").perm_c)[::-1]
+    return np.argsort(sparse_factor(precision).perm_c)[::-1]
 
 
-def _factor(matrix: Any, order: str) -> Any:
+def sparse_factor(matrix: Any, order: str = "MMD_AT_PLUS_A") -> Any:
     """Without pivoting, so that LU is LDL'."""
     from scipy.sparse.linalg import splu
 
-    return splu(matrix, order, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return splu(sparse.csc_array(matrix), order, 0, options={"SymmetricMode": True})

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from cosreg.models.basics.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.data.design import Design
+from cosreg.models.data.neighbours import Neighbours
+from cosreg.models.formula.bars import GROUPINGS
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors.given import DEFAULT_TAU2, Priors
 from cosreg.models.priors.prior import Gamma, Prior, Tau2
@@ -64,6 +66,9 @@ class Setting:
     """Whether smooths and linear terms may shrink to nothing."""
     most_basis: int = 1000
     """A cap on a smooth's default basis."""
+    believed: bool = True
+    """Whether the family describes the noise, as a quantile's does not."""
+    neighbours: Neighbours | None = None
 
     def numbers(self, call: Call) -> Array:
         """A call's argument in the fitted rows. Text and constants are refused."""
@@ -284,10 +289,17 @@ Builder: TypeAlias = Callable[[Call, Setting], list[Term]]
 BUILDERS: dict[str, Builder] = {}
 
 
-def spelled(function: str, *options: str) -> Callable[[Builder], Builder]:
-    """Marks what makes the terms for `function(x, ...)` in a formula, with these options only."""
+def spelled(
+    function: str, *options: str, grouping: str | None = None
+) -> Callable[[Builder], Builder]:
+    """Marks what makes the terms for `function(x, ...)` in a formula, with these options only.
+
+    `grouping` is an option whose column labels groups, or "" if x does.
+    """
     if function in BUILDERS:
         raise TypeError(f"There is already a term spelled {function}().")
+    if grouping is not None:
+        GROUPINGS[function] = grouping
 
     def enrol(builder: Builder) -> Builder:
         def checked(call: Call, setting: Setting) -> list[Term]:

@@ -10,37 +10,25 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from cosreg.models.basics.arrays import Array, Draws, Flags, Indices, Tensor
+from cosreg.models.basics.arrays import Array, Draws, Indices, Tensor
 from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.bars import GROUP
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors.prior import Links, Phi, Power, Prior
-from cosreg.models.terms.base import (
-    Columns,
-    Indicators,
-    Setting,
-    Surroundings,
-    Term,
-    spelled,
-    variable_name,
-)
+from cosreg.models.terms.base import Setting, Term, spelled, variable_name
+from cosreg.models.terms.random_effects import RandomEffects, default_tau2
 from cosreg.models.terms.slopes import Slope, Wave, waves
 
-# For a standardised response. It allows group differences down to a few hundredths of the spread.
-_DEFAULT_TAU2 = (0.5, 0.002)
-_WAVE_DECAY = 0.3  # of that rate, from each wave to the next
+_WAVE_DECAY = 0.3  # of tau2's rate, from each wave to the next
 _MOST_CORRELATED = 12
 PHI_SD = 2.0
 """Of the prior for the regression of one standardised group effect on another."""
-POPULATION = -1
-"""As a row's level: no group's effect at all. Levels not seen in fitting are lower still."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Group(Term):
+class Group(RandomEffects):
     groups: tuple[str, ...]
     slope: Slope | None = None
     previous: "Group | None" = None
@@ -48,15 +36,9 @@ class Group(Term):
     curve: str = ""
     """The label of the group curves that it is a part of, if any."""
 
-    symbol = "alpha"
-
     @property
     def whole(self) -> str:
         return self.label.partition("(")[0] + self.curve if self.curve else self.label
-
-    @property
-    def dimension(self) -> str:
-        return f"level_{self.name}"
 
     @property
     def orders(self) -> Array:
@@ -90,30 +72,7 @@ class Group(Term):
     def multiplier(self, inputs: dict[str, Array]) -> Array:
         return self.slope.values(inputs) if self.slope else super().multiplier(inputs)
 
-    def columns(self, inputs: dict[str, Array]) -> Columns:
-        return Indicators(self.levels(inputs), self.multiplier(inputs))
-
-    def outside(self, inputs: dict[str, Array], fitted: dict[str, Array]) -> None:
-        """Groups have no range."""
-
-    def unseen(self, inputs: dict[str, Array]) -> Flags:
-        """Whether each row's group is one that was not fitted."""
-        return np.asarray(self.levels(inputs) < POPULATION)
-
-    def basis(self, inputs: dict[str, Array]) -> Array:
-        members = self.levels(inputs)[:, None] == np.arange(len(self.groups))
-        return np.asarray(members * self.multiplier(inputs)[:, None])
-
-    def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
-        levels = self.levels(inputs)
-        values = draws[self.coefficient_name].T[np.maximum(levels, 0)]
-        values[levels == POPULATION] = 0
-        for level in np.unique(levels[levels < POPULATION]):
-            values[levels == level] = self._new_effect(level, draws)
-        return values * self.slope.values(inputs)[:, None] if self.slope else values
-
-    def _new_effect(self, level: int, draws: Draws) -> Array:
-        """A draw from the population, which is the same in every call."""
+    def new_effect(self, level: int, draws: Draws) -> Array:
         effects: list[Array] = []
         for term in [*self.earlier[::-1], self]:
             seed = [-level, zlib.crc32(term.name.encode())] if term.slope else -level
@@ -128,7 +87,7 @@ class Group(Term):
         return replace(self, name=rename(self.name), previous=previous)
 
     def for_pilot(self, unit: float) -> Term:
-        return replace(self, tau2=_default_tau2(unit), previous=None)
+        return replace(self, tau2=default_tau2(unit), previous=None)
 
     def describe(self) -> str:
         text, slope = f"{len(self.groups):,} groups", self.slope
@@ -140,23 +99,22 @@ class Group(Term):
         return f"{text}, times {shifted if slope.centre else slope.label} / {slope.spread:.4g}"
 
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
-        """New groups are numbered after the fitted ones."""
-        levels, unseen = self.levels(inputs), self.unseen(inputs)
-        levels[unseen] = len(self.groups) + pd.factorize(levels[unseen])[0]
-        return {"index": levels} | ({"multiplier": self.multiplier(inputs)} if self.slope else {})
+        multiplier = {"multiplier": self.multiplier(inputs)} if self.slope else {}
+        return super().graph_data(inputs) | multiplier
 
-    def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
-        precision = around.precision * self.multiplier(around.inputs) ** 2
-        information = np.bincount(self.levels(around.inputs), precision).astype(float)
-        effects = self.add_coefficients(around, information)
-        return effects[data["index"]] * data["multiplier"] if self.slope else effects[data["index"]]
+    def add_new_to_graph(
+        self, name: str, dimension: str, known: Callable[[str], Tensor], inputs: dict[str, Array]
+    ) -> Tensor:
+        import pymc as pm
+
+        mean = sum(
+            known(phi) * known(f"{earlier.coefficient_name}_new")
+            for phi, earlier in zip(self.phi_names, self.earlier, strict=True)
+        )
+        return pm.Normal(name, mean, known(self.tau2_name) ** 0.5, dims=dimension)
 
 
-def _default_tau2(unit: float) -> tuple[float, float]:
-    return _DEFAULT_TAU2[0], _DEFAULT_TAU2[1] * unit**2
-
-
-@spelled(GROUP, "intercept", "correlated", "curves")
+@spelled(GROUP, "intercept", "correlated", "curves", grouping="")
 def group_terms(call: Call, setting: Setting) -> list[Term]:
     formula, column = setting.design.formula, setting.design.grouping(call.argument)
     if len(column.levels) < 2:
@@ -178,7 +136,7 @@ def group_terms(call: Call, setting: Setting) -> list[Term]:
             name=f"{name}_{variable_name(slope.label)}" if slope else name,
             label=f"({slope.label if slope else 1} | {column.name})",
             input=call.argument,
-            tau2=_default_tau2(setting.unit),
+            tau2=default_tau2(setting.unit),
             groups=tuple(map(str, column.levels)),
             slope=slope,
             previous=terms[-1] if terms and correlated else None,

@@ -25,6 +25,7 @@ from cosreg.models.data.widths import warn_of_size
 from cosreg.models.formula.calls import Call
 from cosreg.models.formula.dots import LEAST_DISTINCT
 from cosreg.models.terms.base import Setting, Term, spelled, variable_name
+from cosreg.models.terms.distributed_lag import distributed_lag
 from cosreg.models.terms.local import local_term
 from cosreg.models.terms.periodic import Periodic
 from cosreg.models.terms.shaped import SHAPED_GAMMA_RATE, SHAPED_TAU2, SHAPES, Shaped
@@ -69,6 +70,8 @@ class _Kind(NamedTuple):
 def smooth_terms(call: Call, setting: Setting) -> list[Term]:
     if call.second:
         return _surface_terms(call, setting)
+    if call.slopes:
+        return [distributed_lag(call, setting)]
     design, priors = setting.design, setting.priors
     name = stem = design.formula.spell(call.argument)
     label = f"s({name})"
@@ -243,7 +246,7 @@ def _has_sibling(call: Call, calls: tuple[Call, ...]) -> bool:
     """Whether another smooth of this predictor, such as a season's trend, would share its name."""
     return any(
         other is not call
-        and not other.second
+        and not (other.second or other.slopes)
         and (other.function, other.argument) == (call.function, call.argument)
         and other.options.get("by") == call.options.get("by")
         for other in calls

@@ -18,7 +18,7 @@ from cosreg.models.columns.table import Column, as_numbers
 from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.encoding import learn_columns, part_value
 from cosreg.models.formula.aliases import is_factor_alias
-from cosreg.models.formula.bars import GROUP
+from cosreg.models.formula.bars import GROUPINGS
 from cosreg.models.formula.expressions import aliases_in, stateless_parts
 from cosreg.models.formula.parsing import Formula
 from cosreg.models.likelihood.family import Family
@@ -84,7 +84,7 @@ class Sampler:
         formula = self.reader.formula
         response = None if self.outcomes else columns.get(formula.response)
         smoothed = (
-            columns.get(call.argument) for call in _calls(formula) if call.function != GROUP
+            columns.get(call.argument) for call in _calls(formula) if call.argument != call.grouping
         )
         for column in filter(None, [response, *smoothed]):
             if column.kind == "factor":
@@ -149,6 +149,11 @@ def _calls(formula: Formula) -> list[Any]:
     return [call for part in (formula, *formula.further.values()) for call in part.calls]
 
 
+def _with_levels(formula: Formula) -> list[Any]:
+    """The calls that give each value of their argument an effect."""
+    return [call for call in _calls(formula) if call.function in GROUPINGS]
+
+
 def _strata(formula: Formula, header: pd.DataFrame) -> list[list[str]]:
     def is_factor(alias: str) -> bool:
         return is_factor_alias(alias) or header[formula.columns[alias]].dtype.kind not in "iufmM"
@@ -156,7 +161,9 @@ def _strata(formula: Formula, header: pd.DataFrame) -> list[list[str]]:
     terms = [str(term) for part in (formula, *formula.further.values()) for term in part.linear]
     terms += [str(call.options.get("by", "")) for call in _calls(formula)]
     found = [formula.names_in(*filter(is_factor, aliases_in(term))) for term in terms]
-    found += [formula.names_in(call.argument) for call in _calls(formula) if call.function == GROUP]
+    found += [
+        formula.names_in(call.argument, call.grouping or "") for call in _with_levels(formula)
+    ]
     return [list(names) for names in dict.fromkeys(map(tuple, found)) if names]
 
 
@@ -168,10 +175,14 @@ def _refuse_obstacles(reader: Reader) -> None:
         raise InputError("sampling_weights " + _IN_ONE_PLACE.format(way_out))
     for option in reader.given.keys() - reader.columns.keys():
         raise InputError(f"With a Dask table, {option} must be the name of one of its columns.")
+    if reader.formula.lags:
+        raise InputError(
+            "A lag " + _IN_ONE_PLACE.format("Make it a column").replace(".sample(frac=...)", "")
+        )
     calls = _calls(reader.formula)
     if any(call.options.get("shape", "free") != "free" for call in calls):
         raise InputError("A shape " + _IN_ONE_PLACE.format("Leave it out"))
-    if len({call.argument for call in calls if call.function == GROUP}) > 1:
+    if len({call.argument for call in _with_levels(reader.formula)}) > 1:
         way_out = "Make the smaller one a plain factor"
         raise InputError("A second grouping " + _IN_ONE_PLACE.format(way_out))
 

@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -92,6 +92,20 @@ def read_table(
             years = list(dated[name].dt.year.agg(["min", "max"])) if name in dated else []
             table.isetitem(position, convert(column, decimal_mark, dialect.dates, years))
     return table.loc[:, table.columns != ""]
+
+
+def read_pairs(source: str, dialect: Dialect) -> pd.DataFrame:
+    """A file of neighbours, as text. Its first line is a pair too, if it names an area of others."""
+    every = _Everything()
+    table = read_table(source, every.__contains__, replace(dialect, sheet=None), every)
+    if table.isin(list(table.columns)).any(axis=None):
+        return pd.DataFrame([list(table.columns), *table.to_numpy(object).tolist()])
+    return table
+
+
+class _Everything(frozenset[str]):
+    def __contains__(self, name: object) -> bool:
+        return True
 
 
 def _fold(name: str) -> str:
