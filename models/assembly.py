@@ -14,7 +14,7 @@ from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.data.neighbours import Neighbours
 from cosreg.models.likelihood.family import Family
-from cosreg.models.likelihood.supports import OrZero, Typical
+from cosreg.models.likelihood.supports import OrZero, Ranks, Successes, Typical
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors.given import (
     SELECTED_TAU2,
@@ -91,7 +91,10 @@ def assemble(
     scaled = family.scale.of_theta and has_scale and censored is None
 
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
-    setting = replace(setting, believed=family.believed, neighbours=neighbours)
+    noisy = bool(family.scale.prior) or isinstance(family.support, Successes | Ranks)
+    setting = replace(setting, believed=family.believed, noisy=noisy, neighbours=neighbours)
+    if has_scale and family.scale.power == 2:
+        setting = replace(setting, variance=(family.scale.name, robust.median(row_scale, weights)))
     predictor, covariates = assemble_predictor(setting)
     labels = list(predictor.labels)
     needed = 5 * (len(labels) + len(predictor.terms))

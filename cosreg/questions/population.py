@@ -16,7 +16,7 @@ from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
 from cosreg.models.terms.group import Group
-from cosreg.models.terms.random_effects import groupings_of
+from cosreg.models.terms.random_effects import RandomEffects, groupings_of
 from cosreg.samplers.posterior import Posterior
 
 _SDS = "sds of the groups"  # a parameter that holds a dict by predictor
@@ -72,13 +72,14 @@ class _Population(Regression):
         """A term's innovation reaches a row by its multiplier, and by phi through later terms."""
         sds = {}
         for predictor in self.whole.predictors:
-            groups = [term for term in predictor.terms if groupings_of([term])]
+            groups = [term for term in predictor.terms if isinstance(term, RandomEffects)]
+            groups = [term for term in groups if term.grouping]
             reach = {term.name: term.multiplier(covariates.inputs)[:, None] for term in groups}
             for term in (term for term in reversed(groups) if isinstance(term, Group)):
                 for phi, earlier in zip(term.phi_names, term.earlier, strict=True):
                     reach[earlier.name] = reach[earlier.name] + draws[phi] * reach[term.name]
             if groups:
-                variance = sum(reach[term.name] ** 2 * draws[term.tau2_name] for term in groups)
+                variance = sum(reach[term.name] ** 2 * term.variance(draws) for term in groups)
                 sds[predictor.parameter] = np.sqrt(variance)
         return {**super().parameters(covariates, draws, row_scale), _SDS: sds}
 

@@ -53,3 +53,13 @@ def dot(one: Array, other: Array) -> float:
 def assign(target: Array, source: Array) -> None:
     for j in range(len(target)):
         target[j] = source[j]
+
+
+@inline_kernel
+def update(kept: Array, values: Array) -> bool:
+    """Assign, and say whether that changed any."""
+    changed = False
+    for j in range(len(kept)):
+        changed |= kept[j] != values[j]
+        kept[j] = values[j]
+    return changed

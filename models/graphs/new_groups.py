@@ -35,7 +35,9 @@ def set_new_groups(graph: pm.Model, filling: Filling, index: Tensor, rows: NewTa
     if new:
         with graph:
             graph.add_coord(dimension, new)
-            drawn = term.add_new_to_graph(name, dimension, lambda key: graph[prefix + key], inputs)
+            named = graph.named_vars.items()
+            known = {key.removeprefix(prefix): v for key, v in named if key.startswith(prefix)}
+            drawn = term.add_new_to_graph(name, dimension, known, inputs)
             effects = pt.concatenate([effects, drawn])
     for node in list(applys_between([], list(graph.named_vars.values()))):
         if node.inputs[1:] == [index]:

@@ -24,9 +24,16 @@ from cosreg.models.data.neighbours import AREAL, Neighbours
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors.prior import Links, Phi, Power, Prior, sparse_factor, sparse_order
 from cosreg.models.terms.base import Setting, Term, spelled, variable_name
-from cosreg.models.terms.random_effects import RandomEffects, default_tau2, hides_quantile
+from cosreg.models.terms.random_effects import (
+    RandomEffects,
+    beside_noise,
+    default_tau2,
+    is_unrepeated,
+)
 
 _SHARE_SD = 1.8  # of its logit, which makes it about uniform
+_LEAST_RATIO = 0.01
+_LEAST_OWN = 1e-4  # of the variance, for an area to be a coefficient still
 _MOST_SOLVED = 1000  # areas of a part, whose variances give its scale to about 1%
 _MOST_AREAS = 100_000
 
@@ -40,6 +47,8 @@ class Areal(RandomEffects):
     """s, for each pair of neighbours."""
     tree: Array
     """For each flow, its two areas."""
+    mixed: bool = True
+    """False where the noise cannot be told from an area's own part, and takes it: share is 1."""
 
     @property
     def share(self) -> Phi:
@@ -59,10 +68,12 @@ class Areal(RandomEffects):
         precision = _flow_precision(self.neighbours, self.scales, self.tree)
         of_flows = replace(prior, size=flows).with_precision(precision)
         into = _differences(self.tree, count).tocoo()
-        shared = Links(flows + into.col, into.row, Power(0.0, into.data, self.share, 0.5))
         constant = np.r_[of_flows.variance.constant, np.ones(count)]
         factor = np.r_[np.zeros(flows), -1.0 * np.isin(np.arange(count), self.tree)]
-        variance = Power(constant, factor, self.share)
+        variance, weight = Power(constant, factor, self.share), Power(0, into.data, self.share, 0.5)
+        if not self.mixed:
+            variance, weight = Power(constant + (1 - _LEAST_OWN) * factor), Power(into.data)
+        shared = Links(flows + into.col, into.row, weight)
         return replace(prior, variance=variance, links=(*of_flows.links, shared))
 
     @cached_property
@@ -80,10 +91,8 @@ class Areal(RandomEffects):
         return pd.Index(self.neighbours.areas, name=design.grouping(self.input).name)
 
     def spreads(self, draws: Draws) -> Draws:
-        return {
-            f"sd of {self.label}": np.sqrt(draws[self.tau2_name]),
-            f"spatial share of {self.label}": draws[self.share.name],
-        }
+        shares = {f"spatial share of {self.label}": draws[self.share.name]} if self.mixed else {}
+        return {f"sd of {self.label}": np.sqrt(self.variance(draws))} | shares
 
     def describe(self) -> str:
         pairs, count = self.neighbours.pairs, len(self.codes)
@@ -153,10 +162,12 @@ def areal_terms(call: Call, setting: Setting) -> list[Term]:
         scales=scales,
         tree=tree[sparse_order(_flow_precision(neighbours, scales, tree))],
     )
-    if hides_quantile(term, setting):
+    if not (setting.noisy and is_unrepeated(term, setting)):
+        return [term]
+    if not setting.believed:
         raise InputError(
             f"With one row to an area, a quantile cannot tell {term.label} from the noise. Give a "
             'family that describes the noise, such as family="gaussian" or "poisson"; or write a '
             "surface of the areas' centres, s(x, z)."
         )
-    return [term]
+    return [beside_noise(replace(term, mixed=False), setting, _LEAST_RATIO)]

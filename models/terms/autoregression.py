@@ -6,7 +6,6 @@ Here s is the series' last time before t, and d the number of steps between them
 """
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -23,12 +22,14 @@ from cosreg.models.priors.prior import Links, Phi, Power, Prior
 from cosreg.models.terms.base import Setting, Term, spelled, variable_name
 from cosreg.models.terms.random_effects import (
     RandomEffects,
+    beside_noise,
     default_tau2,
     fixed_normals,
-    hides_quantile,
+    is_unrepeated,
 )
 
 _RHO_SD = 2.5  # of the logit of its place in its range
+_LEAST_RATIO = 0.1
 _TICKS = 1024  # in a step of an uneven clock
 _Known = tuple[float, Any]
 """A tick, and the effect's draws there."""
@@ -162,27 +163,30 @@ class Autoregression(RandomEffects):
         )
         left, right, both = 1 - a * a, 1 - b * b, 1 - (a * b) ** 2
         mean = (a * right * low[1] + b * left * high[1]) / both
-        return np.asarray(mean + np.sqrt(draws[self.tau2_name] * left * right / both) * noise)
+        return np.asarray(mean + np.sqrt(self.variance(draws) * left * right / both) * noise)
 
     def add_new_to_graph(
-        self, name: str, dimension: str, known: Callable[[str], Tensor], inputs: dict[str, Array]
+        self, name: str, dimension: str, known: dict[str, Tensor], inputs: dict[str, Array]
     ) -> Tensor:
         import pymc as pm
 
-        names, count = list(self.variables), len(inputs[self.input])
+        names, count = [*self.variables, *filter(None, [self.scale])], len(inputs[self.input])
 
         def simulate(*given: Array, rng: np.random.Generator, size: Any) -> Array:
             draws = {key: np.ravel(values) for key, values in zip(names, given, strict=False)}
             draws[names[0]] = draws[names[0]][None]
             return self.new_effects(inputs, draws, rng)[:, 0]
 
-        given, signature = [*map(known, names), np.zeros(count)], "(n),(),(),(k)->(k)"
+        given, signature = (
+            [*map(known.get, names), np.zeros(count)],
+            f"(n),{'(),' * len(names[1:])}(k)->(k)",
+        )
         return pm.CustomDist(name, *given, random=simulate, signature=signature, dims=dimension)
 
     def spreads(self, draws: Draws) -> Draws:
         step = f"a step of {self.clock.describe()}"
         return {
-            f"sd of {self.label}": np.sqrt(draws[self.tau2_name]),
+            f"sd of {self.label}": np.sqrt(self.variance(draws)),
             f"correlation of {self.label} over {step}": draws[self.rho.name],
         }
 
@@ -215,11 +219,13 @@ def autoregression_terms(call: Call, setting: Setting) -> list[Term]:
         term = replace(term, clock=replace(term.clock, even=False))
     first = np.unique(term.points(term.times, term.members), return_index=True)[1]
     term = replace(term, times=term.times[first], members=term.members[first])
-    if hides_quantile(term, setting):
+    if not is_unrepeated(term, setting):
+        return [term]
+    if not setting.believed:
         options = f"time={column.name}{f', by={by.name}' if by else ''}"
         raise InputError(
             f"With one row to a time, a quantile cannot tell {term.label} from the noise. Write "
             f"lag({design.formula.spell(design.formula.response) or 'y'}, 1, {options}) in its "
             'place, or give a family that describes the noise, such as family="gaussian".'
         )
-    return [term]
+    return [beside_noise(term, setting, _LEAST_RATIO)]

@@ -68,6 +68,10 @@ class Setting:
     """A cap on a smooth's default basis."""
     believed: bool = True
     """Whether the family describes the noise, as a quantile's does not."""
+    noisy: bool = False
+    """Whether an effect of each row's own would pass for the family's noise."""
+    variance: tuple[str, float] | None = None
+    """If the noise has one to estimate: its name, and what multiplies it in a typical row."""
     neighbours: Neighbours | None = None
 
     def numbers(self, call: Call) -> Array:

@@ -103,15 +103,15 @@ class Group(RandomEffects):
         return super().graph_data(inputs) | multiplier
 
     def add_new_to_graph(
-        self, name: str, dimension: str, known: Callable[[str], Tensor], inputs: dict[str, Array]
+        self, name: str, dimension: str, known: dict[str, Tensor], inputs: dict[str, Array]
     ) -> Tensor:
         import pymc as pm
 
         mean = sum(
-            known(phi) * known(f"{earlier.coefficient_name}_new")
+            known[phi] * known[f"{earlier.coefficient_name}_new"]
             for phi, earlier in zip(self.phi_names, self.earlier, strict=True)
         )
-        return pm.Normal(name, mean, known(self.tau2_name) ** 0.5, dims=dimension)
+        return pm.Normal(name, mean, known[self.tau2_name] ** 0.5, dims=dimension)
 
 
 @spelled(GROUP, "intercept", "correlated", "curves", grouping="")

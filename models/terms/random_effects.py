@@ -1,9 +1,9 @@
 """What the terms have in common that give each group, area or time an effect of its own."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ _LEAST_REPEATED = 0.2  # of the levels
 @dataclass(frozen=True, kw_only=True)
 class RandomEffects(Term):
     """Each row has one coefficient, whose prior variance is about tau2."""
+
+    scale: str = ""
+    """The name of the family's variance, if that multiplies tau2."""
 
     symbol = "alpha"
 
@@ -71,8 +74,11 @@ class RandomEffects(Term):
         return np.array([self.new_effect(level, draws) for level in levels])[places]
 
     def new_effect(self, level: int, draws: Draws) -> Array:
-        sd = np.sqrt(draws[self.tau2_name])
+        sd = np.sqrt(self.variance(draws))
         return sd * fixed_normals([-level], len(sd))
+
+    def variance(self, draws: Mapping[str, Any]) -> Any:
+        return draws[self.tau2_name] * (draws[self.scale] if self.scale else 1)
 
     def effects(self, draws: Draws) -> Array:
         """Those of the levels, by draws."""
@@ -88,7 +94,7 @@ class RandomEffects(Term):
         return {}
 
     def for_pilot(self, unit: float) -> Term:
-        return replace(self, tau2=default_tau2(unit))
+        return replace(self, tau2=default_tau2(unit), scaled=False, scale="")
 
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
         """New levels are numbered after the fitted ones."""
@@ -103,12 +109,15 @@ class RandomEffects(Term):
         return effects * data["multiplier"] if "multiplier" in data else effects
 
     def add_new_to_graph(
-        self, name: str, dimension: str, known: Callable[[str], Tensor], inputs: dict[str, Array]
+        self, name: str, dimension: str, known: dict[str, Tensor], inputs: dict[str, Array]
     ) -> Tensor:
-        """A variable for new levels, of which `inputs` has a row each. `known` finds others."""
+        """A variable for new levels, of which `inputs` has a row each. `known` are the others."""
         import pymc as pm
 
-        return pm.Normal(name, 0, known(self.tau2_name) ** 0.5, dims=dimension)
+        return pm.Normal(name, 0, self.variance(known) ** 0.5, dims=dimension)
+
+
+_Effects = TypeVar("_Effects", bound=RandomEffects)
 
 
 def groupings_of(terms: Iterable[Term]) -> dict[str, RandomEffects]:
@@ -126,7 +135,18 @@ def fixed_normals(seed: list[int], count: int) -> Array:
     return np.asarray(normals - normals.mean())
 
 
-def hides_quantile(term: RandomEffects, setting: Setting) -> bool:
-    """Only repeats within a level can tell its effect from noise of unknown shape."""
+def beside_noise(term: _Effects, setting: Setting, least: float) -> _Effects:
+    """For a level to each row. tau2 is then relative to the noise's variance, from about `least`.
+
+    Two vague variances would each prefer to vanish. This way the noise's sd has a flat prior.
+    """
+    if not setting.variance:
+        return term
+    name, typical = setting.variance
+    return replace(term, tau2=(1.0, least * typical), scaled=True, scale=name)
+
+
+def is_unrepeated(term: RandomEffects, setting: Setting) -> bool:
+    """Whether too few levels have several rows to tell their effects from the noise."""
     sizes = np.bincount(term.levels(setting.inputs), setting.weights)
-    return not setting.believed and bool(np.mean(sizes[sizes > 0] > 1.5) < _LEAST_REPEATED)
+    return bool(np.mean(sizes[sizes > 0] > 1.5) < _LEAST_REPEATED)

@@ -15,7 +15,7 @@ from cosreg.samplers.mcmc.chain import Chain
 from cosreg.samplers.mcmc.ensemble import Ensemble
 from cosreg.samplers.mcmc.moves.base import Move
 from cosreg.samplers.mcmc.moves.proposals import new_proposals
-from cosreg.samplers.mcmc.moves.variance import Variance
+from cosreg.samplers.mcmc.moves.scales.variance import Variance
 from cosreg.samplers.mcmc.starts import dispersed_start, one_of
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import conjugate_moves, general_sweep, gibbs_moves, scale_moves

@@ -15,10 +15,12 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
-from cosreg.models.compiled.primitives import assign, dot
+from cosreg.models.compiled.primitives import assign, dot, update
 from cosreg.samplers.target.pattern import find
 from cosreg.samplers.target.problem import Pattern
 from cosreg.samplers.target.sums import Sums
+
+_WIDE = 3  # entries of a level
 
 
 class LevelFactor(NamedTuple):
@@ -31,6 +33,10 @@ class LevelFactor(NamedTuple):
     aligned: Array
     work: Array
     """Scratch space, by entry and by level."""
+    front: Array
+    """What a run of levels with one pattern has yet to add to the earlier ones."""
+    made_from: Array
+    """The inputs of the last factorisation, which several moves in turn may ask for."""
 
 
 def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
@@ -38,14 +44,21 @@ def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
     entries, linked = (own.later.astype(np.intp) * count + own.earlier for own in (pattern, links))
     (upper, aligned), (variance, work) = np.zeros((2, len(entries))), np.zeros((2, count))
     places = np.searchsorted(entries, linked)
-    return LevelFactor(pattern, upper, variance, np.zeros(len(linked)), places, aligned, work)
+    widest, inputs = np.diff(pattern.starts).max(initial=0), 2 * count + len(entries) + len(linked)
+    scratch = aligned, work, np.zeros((widest, widest)), np.full(1 + inputs, np.nan)
+    return LevelFactor(pattern, upper, variance, np.zeros(len(linked)), places, *scratch)
 
 
 @kernel
 def factor_levels(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> None:
     """A = factor X'WX + the prior's precision."""
     if len(f.upper):
-        _factor_coupled(sums, factor, sd, f)
+        kept, count = f.made_from[1:], len(sd)
+        changed = f.made_from[0] != factor
+        changed |= update(kept[:count], sd) | update(kept[count : 2 * count], sums.diagonal)
+        kept, count, f.made_from[0] = kept[2 * count :], len(f.upper), factor
+        if changed | update(kept[:count], sums.coupling) | update(kept[count:], f.weights):
+            _factor_coupled(sums, factor, sd, f)
         return
     for level in range(len(sd)):
         prior = sd[level] * sd[level]
@@ -64,18 +77,35 @@ def _factor_coupled(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> Non
         upper[at], w[at] = factor * sums.coupling[at], 0.0
     for link in range(len(f.weights)):
         w[np.uintp(f.places[link])] += f.weights[link]
+    front, carried = f.front, False
     for level in range(len(sd) - 1, -1, -1):
-        d, p, first = max(pivot[level], 0.0), 1 / (sd[level] * sd[level]), starts[level]
+        first, size = starts[level], starts[level + 1] - starts[level]
+        b, weights = upper[first : first + size], w[first : first + size]
+        if carried:
+            pivot[level] += front[size, size]
+            for k in range(np.uintp(size)):
+                b[k] += front[size, k]
+        d, p = max(pivot[level], 0.0), 1 / (sd[level] * sd[level])
         pivot[level] = variance = 1 / (d + p)
-        for back in range(starts[level + 1] - first):
-            j = np.uintp(starts[level + 1] - 1 - back)
-            a, b = earlier[j], upper[j]
-            own, other, at = p * variance * (d * w[j] + b), variance * (p * w[j] - b), starts[a]
-            pivot[a] += own * w[j] + other * b
-            for k in range(np.uintp(first), j):
-                at = find(f.pattern, at, earlier[k])
-                upper[np.uintp(at)] += own * w[k] + other * upper[k]
-            upper[j] = -other
+        # If the next level has the rest of this one's pattern, the gains can wait in the front.
+        waits = size > _WIDE and first - starts[level - 1] == size - 1
+        waits = waits and earlier[first + size - 1] == level - 1
+        for back in range(size):
+            j = np.uintp(size - 1 - back)
+            own, other = p * variance * (d * weights[j] + b[j]), variance * (p * weights[j] - b[j])
+            row = front[j]
+            if carried or waits:
+                for k in range(j + np.uintp(1)):
+                    row[k] = (row[k] if carried else 0.0) + own * weights[k] + other * b[k]
+            if not waits:
+                a = earlier[first + np.intp(j)]
+                at = starts[a]
+                pivot[a] += row[j] if carried else own * weights[j] + other * b[j]
+                for k in range(j):
+                    at = find(f.pattern, at, earlier[np.uintp(first) + k])
+                    upper[np.uintp(at)] += row[k] if carried else own * weights[k] + other * b[k]
+            b[j] = -other
+        carried = waits
 
 
 @kernel
@@ -158,17 +188,25 @@ def colour_levels(f: LevelFactor, residual: Array, white: Array, values: Array) 
 
 
 @kernel
+def level_determinant(f: LevelFactor, sd: Array) -> float:
+    """log det(A / the prior's precision)."""
+    total, product = 0.0, 1.0
+    for level in range(len(sd)):
+        product *= sd[level] * sd[level] / f.variance[level]
+        if product > 1e150:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
+
+
+@kernel
 def level_evidence(f: LevelFactor, sd: Array, residual: Array) -> float:
     """r'A^-1 r / 2 - log det(A / the prior's precision) / 2."""
     assign(f.work, residual)
     eliminate(f.pattern, f.upper, f.work)
-    total, product = 0.0, 1.0
+    total = 0.0
     for level in range(len(sd)):
         total += f.variance[level] * f.work[level] ** 2
-        product *= sd[level] * sd[level] / f.variance[level]
-        if product > 1e150:
-            total, product = total - math.log(product), 1.0
-    return (total - math.log(product)) / 2
+    return (total - level_determinant(f, sd)) / 2
 
 
 @kernel

@@ -36,9 +36,12 @@ def _fill_powers(
     factor = table[1, first:]
     places = table[2, first:]
     exponent = table[3, first:]
+    source, power, value = 0.0, 1.0, 0.0
     for j in range(len(out)):
-        phi = phis[np.uintp(places[j])]
-        out[j] = constant[j] + factor[j] * (phi if exponent[j] == 1 else phi ** exponent[j])
+        if places[j] != source or exponent[j] != power:  # neighbours mostly share theirs
+            source, power = places[j], exponent[j]
+            value = phis[np.uintp(source)] ** power
+        out[j] = constant[j] + factor[j] * value
 
 
 @kernel

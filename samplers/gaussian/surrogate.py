@@ -41,6 +41,8 @@ class Surrogate(NamedTuple):
     slope: float = 0.0
     bend: float = 0.0
     """B, which is the information on the log scale; 0 if the loss has no scale to estimate."""
+    tilt: float = 0.0
+    """The power of scale / s0 that multiplies Q, where it steers a chain whose scale ranges far."""
 
 
 def unseen(layout: Arrays, surrogate: Surrogate, errors: float) -> Array:
@@ -50,6 +52,18 @@ def unseen(layout: Arrays, surrogate: Surrogate, errors: float) -> Array:
         information = np.abs(np.diag(surrogate.sums.gram)[series]) * layout.factor(surrogate.scale)
         sizes[series] = errors / np.sqrt(np.where(information > 0, information, np.inf))
     return sizes
+
+
+def tilt_of(layout: Layout, near: Neighbourhood) -> float:
+    """The slope of the log of the rows' total curvature in the log scale."""
+    step = np.sqrt(near.covariance[:, 0, 0]) * (np.arange(len(near.eta)) == 0)[:, None]
+    low, high = (
+        np.sum(
+            step * (row_slopes(layout, near.eta + step, s) - row_slopes(layout, near.eta - step, s))
+        )
+        for s in near.scale * np.exp([-_STEP, _STEP])
+    )
+    return float(np.log(high / low) / (2 * _STEP)) if min(low, high) > 0 else 0.0
 
 
 class Totals(NamedTuple):

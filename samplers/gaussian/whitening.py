@@ -13,7 +13,7 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import inline_kernel, kernel
-from cosreg.models.compiled.primitives import assign, dot
+from cosreg.models.compiled.primitives import assign, dot, update
 from cosreg.samplers.gaussian.cholesky import (
     SPARE,
     factor_system,
@@ -156,13 +156,13 @@ def current_system(
         stale |= w.taken[j] != sums.gram[j, j]
         w.taken[j] = sums.gram[j, j]
     fill_prior_sd(prior, state, w.work)
-    changed = _update(w.taken[dense:], sums.moment) | (factor != w.factor[0])
+    changed = update(w.taken[dense:], sums.moment) | (factor != w.factor[0])
     w.factor[0] = factor
     if len(sd) > dense:
-        stale |= changed | _update(sd[dense:], w.work[dense:])
+        stale |= changed | update(sd[dense:], w.work[dense:])
         for term in range(dense_terms(prior, dense), len(prior.free)):
-            stale |= _update(w.hyper[system, term], state.hyper[term])
-    changed |= _update(sd, w.work) | (least_share != w.least_share[0])
+            stale |= update(w.hyper[system, term], state.hyper[term])
+    changed |= update(sd, w.work) | (least_share != w.least_share[0])
     w.least_share[0] = least_share
     assign_rows(w.hyper[system], state.hyper)
     if stale:
@@ -174,16 +174,6 @@ def current_system(
     if stale or changed:
         factor_dense(prior, w, system, system)
     return int(system)
-
-
-@inline_kernel
-def _update(kept: Array, values: Array) -> bool:
-    """Says whether that changed any."""
-    changed = False
-    for j in range(len(kept)):
-        changed |= kept[j] != values[j]
-        kept[j] = values[j]
-    return changed
 
 
 @inline_kernel

@@ -118,4 +118,5 @@ class Chain(Generic[_Layout]):
             compile_for(step.inner, (*types, numba.typeof(given)))[0]
             for step, given in zip(steps, settings, strict=True)
         ]
-        return problem.likelihood, settings, np.array(addresses)
+        tilt, pivot = self.surrogate.tilt, float(self.surrogate.scale or 1)
+        return problem.likelihood._replace(tilt=tilt, pivot=pivot), settings, np.array(addresses)

@@ -7,9 +7,10 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.samplers.gaussian.screening import distances, fit_screen
-from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
+from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate, tilt_of
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.moves.proposals import pool_proposals
+from cosreg.samplers.mcmc.moves.scales.with_levels import pins_scale
 from cosreg.samplers.mcmc.starts import dispersed_start, start_near
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves, plain_sweep
@@ -167,4 +168,6 @@ def _steering(
 ) -> tuple[Surrogate, Screen | None]:
     near, fit = fit_to_draws(layout, draws, covariance)
     surrogate = fit_surrogate(layout, near, fit)
+    if pins_scale(layout):
+        surrogate = surrogate._replace(tilt=tilt_of(layout, near))
     return surrogate, fit_screen(layout, surrogate.sums, near, draws) if route.screen else None

@@ -15,10 +15,11 @@ from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.latents import Latents
 from cosreg.samplers.mcmc.moves.local_scales import LocalScales, LocalScalesGivenLatents
-from cosreg.samplers.mcmc.moves.loss_scale import LossScale
-from cosreg.samplers.mcmc.moves.scale import MetropolisScale
+from cosreg.samplers.mcmc.moves.scales.loss_scale import LossScale
+from cosreg.samplers.mcmc.moves.scales.metropolis import MetropolisScale
+from cosreg.samplers.mcmc.moves.scales.variance import Variance
+from cosreg.samplers.mcmc.moves.scales.with_levels import ScaleWithLevels, pins_scale
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
-from cosreg.samplers.mcmc.moves.variance import Variance
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import Problem, State
 
@@ -30,6 +31,8 @@ def gibbs_moves(layout: Layout) -> list[Move]:
     moves: list[Move] = [Latents(family)]
     if regression.scale_prior and not family.scale.divides_loss:
         moves.append(Variance(family.overrelaxation))
+    if pins_scale(layout) and layout.scaled:
+        moves.append(ScaleWithLevels(given_latents=True))
     return [*moves, *conjugate_moves(layout, family.overrelaxation)]
 
 
@@ -56,6 +59,8 @@ def scale_moves(layout: Layout) -> list[Move]:
 def general_sweep(layout: Layout) -> list[Move]:
     """A whole sweep that needs no latents."""
     moves = scale_moves(layout)
+    if pins_scale(layout):
+        moves.append(ScaleWithLevels(given_latents=False))
     if len(layout.local):
         moves.append(LocalScales())
     if layout.cells.dense < layout.cells.size:

@@ -19,8 +19,8 @@ from cosreg.samplers.gaussian.surrogate import Surrogate, fit_surrogate
 from cosreg.samplers.mcmc.chain import Chain, Trace
 from cosreg.samplers.mcmc.ensemble import Ensemble, general_chains
 from cosreg.samplers.mcmc.moves.base import Move
-from cosreg.samplers.mcmc.moves.surrogate_scale import SurrogateScale
-from cosreg.samplers.mcmc.moves.variance import Variance
+from cosreg.samplers.mcmc.moves.scales.surrogate_scale import SurrogateScale
+from cosreg.samplers.mcmc.moves.scales.variance import Variance
 from cosreg.samplers.mcmc.starts import jittered
 from cosreg.samplers.mcmc.surrogates import fit_to_draws
 from cosreg.samplers.mcmc.sweep import conjugate_moves

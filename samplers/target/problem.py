@@ -75,6 +75,9 @@ class Likelihood(NamedTuple):
     """Whether the scale divides each row's precision."""
     outside: int = 0
     """A C function that stands for all of these: it takes c and room for the gradient."""
+    tilt: float = 0.0
+    pivot: float = 1.0
+    """Unless it is `scaled`, a surrogate's curvature is multiplied by (scale / pivot)^tilt."""
 
 
 class PriorTable(NamedTuple):

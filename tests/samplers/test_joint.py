@@ -23,8 +23,8 @@ from cosreg.samplers.mcmc.moves.group_variance import GroupVariance
 from cosreg.samplers.mcmc.moves.hamiltonian import Hamiltonian
 from cosreg.samplers.mcmc.moves.latents import Latents
 from cosreg.samplers.mcmc.moves.local_scales import LocalScales
-from cosreg.samplers.mcmc.moves.loss_scale import LossScale
-from cosreg.samplers.mcmc.moves.scale import MetropolisScale
+from cosreg.samplers.mcmc.moves.scales.loss_scale import LossScale
+from cosreg.samplers.mcmc.moves.scales.metropolis import MetropolisScale
 from cosreg.samplers.mcmc.moves.smoothness import Smoothness
 from cosreg.samplers.mcmc.sweep import general_sweep, gibbs_moves
 from cosreg.samplers.mcmc.weighed import chain_on

@@ -50,7 +50,8 @@ def current_loss(problem: Problem, shared: Shared, state: State) -> float:
 @inline_kernel
 def factor_at(problem: Problem, scale: float) -> float:
     """What multiplies the rows' precisions."""
-    return 1 / scale if problem.likelihood.scaled else 1.0
+    likelihood = problem.likelihood
+    return 1 / scale if likelihood.scaled else float((scale / likelihood.pivot) ** likelihood.tilt)
 
 
 class Move(ABC):

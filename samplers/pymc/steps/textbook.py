@@ -10,7 +10,7 @@ from cosreg.models.basics.arrays import Array, Draws
 from cosreg.samplers.gaussian.blocks import cut
 from cosreg.samplers.gaussian.factor import Gaussian
 from cosreg.samplers.gaussian.quadratic import sum_quadratic
-from cosreg.samplers.mcmc.moves.rescaling import draw_variance
+from cosreg.samplers.mcmc.moves.scales.rescaling import draw_variance
 from cosreg.samplers.pymc.steps.point import Adapter, GibbsStep, Step
 from cosreg.samplers.pymc.structure.mixtures import MixtureRows
 from cosreg.samplers.target.layout import Layout

@@ -11,7 +11,7 @@ from cosreg.models.compiled.indirect import call
 from cosreg.models.compiled.primitives import assign, dot
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.mcmc.moves.base import Move, Shared, current_loss
-from cosreg.samplers.mcmc.moves.rescaling import log_rescaling, prior_rescaling, rescale
+from cosreg.samplers.mcmc.moves.scales.rescaling import log_rescaling, prior_rescaling, rescale
 from cosreg.samplers.target.layout import Arrays, Layout, loss_address
 from cosreg.samplers.target.loss import predict, rows_loss
 from cosreg.samplers.target.problem import Problem, State
@@ -21,13 +21,23 @@ _STEPS = 3
 _ACCEPTANCE = 0.35
 
 
+class ScaleLoss(NamedTuple):
+    """The family's kernel, and the distinct responses with their total weights."""
+
+    address: int
+    y: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, layout: Arrays) -> "ScaleLoss":
+        assert isinstance(layout, Layout)
+        return cls(loss_address(layout.kernels.scale_loss), *layout.distinct_responses)
+
+
 class _Settings(NamedTuple):
     width: Array
     """One element: the length of a step in the log scale."""
-    scale_loss: int
-    y: Array
-    weight: Array
-    """The address of the family's kernel, and the distinct responses with their total weights."""
+    scale_loss: ScaleLoss
     drift: Array
     """How far each linear coefficient follows the log scale; empty if they stay."""
 
@@ -46,8 +56,7 @@ class MetropolisScale(Move):
         if tied and len(surrogate.cross) and not layout.prior.beta_scaled:
             precision = np.eye(linear.stop) + full_gram(surrogate.sums)[linear, linear]
             drift = -np.linalg.solve(precision, surrogate.cross[linear])
-        address = loss_address(layout.kernels.scale_loss)
-        return _Settings(self.width, address, *layout.distinct_responses, drift)
+        return _Settings(self.width, ScaleLoss.of(layout), drift)
 
     @staticmethod
     @kernel
@@ -71,7 +80,7 @@ class MetropolisScale(Move):
         assign(moved, start)
         s, accepted, scale = 0.0, 0, state.scale[0]
         current = log_rescaling(rescaling, 0.0) - current_loss(problem, shared, state)
-        current -= _scale_loss(problem, shared, settings, scale)
+        current -= scale_loss_at(problem, shared, settings.scale_loss, scale)
         for attempt in range(_STEPS):
             length = settings.width[0] * (0.6 + 0.8 * rng.random())
             new = s + math.copysign(length, rng.random() - 0.5)
@@ -81,7 +90,9 @@ class MetropolisScale(Move):
                 predict(problem.cells, moved, room)
             loss = rows_loss(problem.rows, likelihood, room, scale * math.exp(new))
             value = log_rescaling(rescaling, new) - new * (pull + new * dot(drift, drift) / 2)
-            value -= loss + _scale_loss(problem, shared, settings, scale * math.exp(new))
+            value -= loss + scale_loss_at(
+                problem, shared, settings.scale_loss, scale * math.exp(new)
+            )
             passed = math.log(rng.random()) < value - current
             if passed:
                 s, current, shared.loss[0], accepted = new, value, loss, accepted + 1
@@ -94,6 +105,6 @@ class MetropolisScale(Move):
 
 
 @kernel
-def _scale_loss(problem: Problem, shared: Shared, settings: _Settings, scale: float) -> float:
-    given = settings.y, shared.room.inputs, settings.weight, scale, problem.likelihood.constant
-    return float(call(settings.scale_loss, given))
+def scale_loss_at(problem: Problem, shared: Shared, own: ScaleLoss, scale: float) -> float:
+    given = own.y, shared.room.inputs, own.weight, scale, problem.likelihood.constant
+    return float(call(own.address, given))

@@ -8,7 +8,7 @@ from cosreg.models.compiled import kernel
 from cosreg.samplers.gaussian.prior import fill_prior_sd, fill_weights, standardise
 from cosreg.samplers.gaussian.surrogate import Surrogate
 from cosreg.samplers.mcmc.moves.base import Move, Shared
-from cosreg.samplers.mcmc.moves.rescaling import draw_variance, rescale_variance
+from cosreg.samplers.mcmc.moves.scales.rescaling import draw_variance, rescale_variance
 from cosreg.samplers.target.layout import Arrays
 from cosreg.samplers.target.problem import Problem, State
 from cosreg.samplers.target.sums import sum_squares

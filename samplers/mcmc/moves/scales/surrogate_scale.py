@@ -7,7 +7,7 @@ import numpy as np
 from cosreg.models.compiled import kernel
 from cosreg.samplers.gaussian.surrogate import Surrogate, scale_terms
 from cosreg.samplers.mcmc.moves.base import Move, Shared
-from cosreg.samplers.mcmc.moves.rescaling import rescale_variance
+from cosreg.samplers.mcmc.moves.scales.rescaling import rescale_variance
 from cosreg.samplers.target.layout import Arrays
 from cosreg.samplers.target.problem import Likelihood, Problem, State
 
@@ -32,7 +32,7 @@ class SurrogateScale(Move):
         """
         scaled = problem.likelihood.scaled
         slope, divided = scale_terms(settings, scaled, state.coefficients)
-        normal = Likelihood(0, 0, 0.0, 2 * slope, True, 0)
+        normal = Likelihood(0, 0, 0.0, 2 * slope, True, 0, 0.0, 1.0)
         rescale_variance(rng, normal, problem.prior, 2 * divided, False, state)
         pull = math.log(state.scale[0] / settings.scale) * (state.scale[0] if scaled else 1.0)
         for j in range(len(settings.cross)):
