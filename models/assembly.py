@@ -91,8 +91,9 @@ def assemble(
     scaled = family.scale.of_theta and has_scale and censored is None
 
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
-    noisy = bool(family.scale.prior) or isinstance(family.support, Successes | Ranks)
-    setting = replace(setting, believed=family.believed, noisy=noisy, neighbours=neighbours)
+    ranked = isinstance(family.support, Successes | Ranks) and not family.scale.label
+    setting = replace(setting, believed=family.believed, neighbours=neighbours, ranked=ranked)
+    setting = replace(setting, noisy=ranked or bool(family.scale.prior))
     if has_scale and family.scale.power == 2:
         setting = replace(setting, variance=(family.scale.name, robust.median(row_scale, weights)))
     predictor, covariates = assemble_predictor(setting)

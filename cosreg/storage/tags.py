@@ -44,7 +44,10 @@ _TAGS: dict[str, tuple[type, str]] = {
     "shaped": (Shaped, f"{_SMOOTH} shape middle"),
     "turning": (Turning, f"{_SMOOTH} shape middle lean_sd psi_range"),
     "group": (Group, f"{_TERM} scale groups slope previous curve"),
-    "autoregression": (Autoregression, f"{_TERM} scale clock times members series groups"),
+    "autoregression": (
+        Autoregression,
+        f"{_TERM} scale clock times members series groups least_rho",
+    ),
     "distributed-lag": (DistributedLag, f"{_TERM} side means earlier edges waves"),
     "clock": (Clock, "column step even"),
     "areal": (Areal, f"{_TERM} scale neighbours codes scales tree mixed"),

@@ -16,7 +16,7 @@ from cosreg.models.graphs.containers import Containers, NewTable
 from cosreg.models.predictor import Predictor, beta_labels
 from cosreg.models.priors.centring import Decorrelated
 from cosreg.models.priors.given import SELECTED_TAU2, StandardisedBeta
-from cosreg.models.priors.graph import Whitened
+from cosreg.models.priors.linked import Whitened
 from cosreg.models.priors.marks import Measured
 from cosreg.models.priors.transforms import Standardised
 from cosreg.models.terms.base import Surroundings, Term

@@ -5,21 +5,19 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from cosreg.models.basics.arrays import Array, Indices, Tensor
+from cosreg.models.basics.arrays import Array, Tensor
 from cosreg.models.priors.centring import (
     Coefficients,
     Decorrelated,
     PartlyCentred,
     PartlyCentredOnMean,
 )
+from cosreg.models.priors.linked import transform_for
 from cosreg.models.priors.prior import LOWEST_LOG_SD, Gamma, Links, Phi, Prior, Tau2
 from cosreg.models.priors.transforms import Stretched
-
-_MOST_WHITENED = 400  # linked coefficients; each gradient then takes a dense factorisation
 
 
 def add_coefficients(
@@ -102,7 +100,6 @@ def _add_linked(
             drawn[index] = spsolve_triangular(sparse.eye_array(count) - links, drawn[index])
         return np.asarray(drawn)
 
-    small = count <= _MOST_WHITENED
     return pm.CustomDist(
         name,
         mean,
@@ -113,30 +110,5 @@ def _add_linked(
         signature="(n),(n),(k)->(n)",
         class_name="Linked",
         dims=dimension,
-        default_transform=Whitened(children, parents, information) if small else None,
+        default_transform=transform_for(own, information),
     )
-
-
-class Whitened(Transform):  # type: ignore[misc]
-    """value = L'c, where LL' is the prior's precision plus the information."""
-
-    name = "whitened"
-    ndim_supp = 1
-
-    def __init__(self, children: Indices, parents: Indices, information: Array) -> None:
-        self.children, self.parents = children, parents
-        self.information = information if information.ndim == 2 else np.diag(information)
-
-    def _upper(self, sd: Tensor, weights: Tensor) -> Tensor:
-        identity = pt.as_tensor(np.eye(len(self.information)))
-        root = pt.inc_subtensor(identity[self.children, self.parents], -weights) / sd[:, None]
-        return pt.linalg.cholesky(root.T @ root + self.information, on_error="nan").T
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.dot(value, self._upper(*inputs[-2:]).T)
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.linalg.solve_triangular(self._upper(*inputs[-2:]), value, b_ndim=1)
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value[..., 0]) - pt.log(pt.diag(self._upper(*inputs[-2:]))).sum()

@@ -55,8 +55,8 @@ class Areal(RandomEffects):
         return Phi(f"share_{self.name}", _SHARE_SD, 0.0, 0.0, 1.0)
 
     @property
-    def orders(self) -> Array:
-        return np.zeros(len(self.tree) + len(self.codes))
+    def size(self) -> int:
+        return len(self.tree) + len(self.codes)
 
     @property
     def coordinates(self) -> list[str]:

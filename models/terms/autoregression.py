@@ -28,8 +28,11 @@ from cosreg.models.terms.random_effects import (
     is_unrepeated,
 )
 
-_RHO_SD = 2.5  # of the logit of its place in its range
+_RHO_SD = 2.0  # of the logit of its place in its range
 _LEAST_RATIO = 0.1
+# Outcomes that are only ranks have no scale. A state that forgets fast would pass for their noise,
+# and grow without bound along with every coefficient.
+_RANKED_RHO, _RANKED_TAU2 = 0.5, (2.0, 0.2)
 _TICKS = 1024  # in a step of an uneven clock
 _Known = tuple[float, Any]
 """A tick, and the effect's draws there."""
@@ -44,14 +47,15 @@ class Autoregression(RandomEffects):
     """Each coefficient's time and series, sorted by series and then by time."""
     series: str | None = None
     groups: tuple[str, ...] = ()
+    least_rho: float = -1.0
 
     @property
     def grouping(self) -> str | None:
         return self.series
 
     @property
-    def orders(self) -> Array:
-        return np.zeros(len(self.times))
+    def size(self) -> int:
+        return len(self.times)
 
     @property
     def _labels(self) -> pd.Index:
@@ -78,7 +82,7 @@ class Autoregression(RandomEffects):
 
     @property
     def rho(self) -> Phi:
-        return Phi(f"rho_{self.name}", _RHO_SD, 0.0, -1.0 * self.clock.even, 1.0)
+        return Phi(f"rho_{self.name}", _RHO_SD, 0.0, max(self.least_rho, -self.clock.even), 1.0)
 
     @property
     def _per_step(self) -> int:
@@ -228,4 +232,7 @@ def autoregression_terms(call: Call, setting: Setting) -> list[Term]:
             f"lag({design.formula.spell(design.formula.response) or 'y'}, 1, {options}) in its "
             'place, or give a family that describes the noise, such as family="gaussian".'
         )
+    if setting.ranked:
+        tau2 = _RANKED_TAU2[0], _RANKED_TAU2[1] * setting.unit**2
+        return [replace(term, least_rho=_RANKED_RHO, tau2=tau2)]
     return [beside_noise(term, setting, _LEAST_RATIO)]

@@ -69,7 +69,8 @@ class Setting:
     believed: bool = True
     """Whether the family describes the noise, as a quantile's does not."""
     noisy: bool = False
-    """Whether an effect of each row's own would pass for the family's noise."""
+    ranked: bool = False
+    """Whether an effect of each row's own would pass for the noise; and if so, for a latent one."""
     variance: tuple[str, float] | None = None
     """If the noise has one to estimate: its name, and what multiplies it in a typical row."""
     neighbours: Neighbours | None = None

@@ -41,8 +41,8 @@ class Group(RandomEffects):
         return self.label.partition("(")[0] + self.curve if self.curve else self.label
 
     @property
-    def orders(self) -> Array:
-        return np.zeros(len(self.groups))
+    def size(self) -> int:
+        return len(self.groups)
 
     @property
     def coordinates(self) -> list[str]:

@@ -28,6 +28,15 @@ class RandomEffects(Term):
     symbol = "alpha"
 
     @property
+    @abstractmethod
+    def size(self) -> int:
+        """How many coefficients it has."""
+
+    @property
+    def orders(self) -> Array:
+        return np.zeros(self.size)
+
+    @property
     def dimension(self) -> str:
         return f"level_{self.name}"
 
@@ -56,7 +65,7 @@ class RandomEffects(Term):
         """New levels have a distribution, so nothing is extrapolated."""
 
     def basis(self, inputs: dict[str, Array]) -> Array:
-        members = self.levels(inputs)[:, None] == np.arange(self.prior.size)
+        members = self.levels(inputs)[:, None] == np.arange(self.size)
         return np.asarray(members * self.multiplier(inputs)[:, None])
 
     def evaluate(self, inputs: dict[str, Array], draws: Draws) -> Array:
@@ -99,12 +108,12 @@ class RandomEffects(Term):
     def graph_data(self, inputs: dict[str, Array]) -> dict[str, NDArray[Any]]:
         """New levels are numbered after the fitted ones."""
         levels = self.levels(inputs)
-        levels[levels < 0] = self.prior.size + pd.factorize(levels[levels < 0])[0]
+        levels[levels < 0] = self.size + pd.factorize(levels[levels < 0])[0]
         return {"index": levels}
 
     def add_to_graph(self, data: dict[str, Tensor], around: Surroundings) -> Tensor:
         precision = around.precision * self.multiplier(around.inputs) ** 2
-        information = np.bincount(self.levels(around.inputs), precision, self.prior.size)
+        information = np.bincount(self.levels(around.inputs), precision, self.size)
         effects = self.add_coefficients(around, information.astype(float))[data["index"]]
         return effects * data["multiplier"] if "multiplier" in data else effects
 

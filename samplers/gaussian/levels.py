@@ -16,11 +16,11 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import assign, dot, update
-from cosreg.samplers.target.pattern import find
+from cosreg.samplers.target.pattern import add_parents, find
 from cosreg.samplers.target.problem import Pattern
 from cosreg.samplers.target.sums import Sums
 
-_WIDE = 3  # entries of a level
+_WIDE, _DEAR = 3, 20  # entries of a level; the second is on average over the entries
 
 
 class LevelFactor(NamedTuple):
@@ -37,6 +37,8 @@ class LevelFactor(NamedTuple):
     """What a run of levels with one pattern has yet to add to the earlier ones."""
     made_from: Array
     """The inputs of the last factorisation, which several moves in turn may ask for."""
+    is_dear: bool
+    """Whether a factorisation costs more than all of a sweep's other work, as for a large map."""
 
 
 def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
@@ -44,9 +46,10 @@ def new_level_factor(links: Pattern, pattern: Pattern) -> LevelFactor:
     entries, linked = (own.later.astype(np.intp) * count + own.earlier for own in (pattern, links))
     (upper, aligned), (variance, work) = np.zeros((2, len(entries))), np.zeros((2, count))
     places = np.searchsorted(entries, linked)
-    widest, inputs = np.diff(pattern.starts).max(initial=0), 2 * count + len(entries) + len(linked)
+    sizes, inputs = np.diff(pattern.starts), 2 * count + len(entries) + len(linked)
+    widest, dear = sizes.max(initial=0), bool(sizes @ sizes > _DEAR * len(entries))
     scratch = aligned, work, np.zeros((widest, widest)), np.full(1 + inputs, np.nan)
-    return LevelFactor(pattern, upper, variance, np.zeros(len(linked)), places, *scratch)
+    return LevelFactor(pattern, upper, variance, np.zeros(len(linked)), places, *scratch, dear)
 
 
 @kernel
@@ -72,12 +75,12 @@ def _factor_coupled(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> Non
     """
     (starts, _, earlier), pivot, upper, w = f.pattern, f.variance, f.upper, f.aligned
     for level in range(len(sd)):
-        pivot[level] = factor * sums.diagonal[level]
+        pivot[level], f.work[level] = factor * sums.diagonal[level], 0.0
     for at in range(len(upper)):
         upper[at], w[at] = factor * sums.coupling[at], 0.0
     for link in range(len(f.weights)):
         w[np.uintp(f.places[link])] += f.weights[link]
-    front, carried = f.front, False
+    front, spread, carried = f.front, f.work, False
     for level in range(len(sd) - 1, -1, -1):
         first, size = starts[level], starts[level + 1] - starts[level]
         b, weights = upper[first : first + size], w[first : first + size]
@@ -90,21 +93,23 @@ def _factor_coupled(sums: Sums, factor: float, sd: Array, f: LevelFactor) -> Non
         # If the next level has the rest of this one's pattern, the gains can wait in the front.
         waits = size > _WIDE and first - starts[level - 1] == size - 1
         waits = waits and earlier[first + size - 1] == level - 1
+        columns = earlier[first : first + size]
         for back in range(size):
             j = np.uintp(size - 1 - back)
             own, other = p * variance * (d * weights[j] + b[j]), variance * (p * weights[j] - b[j])
             row = front[j]
-            if carried or waits:
-                for k in range(j + np.uintp(1)):
-                    row[k] = (row[k] if carried else 0.0) + own * weights[k] + other * b[k]
-            if not waits:
-                a = earlier[first + np.intp(j)]
-                at = starts[a]
-                pivot[a] += row[j] if carried else own * weights[j] + other * b[j]
-                for k in range(j):
-                    at = find(f.pattern, at, earlier[np.uintp(first) + k])
-                    upper[np.uintp(at)] += row[k] if carried else own * weights[k] + other * b[k]
+            for k in range(j + np.uintp(1)):
+                row[k] = (row[k] if carried else 0.0) + own * weights[k] + other * b[k]
             b[j] = -other
+            if not waits:
+                pivot[columns[j]] += row[j]
+            if j and not waits:
+                for k in range(j):
+                    spread[columns[k]] = row[k]
+                for at in range(np.uintp(starts[columns[j]]), np.uintp(starts[columns[j] + 1])):
+                    upper[at] += spread[earlier[at]]
+        for column in columns:
+            spread[column] = 0.0
         carried = waits
 
 
@@ -141,8 +146,8 @@ def eliminate(pattern: Pattern, upper: Array, values: Array) -> None:
 @kernel
 def substitute(f: LevelFactor, values: Array) -> None:
     """Multiply by U^-1."""
-    for at in range(len(f.upper)):
-        values[f.pattern.later[at]] -= f.upper[at] * values[f.pattern.earlier[at]]
+    if len(f.upper):
+        add_parents(f.pattern, -1.0, f.upper, values, values)
 
 
 @kernel
@@ -170,8 +175,8 @@ def whiten_levels(f: LevelFactor, residual: Array, values: Array, white: Array) 
     eliminate(f.pattern, f.upper, white)
     for level in range(len(white)):
         white[level] = values[level] - f.variance[level] * white[level]
-    for at in range(len(f.upper)):
-        white[f.pattern.later[at]] += f.upper[at] * values[f.pattern.earlier[at]]
+    if len(f.upper):
+        add_parents(f.pattern, 1.0, f.upper, values, white)
     for level in range(len(white)):
         white[level] /= math.sqrt(f.variance[level])
 

@@ -9,6 +9,7 @@ from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.models.compiled.elementary import exp
 from cosreg.models.compiled.primitives import scratch
 from cosreg.models.priors.prior import LOWEST_LOG_SD
+from cosreg.samplers.target.pattern import add_parents
 from cosreg.samplers.target.priors import MOST_HYPER, STANDARD
 from cosreg.samplers.target.problem import PriorTable, State
 
@@ -80,12 +81,11 @@ def fill_weights(prior: PriorTable, hyper: Array, weights: Array) -> None:
 @kernel
 def standardise(prior: PriorTable, weights: Array, sd: Array, c: Array, white: Array) -> None:
     """V^(-1/2) R (c - mean), which is standard normal under the prior."""
-    starts, later, earlier = prior.links
-    dense = len(sd) - (len(starts) - 1)
+    dense = len(sd) - (len(prior.links.starts) - 1)
     for j in range(len(sd)):
         white[j] = c[j] - prior.mean[j]
-    for link in range(len(later)):
-        white[dense + later[link]] -= weights[link] * c[dense + earlier[link]]
+    if len(prior.links.later):
+        add_parents(prior.links, -1.0, weights, c[dense:], white[dense:])
     for j in range(len(sd)):
         white[j] /= sd[j]
 

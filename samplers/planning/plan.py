@@ -89,6 +89,13 @@ def _plan_chains(regression: Regression, wanted: Plan) -> Plan:
             (sum(cost(work, sweep) for work in works), sweep) for sweep in sweeps or ["general"]
         )
 
+    if (
+        wanted.latents
+        and regression.scale_prior
+        and whole.crowded
+        and regression.family.scale.power == 2
+    ):
+        sweeps = ["gibbs"]  # no surrogate holds while the rows change between state and outlier
     together, sweep = cheapest([whole])
     may_cut = wanted.method == "gibbs" and not shaped
     wide = sum(whole.smooths) + 3 * whole.crossed > _FEW

@@ -19,6 +19,8 @@ from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.nesting import nests
 
+CROWDED = 0.6
+"""Levels for each observation, from which they pin the residuals."""
 _LOSS, _LATENT = 10, 100  # for one row
 _ACTIVE = 0.4  # the share of a smooth's cosines that its prior leaves switched on
 _KICKS_FOR_KINKS = 15  # times p / n: the fewer rows to a coefficient, the more each kink is felt
@@ -68,6 +70,11 @@ class Work(NamedTuple):
     @property
     def dense(self) -> int:
         return self.linear + sum(self.smooths) + self.crossed
+
+    @property
+    def crowded(self) -> bool:
+        """Whether about each row has a level of its own."""
+        return self.levels > CROWDED * self.rows
 
     @property
     def one_pass(self) -> float:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosreg.models.basics.arrays import Indices
-from cosreg.models.compiled import inline_kernel
+from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.compiled import inline_kernel, kernel
 from cosreg.samplers.target.problem import Cells, Pattern
 
 
@@ -59,3 +59,13 @@ def find(pattern: Pattern, at: int, earlier: int) -> int:
     while pattern.earlier[np.uintp(at)] != earlier:
         at += 1
     return at
+
+
+@kernel
+def add_parents(pattern: Pattern, sign: float, entries: Array, values: Array, out: Array) -> None:
+    """out += sign times the matrix of these entries times `values`, which may be `out` itself."""
+    for level in range(len(pattern.starts) - 1):
+        total = 0.0
+        for at in range(np.uintp(pattern.starts[level]), np.uintp(pattern.starts[level + 1])):
+            total += entries[at] * values[pattern.earlier[at]]
+        out[level] += sign * total

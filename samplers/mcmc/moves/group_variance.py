@@ -49,7 +49,7 @@ class GroupVariance(Move):
         """Given the dense coefficients, the levels' surrogate is c'Gc / 2 - r'c.
 
         Their prior walks with the levels integrated out under that, and the walk is tested on the
-        change in the surrogate's error. Then each tau2 is drawn given the levels.
+        change in the surrogate's error. Then, if it is cheap, each tau2 is drawn given the levels.
         """
         prior, sums, w, old = problem.prior, shared.surrogate, shared.whitening, state.coefficients
         dense, work, scale = problem.cells.dense, shared.by_coefficient, state.scale[0]
@@ -77,7 +77,8 @@ class GroupVariance(Move):
             else:
                 assign_rows(state.hyper, w.hyper[w.current[0]])
 
-        _draw_tau2(rng, prior, first, shared, state)
+        if not w.levels.is_dear:
+            _draw_tau2(rng, prior, first, shared, state)
         outdate(w)
         if tuning:
             adapt_proposals(prior, first, len(prior.free), state.hyper, shared.proposals)

@@ -211,7 +211,7 @@ def walk_levels(
 ) -> bool:
     """Two Metropolis steps for the prior of each term in the block, with the levels integrated out.
 
-    Of more than three terms, some in a row take one step each.
+    Of more than three terms, some in a row take one step each, as all do if the factor `is_dear`.
     Their loss is factor c'X'WXc / 2 - residual'c. Says whether any step was accepted.
     """
     dense = sums.gram.shape[1]
@@ -219,7 +219,8 @@ def walk_levels(
     steps, old, moved = 2 * (len(prior.free) - first), scratch(MOST_HYPER), False
     backwards, terms = steps > 2 and rng.random() < 0.5, steps // 2
     start = int(rng.random() * terms) if steps > _MOST_LEVEL_STEPS else 0
-    repeats, steps = 2 if steps <= _MOST_LEVEL_STEPS else 1, min(steps, _MOST_LEVEL_STEPS)
+    repeats = 1 if steps > _MOST_LEVEL_STEPS or w.levels.is_dear else 2
+    steps = min(repeats * terms, _MOST_LEVEL_STEPS)
     refactor_levels(prior, sums, factor, state, w)
     current = level_evidence(w.levels, sd, residual)
     for step in range(steps):

@@ -25,18 +25,18 @@ from cosreg.samplers.mcmc.moves.base import Move, Shared, factor_at, loss_at
 from cosreg.samplers.mcmc.moves.proposals import propose, refactor_levels
 from cosreg.samplers.mcmc.moves.scales.metropolis import ScaleLoss, scale_loss_at
 from cosreg.samplers.mcmc.moves.scales.rescaling import log_rescaling, prior_rescaling, rescale
+from cosreg.samplers.planning.work import CROWDED
 from cosreg.samplers.target.layout import Arrays, Layout
 from cosreg.samplers.target.problem import PriorTable, Problem, State
 from cosreg.samplers.target.sums import level_square, sum_squares
 
 _RIDGES, _ACCEPTANCE = 2, 0.4
-_CROWDED = 0.6  # levels for each observation
 
 
 def pins_scale(layout: Layout) -> bool:
     regression, levels = layout.regression, layout.cells.size - layout.cells.dense
     free = regression.scale_prior and layout.kernels.has_scale and regression.family.believed
-    return bool(free and levels > _CROWDED * regression.weights.sum())
+    return bool(free and levels > CROWDED * regression.weights.sum())
 
 
 class _Settings(NamedTuple):
