@@ -18,6 +18,10 @@ from cosreg.models.likelihood.supports import Support
 from cosreg.models.limits import close_intervals
 
 _FEW_ROWS = 40  # any so few could be a tally
+_GAPS = (
+    " A lag is missing after a gap in the times. To step over gaps such as weekends, give as time"
+    " their numbers, from .rank(method='dense')."
+)
 _Rows = tuple[pd.DataFrame, dict[str, Array]]
 
 
@@ -79,8 +83,9 @@ class Reader:
             flags[label] = ~np.isfinite(numbers[option]) | np.asarray(flags.get(label, False))
         kept = counted & ~flags.any(axis=1).to_numpy()
         if strict and (kept != counted).any():
+            gaps = _GAPS * bool(flags.loc[counted, list(formula.lags)].any(axis=None))
             raise InputError(
-                f'{describe_unusable(flags[counted])} Mend them, or pass missing="drop".'
+                f'{describe_unusable(flags[counted])} Mend them, or pass missing="drop".{gaps}'
             )
         expressions = [formula.response, *formula.predictor_expressions] if kept.any() else []
         for label, bad in undefined(formula, expressions, frame[kept]).items():

@@ -227,10 +227,10 @@ def check_options(
     options: dict[str, Any], per_row: dict[str, Any]
 ) -> tuple[Family, str | float, Priors | NormalGamma, bool]:
     """The family, the scale, the priors and `select`, for which no data is needed."""
-    of_any_family = "family", "priors", "weights", "counted", "falling", "select", *OPTIONS
-    of_any_family += ("neighbours",)
+    of_any_family = "family", "priors", "weights", "counted", "falling", "select", "neighbours"
     family = choose_family(
-        options["family"], {k: v for k, v in (options | per_row).items() if k not in of_any_family}
+        options["family"],
+        {k: v for k, v in (options | per_row).items() if k not in (*of_any_family, *OPTIONS)},
     )
     scale = "estimated" if family.believed else _check_scale(options["scale"])
     if scale != "estimated" and options.get("spread") is not None:

@@ -12,6 +12,7 @@ import pandas as pd
 
 import cosreg
 from referee.routes import routes_of, watching
+from referee.terms import MAP, with_history
 
 SHORT = {"chains": 2, "draws": 500, "tune": 300}
 QUIET = {"cores": 1, "progressbar": False}
@@ -36,9 +37,10 @@ class Case:
 
     @property
     def data(self) -> pd.DataFrame:
+        table = with_history(self.table)
         if self.options.get("missing") != "drop":
-            return self.table
-        return pd.concat([self.table, self.table[:3].assign(z=np.nan)], ignore_index=True)
+            return table
+        return pd.concat([table, self.table[:3].assign(z=np.nan)], ignore_index=True)
 
     @property
     def probes(self) -> np.ndarray:
@@ -51,7 +53,9 @@ class Case:
         return replace(self, table=self.table if table is None else table, options=kept)
 
     def __str__(self) -> str:
-        options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+        options = ", ".join(f"{name}={value!r}" for name, value in self.options.items()).replace(
+            repr(MAP), "MAP"
+        )
         flaws = f", with {' and '.join(self.flaws)}" if self.flaws else ""
         return f'Model("{self.formula}", table, {options})  # {len(self.table):,} rows{flaws}'
 

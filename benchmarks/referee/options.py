@@ -123,6 +123,6 @@ RECIPES = {
 
 
 def model_options() -> list[str]:
-    """An option without a recipe is listed too, so that drawing it fails."""
+    """An option without a recipe is listed too, so that drawing it fails. A term brings the map."""
     names = inspect.signature(cosreg.Model).parameters
-    return [name for name in names if name not in ("formula", "data", "family")]
+    return [name for name in names if name not in ("formula", "data", "family", "neighbours")]

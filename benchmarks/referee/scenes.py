@@ -19,7 +19,8 @@ QUANTILE, GAUSSIAN = ("quantile",), ("gaussian",)
 DEPENDENT = "cluster", "serial", "sampling_weights"
 NOT_VB = "shape", "adaptive"
 GROUPED = "groups", "small groups", "slopes", "group curves", "crossed", "finely crossed", "nested"
-NOT_DASK = (*DEPENDENT, *NOT_VB, *GROUPED[1:], "sites")
+LAGGED = "lag", "distributed lag"
+NOT_DASK = (*DEPENDENT, *NOT_VB, *GROUPED[1:], "sites", *LAGGED)
 # Both sides of 500 rows are among every scene's usual sizes.
 AROUND_3000, WIDE = (2999, 3000, 4500), ("smooth",) * 7
 # An effect can be seen to vanish only where it is plain, so these take families that show one.
@@ -103,7 +104,10 @@ PROPERTIES = [
     (1, Scene(VB, terms=("smooth",), options=("cluster",), **LEAN)),
     (2, Scene(p.event_as_censored, options=("event",), more_terms=ONE)),
     (3, Scene(p.weights_scale, (500, 1200), options=("sampling_weights",), more_terms=ONE)),
-    (11, Scene()),
+    *((1, Scene(terms=(name,), more_terms=ONE)) for name in ("ar", "ar by", "areal", *LAGGED)),
+    (1, Scene(p.row_order, terms=("ar", "lag"), **LEAN)),
+    (1, Scene(VB, terms=("areal",), **LEAN)),
+    (9, Scene()),
 ]  # fmt: skip
 SIZES = [
     (2, Scene(None, (60, 100), ("quantile", "gaussian", "gamma"), ("smooth",), **BARE)),

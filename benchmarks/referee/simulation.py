@@ -14,7 +14,7 @@ from cosreg.models.families import FAMILIES, choose_family
 from cosreg.models.likelihood.supports import Counts
 from referee.case import Case
 from referee.options import RECIPES, model_options
-from referee.terms import series, term_recipes
+from referee.terms import MAP, series, term_recipes
 
 FLAWS = "an omitted interaction", "a line through a curve", "the wrong noise"
 DRIFT = "drift"
@@ -151,6 +151,7 @@ def _add_terms(case: Case, rng, scene: Scene) -> np.ndarray:
             effect = size * (effect - effect.mean()) / max(effect.std(), np.ptp(effect) / 5)
             table[f"effect_{x}"] = effect
         case.terms.append(text)
+        case.options |= {"neighbours": MAP} if name == "areal" else {}
         eta += effect
     return eta.to_numpy()
 

@@ -10,6 +10,14 @@ from cosreg.models.formula.bars import GROUP
 from cosreg.models.terms.base import BUILDERS
 from cosreg.models.terms.shaped import SHAPES
 
+CYCLE = "_cycle"
+MAP = {
+    f"a{k}": [f"a{k - step}" for step in (1, 7) if k % 21 >= step and (step > 1 or k % 7)]
+    for k in range(42)
+}
+"""Two grids of 3 by 7 areas, with each pair listed once, and an island."""
+MAP["island"] = []
+
 
 def series(rng, rows: int, correlation: float) -> np.ndarray:
     """A stationary autoregression with unit variance."""
@@ -135,6 +143,67 @@ def _sites(table, rng, x):
     return f"(1 | f:{x}site)", _per_group(rng, table["f"] + table[f"{x}site"])
 
 
+def _times(table, rng, x, size: int) -> np.ndarray:
+    """Adds times with about `size` rows each, in no order."""
+    times = table[f"{x}t"] = rng.permutation(len(table)) // size
+    return times
+
+
+def _autoregression(*sizes: int):
+    def recipe(table, rng, x):
+        times = _times(table, rng, x, rng.choice(sizes))
+        table[f"{x}t"] = times = times + 5 * (times > times.max() / 3)  # a gap
+        return f"ar({x}t)", series(rng, times.max() + 1, rng.choice([0.7, 0.95]))[times]
+
+    return recipe
+
+
+def _panel(table, rng, x):
+    """Three series of weeks."""
+    member, week = np.divmod(times := _times(table, rng, x, 3), len(table) // 9 + 1)
+    table[f"{x}g"], table[f"{x}t"] = member, np.datetime64("2020-01-06") + 7 * week
+    return f"ar({x}t, by={x}g)", series(rng, times.max() + 1, 0.8)[times]
+
+
+def _areal(table, rng, x):
+    """One area of the map has no rows."""
+    areas = rng.permutation(len(table)) % (len(MAP) - 1)
+    table[f"{x}g"], (north, east) = np.array(list(MAP))[1 + areas], np.divmod(areas + 1, 7)
+    shared = np.sin(0.6 * north + rng.uniform(0, 6)) + np.cos(0.5 * east + rng.uniform(0, 6))
+    return f"areal({x}g)", shared + 0.5 * rng.normal(size=len(MAP))[areas]
+
+
+def _lagged(table, rng, x, depth: int) -> list[np.ndarray]:
+    """x at each lag. The times run round a circle, so the last ones can supply the first's lags."""
+    times = _times(table, rng, x, 2)
+    values = series(rng, times.max() + 1, 0.5)
+    table[x], table[f"{x}{CYCLE}"], table[f"{x}{CYCLE}_depth"] = values[times], len(values), depth
+    return [values[times - k] for k in range(depth + 1)]
+
+
+def _lag(table, rng, x):
+    earlier = _lagged(table, rng, x, 2)[2]
+    if rng.random() < 0.5:
+        return f"lag({x}, 2, time={x}t)", earlier
+    return f"s(lag({x}, 2, time={x}t))", wave(rng, earlier / 6)
+
+
+def _distributed_lag(table, rng, x):
+    parts = (0.6**k * (own + 0.3 * own**2) for k, own in enumerate(_lagged(table, rng, x, 4)))
+    return f"s({x}, lags=4, time={x}t)", sum(parts)
+
+
+def with_history(table: pd.DataFrame) -> pd.DataFrame:
+    """With rows that give the first times their lags, and are left out for want of their own."""
+    for name in (name for name in table if name.endswith(CYCLE)):
+        time = name.removesuffix(CYCLE) + "t"
+        earlier = table.assign(**{time: table[time] - table[name]})
+        table = pd.concat(
+            [table, earlier[earlier[time] >= -table[f"{name}_depth"]]], ignore_index=True
+        )
+    return table
+
+
 def _any_other(function: str):
     """No effect is the one truth that every term can state. Whole numbers serve as times too."""
 
@@ -171,6 +240,11 @@ _WRITTEN = {
     "finely crossed": _crossed(6),
     "nested": _nested,
     "sites": _sites,
+    "ar": _autoregression(1, 1, 5),
+    "ar by": _panel,
+    "areal": _areal,
+    "lag": _lag,
+    "distributed lag": _distributed_lag,
 }
 
 

@@ -80,11 +80,9 @@ def needed_columns(posterior: Posterior, groups: bool, noise: bool) -> list[str]
         c.name for c in design.predictor_columns if groups or not design.takes_new_levels(c.name)
     ]
     lags = design.formula.lags
-    names = [name for name in names if name not in lags]
-    names += [key for lag in lags.values() for key in lag.keys if key not in names]
-    return list(dict.fromkeys(names)) + [
-        named[key] for key in ("precisions", "trials") if noise and key in named
-    ]
+    names += [key for lag in lags.values() for key in lag.keys]
+    names += [named[key] for key in ("precisions", "trials") if noise and key in named]
+    return [name for name in dict.fromkeys(names) if name not in lags]
 
 
 def read_rows(
@@ -95,18 +93,15 @@ def read_rows(
     optional: Collection[str] = (),
 ) -> pd.DataFrame:
     """Where the fitted levels are text, cells stay text, though they may look like numbers."""
-    history = posterior.design.history
+    past = posterior.design.history.columns if posterior.design.history else {}
     text = [
         c.name
-        for c in (
-            *posterior.design.predictor_columns,
-            *(history.columns.values() if history else ()),
-        )
+        for c in (*posterior.design.predictor_columns, *past.values())
         if c.levels
         and all(isinstance(level, str) for level in c.levels)
         and not re.match(r"\d{4}-\d\d-\d\d", str(c.levels[0]))
     ]
-    wanted = {*names, *optional, *(history.columns if history else ())}.__contains__
+    wanted = {*names, *optional, *past}.__contains__
     return read_table(source, wanted, dialect, text, (), names, posterior.specification.frame)
 
 

@@ -69,6 +69,8 @@ class Panel:
                 draw_curve(axes, x, band, colour, linestyle=look["linestyle"], **thin)
                 self._mark_turns(axes, view.fits[index], varied[k], band, colour)
         axis.finish(axes)
+        if any(lag.column == name for lag in view.design.distributed.values()):
+            axes.set_xlabel(f"{axis.label}, held over all its lags")
         if self.predictor.parameter in ("spread", "zero"):
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
 

@@ -158,9 +158,9 @@ class View:
         """The shown rows' y, less what each adds beyond these values and typical other ones."""
         regression = self.regression
         y = regression.family.support.shown(regression.middles, regression.row_scale)[self.shown]
-        if all(np.array_equal(kept.get(k, []), x[self.shown]) for k, x in self.values.items()):
-            if not self.design.distributed:
-                return y
+        same = (np.array_equal(kept.get(k, []), x[self.shown]) for k, x in self.values.items())
+        if all(same) and not self.design.distributed:
+            return y
         held = self._curves(self.rows(kept))
         return regression.family.support.carry(y, self._curves_at_points, held)
 

@@ -58,7 +58,7 @@ class _Regrouped(Posterior):
         if data is not None:
             columns = self.design.predictor_columns
             idle = {c.name: c.levels[0] for c in columns if self.design.takes_new_levels(c.name)}
-            data = as_frame(data).assign(**idle)
+            data = self.design.with_lags(as_frame(data)).assign(**idle)
         return super().rows(data, extrapolate)
 
 

@@ -108,7 +108,7 @@ def _jumps(posterior: Posterior, column: Column, step: str) -> bool:
 
 
 def slope_in(posterior: Posterior, column: Column, names: list[str], extrapolate: str) -> Measure:
-    """All the `names` move together. The differences stay inside the data's range, where all is defined."""
+    """The `names` move together, and stay inside the data's range, where all is defined."""
     name = column.name
     fitted = column.numbers(posterior.specification.frame[name])
     values = np.unique(fitted)

@@ -38,9 +38,9 @@ class _Points(NamedTuple):
     inputs: dict[str, Array]
     labels: pd.Index
     centre: Array | float = 0.0
-    along: str = ""
+    along: tuple[str, ...] = ()
     ends: tuple[Array, ...] = ()
-    """Of the differences that give the derivative `along` that input."""
+    """Of the differences that give the derivative `along` those inputs."""
 
 
 def effect_table(
@@ -53,21 +53,14 @@ def effect_table(
                 f"{term.label} has one effect for each level; leave out at and derivative."
             )
         effects = group_effects(term, posterior.regression.terms, posterior.draws)
-        starts = range(0, len(effects), _CHUNK)
-        bands = summarise_pieces(
-            lambda: (effects[start : start + _CHUNK].copy() for start in starts), prob, simultaneous
-        )
+        bands = summarise_pieces(lambda: map(np.array, _chunks(effects)), prob, simultaneous)
         return pd.DataFrame(bands, term.index(posterior.design), _COLUMNS)
-    if isinstance(term, DistributedLag) and np.ndim(
-        next(iter(at), 0) if isinstance(at, tuple | list) else 0
-    ):
-        most = len(term.earlier)
-        if derivative or len(at) != 2 or not set(at[1]) <= set(range(most + 1)):
-            raise InputError(
-                f"By lag, {term.label} takes at=(values, lags from 0 to {most}), and no derivative."
-            )
-        x = _grid(posterior.design.column_of(term.input), at[0], term.side.bounds, 0)
-        return bands_by_lag(posterior, term, x, np.array(at[1], np.intp), prob, simultaneous)
+    if isinstance(term, DistributedLag) and isinstance(at, tuple | list) and any(map(np.ndim, at)):
+        lags, most = np.ravel(at[-1]), len(term.earlier)
+        if derivative or len(at) != 2 or not np.isin(lags, range(most + 1)).all():
+            raise InputError(f"By lag, give at=(values, lags from 0 to {most}), and no derivative.")
+        x = _grid(posterior.design.column_of(term.input), np.ravel(at[0]), term.side.bounds, 0)
+        return bands_by_lag(posterior, term, x, lags.astype(np.intp), prob, simultaneous)
     if isinstance(term, Surface):
         if derivative:
             raise InputError(f"There is no derivative of a surface such as {term.label}.")
@@ -84,12 +77,12 @@ def effect_table(
             rows = slice(start, start + _CHUNK)
             inputs = {key: x[rows] for key, x in points.inputs.items()}
             if derivative:
-                moved = [
-                    key for key, x in points.inputs.items() if x is points.inputs[points.along]
-                ]
-                low, high = (inputs | dict.fromkeys(moved, end[rows]) for end in points.ends)
-                rise = _total(posterior, points.terms, high) - _total(posterior, points.terms, low)
-                yield rise / (high[points.along] - low[points.along])[:, None]
+                low, high = (end[rows] for end in points.ends)
+                before, after = (inputs | dict.fromkeys(points.along, end) for end in (low, high))
+                rise = _total(posterior, points.terms, after) - _total(
+                    posterior, points.terms, before
+                )
+                yield rise / (high - low)[:, None]
             else:
                 yield _total(posterior, points.terms, inputs) - points.centre
 
@@ -111,11 +104,10 @@ def bands_by_lag(
     basis = term.at_lags(np.repeat(x, len(lags)), lags := np.tile(lags, len(x)))
     if reference is not None:
         basis -= term.at_lags(np.full(len(lags), reference), lags)
-    theta, parts = (
-        posterior.draws[term.coefficient_name],
-        np.array_split(basis, 1 + len(basis) // _CHUNK),
+    theta = posterior.draws[term.coefficient_name]
+    bands = summarise_pieces(
+        lambda: (part @ theta.T for part in _chunks(basis)), prob, simultaneous
     )
-    bands = summarise_pieces(lambda: (part @ theta.T for part in parts), prob, simultaneous)
     return pd.DataFrame(bands, labels, _COLUMNS)
 
 
@@ -149,7 +141,8 @@ def _curve(posterior: Posterior, term: Term, at: Any) -> _Points:
     step = 1e-5 * (robust.spread(fitted, weights) or np.ptp(term.extent(inputs)))
     ends = around(x, step, np.unique(fitted) if any(isinstance(p, Local) for p in parts) else None)
     labels = pd.Index(column.restore(x), name=column.name)
-    return _Points(parts, term.inputs_at(x), labels, centre, term.input, ends)
+    along = term.input, *(term.earlier if isinstance(term, DistributedLag) else ())
+    return _Points(parts, term.inputs_at(x), labels, centre, along, ends)
 
 
 def _centred(term: Term) -> bool:
@@ -186,7 +179,7 @@ def _group_curves(posterior: Posterior, term: Group, at: Any) -> _Points:
     labels = pd.MultiIndex.from_product([grouping.levels, column.restore(x)], names=names)
     levels, x = map(np.ravel, np.meshgrid(range(len(term.groups)), x, indexing="ij"))
     ends = around(x, 1e-5 * np.ptp(inputs[along]), None)
-    return _Points(kept, {term.input: levels, along: x}, labels, along=along, ends=ends)
+    return _Points(kept, {term.input: levels, along: x}, labels, along=(along,), ends=ends)
 
 
 def _surface(posterior: Posterior, term: Surface, at: Any) -> _Points:
@@ -225,13 +218,8 @@ def _grid(column: Column, at: Any, extent: tuple[float, float], count: int) -> A
     return np.asarray(x)
 
 
-def _bare(label: str) -> str:
-    """Without spaces, and without the options that a label may have or lack."""
-    return (
-        re.sub(r",(lags|time|by)=[^,)]*", "", label.replace(" ", ""))
-        if "lags" in label or "ar(" in label
-        else label.replace(" ", "")
-    )
+def _chunks(rows: Array) -> list[Array]:
+    return np.array_split(rows, 1 + len(rows) // _CHUNK)
 
 
 def _find(regression: Regression, name: str) -> Term:
@@ -239,8 +227,9 @@ def _find(regression: Regression, name: str) -> Term:
     for label, term in shown.items():
         if str(name).replace(" ", "") in (label.replace(" ", ""), term.name.replace(" ", "")):
             return term
-    alike = [term for label, term in shown.items() if _bare(label) == _bare(str(name))]
-    if len(alike) == 1:
-        return alike[0]
+    asked = re.split(r",\w+=", str(name).replace(" ", "").removesuffix(")"))[0]
+    for label, term in shown.items():  # its label lacks the time that its formula has
+        if isinstance(term, DistributedLag) and label.replace(" ", "").startswith(f"{asked},lags="):
+            return term
     hint = f"Its terms are {listing(shown, 20)}." if shown else "Linear terms are in summary()."
     raise InputError(f"The model has no smooth or group term {name!r}. {hint}")

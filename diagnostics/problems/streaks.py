@@ -8,6 +8,8 @@ import pandas as pd
 from cosreg.models.basics.arrays import Array, Flags, Indices
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
+from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.surface import Surface
 from cosreg.samplers.posterior import Posterior
 
 _LIMIT = 3.3  # standard errors; chance passes it in one order in two thousand
@@ -28,6 +30,10 @@ _Order = tuple[str, Indices, bool]
 def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: bool) -> str | None:
     """Along the rows and along each predictor. `repeated`: the rows stand for whole weights."""
     regression, orders = posterior.regression, list(_orders(posterior, eta))
+    for state in _states(regression):
+        if posterior.draws[state.rho.name].mean() < 0:  # what it leaves has the opposite sign
+            time = regression.covariates.inputs[state.input]
+            orders = [own for own in orders if np.mean(np.diff(time[own[1]]) > 0) < 0.7]
     copy = _copies(regression, repeated)
     along, measure = _worst_streak(regression, score, orders, copy)
     if not (along or regression.family.believed):
@@ -58,16 +64,45 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
         )
     lacking = f"s({along})" if along.isidentifier() else "a term"
     lacking = f"a larger basis for {along}" if along.startswith("s(") else lacking
-    groups = "for groups of related rows, use cluster="
+    timed = any(own[2] for own in orders if own[0] == along)
+    groups = "For groups of related rows, use cluster="
     if regression.dependence and regression.dependence.cluster is not None:
-        groups = "if whole clusters are related, give larger ones"
+        groups = "If whole clusters are related, give larger ones"
     return (
         f"The residuals run in streaks along {along} ({measure}), "
-        "so the bands are too narrow. For a time series, give the column that orders it as "
-        f"serial=; {groups}. Or the formula may lack {lacking}."
+        f"so the bands are too narrow. {_remedy(posterior, along, timed)} {groups}. "
+        f"Or the formula may lack {lacking}."
         + " If the table is only sorted by its outcome, shuffle it."
         * (along == "the rows")
     )
+
+
+def _states(regression: Regression) -> list[Autoregression]:
+    return [term for term in regression.predictors[0].terms if isinstance(term, Autoregression)]
+
+
+def _remedy(posterior: Posterior, along: str, timed: bool) -> str:
+    """The model of the correlation that suits the columns, the family and the other terms."""
+    regression, design, formula = posterior.regression, posterior.design, posterior.design.formula
+    surfaces = (term for term in regression.terms if isinstance(term, Surface))
+    if any(along == own.label for term in surfaces for own in (term, *term.sides)):
+        return "For areas on a map, add areal(g) and give neighbours=."
+    states, named = _states(regression), {t.label: formula.spell(t.input) for t in regression.terms}
+    times = [named[state.label] for state in states] + [lag.time for lag in formula.lags.values()]
+    times += [named.get(along, along)] if timed and along != "the rows" else []
+    times += [column.name for column in design.predictor_columns if column.kind == "date"]
+    time = (*times, "t")[0]
+    term = f"ar({time})"
+    if states or not regression.family.believed:
+        own = (
+            lag for lag in formula.lags.values() if lag.column in formula.names_in(formula.response)
+        )
+        steps = 1 + max((lag.steps for lag in own), default=0)
+        term = f"lag({formula.spell(formula.response)}, {steps}, time={time})"
+    advice = f"add {term}; or, only to widen the bands, give serial={time!r}."
+    if times:
+        return f"For a time series, {advice}"
+    return f"For a series with the times t, {advice} For areas on a map, add areal(g)."
 
 
 def _worst_streak(

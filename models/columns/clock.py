@@ -1,10 +1,10 @@
 """The step of a column of times."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError
 from cosreg.models.columns.table import Column
 
@@ -23,11 +23,11 @@ class Clock:
     """Whether nearly all gaps are whole steps. If not, the step is the median gap."""
 
     @classmethod
-    def learn(cls, column: Column, times: Array, series: Array) -> "Clock":
-        """From the gaps within each series."""
-        points = np.unique(series + 1j * times)
+    def learn(cls, column: Column, points: Any) -> "Clock":
+        """From the gaps within each series. A point is a series plus i times a time."""
+        points = np.unique(points)
         gaps = np.diff(points.imag)[np.diff(points.real) == 0]
-        if not len(gaps := gaps[gaps > 1e-13 * np.abs(times).max(initial=0)]):
+        if not len(gaps := gaps[gaps > 1e-13 * np.abs(points.imag).max(initial=0)]):
             raise InputError(f"No series has two different times in {column.name!r}.")
         short = gaps[gaps < 1.4 * np.quantile(gaps, 0.1, method="lower")]
         step = short[short > 0.7 * short.max()].mean()

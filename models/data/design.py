@@ -78,12 +78,8 @@ class Design:
         aliases = aliases_in(*self.expressions) + in_linear
         plain = set(in_linear)
         for call in formula.calls:
-            given = [
-                call.argument,
-                *call.slopes,
-                *filter(multipliers.__contains__, call.options.values()),
-            ]
-            plain.update(aliases_in(*(each for each in given if each != call.grouping)))
+            given = {call.argument, *call.slopes, *map(str, call.options.values())}
+            plain.update(aliases_in(*given - {call.grouping or ""}))
         for other in self.further.values():  # its inputs and columns count as this one's too
             self.expressions += other.expressions
             aliases += other.predictor_aliases
@@ -110,10 +106,10 @@ class Design:
         self.labels = [self._spell(name) for name in self._specs["linear"].column_names]
         self._reaches = {}
         for expression in formula.arithmetic:
-            for call, argument, ends in spline_reaches(expression):
+            for spline, argument, ends in spline_reaches(expression):
                 x, (low, high) = self.evaluate(argument, frame), ends
                 low, high = x.min() if low is None else low, x.max() if high is None else high
-                self._reaches[call] = argument, low, high
+                self._reaches[spline] = argument, low, high
 
     def outside(self, frame: pd.DataFrame) -> Iterator[str]:
         """Says how many rows lie beyond the range of each spline or polynomial, if any do."""
@@ -138,9 +134,9 @@ class Design:
         parts = self.formula, *self.formula.further.values()
         smooths = (call for part in parts for call in part.calls if call.function == "s")
         earlier = [each for call in smooths for each in call.slopes]
-        others = {*self.formula.predictor_expressions}.difference(earlier)
-        others.update(str(term) for part in parts for term in part.linear)
-        return {lag.name: lag for lag in self.lags_in(*earlier) if lag not in self.lags_in(*others)}
+        linear = (str(term) for part in parts for term in part.linear)
+        others = self.lags_in(*linear, *(call.argument for part in parts for call in part.calls))
+        return {lag.name: lag for lag in self.lags_in(*earlier) if lag not in others}
 
     def lags_in(self, *expressions: str) -> list[Lag]:
         lags = self.formula.lags

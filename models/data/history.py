@@ -1,14 +1,14 @@
 """What lags look back on: the fitted table's times and lagged columns, and then a new table's."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.models.basics.arrays import Array, Flags, Indices
+from cosreg.models.basics.arrays import Flags
 from cosreg.models.basics.errors import InputError
 from cosreg.models.columns.clock import SLACK, Clock
 from cosreg.models.columns.table import Column, require_numbers, select, unusable
@@ -39,10 +39,8 @@ class History:
         for lag in {(lag.time, lag.by): lag for lag in lags}.values():
             require_numbers(columns[lag.time], table[lag.time])
             points = _points(lag, columns, table)
-            points = points[np.isfinite(points)]
-            clocks[lag.time, lag.by] = clock = Clock.learn(
-                columns[lag.time], points.imag, points.real
-            )
+            clock = Clock.learn(columns[lag.time], points[np.isfinite(points)])
+            clocks[lag.time, lag.by] = clock
             if not clock.even:
                 raise InputError(
                     f"The times in {lag.time!r} are unevenly spaced, so a lag has no step. Round "
@@ -53,33 +51,24 @@ class History:
 
     def added_to(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Flags]:
         """The table with its lags, and the rows whose lags lie before their series' start."""
-        added, starting = dict[str, Any](), np.zeros(len(table), dtype=bool)
-        sources: dict[Any, tuple[Any, list[_Source]]] = {}
+
+        @cache
+        def sources(now: Lag, step: float) -> list[_Source]:
+            return [_Source(now, own, _points(now, self.columns, own, step)) for own in tables]
+
+        tables, added, starting = (table, self.table), {}, np.zeros(len(table), dtype=bool)
         for lag, clock in zip(self.lags, self.clocks, strict=True):
             if lag.name in table:
                 continue
-            if (key := (lag.column, lag.time, lag.by)) not in sources:
-                tables = [table] if table is self.table else [table, self.table]
-                points = [_points(lag, self.columns, own, clock.step) for own in tables]
-                sources[key] = (
-                    points[0],
-                    [_Source(lag, *own) for own in zip(tables, points, strict=True)],
-                )
-            wanted, (first, *others) = sources[key][0] - 1j * lag.steps, sources[key][1]
-            values, early = first.values_at(wanted), first.starts_after(wanted)
-            for other in others:
-                if (lacking := values.isna().to_numpy()).any():
-                    older = other.values_at(wanted[lacking]).set_axis(values.index[lacking])
-                    values = (
-                        pd.concat([values[~lacking], older]).sort_index()
-                        if (~lacking).any()
-                        else older
-                    )
-                early &= other.starts_after(wanted)
-            added[lag.name], starting = values.array, starting | early
-        return pd.concat(
-            [table, pd.DataFrame(added, table.index)], axis=1
-        ) if added else table, starting
+            new, old = sources(replace(lag, steps=0), clock.step)
+            wanted = new.points - 1j * lag.steps
+            values = new.values_at(wanted)
+            older = old.values_at(np.where(values.isna(), wanted, np.nan))
+            if older.notna().any():
+                values = values.astype(object).where(values.notna(), older.astype(object))
+            added[lag.name] = values.array
+            starting |= new.starts_after(wanted) & old.starts_after(wanted)
+        return pd.concat([table, pd.DataFrame(added, table.index)], axis=1), starting
 
     def parts(self) -> dict[str, Any]:
         """As a file holds it: for each column, the rows that are known and their numbers."""
@@ -107,7 +96,7 @@ class History:
 
 
 def _points(lag: Lag, columns: dict[str, Column], table: pd.DataFrame, step: float = 1.0) -> Any:
-    """Each row's series plus i times its time in steps, which sort by both. NaN if one is missing."""
+    """Each row's series plus i times its time in steps; NaN if one of them is missing."""
     keys = select(table, lag.keys)
     known, points = ~unusable(keys).any(axis=1).to_numpy(), np.full(len(table), complex(np.nan))
     time, *series = (columns[name].numbers(keys[name][known], new_levels=True) for name in lag.keys)
@@ -116,29 +105,29 @@ def _points(lag: Lag, columns: dict[str, Column], table: pd.DataFrame, step: flo
 
 
 class _Source:
-    """One table's values of a lagged column, in the order of their points."""
+    """One table's values of a lagged column. A new table need not have any."""
 
     def __init__(self, lag: Lag, table: pd.DataFrame, points: Any) -> None:
-        self.lag, self.table, self.every = lag, table, np.sort(points[np.isfinite(points)])
-        values = select(table, [lag.column])[lag.column] if lag.column in table else None
-        self.values = pd.Series(np.nan, table.index) if values is None else values
-        rows = np.flatnonzero(np.isfinite(points) & self.values.notna().to_numpy())
-        self.rows: Indices = rows[np.argsort(points[rows], kind="stable")]
-        self.points = points[self.rows]
+        self.lag, self.table, self.points, self.values = lag, table, points, pd.Series(points.real)
+        if lag.column in table:
+            self.values = select(table, [lag.column])[lag.column].reset_index(drop=True)
+        order = np.argsort(points, kind="stable")[: np.isfinite(points).sum()]
+        self.rows = order[self.values.notna().to_numpy()[order] & (lag.column in table)]
+        self.every, self.known = points[order], points[self.rows]
         codes = pd.factorize(self.values.iloc[self.rows])[0]
-        self.changes: Array = np.cumsum(np.diff(codes, prepend=0) != 0)
+        self.changes = np.cumsum(np.diff(codes, prepend=0) != 0)
 
     def values_at(self, wanted: Any) -> pd.Series:
-        low, high = (np.searchsorted(self.points, wanted + 1j * end) for end in (-SLACK, SLACK))
+        low, high = (np.searchsorted(self.known, wanted + 1j * end) for end in (-SLACK, SLACK))
         found, rows = high > low, np.full(len(wanted), -1)
         rows[found] = self.rows[low[found]]
         if (differing := self.changes[high[found] - 1] != self.changes[low[found]]).any():
-            lag, row = self.lag, rows[found][differing][0]
+            lag, time = self.lag, self.table[self.lag.time].iloc[rows[found][differing][0]]
             raise InputError(
-                f"Rows with {lag.time} = {self.table[lag.time].iloc[row]} differ in {lag.column!r}, "
-                f"so {lag.name} has no one value. Give by= a column that tells the series apart."
+                f"The rows with {lag.time} = {time} differ in {lag.column!r}, so its lag has no "
+                "one value. If they are of several series, give the lag by= their column."
             )
-        return self.values.reset_index(drop=True).reindex(rows).reset_index(drop=True)
+        return self.values.reindex(rows).reset_index(drop=True)
 
     def starts_after(self, wanted: Any) -> Flags:
         """Whether the series has no row as early as this."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.errors import InputError, listing, warn
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.columns.table import Column, Level
@@ -21,7 +22,7 @@ _FORMS = "a dict of lists, a table of pairs, or a libpysal or networkx graph"
 class Neighbours:
     areas: tuple[Level, ...]
     """Sorted, and spelled as the table spells them."""
-    pairs: Array
+    pairs: Indices
     """Places among the areas. Each pair stands once."""
 
 
@@ -38,14 +39,12 @@ def read_neighbours(given: Any, design: Design) -> Neighbours | None:
     if any(column.kind != "factor" for column in columns):
         raise InputError("areal() takes the name of the column that labels the areas.")
     ends, lists_islands = _ends(given)
-    fitted = Column.learn(
-        pd.Series([x for c in columns for x in c.levels], dtype=object), as_factor=True
-    )
+    fitted = _factor([level for column in columns for level in column.levels])
     codes, labels = pd.factorize(ends.to_numpy(object).ravel())
-    labels = [_as_in_table(fitted, place, label) for place, label in _places(fitted, labels)]
+    labels = list(map(partial(_as_in_table, fitted), places_in(fitted, labels), labels))
     _check_labels(columns[0].name, fitted.levels, labels, lists_islands)
-    whole = Column.learn(pd.Series([*labels, *fitted.levels], dtype=object), as_factor=True)
-    pairs = np.sort(whole.numbers(pd.Series(labels, dtype=object))[codes].reshape(-1, 2), axis=1)
+    whole = _factor([*labels, *fitted.levels])
+    pairs = np.sort(places_in(whole, labels)[codes].reshape(-1, 2), axis=1)
     if not len(pairs := np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)):
         raise InputError(f"No area has a neighbour, so write (1 | {columns[0].name}) instead.")
     return Neighbours(whole.levels, pairs.astype(np.intp))
@@ -53,14 +52,8 @@ def read_neighbours(given: Any, design: Design) -> Neighbours | None:
 
 def _ends(given: Any) -> tuple[pd.DataFrame, bool]:
     """Two columns, with an island paired with itself; and whether the form names every area."""
-    lists = next(
-        (
-            own
-            for name in ("adj", "neighbors")
-            if isinstance(own := getattr(given, name, 0), Mapping)
-        ),
-        given,
-    )
+    forms = getattr(given, "adj", None), getattr(given, "neighbors", None)  # networkx, libpysal
+    lists = next((form for form in forms if isinstance(form, Mapping)), given)
     if isinstance(lists, Mapping):
         for area, others in lists.items():
             if isinstance(others, str) or not isinstance(others, Iterable):
@@ -79,10 +72,12 @@ def _ends(given: Any) -> tuple[pd.DataFrame, bool]:
     return pd.DataFrame(filled), isinstance(lists, Mapping)
 
 
-def _places(fitted: Column, labels: Any) -> Iterable[tuple[float, Any]]:
-    return zip(
-        fitted.numbers(pd.Series(labels, dtype=object), new_levels=True), labels, strict=True
-    )
+def _factor(labels: Any) -> Column:
+    return Column.learn(pd.Series(labels, dtype=object), as_factor=True)
+
+
+def places_in(factor: Column, labels: Any) -> Array:
+    return factor.numbers(pd.Series(labels, dtype=object), new_levels=True)
 
 
 def _as_in_table(fitted: Column, place: float, label: Any) -> Any:
@@ -99,10 +94,13 @@ def _check_labels(name: str, fitted: tuple[Level, ...], labels: list[Any], liste
         return
     spare = [label for label in labels if label not in known]
     found = f"{len(lacking)} of the {len(fitted)} areas in {name!r} are not in neighbours"
-    way_out = "Give an island an empty list, or a pair with itself."
+    others, way_out = (
+        listing(spare or labels, 4),
+        "Give an island an empty list, or a pair with itself.",
+    )
     if listed or spare or 2 * len(lacking) > len(fitted):
         raise InputError(
-            f"{found}: {listing(lacking, 4)}. Its labels are such as {listing(spare or labels, 4)}. "
-            f"Make the two agree; libpysal numbers the rows unless it is given ids. {way_out}"
+            f"{found}: {listing(lacking, 4)}. Its labels are such as {others}. Make the two "
+            f"agree; libpysal numbers the rows unless it is given ids. {way_out}"
         )
     warn(f"{found}, so they count as islands: {listing(lacking, 4)}. {way_out}")

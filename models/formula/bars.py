@@ -11,6 +11,7 @@ GROUPINGS: dict[str, str] = {}
 """For a function with groups, the option that labels them; "" if its first argument does."""
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_BRACKET = re.compile(r"([(\[{])|[)\]}]")
 _QUOTED = re.compile(r"""`[^`]+`|"[^"]*"|'[^']*'""")
 
 
@@ -19,7 +20,7 @@ def expand_bars(text: str) -> str:
     for function in GROUPINGS.keys() - {GROUP}:
         text = rewrite_calls(text, function, _with_factor)
     opened, pieces, done = [], [], 0
-    for bracket in re.finditer(r"([(\[{])|[)\]}]", masked(text)):
+    for bracket in _BRACKET.finditer(masked(text)):
         if bracket[1]:
             opened.append(bracket.end())
         elif opened and (start := opened.pop()) > done:
@@ -32,12 +33,15 @@ def expand_bars(text: str) -> str:
 
 def rewrite_calls(text: str, function: str, rewrite: Callable[[str, list[str]], str]) -> str:
     """`rewrite` takes the function's name and its arguments. Inner calls come first."""
-    for match in reversed(list(re.finditer(rf"(?<![\w.]){function}\s*\(", masked(text)))):
-        if len(parts := _split(text[match.end() :], r"\)")) > 1:
-            end = text.index(")", text.index(parts[0], match.end()) + len(parts[0])) + 1
-            text = (
-                text[: match.start()] + rewrite(function, _split(parts[0], ",")[::2]) + text[end:]
-            )
+    bare = masked(text)
+    for match in reversed(list(re.finditer(rf"(?<![\w.]){function}\s*\(", bare))):
+        depth = 1
+        for bracket in _BRACKET.finditer(bare, match.end()):
+            if not (depth := depth + (1 if bracket[1] else -1)):
+                new = rewrite(function, _split(text[match.end() : bracket.start()], ",")[::2])
+                text = text[: match.start()] + new + text[bracket.end() :]
+                bare = bare[: match.start()] + masked(new) + bare[bracket.end() :]
+                break
     return text
 
 

@@ -1,6 +1,7 @@
 """areal(g): the scaled BYM2 model (Riebler, Sorbye, Simpson and Rue 2016).
 
-    alpha_i ~ N(sqrt(share) u_i, tau2 (1 - share)),    p(u) ~ exp(-sum_(i~j) s (u_i - u_j)^2 / 2 tau2)
+    alpha_i ~ N(sqrt(share) u_i, tau2 (1 - share))
+    log p(u) = -s / (2 tau2) times the sum of (u_i - u_j)^2 over the pairs of neighbours
 
 In each connected part of the map u sums to zero, and s makes the geometric mean of its variances
 tau2. An island is N(0, tau2) (Freni-Sterrantino, Ventrucci and Rue 2018).
@@ -20,7 +21,7 @@ from scipy import sparse
 from cosreg.models.basics.arrays import Array, Draws, Indices
 from cosreg.models.basics.errors import InputError
 from cosreg.models.data.design import Design
-from cosreg.models.data.neighbours import AREAL, Neighbours
+from cosreg.models.data.neighbours import AREAL, Neighbours, places_in
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors.prior import Links, Phi, Power, Prior, sparse_factor, sparse_order
 from cosreg.models.terms.base import Setting, Term, spelled, variable_name
@@ -45,7 +46,7 @@ class Areal(RandomEffects):
     """Each area's value of the input."""
     scales: Array
     """s, for each pair of neighbours."""
-    tree: Array
+    tree: Indices
     """For each flow, its two areas."""
     mixed: bool = True
     """False where the noise cannot be told from an area's own part, and takes it: share is 1."""
@@ -101,19 +102,19 @@ class Areal(RandomEffects):
         return f"{count:,} areas with {len(pairs):,} pairs of neighbours, in {parts}"
 
 
-def _differences(pairs: Array, count: int) -> Any:
+def _differences(pairs: Indices, count: int) -> Any:
     """A row for each pair: its second area less its first."""
     signs, starts = np.tile([-1.0, 1.0], len(pairs)), 2 * np.arange(len(pairs) + 1)
     return sparse.csr_array((signs, pairs.ravel(), starts), (len(pairs), count))
 
 
-def _flow_precision(neighbours: Neighbours, scales: Array, tree: Array) -> Any:
+def _flow_precision(neighbours: Neighbours, scales: Array, tree: Indices) -> Any:
     count = len(neighbours.areas)
     across = _differences(neighbours.pairs, count) @ _differences(tree, count).T
     return across.T @ sparse.diags_array(scales) @ across
 
 
-def _scales(laplacian: Any, pairs: Array) -> Array:
+def _scales(laplacian: Any, pairs: Indices) -> Array:
     """A part's variances are those with its first area held at zero, once they are centred."""
     from scipy.sparse.csgraph import connected_components
 
@@ -130,7 +131,7 @@ def _scales(laplacian: Any, pairs: Array) -> Array:
     return np.asarray(scales[part[pairs[:, 0]]])
 
 
-def _spanning_tree(laplacian: Any, pairs: Array) -> Array:
+def _spanning_tree(laplacian: Any, pairs: Indices) -> Indices:
     """Between areas that are eliminated at about the same time, which keeps the factor sparse."""
     from scipy.sparse.csgraph import minimum_spanning_tree
 
@@ -151,14 +152,14 @@ def areal_terms(call: Call, setting: Setting) -> list[Term]:
         )
     steps = _differences(neighbours.pairs, count)
     laplacian = sparse.csr_array(steps.T @ steps)
-    scales, tree = (find(laplacian, neighbours.pairs) for find in (_scales, _spanning_tree))
+    scales, tree = _scales(laplacian, neighbours.pairs), _spanning_tree(laplacian, neighbours.pairs)
     term = Areal(
         name=variable_name(f"areal_{column.name}"),
         label=f"areal({column.name})",
         input=call.argument,
         tau2=default_tau2(setting.unit),
         neighbours=neighbours,
-        codes=column.numbers(pd.Series(neighbours.areas, dtype=object), new_levels=True),
+        codes=places_in(column, neighbours.areas),
         scales=scales,
         tree=tree[sparse_order(_flow_precision(neighbours, scales, tree))],
     )

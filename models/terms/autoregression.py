@@ -76,7 +76,7 @@ class Autoregression(RandomEffects):
     def coordinates(self) -> list[int] | list[str]:
         times = self._labels
         if not self.series:
-            return (times if times.dtype == int else times.astype(str)).tolist()
+            return list((times if times.dtype == int else times.astype(str)).tolist())
         pairs = zip(self.members, times.astype(str), strict=True)
         return [f"{self.groups[int(member)]}, {time}" for member, time in pairs]
 
@@ -212,7 +212,7 @@ def autoregression_terms(call: Call, setting: Setting) -> list[Term]:
         label=f"ar({column.name}{f', by={by.name}' if by else ''})",
         input=call.argument,
         tau2=default_tau2(setting.unit),
-        clock=Clock.learn(column, points.imag, points.real),
+        clock=Clock.learn(column, points),
         times=points.imag,
         members=points.real,
         series=series,

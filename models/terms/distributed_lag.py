@@ -1,4 +1,4 @@
-"""s(x, lags=k, time=t): a surface over x and the lag, summed over the lags (Gasparrini et al. 2010)."""
+"""s(x, lags=k, time=t): a surface over x and the lag, summed (Gasparrini et al. 2010)."""
 
 from dataclasses import dataclass, replace
 
@@ -54,7 +54,7 @@ class DistributedLag(Term):
     def make_prior(self) -> Prior:
         prior, (j, k) = super().make_prior(), self._pairs
         gammas = (
-            gamma._replace(name=f"{gamma.name}_along_{name}", orders=1.0 * orders)
+            gamma._replace(name=f"{gamma.name}_along_{name}", orders=orders.astype(float))
             for gamma in prior.gammas
             for name, orders in ((self.side.name, j + 1), ("lag", k))
         )

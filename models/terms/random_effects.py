@@ -84,7 +84,7 @@ class RandomEffects(Term):
 
     def new_effect(self, level: int, draws: Draws) -> Array:
         sd = np.sqrt(self.variance(draws))
-        return sd * fixed_normals([-level], len(sd))
+        return np.asarray(sd * fixed_normals([-level], len(sd)))
 
     def variance(self, draws: Mapping[str, Any]) -> Any:
         return draws[self.tau2_name] * (draws[self.scale] if self.scale else 1)

@@ -149,6 +149,6 @@ def _make_positive(sums: Sums, centre: Array) -> None:
 @kernel
 def scale_terms(surrogate: Surrogate, scaled: bool, coefficients: Array) -> tuple[float, float]:
     """What the surrogate multiplies the log scale by, and what it divides by the scale."""
-    sums, centre, cross, scale, slope, bend = surrogate
+    sums, centre, cross, scale, slope, bend, _ = surrogate
     slope += dot(cross, coefficients) - dot(cross, centre)
     return slope, sum_squares(sums, coefficients) / 2 if scaled else bend * scale

@@ -176,9 +176,7 @@ def _refuse_obstacles(reader: Reader) -> None:
     for option in reader.given.keys() - reader.columns.keys():
         raise InputError(f"With a Dask table, {option} must be the name of one of its columns.")
     if reader.formula.lags:
-        raise InputError(
-            "A lag " + _IN_ONE_PLACE.format("Make it a column").replace(".sample(frac=...)", "")
-        )
+        raise InputError("A lag needs the rows in one place. Make it a column, or compute() them.")
     calls = _calls(reader.formula)
     if any(call.options.get("shape", "free") != "free" for call in calls):
         raise InputError("A shape " + _IN_ONE_PLACE.format("Leave it out"))

@@ -95,7 +95,7 @@ def read_table(
 
 
 def read_pairs(source: str, dialect: Dialect) -> pd.DataFrame:
-    """A file of neighbours, as text. Its first line is a pair too, if it names an area of others."""
+    """A file of neighbours, as text. Its first line is a pair too if a label in it recurs."""
     every = _Everything()
     table = read_table(source, every.__contains__, replace(dialect, sheet=None), every)
     if table.isin(list(table.columns)).any(axis=None):
