@@ -95,6 +95,8 @@ def _survey(case, rng, family):
     table = case.table
     high = table["y"] > table["truth"] * table.get("trials", 1)
     chance = np.where(high, 0.5, 1) * rng.uniform(0.7, 1, len(table))
+    if "time=" in case.formula:  # a row that lost its lags is then refused, and not dropped
+        case.options.pop("missing", None)
     table["people"] = np.round(3000 / chance)
     case.table = table[rng.random(len(table)) < chance].reset_index(drop=True)
 

@@ -20,7 +20,7 @@ DEPENDENT = "cluster", "serial", "sampling_weights"
 NOT_VB = "shape", "adaptive"
 GROUPED = "groups", "small groups", "slopes", "group curves", "crossed", "finely crossed", "nested"
 LAGGED = "lag", "distributed lag"
-NOT_DASK = (*DEPENDENT, *NOT_VB, *GROUPED[1:], "sites", *LAGGED)
+NOT_DASK = (*DEPENDENT, *NOT_VB, *GROUPED[1:], "sites", "ar", "ar by", *LAGGED)
 # Both sides of 500 rows are among every scene's usual sizes.
 AROUND_3000, WIDE = (2999, 3000, 4500), ("smooth",) * 7
 # An effect can be seen to vanish only where it is plain, so these take families that show one.

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.terms.base import Indicators, Term
@@ -40,7 +41,8 @@ def nests(terms: Sequence[Term], inputs: dict[str, Array]) -> list[list[Term]]:
     while groupings:
         best: dict[str, list[str]] = {}
         for key in groupings:
-            outer = [keys for other, keys in best.items() if _within(levels[key], levels[other])]
+            inner = _joined(groupings[key][0], levels[key])
+            outer = [keys for other, keys in best.items() if _within(inner, levels[other])]
             best[key] = [*max(outer, key=size, default=[]), key]
         largest = max(reversed(best.values()), key=size)
         found.append([term for key in largest for term in groupings.pop(key)])
@@ -51,6 +53,18 @@ def sparse_terms(found: list[list[Term]]) -> list[Term]:
     """Of these nests the largest, and before it those with links, which cannot be dense."""
     linked = [nest for nest in found[1:] if any(term.prior.links for term in nest)]
     return [term for nest in (*linked[::-1], *found[:1]) for term in nest]
+
+
+def _joined(term: Term, levels: Indices | None) -> Indices | None:
+    """Levels that are linked count as one, since eliminating them ties together all they touch."""
+    own = [links for links in term.prior.links if not links.variable]
+    if levels is None or not own:
+        return levels
+    from scipy.sparse.csgraph import connected_components
+
+    ends = np.hstack([links[:2] for links in own])
+    graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (term.prior.size,) * 2)
+    return np.asarray(connected_components(graph)[1][levels])
 
 
 def _within(inner: Indices | None, outer: Indices | None) -> bool:

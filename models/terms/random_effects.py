@@ -156,6 +156,14 @@ def beside_noise(term: _Effects, setting: Setting, least: float) -> _Effects:
 
 
 def is_unrepeated(term: RandomEffects, setting: Setting) -> bool:
-    """Whether too few levels have several rows to tell their effects from the noise."""
-    sizes = np.bincount(term.levels(setting.inputs), setting.weights)
-    return bool(np.mean(sizes[sizes > 0] > 1.5) < _LEAST_REPEATED)
+    """Whether too few levels have repeats to tell their effects from the noise.
+
+    Copies of a number show no noise, but several trials do.
+    """
+    design, levels, weights = setting.design, term.levels(setting.inputs), setting.weights
+    if design.formula.response and not setting.ranked:
+        y = design.evaluate(design.formula.response, setting.frame)
+        sizes = np.bincount(np.unique(levels + 1j * y).real.astype(np.intp))
+    else:
+        sizes = np.bincount(levels, np.where(weights % 1, 1, weights))
+    return bool(np.mean(sizes[sizes > 0] > 1) < _LEAST_REPEATED)

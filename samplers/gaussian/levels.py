@@ -215,6 +215,20 @@ def level_evidence(f: LevelFactor, sd: Array, residual: Array) -> float:
 
 
 @kernel
+def _take_products(rows: Array, factor: float, f: LevelFactor, gram: Array, moment: Array) -> None:
+    """Six levels at a time, which suits the full rows that links leave."""
+    for level in range(0, len(rows), 6):
+        r, v, z = rows[level:], f.variance[level:], f.work[level:]
+        r0, r1, r2, r3, r4, r5 = r[0], r[1], r[2], r[3], r[4], r[5]
+        for j in range(np.uintp(len(moment))):
+            s0, s1, s2 = factor * v[0] * r0[j], factor * v[1] * r1[j], factor * v[2] * r2[j]
+            s3, s4, s5 = factor * v[3] * r3[j], factor * v[4] * r4[j], factor * v[5] * r5[j]
+            moment[j] -= s0 * z[0] + s1 * z[1] + s2 * z[2] + s3 * z[3] + s4 * z[4] + s5 * z[5]
+            for k in range(j + np.uintp(1)):
+                gram[j, k] -= s0 * r0[k] + s1 * r1[k] + s2 * r2[k] + s3 * r3[k] + s4 * r4[k] + s5 * r5[k]
+
+
+@kernel
 def integrate_levels(
     sums: Sums, factor: float, f: LevelFactor, cross: Array, gram: Array, moment: Array
 ) -> None:
@@ -233,7 +247,10 @@ def integrate_levels(
                 row[j] -= f.upper[at] * source[j]
         eliminate(f.pattern, f.upper, f.work)
         rows = cross
-    for level in range(len(f.variance)):
+    done = len(f.variance) // 6 * 6 if len(f.weights) else 0
+    if done:
+        _take_products(rows[:done], factor, f, gram, moment)
+    for level in range(done, len(f.variance)):
         own, weight = rows[level], factor * f.variance[level]
         for j in range(dense):
             share = weight * own[j]
