@@ -94,9 +94,9 @@ class Questions:
         """
         posterior, ratio = self._posteriors[0], check_switch("ratio", ratio)
         chosen = _column(posterior, column)
-        if groups in ("typical", "population") and posterior.design.takes_new_levels(column):
+        if groups in ("typical", "population") and posterior.design.takes_new_levels(chosen.name):
             raise InputError(f"groups={groups!r} leaves {column!r} no effect, so leave groups out.")
-        if posterior.design.takes_new_levels(column) and not is_moved(posterior, column):
+        if posterior.design.takes_new_levels(chosen.name) and not is_moved(posterior, column):
             raise InputError(
                 f"{column!r} only helps to name the groups, so it has no effect of its own. Add it "
                 "to the formula, or compare the groups by average with by=."

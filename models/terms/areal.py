@@ -32,7 +32,7 @@ from cosreg.models.terms.random_effects import (
     is_unrepeated,
 )
 
-_SHARE_SD = 1.8  # of its logit, which makes it about uniform
+_SHARE = 2.5, 1.0  # the sd and mean of its logit; a smooth map must be able to take it near 1
 _LEAST_RATIO = 0.01
 _LEAST_OWN = 1e-4  # of the variance, for an area to be a coefficient still
 _MOST_SOLVED = 1000  # areas of a part, whose variances give its scale to about 1%
@@ -53,7 +53,7 @@ class Areal(RandomEffects):
 
     @property
     def share(self) -> Phi:
-        return Phi(f"share_{self.name}", _SHARE_SD, 0.0, 0.0, 1.0)
+        return Phi(f"share_{self.name}", *_SHARE, 0.0, 1.0)
 
     @property
     def size(self) -> int:

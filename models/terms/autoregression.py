@@ -28,7 +28,7 @@ from cosreg.models.terms.random_effects import (
     is_unrepeated,
 )
 
-_RHO_SD = 2.0  # of the logit of its place in its range
+_RHO_SD = 1.6  # of the logit of its place in its range
 _LEAST_RATIO = 0.1
 # Outcomes that are only ranks have no scale. A state that forgets fast would pass for their noise,
 # and grow without bound along with every coefficient.

@@ -10,19 +10,21 @@ from cosreg.models.basics.memory import require_memory
 from cosreg.models.formula.calls import Call
 from cosreg.models.priors.prior import Prior
 from cosreg.models.terms.base import Setting, Term, variable_name
-from cosreg.models.terms.smooth import MARGIN, Smooth
+from cosreg.models.terms.smooth import Smooth
 from cosreg.models.terms.warp import learn_warp
 
-_TAU2, _GAMMA_RATE = (0.5, 0.05), 2.0  # for a standardised response
+_TAU2, _GAMMA_RATE = (0.5, 0.05), 1.5  # for a standardised response
 _BASIS = 16, 10  # along x, and along the lags
-_NEAR = 1.5  # lags; the cosines' pace falls as 1 / (lag + this)
+_LINE = 2.0  # its rise over the range, which is about that of the first cosine
+_MARGIN, _WARPED = 0.35, 0.5  # the second is of a smooth's warp, as the extremes matter most here
+_NEAR = 2.0  # lags; the cosines' pace falls as 1 / (lag + this)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DistributedLag(Term):
     """sum_l sum_jk theta_jk a_j(x_(t-l)) b_k(l), with theta_jk ~ N(0, tau2 exp(-j g_1 - k g_2)).
 
-    a is the basis of `side`, less its means. b_k(l) is the integral of cos(pi k v) over lag l's
+    a is a line and the basis of `side`, less their means. b_k(l) is the integral of cos(pi k v) over lag l's
     stretch of v, which is the log of the lag. So early lags get most of the detail, and the
     cumulative curve is sum_j theta_j0 a_j(x).
     """
@@ -40,7 +42,7 @@ class DistributedLag(Term):
     @property
     def _pairs(self) -> tuple[Indices, ...]:
         """Fine detail in both directions at once is left out."""
-        shares = (np.arange(count) / count for count in (self.side.size, self.waves))
+        shares = (np.arange(count) / count for count in (self.side.size + 1, self.waves))
         return np.nonzero(np.add.outer(*shares) < 1.2)
 
     @property
@@ -49,14 +51,14 @@ class DistributedLag(Term):
 
     @property
     def coordinates(self) -> list[str]:
-        return [f"{j + 1} by {k}" for j, k in zip(*self._pairs, strict=True)]
+        return [f"{j} by {k}" for j, k in zip(*self._pairs, strict=True)]
 
     def make_prior(self) -> Prior:
         prior, (j, k) = super().make_prior(), self._pairs
         gammas = (
             gamma._replace(name=f"{gamma.name}_along_{name}", orders=orders.astype(float))
             for gamma in prior.gammas
-            for name, orders in ((self.side.name, j + 1), ("lag", k))
+            for name, orders in ((self.side.name, j), ("lag", k))
         )
         return replace(prior, gammas=tuple(gammas))
 
@@ -67,7 +69,7 @@ class DistributedLag(Term):
         return np.diff(edges * np.sinc(k * edges), axis=0) * np.where(k, np.sqrt(2), 1)
 
     def _curves(self, x: Array) -> Array:
-        return np.asarray(self.side.basis({self.input: x}) - self.means)
+        return np.asarray(_line_and_cosines(self.side, x) - self.means)
 
     def at_lags(self, x: Array, lags: Indices) -> Array:
         """The basis of what x adds at one lag, for pairs of the two."""
@@ -102,6 +104,11 @@ class DistributedLag(Term):
         return f"{len(self.orders)} products of cosines, from {extent} and over lags 0 to {lags}"
 
 
+def _line_and_cosines(side: Smooth, x: Array) -> Array:
+    low, high = side.bounds
+    return np.column_stack([_LINE * (x - low) / (high - low), side.basis({side.input: x})])
+
+
 def distributed_lag(call: Call, setting: Setting) -> DistributedLag:
     name, lags = setting.design.formula.spell(call.argument), len(call.slopes)
     label = f"s({name}, lags={lags})"
@@ -117,6 +124,7 @@ def distributed_lag(call: Call, setting: Setting) -> DistributedLag:
     )
     count = size * (waves := min(waves, lags + 1))
     require_memory(2.0 * count * max(len(setting.weights), count), label, "Use a smaller basis.")
+    warp = learn_warp(x)
     side = Smooth(
         name=variable_name(name),
         label=label,
@@ -124,8 +132,8 @@ def distributed_lag(call: Call, setting: Setting) -> DistributedLag:
         tau2=_TAU2,
         size=size,
         bounds=(float(x[0]), float(x[-1])),
-        warp=learn_warp(x),
-        margin=MARGIN,
+        warp=warp and replace(warp, share=_WARPED * warp.share),
+        margin=_MARGIN,
     )
     edges = np.log1p(np.arange(lags + 2) / _NEAR)
     variance = 1.0 if setting.scaled else setting.unit**2
@@ -137,7 +145,9 @@ def distributed_lag(call: Call, setting: Setting) -> DistributedLag:
         gamma_rate=setting.priors.gamma_rate or _GAMMA_RATE,
         scaled=setting.scaled,
         side=side,
-        means=np.average(side.basis(setting.inputs), axis=0, weights=setting.weights),
+        means=np.average(
+            _line_and_cosines(side, setting.inputs[call.argument]), 0, setting.weights
+        ),
         earlier=call.slopes,
         edges=edges / edges[-1],
         waves=waves,

@@ -225,7 +225,9 @@ def _take_products(rows: Array, factor: float, f: LevelFactor, gram: Array, mome
             s3, s4, s5 = factor * v[3] * r3[j], factor * v[4] * r4[j], factor * v[5] * r5[j]
             moment[j] -= s0 * z[0] + s1 * z[1] + s2 * z[2] + s3 * z[3] + s4 * z[4] + s5 * z[5]
             for k in range(j + np.uintp(1)):
-                gram[j, k] -= s0 * r0[k] + s1 * r1[k] + s2 * r2[k] + s3 * r3[k] + s4 * r4[k] + s5 * r5[k]
+                gram[j, k] -= (
+                    s0 * r0[k] + s1 * r1[k] + s2 * r2[k] + s3 * r3[k] + s4 * r4[k] + s5 * r5[k]
+                )
 
 
 @kernel
