@@ -93,7 +93,7 @@ def simulated(repeats: int = 15, count: int = 200) -> None:
 
 
 def real() -> None:
-    """Sudden infant deaths in North Carolina's counties. The risks of 1974 predict those of 1979."""
+    """Sudden infant deaths in North Carolina. The risks from 1974 predict the deaths from 1979."""
     import geopandas
     import libpysal
     from scipy.stats import poisson

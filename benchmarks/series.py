@@ -60,7 +60,7 @@ def _in_glmmtmb(formula: str, family: str) -> str:
 
 
 def glmmtmb() -> None:
-    """Gaps in glmmTMB's standard errors, which for the sd and correlation are by the delta method."""
+    """Gaps in glmmTMB's standard errors, which the delta method puts on our scales."""
     value = """{{ m <- {}; s <- summary(m$sdr, "fixed"); s <- s[rownames(s) != "betad", ]
         k <- nrow(s); r <- s[k, 1]; s[k, ] <- c(r / sqrt(1 + r^2), s[k, 2] / (1 + r^2)^1.5)
         s[k - 1, ] <- exp(s[k - 1, 1]) * c(1, s[k - 1, 2]); c(s) }}"""
@@ -109,7 +109,8 @@ def _cumulative_in_mgcv(
     value = f"""{{ n <- nrow(data); d <- as.list(data[-seq({lags}), ])
         d$X <- embed(data$x, {lags + 1}); d$L <- col(d$X) - 1
         m <- bam(y ~ te(X, L, k = c(10, 10)) {others}, family = {family}, data = d, discrete = TRUE)
-        at <- c({middle}, {", ".join(map(str, at))}); new <- lapply(d[names(data)], function(v) v[rep(1, length(at))])
+        at <- c({middle}, {", ".join(map(str, at))})
+        new <- lapply(d[names(data)], function(v) v[rep(1, length(at))])
         new$X <- matrix(at, length(at), {lags + 1}); new$L <- col(new$X) - 1
         P <- predict(m, new, type = "lpmatrix", discrete = FALSE); P <- sweep(P[-1, ], 2, P[1, ])
         c(P %*% coef(m), sqrt(rowSums(P %*% vcov(m) * P))) }}"""

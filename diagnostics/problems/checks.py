@@ -23,6 +23,8 @@ from cosreg.models.data.repeats import are_counts
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
+from cosreg.models.terms.autoregression import Autoregression
+from cosreg.samplers.planning.work import CROWDED
 from cosreg.samplers.posterior import Posterior
 
 
@@ -98,9 +100,19 @@ def _with_the_computation(posterior: Posterior) -> Iterator[str]:
             advice = 'Use method="gibbs", which leaves nothing to NUTS'
         elif "diverged" in problem:
             advice = "Fit again with target_accept=0.99 and a larger tune"
-        advice = _scale_advice(posterior) or advice
+        advice = _scale_advice(posterior) or advice + _state_advice(regression)
         subject = regression.family.describe()
         yield f"The fit of the {subject} has not converged: {problem}. {advice}."
+
+
+def _state_advice(regression: Regression) -> str:
+    for term in regression.predictors[0].terms:
+        if isinstance(term, Autoregression) and term.size > CROWDED * len(regression.y):
+            return (
+                f". If that fails, the rows cannot tell {term.label} from this noise: take a "
+                "plainer family, or write a lag of the response or serial= in its place"
+            )
+    return ""
 
 
 def _scale_advice(posterior: Posterior) -> str | None:

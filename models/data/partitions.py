@@ -44,7 +44,8 @@ class Partition:
 def partitions(design: Design, frame: pd.DataFrame) -> Iterator[Partition]:
     """For each factor, flag, interaction and `by`. Groups share a prior, and are left out."""
     sets = [aliases_in(str(term)) for term in design.formula.linear]
-    sets += [[call.options["by"]] for call in design.formula.calls if call.options.get("by")]
+    calls = (call for call in design.formula.calls if not call.grouping)
+    sets += [[call.options["by"]] for call in calls if call.options.get("by")]
     values = {alias: design.evaluate(alias, frame) for aliases in sets for alias in aliases}
     discrete = {
         alias

@@ -98,8 +98,8 @@ class Areal(RandomEffects):
     def describe(self) -> str:
         pairs, count = self.neighbours.pairs, len(self.codes)
         islands = count - len(np.unique(pairs))
-        parts = f"{count - len(self.tree) - islands:,} connected parts and {islands:,} islands"
-        return f"{count:,} areas with {len(pairs):,} pairs of neighbours, in {parts}"
+        parts = f"connected parts: {count - len(self.tree) - islands:,}; islands: {islands:,}"
+        return f"{count:,} areas with {len(pairs):,} pairs of neighbours ({parts})"
 
 
 def _differences(pairs: Indices, count: int) -> Any:

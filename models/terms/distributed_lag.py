@@ -24,9 +24,9 @@ _NEAR = 2.0  # lags; the cosines' pace falls as 1 / (lag + this)
 class DistributedLag(Term):
     """sum_l sum_jk theta_jk a_j(x_(t-l)) b_k(l), with theta_jk ~ N(0, tau2 exp(-j g_1 - k g_2)).
 
-    a is a line and the basis of `side`, less their means. b_k(l) is the integral of cos(pi k v) over lag l's
-    stretch of v, which is the log of the lag. So early lags get most of the detail, and the
-    cumulative curve is sum_j theta_j0 a_j(x).
+    a is a line and the basis of `side`, less their means. b_k(l) is the integral of cos(pi k v)
+    over lag l's stretch of v, which is the log of the lag. So early lags get most of the detail,
+    and the cumulative curve is sum_j theta_j0 a_j(x).
     """
 
     side: Smooth

@@ -94,7 +94,7 @@ def test_a_quantile_needs_repeats_and_an_area_in_no_pair_is_an_island():
     with pytest.raises(cosreg.InputError, match="one row to an area"):
         cosreg.Model("y ~ areal(area)", DATA, neighbours=MAP)
     with pytest.warns(cosreg.CosregWarning, match="count as islands: '0-0'"):
-        assert "1 islands" in term_of(PAIRS[PAIRS["b"] != "0-0"]).describe()
+        assert "islands: 1" in term_of(PAIRS[PAIRS["b"] != "0-0"]).describe()
 
 
 def test_an_area_without_rows_follows_its_neighbours_and_the_table_joins(tmp_path):

@@ -59,9 +59,8 @@ def test_the_step_is_that_of_the_calendar_though_times_are_missing(times, step):
     assert (clock.describe(), clock.even) == (step, True)
 
 
-@pytest.mark.filterwarnings("ignore:With only 6 rows")
 def test_new_times_have_the_conditional_normal_in_any_company():
-    term = term_of("count ~ ar(t)", DATA.iloc[[3, 4, 5, 12, 13, 14]])
+    term = term_of("count ~ ar(t)", DATA.iloc[[3, 4, 5, 12, 13, 14] * 5])
     state, size = np.random.default_rng(0).normal(size=6), 40_000
     draws = {"alpha_ar_t": np.tile(state, (size, 1))}
     draws |= {"tau2_ar_t": np.full(size, 2.0), "rho_ar_t": np.full(size, -0.9)}

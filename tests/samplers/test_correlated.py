@@ -1,16 +1,18 @@
 """Series and maps: the move of the scale by the joint-distribution test, and the whole by NUTS."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytensor.tensor as pt
 import pytest
 from cases import assert_same_distribution, fit, quantities, quick_only
 from correlated import areas, grid, series
-from joint import joint_scores, sweep_of
+from joint import draw_from_prior, joint_scores, sweep_of
 
 import cosreg
 from cosreg.samplers.mcmc.moves.latents import Latents
+from cosreg.samplers.mcmc.moves.proposals import _transfer
 from cosreg.samplers.mcmc.moves.scales.with_levels import ScaleWithLevels
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
@@ -23,15 +25,37 @@ MOVES = {
 }
 
 
+def panel_model(family, **priors):
+    """With priors that are proper enough to draw from."""
+    data, priors = series(10).assign(g=np.arange(10) // 4), cosreg.Priors(beta_cov=0.1, **priors)
+    formula = "y ~ s(x, basis=2) + (1 | g) + ar(t, by=g)"
+    specification = specification_of(cosreg.Model(formula, data, family=family, priors=priors))
+    proper = specification.assembled.with_terms(lambda term: replace(term, tau2=(4.0, 1.0)))
+    return SimpleNamespace(__specification__=lambda: replace(specification, assembled=proper))
+
+
+def test_passing_variance_from_a_group_to_its_series_keeps_the_prior_and_needs_its_ratio():
+    layout = lay_out(specification_of(panel_model("gaussian", sigma=(4, 2))).regression)
+
+    def scores(trust):
+        rng, changes = np.random.default_rng(0), []
+        for _ in range(2000):
+            start = (state := draw_from_prior(rng, layout)).hyper.copy()
+            for _ in range(10):
+                before = state.hyper.copy()
+                if np.log(rng.random()) > trust * _transfer(rng, layout.prior, 2, state):
+                    state.hyper[:] = before
+            changes.append((state.hyper - start)[[1, 2, 2], [0, 0, 1]])
+        return np.abs(np.mean(changes, axis=0) / np.std(changes, axis=0)) * np.sqrt(2000)
+
+    assert scores(1).max() < 4 < scores(0.7).max()
+
+
 @pytest.mark.parametrize("name", quick_only(MOVES, "given latents"))
 def test_the_scale_with_its_levels_preserves_the_joint_and_a_misweighted_one_does_not(name):
     family, given_latents = MOVES[name]
-    priors = cosreg.Priors(beta_cov=0.1, sigma=(4, 2) if family == "student" else (6, 40))
-    model = cosreg.Model("y ~ s(x, basis=2) + ar(t)", series(10), family=family, priors=priors)
-    specification = specification_of(model)
-    proper = specification.assembled.with_terms(lambda term: replace(term, tau2=(4.0, 1.0)))
-    model._specification = replace(specification, assembled=proper)
-    layout = lay_out(proper)
+    model = panel_model(family, sigma=(4, 2) if family == "student" else (6, 40))
+    layout = lay_out(specification_of(model).regression)
     moves = [Latents(layout.regression.mixture)] if given_latents else []
     moves.append(ScaleWithLevels(given_latents))
     right, wrong = (sweep_of(model, moves, 4, trust) for trust in (1, 0.3))

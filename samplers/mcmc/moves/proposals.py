@@ -198,6 +198,38 @@ def refactor_levels(
     factor_levels(sums, factor, w.work[sums.gram.shape[1] :], w.levels)
 
 
+@inline_kernel
+def _mimics(prior: PriorTable, term: int) -> bool:
+    """Whether it has a correlation, near 1 of which it passes for the grouping before it."""
+    correlated = (
+        prior.free[term] == 2 and has_phis(prior, term) and prior.constants[term, 1, 3] == 1
+    )
+    return bool(correlated and prior.free[term - 1] == 1 and not prior.scaled[term - 1])
+
+
+@kernel
+def _transfer(rng: np.random.Generator, prior: PriorTable, term: int, state: State) -> float:
+    """Move variance between a term and the one before, keeping their sum and tau2 (1 - phi).
+
+    Gives the log ratio of the priors, with the Jacobian.
+    """
+    before, own = state.hyper[term - 1], state.hyper[term]
+    ratio = -_log_prior(prior, term - 1, before) - _log_prior(prior, term, own)
+    sd = math.exp(before[0] / 2)
+    variance = math.exp(own[0]) * (state.scale[0] if prior.scaled[term] else 1.0)
+    new_sd = abs(sd + 0.1 ** rng.random() * math.sqrt(sd * sd + variance) * rng.standard_normal())
+    growth, rest = 1 + (sd * sd - new_sd * new_sd) / variance, 1 / (1 + math.exp(own[1]))
+    if not rest < growth:
+        return -math.inf
+    before[0], own[0], own[1] = (
+        2 * math.log(new_sd),
+        own[0] + math.log(growth),
+        math.log(growth / rest - 1),
+    )
+    ratio += math.log(sd / new_sd * (1 - rest) / (growth - rest))
+    return ratio + _log_prior(prior, term - 1, before) + _log_prior(prior, term, own)
+
+
 @kernel
 def walk_levels(
     rng: np.random.Generator,
@@ -225,13 +257,18 @@ def walk_levels(
     current = level_evidence(w.levels, sd, residual)
     for step in range(steps):
         term = first + (start + (steps - 1 - step if backwards else step) // repeats) % terms
-        own = state.hyper[term]
+        own, before = state.hyper[term], state.hyper[max(term - 1, 0)]
         assign(old[: len(own)], own)
-        ratio = propose(rng, prior, term, proposals[term], own)
+        earlier = before[0]
+        if term > first and _mimics(prior, term) and rng.random() < 0.5:
+            ratio = _transfer(rng, prior, term, state)
+        else:
+            ratio = propose(rng, prior, term, proposals[term], own)
         refactor_levels(prior, sums, factor, state, w)
         value = level_evidence(w.levels, sd, residual)
         if math.log(rng.random()) < value - current + ratio and abs(value) < math.inf:
             current, moved = value, True
         else:
+            before[0] = earlier
             assign(own, old)
     return moved

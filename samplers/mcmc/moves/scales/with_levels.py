@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.compiled import kernel
 from cosreg.models.compiled.primitives import assign, dot
 from cosreg.samplers.gaussian.levels import (
@@ -20,7 +20,7 @@ from cosreg.samplers.gaussian.levels import (
     whiten_levels,
 )
 from cosreg.samplers.gaussian.surrogate import Surrogate
-from cosreg.samplers.gaussian.whitening import assign_rows, dense_terms, outdate
+from cosreg.samplers.gaussian.whitening import assign_rows, outdate
 from cosreg.samplers.mcmc.moves.base import Move, Shared, factor_at, loss_at
 from cosreg.samplers.mcmc.moves.proposals import propose, refactor_levels
 from cosreg.samplers.mcmc.moves.scales.metropolis import ScaleLoss, scale_loss_at
@@ -43,10 +43,12 @@ class _Settings(NamedTuple):
     given_latents: bool
     width: Array
     scale_loss: ScaleLoss
-    ridges: int
-    """How many of the steps start from the levels' prior. None, unless the scale multiplies it."""
-    dense_prior: PriorTable
-    """The prior as if the scale multiplied the dense terms' alone."""
+    relative: Indices
+    """The terms in the block of levels whose tau2 the scale multiplies."""
+    alone: PriorTable
+    """The prior with the block's other terms switched off."""
+    rest: PriorTable
+    """The prior as if the scale multiplied only the tau2 of dense terms."""
 
 
 @kernel
@@ -81,10 +83,10 @@ def _density(problem: Problem, shared: Shared, state: State, own: _Settings, fir
 
 @kernel
 def _log_spread(problem: Problem, shared: Shared, state: State, own: _Settings) -> float:
-    """log det(the rows' covariance over the noise's) / n, with the levels integrated out."""
+    """log det(the rows' covariance over the noise's) / n, from the relative terms alone."""
     sums, dense = shared.sums if own.given_latents else shared.surrogate, problem.cells.dense
     w = shared.whitening
-    refactor_levels(problem.prior, sums, factor_at(problem, state.scale[0]), state, w)
+    refactor_levels(own.alone, sums, factor_at(problem, state.scale[0]), state, w)
     return float(level_determinant(w.levels, w.work[dense:]) / problem.likelihood.total_weight)
 
 
@@ -98,9 +100,16 @@ class ScaleWithLevels(Move):
         assert isinstance(layout, Layout)
         prior = layout.prior
         is_dense = prior.bounds[:-1] < layout.cells.dense
-        ridges = _RIDGES * bool(layout.scaled and prior.scaled[~is_dense].all())
-        dense_prior = prior._replace(scaled=prior.scaled & is_dense)
-        return _Settings(self.given_latents, self.width, ScaleLoss.of(layout), ridges, dense_prior)
+        off = [
+            term
+            for term, kept in zip(layout.terms, is_dense | prior.scaled, strict=True)
+            if not kept
+        ]
+        usable = layout.scaled and not any(term.prior.variance.phi for term in off)
+        relative = np.flatnonzero(usable & prior.scaled & ~is_dense)
+        alone = prior._replace(spread=prior.spread * (1 - layout.mask(off)))
+        given = relative, alone, prior._replace(scaled=prior.scaled & is_dense)
+        return _Settings(self.given_latents, self.width, ScaleLoss.of(layout), *given)
 
     @staticmethod
     @kernel
@@ -114,21 +123,22 @@ class ScaleWithLevels(Move):
     ) -> float:
         """Metropolis steps that multiply the scale by e^s, tested on `_density` and the priors.
 
-        In some, s is a random step. Others propose the levels' hyperparameters, and take the s
-        that keeps the determinant of the rows' covariance: the data fix that, but not its split.
+        In some, s is a random step. Others propose a relative term's hyperparameters, and take
+        the s that keeps the determinant of the rows' covariance, which the data fix.
         """
         prior, w, width = problem.prior, shared.whitening, settings.width
-        kept, first = w.hyper[w.current[0]], dense_terms(prior, problem.cells.dense)
+        kept, relative = w.hyper[w.current[0]], settings.relative
         current, accepted = _density(problem, shared, state, settings, True), 0
-        spread, steps = _log_spread(problem, shared, state, settings), max(settings.ridges + 1, 2)
+        ridges, steps = (_RIDGES, _RIDGES + 1) if len(relative) else (0, 2)
+        spread = _log_spread(problem, shared, state, settings) if ridges else 0.0
         for attempt in range(steps):
             assign_rows(kept, state.hyper)
             scale, moved, ratio = state.scale[0], prior, 0.0
-            if attempt < settings.ridges:
-                term = first + int(rng.random() * (len(prior.free) - first))
+            if attempt < ridges:
+                term = relative[int(rng.random() * len(relative))]
                 ratio = propose(rng, prior, term, shared.proposals[term], state.hyper[term])
                 s = spread - _log_spread(problem, shared, state, settings)
-                moved = settings.dense_prior
+                moved = settings.rest
             else:
                 s = width[0] * 3 ** rng.standard_normal() * (rng.random() - 0.5)
             terms = prior_rescaling(moved, state)
@@ -142,7 +152,7 @@ class ScaleWithLevels(Move):
             else:
                 assign_rows(state.hyper, kept)
                 state.scale[0] = scale
-            if tuning and attempt >= settings.ridges:
+            if tuning and attempt >= ridges:
                 width[0] = min(width[0] * math.exp(0.1 * (passed - _ACCEPTANCE)), 5.0)
         outdate(w)
         shared.loss[0] = math.nan
