@@ -89,7 +89,7 @@ def coverage(repeats: int = 300, count: int = 300) -> None:
                 table.iloc[[count, -1]],
             )
             with warnings.catch_warnings(record=True, action="always") as said:
-                fit = model.fit(seed=seed, progressbar=False)
+                fit = model.fit(seed=seed, **QUIET)
             slope, curve = fit.summary().loc["x"], fit.predict(new)
             mean = np.exp(new["eta"]) if family == "poisson" else new["eta"]
             seen = fit.predict(new, kind="observation")

@@ -163,7 +163,7 @@ def is_unrepeated(term: RandomEffects, setting: Setting) -> bool:
     design, levels, weights = setting.design, term.levels(setting.inputs), setting.weights
     if design.formula.response and not setting.ranked:
         y = design.evaluate(design.formula.response, setting.frame)
-        sizes = np.bincount(np.unique(levels + 1j * y).real.astype(np.intp))
-    else:
-        sizes = np.bincount(levels, np.where(weights % 1, 1, weights))
+        levels = np.unique(levels + 1j * y).real.astype(np.intp)
+        weights = np.ones(len(levels))
+    sizes = np.bincount(levels, np.where(weights % 1, 1, weights))
     return bool(np.mean(sizes[sizes > 0] > 1) < _LEAST_REPEATED)
