@@ -8,7 +8,8 @@ import nbformat
 from nbclient import NotebookClient
 
 numbers = "".join(filter(str.isdigit, sys.argv[1:])) or "0-9"
-data = Path(os.environ.setdefault("COSREG_SHARED", str(Path(__file__).resolve().parents[2] / "shared")))
+beside = Path(__file__).resolve().parents[2] / "shared"
+data = Path(os.environ.setdefault("COSREG_SHARED", str(beside)))
 for path in sorted((Path(__file__).parents[1] / "notebooks").glob(f"[{numbers}]*.ipynb")):
     print(path.name, flush=True)
     notebook = nbformat.read(path, as_version=4)

@@ -172,7 +172,10 @@ def test_a_warning_of_streaks_suggests_flags_and_a_smooth(tmp_path, capsys):
     x, y = rng.permutation(300), rng.normal(size=100).repeat(3) + 0.1 * rng.normal(size=300)
     pd.DataFrame({"x": x, "y": y[x]}).to_csv(tmp_path / "runs.csv", index=False)
     main(["fit", str(tmp_path / "runs.csv"), "y ~ x", "--family", "gaussian", "--seed", "1"])
-    advice = "as --serial; for groups of related rows, use --cluster. Or the formula may lack s(x)."
+    advice = (
+        "add ar(x); or, only to widen the bands, give --serial 'x'. "
+        "For groups of related rows, use --cluster. Or the formula may lack s(x)."
+    )
     assert advice in capsys.readouterr().err
 
 
