@@ -14,11 +14,13 @@ from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.errors import InputError, warn
 from cosreg.models.likelihood.censoring import split_at
 from cosreg.models.regression import Regression
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.samplers.posterior import Posterior, posterior_of
 
 _BINS = 4
 _MOST_VALUES = 1_000_000  # rows times draws; many rows leave little doubt to average over
 _MOST_POINTS = 300
+_CROWDED = 0.6  # effects to a row
 _SEED = 19_960_901  # not a usual one, whose uniform draws might be a simulated predictor's too
 
 
@@ -98,12 +100,17 @@ def quantile_residuals(posterior: Posterior, regression: Regression) -> Array:
     """The normal score of each response's place in its predictive distribution.
 
     A count takes a random place within its step, and a censored row one beyond its limit. A fitted
-    row is left out of its own prediction, by truncated importance weights (Ionides 2008).
+    row is left out of its own prediction, by truncated importance weights (Ionides 2008). Those
+    fail if rows have effects of their own. One draw then serves, at which the residuals are as
+    normal as at the truth (Johnson 2007).
     """
     from scipy.special import ndtri, softmax
 
     family, y = regression.family, regression.y
     count = min(int(np.clip(_MOST_VALUES // len(y), 20, 400)), posterior.size)
+    levels = sum(term.size for term in regression.terms if isinstance(term, RandomEffects))
+    if regression is posterior.regression and levels > _CROWDED * regression.weights.sum():
+        count = 1
     kept = np.linspace(0, posterior.size - 1, count).astype(int)
     places, residuals = np.random.default_rng(_SEED).random((len(y), 1)), np.empty(len(y))
     for rows, at in at_draws(posterior, regression, kept):

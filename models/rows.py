@@ -19,8 +19,8 @@ from cosreg.models.limits import close_intervals
 
 _FEW_ROWS = 40  # any so few could be a tally
 _GAPS = (
-    " A lag is missing after a gap in the times. To step over gaps such as weekends, give as time"
-    " their numbers, from .rank(method='dense')."
+    " A lag is missing after a missing value or a gap in the times. To step over gaps such as"
+    " weekends, give as time their numbers, from .rank(method='dense')."
 )
 _Rows = tuple[pd.DataFrame, dict[str, Array]]
 

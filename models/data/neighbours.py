@@ -58,15 +58,21 @@ def _ends(given: Any) -> tuple[pd.DataFrame, bool]:
         for area, others in lists.items():
             if isinstance(others, str) or not isinstance(others, Iterable):
                 raise InputError(f"In neighbours, {area!r} must have a list; got {others!r}.")
+        if len(lists) == 2 and not set(lists) & {one for own in lists.values() for one in own}:
+            return _ends(pd.DataFrame({key: pd.Series(own) for key, own in lists.items()}))
         given = [(area, other) for area, others in lists.items() for other in (area, *others)]
     try:
         table = as_frame(given) if hasattr(given, "columns") else pd.DataFrame(given, dtype=object)
     except (TypeError, ValueError) as error:
         raise InputError(f"neighbours must be {_FORMS}, not {type(given).__name__}.") from error
-    if {"focal", "neighbor"} <= set(table):  # libpysal's, which also has weights
-        table = table[["focal", "neighbor"]]
+    if weights := [name for name in table if str(name).lower() in ("weight", "weights")]:
+        table, weight = table.drop(columns=weights).astype(object), table[weights[0]]
+        table.iloc[np.flatnonzero(pd.to_numeric(weight, errors="coerce") == 0), -1] = None
     if table.shape[1] != 2:
-        raise InputError(f"neighbours must be {_FORMS}. This table has {table.shape[1]} columns.")
+        raise InputError(
+            "A table of neighbours has two columns, with a pair of areas in each row. "
+            f"This one has {table.shape[1]}: {listing(table.columns, 4)}."
+        )
     table = table.astype(object).set_axis([0, 1], axis=1).dropna(how="all")
     filled = {k: table[k].where(table[k].notna(), table[1 - k]) for k in (0, 1)}
     return pd.DataFrame(filled), isinstance(lists, Mapping)

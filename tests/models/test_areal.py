@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 
 import cosreg
 from cosreg.command import main
+from cosreg.command.reading.tables import Dialect, read_pairs
 from cosreg.diagnostics import cross_validate
 from cosreg.samplers.specification import specification_of
 
@@ -57,7 +58,8 @@ def test_where_the_noise_could_be_an_areas_own_part_it_takes_it():
         PAIRS,
         PAIRS[["b", "a"]][::-1].to_numpy(),
         [*PAIRS.itertuples(index=False), *zip(PAIRS["b"], PAIRS["a"], strict=True), ("0-0", None)],
-        PAIRS.set_axis(["focal", "neighbor"], axis=1).assign(weight=1.0),
+        PAIRS.to_dict("list"),
+        pd.concat([PAIRS.assign(weight=0.5), PAIRS[:9].assign(b="7-7", weight=0)]),
         SimpleNamespace(neighbors={area: tuple(others) for area, others in MAP.items()}),
         SimpleNamespace(
             adj={a: {b: {} for b in others} for a, others in MAP.items()}, neighbors=len
@@ -80,7 +82,7 @@ def test_each_form_gives_one_map(given):
         ("count ~ areal(area)", PAIRS.replace("3-3", "3_3"), "'3-3'. Its labels are such as '3_3'"),
         ("count ~ areal(area)", MAP | {"0-0": "0-1"}, "must have a list"),
         ("count ~ areal(area)", dict.fromkeys(MAP, ()), r"write \(1 \| area\)"),
-        ("count ~ areal(area)", np.eye(64), "has 64 columns"),
+        ("count ~ areal(area)", np.eye(64), "two columns, .* has 64"),
         ("count ~ areal(area)", "pairs.csv", "not str"),
         ("count ~ areal(log(count))", MAP, "name of the column"),
     ],
@@ -114,12 +116,26 @@ def test_an_area_without_rows_follows_its_neighbours_and_the_table_joins(tmp_pat
     assert losses[0] < losses[1] - 0.1
 
 
-@pytest.mark.parametrize("header", [True, False])
-def test_the_command_reads_a_file_of_pairs(header, tmp_path):
-    codes = {area: f"{k:03}" for k, area in enumerate(MAP)}
+@pytest.mark.parametrize(
+    ("header", "spelling"), [(True, "{:03}"), (False, "{:03}"), (True, "St Mary {}"), (False, "{}")]
+)
+def test_the_command_reads_a_file_of_pairs(header, spelling, tmp_path):
+    codes = {area: spelling.format(k) for k, area in enumerate(MAP)}
     DATA.replace(codes).to_csv(tmp_path / "counts.csv", index=False)
     PAIRS.replace(codes).to_csv(tmp_path / "pairs.csv", sep=";", index=False, header=header)
     paths = [str(tmp_path / name) for name in ("counts.csv", "pairs.csv", "fit.nc")]
     options = ["--family", "poisson", "--method", "vb", "--neighbours", paths[1], "--out", paths[2]]
     main(["fit", paths[0], "count ~ areal(area)", *options])
     assert "64 areas with 112 pairs" in repr(cosreg.load(paths[2]).model)
+
+
+def test_a_file_of_pairs_may_have_row_names_weights_and_numbers_with_a_point(tmp_path):
+    pd.DataFrame({"a": [1, 2, 4], "b": [2, 3, None], "weight": 1}).to_csv(tmp_path / "pairs.csv")
+    found = read_pairs(str(tmp_path / "pairs.csv"), Dialect()).fillna("")
+    assert found.to_dict("list") == {"a": [*"124"], "b": ["2", "3", ""], "weight": [*"111"]}
+
+
+def test_a_header_that_could_be_a_pair_is_refused(tmp_path):
+    pd.DataFrame([[0, 2], [1, 2]]).to_csv(tmp_path / "pairs.csv", index=False)
+    with pytest.raises(cosreg.InputError, match="may be a pair or the header"):
+        read_pairs(str(tmp_path / "pairs.csv"), Dialect())

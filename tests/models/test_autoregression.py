@@ -7,6 +7,7 @@ from cases import fit, mean_gap, quick
 from correlated import prior_covariance, series
 
 import cosreg
+from cosreg.diagnostics import check_residuals
 from cosreg.models.columns.clock import Clock
 from cosreg.models.columns.table import Column
 from cosreg.models.terms.nesting import nests
@@ -180,3 +181,8 @@ def test_in_a_model_of_ones_own_new_data_gives_forecasts():
     np.testing.assert_allclose(drawn.mean(axis=0), [1, 0.5, 0.25], atol=4 * 2 / 1500**0.5)
     expected = [[0, 0, 0], [0, 3, 1.5], [0, 1.5, 3.75]]
     np.testing.assert_allclose(np.cov(drawn.T), expected, atol=4 * 4 * (2 / 1500) ** 0.5)
+
+
+def test_residuals_are_standard_though_the_effects_follow_the_rows():
+    found = cosreg.Model("y ~ x + ar(t)", series(400, noise=0.1), family="gaussian").fit(seed=1)
+    assert check_residuals(found).table["sd"].iloc[0] == pytest.approx(1, abs=4 / np.sqrt(800))

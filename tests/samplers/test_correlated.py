@@ -95,3 +95,10 @@ def test_the_sampler_agrees_with_nuts(formula, family):
     model = cosreg.Model(formula, data, family=family, neighbours=neighbours)
     found, reference = fit(model, chains=2, draws=4000), fit(model, "nuts", chains=2, draws=2000)
     assert_same_distribution(quantities(found), quantities(reference))
+
+
+def test_the_scale_takes_no_step_that_only_rounding_favours():
+    """With two terms that can each fit the rows, a tiny scale makes the factor cancel."""
+    data = series(72).assign(t=np.arange(72) % 24, g=np.arange(72) // 24)
+    model = cosreg.Model("y ~ ar(t, by=g) + ar(t)", data, family="gaussian")
+    assert fit(model, chains=2, draws=20_000).idata.posterior["sigma2"].max() < 2 * data["y"].var()

@@ -98,12 +98,13 @@ def _starts_with_units(cells: pd.DataFrame, text: Collection[str]) -> bool:
 
 def _find_header(lines: Iterable[Line], wanted: Wanted) -> tuple[int, int, int]:
     """The likeliest header's number of wanted names, its width and its position."""
-    best = -1, 0, 0
+    best, most = (-1, 0, 0), (-1, 0)
     for position, (_, row) in enumerate(itertools.islice(lines, _HEADER_WITHIN)):
         hits = len({cell.casefold() for cell in row if cell and wanted(cell)})
         width = sum(map(bool, row))
-        if width and (hits, width) > best[:2]:
-            best = hits, width, position
+        merit = hits, width + (row[:1] == [""])  # row names have no heading
+        if width and merit > most:
+            best, most = (hits, width, position), merit
     return best
 
 

@@ -96,16 +96,17 @@ def read_table(
 
 def read_pairs(source: str, dialect: Dialect) -> pd.DataFrame:
     """A file of neighbours, as text. Its first line is a pair too if a label in it recurs."""
-    every = _Everything()
-    table = read_table(source, every.__contains__, replace(dialect, sheet=None), every)
-    if table.isin(list(table.columns)).any(axis=None):
-        return pd.DataFrame([list(table.columns), *table.to_numpy(object).tolist()])
-    return table
-
-
-class _Everything(frozenset[str]):
-    def __contains__(self, name: object) -> bool:
-        return True
+    table = read_table(source, lambda name: False, replace(dialect, sheet=None))
+    cells = table.astype("string").fillna("").replace(r"^(\d+)\.0$", r"\1", regex=True)
+    first, table = list(table.columns), cells.apply(as_levels).astype(object)
+    if not table.isin(first).any(axis=None):
+        return table
+    if first == ["0", "1"] and {*first} not in map(set, table.to_numpy()):
+        raise InputError(
+            f"The first line of {source}, 0 and 1, may be a pair or the header that pandas writes. "
+            "Start the file with a header such as area,neighbour."
+        )
+    return pd.DataFrame([first, *table.to_numpy(object).tolist()])
 
 
 def _fold(name: str) -> str:

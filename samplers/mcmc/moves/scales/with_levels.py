@@ -31,6 +31,7 @@ from cosreg.samplers.target.problem import PriorTable, Problem, State
 from cosreg.samplers.target.sums import level_square, sum_squares
 
 _RIDGES, _ACCEPTANCE = 2, 0.4
+_REACH = 15.0  # of s; far beyond it, rounding in the factor outweighs any prior
 
 
 def pins_scale(layout: Layout) -> bool:
@@ -145,7 +146,7 @@ class ScaleWithLevels(Move):
             rescale(moved, s, state)
             value = _density(problem, shared, state, settings, False)
             ratio += value - current + log_rescaling(terms, s) - log_rescaling(terms, 0.0)
-            passed = math.log(rng.random()) < ratio < math.inf
+            passed = math.log(rng.random()) < ratio < math.inf and abs(s) < _REACH
             if passed:
                 current, spread, accepted = value, spread - s, accepted + 1
                 assign(state.coefficients, shared.by_coefficient[2])
