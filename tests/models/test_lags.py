@@ -100,7 +100,7 @@ def test_no_future_reaches_a_fold(term):
         ("lag(x, 1, time=x)", "unevenly spaced"),
         ("lag(x, 1, time=text)", "pandas.to_datetime"),
         ("lag(x, 1, time=half)", "half = 0 differ in 'x'.* by="),
-        ("lag(x, 1, time=gappy)", "1 in 'lag.*after a gap"),
+        ("lag(x, 1, time=gappy)", "1 in 'lag.*a gap in the times"),
         ("lag(x, 300, time=t)", "no series is longer than its lags"),
         ("lag(lag(x, 1, time=t), 1, time=t)", "lag of a lag"),
         ("lag(y, 0, time=t)", "both sides"),

@@ -97,6 +97,7 @@ def test_the_sampler_agrees_with_nuts(formula, family):
     assert_same_distribution(quantities(found), quantities(reference))
 
 
+@pytest.mark.slow
 def test_the_scale_takes_no_step_that_only_rounding_favours():
     """With two terms that can each fit the rows, a tiny scale makes the factor cancel."""
     data = series(72).assign(t=np.arange(72) % 24, g=np.arange(72) // 24)
