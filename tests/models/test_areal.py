@@ -135,6 +135,11 @@ def test_a_file_of_pairs_may_have_row_names_weights_and_numbers_with_a_point(tmp
     assert found.to_dict("list") == {"a": [*"124"], "b": ["2", "3", ""], "weight": [*"111"]}
 
 
+def test_a_first_line_of_codes_is_a_pair_though_neither_recurs(tmp_path):
+    (tmp_path / "pairs.csv").write_text("1,2\n3,4\n")
+    assert len(read_pairs(str(tmp_path / "pairs.csv"), Dialect())) == 2
+
+
 def test_a_header_that_could_be_a_pair_is_refused(tmp_path):
     pd.DataFrame([[0, 2], [1, 2]]).to_csv(tmp_path / "pairs.csv", index=False)
     with pytest.raises(cosreg.InputError, match="may be a pair or the header"):

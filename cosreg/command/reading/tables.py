@@ -95,13 +95,14 @@ def read_table(
 
 
 def read_pairs(source: str, dialect: Dialect) -> pd.DataFrame:
-    """A file of neighbours, as text. Its first line is a pair too if a label in it recurs."""
+    """Neighbours, as text. The first line is a pair if it has codes, or if a label recurs."""
     table = read_table(source, lambda name: False, replace(dialect, sheet=None))
     cells = table.astype("string").fillna("").replace(r"^(\d+)\.0$", r"\1", regex=True)
     first, table = list(table.columns), cells.apply(as_levels).astype(object)
-    if not table.isin(first).any(axis=None):
+    numbered = first == ["0", "1"]
+    if not table.isin(first).any(axis=None) and (numbered or not "".join(first).isdecimal()):
         return table
-    if first == ["0", "1"] and {*first} not in map(set, table.to_numpy()):
+    if numbered and {*first} not in map(set, table.to_numpy()):
         raise InputError(
             f"The first line of {source}, 0 and 1, may be a pair or the header that pandas writes. "
             "Start the file with a header such as area,neighbour."
