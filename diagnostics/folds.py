@@ -9,7 +9,7 @@ from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.errors import InputError, check_count, listing, warn
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.likelihood.supports import Ranks, Successes
-from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.autoregression import autoregressions
 from cosreg.models.terms.random_effects import groupings_of
 from cosreg.samplers.specification import Specification
 
@@ -51,7 +51,7 @@ def times_of(specification: Specification) -> Array | None:
             c for c in design.columns.values() if c.name == lag.time and c.kind != "factor"
         )
         return column.numbers(specification.frame[lag.time])
-    states = (term for term in regression.terms if isinstance(term, Autoregression))
+    states = autoregressions(regression.terms)
     return next((regression.covariates.inputs[term.input] for term in states), None)
 
 

@@ -15,12 +15,12 @@ from cosreg.models.basics.errors import InputError, warn
 from cosreg.models.likelihood.censoring import split_at
 from cosreg.models.regression import Regression
 from cosreg.models.terms.random_effects import RandomEffects
+from cosreg.samplers.planning.work import CROWDED
 from cosreg.samplers.posterior import Posterior, posterior_of
 
 _BINS = 4
 _MOST_VALUES = 1_000_000  # rows times draws; many rows leave little doubt to average over
 _MOST_POINTS = 300
-_CROWDED = 0.6  # effects to a row
 _SEED = 19_960_901  # not a usual one, whose uniform draws might be a simulated predictor's too
 
 
@@ -109,7 +109,7 @@ def quantile_residuals(posterior: Posterior, regression: Regression) -> Array:
     family, y = regression.family, regression.y
     count = min(int(np.clip(_MOST_VALUES // len(y), 20, 400)), posterior.size)
     levels = sum(term.size for term in regression.terms if isinstance(term, RandomEffects))
-    if regression is posterior.regression and levels > _CROWDED * regression.weights.sum():
+    if regression is posterior.regression and levels > CROWDED * regression.weights.sum():
         count = 1
     kept = np.linspace(0, posterior.size - 1, count).astype(int)
     places, residuals = np.random.default_rng(_SEED).random((len(y), 1)), np.empty(len(y))

@@ -67,11 +67,12 @@ def cross_validate(
     specification = specification_of(model, refusal)
     design, frame, regression = specification.design, specification.frame, specification.assembled
     method, run = options.pop("method", "auto"), Run.of(options)
+    times = times_of(specification)
     if not isinstance(folds, str) and (hasattr(folds, "split") or isinstance(folds, Iterable)):
         if shuffle:
             raise InputError("The folds are given, so leave shuffle out.")
         row, fold, weights, kept = given_folds(specification, folds)
-    elif (times := times_of(specification)) is not None:
+    elif times is not None:
         if shuffle:
             raise InputError(
                 "Each fold is forecast from the times before it, so leave shuffle out."
@@ -107,7 +108,7 @@ def cross_validate(
     mean = np.average(loss, weights=weights)
     se = np.sqrt(np.average((loss - mean) ** 2, weights=weights) / weights.sum())
     dependence = regression.dependence or Dependence()
-    in_stretches = dependence.serial is not None or times_of(specification) is not None
+    in_stretches = dependence.serial is not None or times is not None
     if regression.dependence or in_stretches:
         units = fold if in_stretches else row
         units = units if dependence.cluster is None else dependence.cluster[row]

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError, suggestion
-from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.autoregression import autoregressions
 from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.surface import Surface
@@ -175,8 +175,8 @@ def _held(view: View, chosen: list[Part]) -> str:
     for part in chosen:
         used = {column.name for column in view.varied(part.predictor)}
         names |= used.union(view.names_in(*part.predictor.offsets)) - set(part.shows)
-    terms, spell, held = view.regression.terms, view.design.formula.spell, []
-    for term in (term for term in terms if isinstance(term, Autoregression)):
+    spell, held = view.design.formula.spell, []
+    for term in autoregressions(view.regression.terms):
         if spell(term.input) in names:
             held.append(f"no effect of {term.label}")
             names -= {spell(term.input)} - view.beside(term)

@@ -12,7 +12,7 @@ from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column
 from cosreg.models.predictor import Predictor
-from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.autoregression import Autoregression, autoregressions
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.turning import Turning
 from cosreg.plots.axis import MOST_LABELS
@@ -76,7 +76,7 @@ class Panel:
 
     @property
     def _states(self) -> list[Autoregression]:
-        terms = (term for term in self.predictor.terms if isinstance(term, Autoregression))
+        terms = autoregressions(self.predictor.terms)
         return [term for term in terms if self.column.name in self.view.names_in(term.input)]
 
     def _grid(self, count: int, rows: Flags) -> Array:

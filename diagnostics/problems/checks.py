@@ -23,7 +23,7 @@ from cosreg.models.data.repeats import are_counts
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.likelihood.supports import Real
 from cosreg.models.regression import Regression
-from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.autoregression import autoregressions
 from cosreg.samplers.planning.work import CROWDED
 from cosreg.samplers.posterior import Posterior
 
@@ -106,8 +106,8 @@ def _with_the_computation(posterior: Posterior) -> Iterator[str]:
 
 
 def _state_advice(regression: Regression) -> str:
-    for term in regression.predictors[0].terms:
-        if isinstance(term, Autoregression) and term.size > CROWDED * len(regression.y):
+    for term in autoregressions(regression.predictors[0].terms):
+        if term.size > CROWDED * len(regression.y):
             return (
                 f". If that fails, the rows cannot tell {term.label} from this noise: take a "
                 "plainer family, or write a lag of the response or serial= in its place"

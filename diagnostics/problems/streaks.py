@@ -8,7 +8,7 @@ import pandas as pd
 from cosreg.models.basics.arrays import Array, Flags, Indices
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
-from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.autoregression import autoregressions
 from cosreg.models.terms.surface import Surface
 from cosreg.samplers.posterior import Posterior
 
@@ -30,7 +30,7 @@ _Order = tuple[str, Indices, bool]
 def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: bool) -> str | None:
     """Along the rows and along each predictor. `repeated`: the rows stand for whole weights."""
     regression, orders = posterior.regression, list(_orders(posterior, eta))
-    for state in _states(regression):
+    for state in autoregressions(regression.predictors[0].terms):
         if posterior.draws[state.rho.name].mean() < 0:  # what it leaves has the opposite sign
             time = regression.covariates.inputs[state.input]
             orders = [own for own in orders if np.mean(np.diff(time[own[1]]) > 0) < 0.7]
@@ -77,17 +77,14 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
     )
 
 
-def _states(regression: Regression) -> list[Autoregression]:
-    return [term for term in regression.predictors[0].terms if isinstance(term, Autoregression)]
-
-
 def _remedy(posterior: Posterior, along: str, timed: bool) -> str:
     """The model of the correlation that suits the columns, the family and the other terms."""
     regression, design, formula = posterior.regression, posterior.design, posterior.design.formula
     surfaces = (term for term in regression.terms if isinstance(term, Surface))
     if any(along == own.label for term in surfaces for own in (term, *term.sides)):
         return "For areas on a map, add areal(g) and give neighbours=."
-    states, named = _states(regression), {t.label: formula.spell(t.input) for t in regression.terms}
+    states = autoregressions(regression.predictors[0].terms)
+    named = {t.label: formula.spell(t.input) for t in regression.terms}
     times = [named[state.label] for state in states] + [lag.time for lag in formula.lags.values()]
     times += [named.get(along, along)] if timed and along != "the rows" else []
     times += [column.name for column in design.predictor_columns if column.kind == "date"]

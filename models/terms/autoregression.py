@@ -6,6 +6,7 @@ Here s is the series' last time before t, and d the number of steps between them
 """
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -197,6 +198,10 @@ class Autoregression(RandomEffects):
     def describe(self) -> str:
         series = f" in {len(self.groups):,} series" if self.series else ""
         return f"{len(self.times):,} times{series}, with a step of {self.clock.describe()}"
+
+
+def autoregressions(terms: Iterable[Term]) -> list[Autoregression]:
+    return [term for term in terms if isinstance(term, Autoregression)]
 
 
 @spelled("ar", "by", grouping="by")
