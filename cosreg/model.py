@@ -83,6 +83,9 @@ class Model:
     neighbours
         For ``areal(g)``: a dict of lists, a table of pairs, or a libpysal or networkx graph, whose
         labels are the values of g.
+    interactions
+        Searches the pairs of the formula's smooths, lines and factors, and adds to it those that
+        the data support. The printed model and fit give the whole formula.
     """
 
     def __init__(
@@ -110,6 +113,7 @@ class Model:
         sampling_weights: str | ArrayLike | None = None,
         event: str | ArrayLike | None = None,
         neighbours: Any = None,
+        interactions: bool = False,
     ) -> None:
         given = locals()
         options = {name: given[name] for name in MODEL_OPTIONS if name != "missing"}

@@ -160,8 +160,9 @@ def fit_quantiles(
     of_model, of_fit = split_options(options)
     method, run = of_fit.pop("method", "auto"), Run.of(of_fit)
     with progress_bar(run.progressbar, "Starting") as bar:
-        first = Model(formula, data, quantile=levels[0], **of_model).__specification__()
-        specifications = [first, *map(first.at_level, levels[1:])]
+        outer = max(levels, key=lambda level: abs(level - 0.5))  # whose interactions serve all
+        first = Model(formula, data, quantile=outer, **of_model).__specification__()
+        specifications = [first if level == outer else first.at_level(level) for level in levels]
         posteriors = sample_posteriors(specifications, method, run, executor)
         bar.restart("Checking")
         for posterior in posteriors:

@@ -10,7 +10,13 @@ import pandas as pd
 
 from cosreg.models.assembly import assemble
 from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError, check_choice, check_positive, check_switch
+from cosreg.models.basics.errors import (
+    InputError,
+    check_choice,
+    check_positive,
+    check_switch,
+    holding_warnings,
+)
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.design import Design
@@ -20,7 +26,7 @@ from cosreg.models.data.per_row import SIDES, read_precisions
 from cosreg.models.dependence import OPTIONS, Dependence
 from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
-from cosreg.models.formula.parsing import parse_formula, with_further
+from cosreg.models.formula.parsing import parse_formula, with_further, with_terms
 from cosreg.models.likelihood.family import Family
 from cosreg.models.limits import read_marks, widths_of
 from cosreg.models.priors.given import NormalGamma, Priors
@@ -31,9 +37,13 @@ from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
 from cosreg.samplers.calibration.scale import calibrate
+from cosreg.samplers.interactions.search import find_interactions
 
 FURTHER = ("spread", "skew", "zero")
 """The options that are right-hand sides."""
+_OF_ANY_FAMILY = (
+    ["family", "priors", "weights", "counted", "falling", "select", "neighbours", "interactions", "searched", "found"]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +144,8 @@ class Specification:
         frame = self.frame[rows].reindex(
             columns=list(dict.fromkeys([*formula.mentioned, *formula.lags]))
         )
-        return specify(formula.text, frame, self.options, per_row, reserved=formula.reserved)
+        text = self.options.get("searched", formula.text)  # any search is made again
+        return specify(text, frame, self.options, per_row, reserved=formula.reserved)
 
     def at_level(self, level: float) -> "Specification":
         """The same quantile model at another level."""
@@ -201,8 +212,15 @@ def specify(
         _check_limits(sides, design.evaluate(design.formula.response, frame))
     if neighbours := read_neighbours(options.get("neighbours"), design):
         options = options | {"neighbours": neighbours}
-    given = design, frame, weights, family, priors, row_scale, sides, select, widths, neighbours
-    regression = replace(assemble(*given), dependence=Dependence.of(numbers))
+    given = frame, weights, family, priors, row_scale, sides, select, widths, neighbours
+    dependence = Dependence.of(numbers)
+    regression = replace(assemble(design, *given), dependence=dependence)
+    if check_switch("interactions", options.get("interactions", False)):
+        found = find_interactions(design, frame, regression)
+        options = options | {"searched": design.formula.text, "found": tuple(found)}
+        with holding_warnings():  # they have been given
+            design = Design(with_terms(design.formula, found), frame, None, weights, history)
+            regression = replace(assemble(design, *given), dependence=dependence)
     _check_sandwich(regression)
     options = options | {"priors": priors} | ({"counted": True} if "trials" in reader.given else {})
     regression = _with_flexibility(regression, options)
@@ -227,10 +245,9 @@ def check_options(
     options: dict[str, Any], per_row: dict[str, Any]
 ) -> tuple[Family, str | float, Priors | NormalGamma, bool]:
     """The family, the scale, the priors and `select`, for which no data is needed."""
-    of_any_family = "family", "priors", "weights", "counted", "falling", "select", "neighbours"
     family = choose_family(
         options["family"],
-        {k: v for k, v in (options | per_row).items() if k not in (*of_any_family, *OPTIONS)},
+        {k: v for k, v in (options | per_row).items() if k not in (*_OF_ANY_FAMILY, *OPTIONS)},
     )
     scale = "estimated" if family.believed else _check_scale(options["scale"])
     if scale != "estimated" and options.get("spread") is not None:

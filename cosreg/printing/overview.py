@@ -142,9 +142,20 @@ def _notes(posterior: Posterior) -> Iterator[str]:
         yield f"The fit keeps a sample of {len(regression.y):,} rows, and not the Dask table."
     if any(predictor.offsets for predictor in regression.predictors):
         yield "An intercept or average leaves out the offset."
+    if (found := posterior.specification.options.get("found")) is not None:
+        count = f"the last {len(found)} terms" if found[1:] else "the last term"
+        yield (
+            (
+                f"The search for interactions added {count} of the formula, which can be fitted as it "
+                "stands. The bands and tests take that choice as given."
+            )
+            if found
+            else "The search found no interaction."
+        )
+    if pairs := [term.label for term in regression.terms if isinstance(term, Surface)]:
+        which = pairs[0] if len(pairs) == 1 else "Each term in two columns"
+        yield f'{which} is the interaction alone; "curved" says whether there is one.'
     for term in regression.terms:
-        if isinstance(term, Surface):
-            yield f'{term.label} is the interaction alone; "curved" says whether there is one.'
         if isinstance(term, DistributedLag):
             yield f'For {term.label}, "curved" is of the effect summed over the lags.'
     if history := posterior.design.history:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from cosreg.models.terms.local import Local
 from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.slopes import Wave
 from cosreg.models.terms.smooth import Smooth
-from cosreg.models.terms.surface import Surface
+from cosreg.models.terms.surface import Side, Surface
 from cosreg.results.groups import group_effects
 from cosreg.results.predictions import summarise_pieces
 from cosreg.samplers.posterior import Posterior
@@ -183,12 +182,12 @@ def _group_curves(posterior: Posterior, term: Group, at: Any) -> _Points:
 
 
 def _surface(posterior: Posterior, term: Surface, at: Any) -> _Points:
-    """With its two smooths. `at` is a table with both predictors, or two lists that span a grid."""
+    """With its smooths. `at` is a table with both predictors, or two lists that span a grid."""
     regression, sides = posterior.regression, [side.input for side in term.sides]
     columns, fitted = list(map(posterior.design.column_of, sides)), regression.covariates.inputs
     names = [column.name for column in columns]
     if at is None or (isinstance(at, tuple | list) and len(at) == 2):
-        axes = [np.linspace(*side.bounds, 30) for side in term.sides]
+        axes = [_values_of(side, fitted) for side in term.sides]
         if at is not None:
             axes = [columns[k].numbers(as_series(at[k], "at")) for k in range(2)]
         points = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
@@ -197,7 +196,9 @@ def _surface(posterior: Posterior, term: Surface, at: Any) -> _Points:
         points = [column.numbers(table[column.name]) for column in columns]
     if not len(points[0]) or not np.isfinite(points).all():
         raise InputError("at must hold at least one point, and none that is missing or infinite.")
-    inputs = replace(term.sides[0], by=term.by).inputs_at(points[0]) | {sides[1]: points[1]}
+    inputs = (term.by.applied(len(points[0])) if term.by else {}) | dict(
+        zip(sides, points, strict=True)
+    )
     if at is not None and (far := term.outside(inputs, fitted)):
         warn(f"{far}. The surface is continued there, which the data cannot vouch for.")
     smooths = (own for own in regression.predictor_of(term).terms if isinstance(own, Smooth))
@@ -209,6 +210,13 @@ def _surface(posterior: Posterior, term: Surface, at: Any) -> _Points:
     centre = np.average(_total(posterior, parts, some), 0, weights) if _centred(term) else 0.0
     labels = pd.MultiIndex.from_arrays(list(map(Column.restore, columns, points)), names=names)
     return _Points(parts, inputs, labels, centre)
+
+
+def _values_of(side: Side, fitted: dict[str, Array]) -> Array:
+    values = np.unique(fitted[side.input])
+    if isinstance(side, Smooth) or (len(values) > 2 and not side.levels):
+        return np.linspace(*side.extent(fitted), 30)
+    return values
 
 
 def _grid(column: Column, at: Any, extent: tuple[float, float], count: int) -> Array:

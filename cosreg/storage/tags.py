@@ -18,6 +18,7 @@ from cosreg.models.predictor import Predictor
 from cosreg.models.priors.given import NormalGamma, Priors, Selected, StandardisedBeta
 from cosreg.models.terms.areal import Areal
 from cosreg.models.terms.autoregression import Autoregression
+from cosreg.models.terms.contrasts import Contrasts
 from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.local import Local
@@ -56,6 +57,7 @@ _TAGS: dict[str, tuple[type, str]] = {
     "wave": (Wave, "input label level centre spread smooth weights"),
     "dependence": (Dependence, "cluster serial sampling_weights"),
     "surface": (Surface, f"{_TERM} sides means highest by"),
+    "contrasts": (Contrasts, f"{_TERM} levels spread"),
     "by": (By, "input label constant level square"),
     "with-zeros": (WithZeros, "rest"),
     "warp": (Warp, "share knots widths"),

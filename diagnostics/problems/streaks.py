@@ -80,7 +80,7 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
 def _remedy(posterior: Posterior, along: str, timed: bool) -> str:
     """The model of the correlation that suits the columns, the family and the other terms."""
     regression, design, formula = posterior.regression, posterior.design, posterior.design.formula
-    surfaces = (term for term in regression.terms if isinstance(term, Surface))
+    surfaces = (term for term in regression.terms if isinstance(term, Surface) and term.curves[1:])
     if any(along == own.label for term in surfaces for own in (term, *term.sides)):
         return "For areas on a map, add areal(g) and give neighbours=."
     states = autoregressions(regression.predictors[0].terms)

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +29,7 @@ from cosreg.models.data.repeats import are_counts, repeats
 from cosreg.models.data.widths import check_width, check_widths
 from cosreg.models.formula.aliases import is_factor_alias
 from cosreg.models.formula.bars import is_grouping
+from cosreg.models.formula.calls import with_margins
 from cosreg.models.formula.expressions import (
     aliases_in,
     context_for,
@@ -60,25 +62,28 @@ class Design:
         history: History | None = None,
     ) -> None:
         self.history = history
-        self.formula = formula = written_out(formula, frame)
+        formula = written_out(formula, frame)
         self.weighted, self._observed = False, frame
         stateful = any(map(learns_state, [formula.response, *formula.arithmetic]))
         if stateful and weights is not None and are_counts(weights):
             self.weighted, self._observed = True, frame.iloc[repeats(weights, _MOST_REPEATS)[0]]
         learnt = columns or learn_columns(formula, frame)
         self.columns = {alias: learnt[alias] for alias in formula.columns}
+        paired = {x for call in formula.calls if call.second for x in call.arguments}
+        factors = [x for x in paired & {*formula.main_effects} if self.has_levels(x, frame)]
+        self.formula = formula = replace(formula, calls=with_margins(formula.calls, factors))
         self.further = {
             name: Design(part, frame, learnt, weights) for name, part in formula.further.items()
         }
         options = [value for call in formula.calls for value in call.options.values()]
         multipliers = [by for by in options if isinstance(by, str) and by in self.columns]
         multipliers += [slope for call in formula.calls for slope in call.slopes]
-        self.expressions: list[str] = [call.argument for call in formula.calls] + multipliers
+        self.expressions: list[str] = [x for c in formula.calls for x in c.arguments] + multipliers
         in_linear = aliases_in(*map(str, formula.linear))
         aliases = aliases_in(*self.expressions) + in_linear
         plain = set(in_linear)
         for call in formula.calls:
-            given = {call.argument, *call.slopes, *map(str, call.options.values())}
+            given = {*call.arguments, *call.slopes, *map(str, call.options.values())}
             plain.update(aliases_in(*given - {call.grouping or ""}))
         for other in self.further.values():  # its inputs and columns count as this one's too
             self.expressions += other.expressions
@@ -135,7 +140,7 @@ class Design:
         smooths = (call for part in parts for call in part.calls if call.function == "s")
         earlier = [each for call in smooths for each in call.slopes]
         linear = (str(term) for part in parts for term in part.linear)
-        others = self.lags_in(*linear, *(call.argument for part in parts for call in part.calls))
+        others = self.lags_in(*linear, *(x for p in parts for c in p.calls for x in c.arguments))
         return {lag.name: lag for lag in self.lags_in(*earlier) if lag not in others}
 
     def lags_in(self, *expressions: str) -> list[Lag]:
@@ -157,6 +162,11 @@ class Design:
     def column_of(self, expression: str) -> Column:
         """Arithmetic counts as a column of numbers."""
         return self.columns.get(expression) or Column(self.formula.spell(expression), "number")
+
+    def has_levels(self, expression: str, frame: pd.DataFrame) -> bool:
+        """Whether it is a factor, or a column with two values."""
+        column = self.columns.get(expression)
+        return bool(column and (column.kind == "factor" or frame[column.name].nunique() == 2))
 
     def takes_new_levels(self, name: str) -> bool:
         """Whether the column serves only as a grouping."""

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,12 @@ class Call:
         return [self.argument, *([self.second] if self.second else [])]
 
     @property
+    def sizes(self) -> list[Any]:
+        """A surface's basis along each predictor; None where it is not given."""
+        given = self.options.get("basis")
+        return list(given) if isinstance(given, tuple | list) else [given, given]
+
+    @property
     def grouping(self) -> str | None:
         """The input that labels its groups, if it has any."""
         option = GROUPINGS.get(self.function)
@@ -42,21 +48,25 @@ class Call:
         return next(iter(same if by else same + smooths), None)
 
 
-def with_margins(calls: list[Call]) -> tuple[Call, ...]:
-    """A surface brings a smooth of each of its predictors, unless the formula has one."""
+def with_margins(calls: tuple[Call, ...], factors: Collection[str]) -> tuple[Call, ...]:
+    """A surface brings a smooth of each predictor that it bends in, unless the formula has one."""
     whole: list[Call] = []
     for call in calls:
-        for argument in call.arguments if call.second else []:
-            if not call.margin(argument, [*calls, *whole]):
+        for argument, size in zip(call.arguments, call.sizes, strict=False) if call.second else []:
+            if not (size == 0 or argument in factors or call.margin(argument, [*calls, *whole])):
                 by = {key: value for key, value in call.options.items() if key == "by"}
                 whole.append(Call(call.function, argument, by))
         whole.append(call)
     return tuple(whole)
 
 
+def bare(expression: str) -> str:
+    """Without a C() around a column."""
+    return re.sub(r"^C\((\w+)\)$", r"\1", expression)
+
+
 def _bare(node: ast.expr) -> str:
-    """Its text, without a C() around a column."""
-    return re.sub(r"^C\((\w+)\)$", r"\1", ast.unparse(node))
+    return bare(ast.unparse(node))
 
 
 def _read_bar(expression: str, aliases: dict[str, str]) -> Call:
@@ -97,7 +107,7 @@ def read_call(expression: str, aliases: dict[str, str]) -> Call:
             f"{spelled} must have one predictor, or two for a surface s(x, z), then named options "
             "such as basis=20."
         )
-    spell_node = _bare if GROUPINGS.get(call.func.id) == "" else ast.unparse
+    spell_node = _bare if call.args[1:] or GROUPINGS.get(call.func.id) == "" else ast.unparse
     argument, *others = arguments = list(map(spell_node, call.args))
     for predictor in arguments:
         check_expression(predictor, aliases)

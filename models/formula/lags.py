@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.formula.aliases import rename_columns
 from cosreg.models.formula.bars import NAME, rewrite_calls
+from cosreg.models.formula.dots import quoted
 
 _MOST_LAGS = 400
 
@@ -23,6 +24,12 @@ class Lag:
         """That of the column which stands for it."""
         by = f", by={self.by}" if self.by else ""
         return f"lag({self.column}, {self.steps}, time={self.time}{by})"
+
+    @property
+    def source(self) -> str:
+        """As it must be typed."""
+        by = self.by and quoted(self.by)
+        return Lag(quoted(self.column), self.steps, quoted(self.time), by).name
 
     @property
     def keys(self) -> list[str]:

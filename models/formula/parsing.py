@@ -17,8 +17,8 @@ from formulaic.formula import SimpleFormula
 from cosreg.models.basics.errors import InputError
 from cosreg.models.formula.aliases import alias_columns, column_names, refuse_dots_in_calls
 from cosreg.models.formula.bars import GROUP, expand_bars, inside_call, is_grouping
-from cosreg.models.formula.calls import Call, read_call, with_margins
-from cosreg.models.formula.dots import default_terms, replace_smooths_of_dot
+from cosreg.models.formula.calls import Call, bare, read_call
+from cosreg.models.formula.dots import default_terms, quoted, replace_smooths_of_dot
 from cosreg.models.formula.expansion import check_interactions, limited_parser
 from cosreg.models.formula.expressions import aliases_in, check_expression, check_limits, spell
 from cosreg.models.formula.lags import Lag, expand_lags
@@ -55,7 +55,13 @@ class Formula:
         factors += [slope for call in self.calls for slope in call.slopes]
         for part in self.further.values():
             factors += part.predictor_expressions
-        return list(dict.fromkeys([*factors, *(call.argument for call in self.calls)]))
+        return list(dict.fromkeys([*factors, *(x for call in self.calls for x in call.arguments)]))
+
+    @property
+    def main_effects(self) -> list[str]:
+        """The linear terms that are no products, without any C()."""
+        single = (str(term) for term in self.linear if len(term.factors) == 1)
+        return [bare(text) for text in single if aliases_in(text)]
 
     @property
     def arithmetic(self) -> list[str]:
@@ -69,6 +75,12 @@ class Formula:
     def spell(self, expression: str) -> str:
         """The expression with the columns' own names."""
         return spell(expression, self.columns)
+
+    def source(self, expression: str) -> str:
+        """The same, as it must be typed."""
+        typed = {name: lag.source for name, lag in self.lags.items()}
+        names = {alias: typed.get(name) or quoted(name) for alias, name in self.columns.items()}
+        return spell(f"C({expression})" if is_grouping(expression) else expression, names)
 
 
 def parse_formula(
@@ -117,7 +129,7 @@ def parse_formula(
         text,
         responses[0] if response else "",
         SimpleFormula(linear),
-        with_margins(calls),
+        tuple(calls),
         columns={alias: name for alias, name in aliases.items() if alias in used},
         mentioned=tuple(name for name in dict.fromkeys(columns) if name in names - lags.keys()),
         reserved=tuple(reserved),
@@ -144,6 +156,13 @@ def written_out(formula: Formula, frame: pd.DataFrame) -> Formula:
     return with_further(whole, texts, formula.mentioned)
 
 
+def with_terms(formula: Formula, terms: list[str]) -> Formula:
+    """With these added to its text."""
+    texts = {name: part.text for name, part in formula.further.items()}
+    whole = _parse_again(formula, " + ".join([formula.text, *terms]))
+    return with_further(whole, texts, formula.mentioned)
+
+
 def _parse_again(formula: Formula, text: str) -> Formula:
     given = formula.mentioned, formula.functions, formula.reserved
     return parse_formula(text, *given, response=bool(formula.response))
@@ -162,8 +181,8 @@ def _text_in_full(formula: Formula, frame: pd.DataFrame) -> str:
     rest = replace_smooths_of_dot(formula.text, lambda _: "1")
     others = _parse_again(formula, rest)
     # A column has its place if it has a term, smooth, grouping or offset; not by an interaction.
-    single = [str(term) for term in others.linear if len(term.factors) == 1]
-    placed = others.names_in(*single, *(each for call in others.calls for each in call.arguments))
+    arguments = (each for call in others.calls for each in call.arguments)
+    placed = others.names_in(*others.main_effects, *arguments)
     names = [formula.columns.get(str(term)) for term in formula.linear]
 
     def terms(options: str) -> str:

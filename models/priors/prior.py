@@ -8,6 +8,7 @@ links are, and its log determinant is -sum log V. Any precision matrix can be pu
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,7 +110,7 @@ class Prior:
             if not inside.all() or (variable is None and (parents >= children).any()):
                 raise TypeError("A link must lead from a coefficient to a later one of the term.")
 
-    @property
+    @cached_property
     def phis(self) -> tuple[Phi, ...]:
         powers = self.variance, *(links.weight for links in self.links)
         return tuple(dict.fromkeys(power.phi for power in powers if power.phi))

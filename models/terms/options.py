@@ -1,6 +1,5 @@
 """From the options of s() to the terms that it stands for."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -11,11 +10,11 @@ import pandas as pd
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import (
-    CosregWarning,
     InputError,
     check_choice,
     check_count,
     check_switch,
+    holding_warnings,
     warn,
 )
 from cosreg.models.basics.memory import require_memory
@@ -25,6 +24,7 @@ from cosreg.models.data.widths import warn_of_size
 from cosreg.models.formula.calls import Call
 from cosreg.models.formula.dots import LEAST_DISTINCT
 from cosreg.models.terms.base import Setting, Term, spelled, variable_name
+from cosreg.models.terms.contrasts import Contrasts, contrasts_of
 from cosreg.models.terms.distributed_lag import distributed_lag
 from cosreg.models.terms.local import local_term
 from cosreg.models.terms.periodic import Periodic
@@ -116,7 +116,7 @@ def _checked_options(call: Call, name: str, setting: Setting) -> dict[str, Any]:
     try:
         setting.design.require_numbers(call.argument, setting.frame)
     except InputError as error:
-        curves = f"s(x, by={name}), or for many groups s(x) + (s(x) | {name})"
+        curves = f"s(x, by={name}); {name} + s(x, {name}), whose curves share a shape; or for many groups s(x) + (s(x) | {name})"
         raise InputError(
             f"{error} For a curve at each level of a factor, write {curves}."
         ) from None
@@ -195,18 +195,26 @@ def _bounds(options: dict[str, Any], x: Array, column: Column, label: str) -> tu
 
 
 def _surface_terms(call: Call, setting: Setting) -> list[Term]:
-    formula, arguments = setting.design.formula, (call.argument, call.second)
-    first, second = (formula.spell(str(argument)) for argument in arguments)
+    first, second = map(setting.design.formula.spell, call.arguments)
     if extra := sorted(call.options.keys() - {"basis", "by"}):
         way_out = f"Give {extra[0]} to a margin, by adding s({first}, {extra[0]}=...)."
         raise InputError(f"s({first}, {second}) takes only basis and by. {way_out}")
-    with warnings.catch_warnings(action="ignore", category=CosregWarning):  # the margins say it
-        margins = [
-            smooth_terms(call.margin(str(argument), formula.calls) or call, setting)[0]
-            for argument in arguments
-        ]
+    if len(call.sizes) != 2:
+        raise InputError(f"basis in s({first}, {second}) must be one number, or one for each.")
+    margins = [_margin(call, *own, setting) for own in zip(call.arguments, call.sizes, strict=True)]
     curves = _multipliers(call.options, setting, f"s({first}, {second})")
-    return [surface_term(call, setting, cast(list[Smooth], margins), *curve) for curve in curves]
+    return [surface_term(call, setting, margins, *curve) for curve in curves]
+
+
+def _margin(call: Call, argument: str, size: object, setting: Setting) -> Smooth | Contrasts:
+    design, formula = setting.design, setting.design.formula
+    if size != 0 and (smooth := call.margin(argument, formula.calls)):
+        with holding_warnings():  # the margin gives them
+            return cast(Smooth, smooth_terms(smooth, setting)[0])
+    if argument not in formula.main_effects and not call.margin(argument, formula.calls):
+        name, whole = formula.spell(argument), ", ".join(map(formula.spell, call.arguments))
+        raise InputError(f"s({whole}) is only the interaction, so add {name} to the formula.")
+    return contrasts_of(argument, design.column_of(argument), setting.inputs, setting.weights)
 
 
 def _multipliers(

@@ -38,6 +38,14 @@ class By:
     square: float = 1.0
     """The multiplier's mean square where it applies."""
 
+    def values(self, inputs: dict[str, Array]) -> Array:
+        x = inputs[self.input]
+        return x if self.level is None else (x == self.level).astype(float)
+
+    def applied(self, count: int) -> dict[str, Array]:
+        """The input of so many rows in which it is 1."""
+        return {self.input: np.full(count, 1.0 if self.level is None else self.level)}
+
 
 def rows_under(by: By | None, inputs: dict[str, Array]) -> Flags | slice:
     """A level's curve has that level's rows, and any other has all."""
@@ -94,16 +102,10 @@ class Smooth(Term):
         return inside, beyond
 
     def multiplier(self, inputs: dict[str, Array]) -> Array:
-        if self.by is None:
-            return np.ones_like(inputs[self.input])
-        values = inputs[self.by.input]
-        return values if self.by.level is None else (values == self.by.level).astype(float)
+        return self.by.values(inputs) if self.by else super().multiplier(inputs)
 
     def inputs_at(self, x: Array) -> dict[str, Array]:
-        if not self.by:
-            return {self.input: x}
-        level = 1.0 if self.by.level is None else self.by.level
-        return {self.by.input: np.full(len(x), level), self.input: x}
+        return (self.by.applied(len(x)) if self.by else {}) | {self.input: x}
 
     def extent(self, fitted: dict[str, Array]) -> tuple[float, float]:
         return self.bounds

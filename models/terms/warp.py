@@ -34,6 +34,8 @@ class Warp:
         return np.asarray(1 - self.share + self.share * density / np.ptp(self._distribution(ends)))
 
     def _distribution(self, u: Array) -> Array:
+        if np.size(u) < 100:  # where the loop would cost more than its arithmetic
+            return np.asarray(np.tanh(np.subtract.outer(u, self.knots) / self.widths).sum(axis=-1))
         total = np.zeros(np.shape(u))
         for knot, width in zip(self.knots, self.widths, strict=True):
             total += np.tanh((u - knot) / width)

@@ -136,8 +136,9 @@ class Gaussian:
         return np.concatenate([dense, levels / self.sd[self.dense :] ** 2])
 
     def white(self, coefficients: Array) -> Array:
-        dense, levels = np.split(coefficients - self.prior.mean, [self.dense])
-        return np.asarray(np.concatenate([dense, self.innovations(levels)]) / self.sd)
+        away = coefficients - self.prior.mean
+        away[self.dense :] = self.innovations(away[self.dense :])
+        return np.asarray(away / self.sd)
 
     def white_loadings(self, weights: Array) -> Array:
         """Of a weighted sum of the white coefficients, on z. Products of two are covariances."""
@@ -204,5 +205,6 @@ class Gaussian:
         dense = rng.standard_normal((math.prod(shape), self.dense))
         if dense.size:
             dense = dtrmm(1.0, self.root.T, dense.T, overwrite_b=True).T
-        drawn = self.with_levels(dense) + self.level_deviations(rng, len(dense))
-        return drawn.reshape(*shape, len(self.mean))
+        if self.dense < len(self.mean):
+            dense = self.with_levels(dense) + self.level_deviations(rng, len(dense))
+        return dense.reshape(*shape, len(self.mean))

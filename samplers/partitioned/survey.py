@@ -83,9 +83,8 @@ class Sampler:
         """For mistakes that the sample would show only without their partition, or not at all."""
         formula = self.reader.formula
         response = None if self.outcomes else columns.get(formula.response)
-        smoothed = (
-            columns.get(call.argument) for call in _calls(formula) if call.argument != call.grouping
-        )
+        calls = (call for call in _calls(formula) if not call.second)
+        smoothed = (columns.get(call.argument) for call in calls if call.argument != call.grouping)
         for column in filter(None, [response, *smoothed]):
             if column.kind == "factor":
                 as_numbers(frame[column.name])  # names a cell that is not a number

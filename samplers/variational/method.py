@@ -17,6 +17,8 @@ from cosreg.samplers.variational.hyper import is_selected
 from cosreg.samplers.variational.refinement import correct
 
 STARTS = (FIRST_GAMMA, 0.1, 2.0)
+_MANY = 4  # smooths; a start that is rougher or smoother in all of them then seldom ends higher
+_BEFORE_CORRECTION = 0.3  # a tolerance for their bound, which leaves the fit within 0.1 sd
 _TRIAL_CELLS = 1000
 _RIVAL_GAP = 3.0  # a start whose bound is further below the best has no weight
 _DISTINCT, _DISAGREEING = 0.3, 1.0  # gaps between optima, in posterior sds
@@ -26,7 +28,11 @@ def find_optima(
     layout: Layout, route: Plan, tolerance: float = 1e-6
 ) -> tuple[list[Ascent], list[str]]:
     """The best optimum, then any distinct one with nearly its bound; and any problems."""
-    starts = STARTS if any(term.gamma_rate for term in layout.terms) else STARTS[:1]
+    smooths = sum(bool(term.gamma_rate) for term in layout.terms)
+    selected = any(is_selected(term.prior) for term in layout.terms)
+    starts = STARTS if smooths and (smooths < _MANY or selected) else STARTS[:1]
+    if smooths >= _MANY and not selected and route.method == "vb":
+        tolerance = _BEFORE_CORRECTION
     ascents = [ascend(layout, route, starts[0]).run(max(tolerance, COARSE))]
     others: tuple[float, ...] = starts[1:]
     if others and ascents[0].refined:
@@ -55,9 +61,7 @@ def find_optima(
             f"the bound was still rising at the limit of {len(optima[0].bounds)} sweeps"
         )
     apart = any(_distance(optima[0].q, other.q) > _DISAGREEING for other in optima[1:])
-    if apart and not any(
-        is_selected(term.prior) for term in layout.terms
-    ):  # a doubtful term has two optima
+    if apart and not selected:  # a doubtful term has two optima
         problems.append("its starts disagree, ending at different curves that fit about as well")
     return optima, problems
 
@@ -102,6 +106,4 @@ def _correct(optimum: Ascent) -> bool:
     """In the narrow blocks, which are then joined again."""
     q, route = optimum.q, optimum.route
     q.split(route.blocks or ())
-    settled = correct(q)
-    q.join(route.joined or ())
-    return settled
+    return correct(q, joined=route.joined)

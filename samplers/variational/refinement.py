@@ -17,11 +17,13 @@ from cosreg.models.likelihood.mixture import Expectation
 from cosreg.samplers.gaussian.factor import ROUGH, Gaussian
 from cosreg.samplers.gaussian.newton import newton
 from cosreg.samplers.gaussian.quadratic import RowFit, fit_rows, row_covariance, times
+from cosreg.samplers.planning.plan import Blocks
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.variational.approximation import Approximation
 from cosreg.samplers.variational.general import approximate
 
 _MOST_CORRECTIONS, _MOST_PASSES = 100, 8
+_WHEN_JOINED = 0.1  # a tolerance, as those steps are dear
 _GAIN = 0.6  # the share of a new curvature that a correction takes
 _WORST_ROW = 5.0  # times the tolerance, that one row may move
 _STALE = 0.6  # a step this large beside the one before it calls for a new X'WX
@@ -29,12 +31,17 @@ _DRIFT = 0.35  # so does this change in the log of the rows' total precision
 _DOUBT_DRAWS = 24
 
 
-def correct(q: Approximation, tolerance: float = 0.01) -> bool:
-    """Change `q` in place, and say whether it settled."""
+def correct(q: Approximation, tolerance: float = 0.01, joined: Blocks | None = None) -> bool:
+    """Change `q` in place, and say whether it settled. Its blocks may end up `joined`."""
     if not q.layout.regression.latent_name:
         return True
     steps = _Steps(q, tolerance, corrected=True, thrifty=False)
     steps.precision = q.expectation.precision
+    if joined is not None and joined != q.blocks:
+        # A far row has a slope but no curvature, so wider blocks too must be led by the rows.
+        steps.tolerance = max(tolerance, _WHEN_JOINED)
+        steps.run(_MOST_CORRECTIONS)
+        q.split(joined)
     return steps.run(_MOST_CORRECTIONS)
 
 

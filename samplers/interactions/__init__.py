@@ -1,0 +1,1 @@
+"""interactions=True: the pairs of terms that the data support."""
