@@ -28,11 +28,13 @@ from cosreg.printing.overview import Overview, overview
 from cosreg.questions.asking import Questions
 from cosreg.questions.lazy import lazily, table_in
 from cosreg.questions.population import for_groups
+from cosreg.questions.scores import mean_scores
 from cosreg.results.centiles import (
     Centiles,
     are_numbers,
     as_levels,
     check_levels,
+    levels_as_given,
     ordinal_levels,
     table_of_levels,
 )
@@ -69,7 +71,17 @@ class Fitted(Questions):
 
     @cached_property
     def _overview(self) -> Overview:
-        return overview(self._posteriors, [fit.summary() for fit in fits_in(self)])
+        return overview(self._posteriors, [fit.summary for fit in fits_in(self)])
+
+    def score(self, data: Any, *, prob: float = 0.9) -> "pd.Series[float]":
+        """Mean scores of held-out rows, in the response's own units: those that the fit supports.
+
+        `crps` is the continuous ranked probability score, `pinball` the mean loss over the fitted
+        levels, `log_loss` minus the log predictive density, and `brier` the squared error of an
+        event's chance. Lower is better. `coverage` is the share of the responses in their central
+        interval of `prob`; for one quantile, the share below it. Rows count by any weights.
+        """
+        return mean_scores(self._posteriors, data, check_probability("prob", prob))
 
 
 class Fit(Fitted):
@@ -179,7 +191,7 @@ class Fit(Fitted):
         extrapolate: str = "warn",
         kind: str = "curve",
         simultaneous: bool = False,
-        quantile: float | None = None,
+        quantile: float | Sequence[float] | None = None,
         groups: str = "fitted",
     ) -> pd.DataFrame:
         """The fitted quantile, mean or probability at each row: estimate, lower and upper.
@@ -194,6 +206,7 @@ class Fit(Fitted):
 
         With `quantile`, the curve is that quantile of the response, for a family that describes
         the noise. If the response is log(y) or another monotone function, it is in y's own units.
+        A list of levels gives their estimates alone, a column each.
 
         `groups="typical"` sets the group effects to zero, and `"population"` integrates them out,
         as for a row from a group not yet seen. By default an unseen group is one particular group
@@ -208,14 +221,16 @@ class Fit(Fitted):
         posterior = for_groups(self._posterior, groups)
         check_choice("kind", kind, (*_KINDS, "probabilities"))
         if quantile is not None:
-            if np.ndim(quantile):
-                raise InputError("quantile takes one level; call predict once for each.")
-            level = check_probability("quantile", quantile)
+            asked = levels_as_given(quantile)
+            if joint and np.ndim(quantile):
+                raise InputError("A list of levels has no bands; give one, or no simultaneous.")
             if kind != "curve":
                 raise InputError(f'A quantile is a curve; leave out kind="{kind}".')
             centiles, rows = Centiles(posterior, "quantile="), posterior.rows(data, extrapolate)
             scale, levels = posterior.specification.row_scale(data), centiles.levels
-            found = centiles.bands(rows, scale, level, prob, joint)
+            bands = [centiles.bands(rows, scale, level, prob, joint) for level in asked]
+            estimates = np.column_stack([band["estimate"] for band in bands])
+            found = pd.DataFrame(estimates, rows.index, asked) if np.ndim(quantile) else bands[0]
             return found if are_numbers(levels) else table_of_levels(found, levels)
         if kind == "probabilities":
             return level_bands(posterior, posterior.rows(data, extrapolate), prob, joint)

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,8 @@ from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, as_fit, check_names,
 from cosreg.models.basics.arrays import Indices
 from cosreg.models.basics.errors import (
     InputError,
+    check_choice,
+    check_count,
     check_probability,
     check_switch,
     listing,
@@ -25,17 +27,23 @@ from cosreg.models.basics.streams import representative_rows
 from cosreg.plots.coefficients import plot_coefficients
 from cosreg.plots.figure import plot_fits
 from cosreg.questions.coupling import COMPARED, matched_orders
+from cosreg.questions.distributions import ByLevels
 from cosreg.questions.lazy import lazily, table_in
+from cosreg.questions.levels import chances_of, observations_of, quantiles_of
 from cosreg.questions.population import for_groups
+from cosreg.results.centiles import levels_as_given
 from cosreg.samplers.methods.dispatch import sample_posteriors
 from cosreg.samplers.posterior import Posterior, posterior_of
 from cosreg.samplers.runtime.progress import progress_bar
 from cosreg.samplers.runtime.sample import Run
 from cosreg.storage.saved import save
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 class QuantileFits(Fitted, Mapping[float, Fit]):
-    """Maps each level, in rising order, to its `Fit`."""
+    """Maps each level, in rising order, to its `Fit`. Together they are a distribution."""
 
     _by_level = True
 
@@ -88,20 +96,70 @@ class QuantileFits(Fitted, Mapping[float, Fit]):
         return pd.concat(tables, names=["quantile", None])
 
     def predict(
-        self, data: Any = None, *, extrapolate: str = "warn", groups: str = "fitted"
+        self,
+        data: Any = None,
+        *,
+        extrapolate: str = "warn",
+        groups: str = "fitted",
+        quantile: float | Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """The estimated quantiles, one column for each level.
 
         Each row is sorted, so the quantiles never cross. Sorting cannot take them further from
         the truth (Chernozhukov, Fernandez-Val and Galichon 2010).
+
+        `quantile` asks for any levels, which are interpolated in their log odds. Beyond the outer
+        ones the tails are exponential, and `extrapolate` applies. As in `Fit.predict`, these are
+        in y's own units, even if the response is log(y).
         """
         if table := table_in(self._posteriors[0], data):
-            options = {"extrapolate": extrapolate, "groups": groups}
+            options = {"extrapolate": extrapolate, "groups": groups, "quantile": quantile}
             return lazily(self, self._posteriors[0], "predict", table, **options)
         posteriors = [for_groups(posterior, groups) for posterior in self._posteriors]
         rows = posteriors[0].rows(data, extrapolate)
-        estimates = np.column_stack([posterior.mean_eta(rows) for posterior in posteriors])
-        return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
+        if quantile is None:
+            estimates = np.column_stack([posterior.mean_eta(rows) for posterior in posteriors])
+            return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
+        return quantiles_of(posteriors, rows, levels_as_given(quantile), extrapolate)
+
+    def probability(
+        self, data: Any = None, *, above: Any, prob: float = 0.9, extrapolate: str = "warn"
+    ) -> pd.DataFrame:
+        """As `Fit.probability`, for the distribution that `predict` gives with `quantile`."""
+        if table := table_in(self._posteriors[0], data):
+            options = {"above": above, "prob": prob, "extrapolate": extrapolate}
+            return lazily(self, self._posteriors[0], "probability", table, **options)
+        levels = ByLevels(self._posteriors, "probability()", extrapolate)
+        rows = self._posteriors[0].rows(data, extrapolate)
+        return chances_of(levels, rows, above, check_probability("prob", prob))
+
+    def predict_draws(
+        self,
+        data: Any = None,
+        *,
+        extrapolate: str = "warn",
+        kind: str = "curve",
+        seed: int | None = None,
+        groups: str = "fitted",
+    ) -> "xr.DataArray":
+        """As `Fit.predict_draws`. Curves have a last dimension, `quantile`, and may cross.
+
+        New observations are from the distribution that `predict` gives with `quantile`, widened
+        by the doubt about its centre. They are on the scale of the formula's left side.
+        """
+        import xarray as xr
+
+        if check_choice("kind", kind, ("curve", "observation")) == "curve":
+            with warning_once():
+                options: Any = {"extrapolate": extrapolate, "groups": groups}
+                each = [fit.predict_draws(data, **options) for fit in self.values()]
+            return xr.concat(each, pd.Index(self, name="quantile")).transpose(..., "quantile")
+        if data is None:
+            self._posteriors[0].specification.require_rows("predict_draws() without data")
+        posteriors = [for_groups(posterior, groups) for posterior in self._posteriors]
+        levels = ByLevels(posteriors, "A new observation", extrapolate)
+        seed = None if seed is None else check_count("seed", seed, 0)
+        return observations_of(levels, posteriors[0].rows(data, extrapolate), seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file, data included, that `cosreg.load` and ArviZ open.
@@ -120,6 +178,7 @@ class QuantileFits(Fitted, Mapping[float, Fit]):
     ) -> Figure:
         """The data with every level's curve and band; one panel for each predictor.
 
+        More than five levels draw a fan, without bands.
         `terms` and `ax` are as in `Fit.plot`.
         """
         prob, joint = check_probability("prob", prob), check_switch("simultaneous", simultaneous)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from cosreg.fit import fits_in
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, check_names, split_options
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError
@@ -16,6 +17,7 @@ from cosreg.models.data.per_row import read_per_row
 from cosreg.models.formula.dots import quoted
 from cosreg.models.likelihood.supports import LOG, Ranks, Successes
 from cosreg.models.new_rows import NewRows, read_responses
+from cosreg.quantiles import QuantileFits, fit_quantiles
 from cosreg.results.centiles import are_numbers, ordinal_levels, response_levels
 from cosreg.results.predictions import centre, is_bounded, parameters_at
 from cosreg.samplers.posterior import Posterior, posterior_of
@@ -42,8 +44,14 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     # scikit-learn allows an instance no public attribute that its signature does not name.
     def __getattr__(self, name: str) -> Any:
-        options = _DEFAULTS | self._defaults | vars(self).get("_options", {})
-        return options[name] if name in options else object.__getattribute__(self, name)
+        if name not in _DEFAULTS and name not in vars(self).get("_options", {}):
+            return object.__getattribute__(self, name)
+        options = _DEFAULTS | self._own_defaults | vars(self).get("_options", {})
+        return options[name]
+
+    @property
+    def _own_defaults(self) -> dict[str, Any]:
+        return self._defaults | {"interactions": self.formula is None}
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _DEFAULTS:
@@ -62,7 +70,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`sample_weight` multiplies each row's log-likelihood, so 2 counts a row twice."""
-        options = self._defaults | self._options
+        options = self._own_defaults | self._options
         check_names("The estimator", options, {"formula", *_DEFAULTS})
         if y is None:
             raise InputError("The estimator requires y to be passed, but the target y is None.")
@@ -80,13 +88,18 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         formula = f"{quoted(response)} ~ {right}"
         of_model, of_fit = split_options(options)
         table = table.assign(**{response: y})
-        self.fit_ = Model(formula, table, **of_model).fit(**of_fit)
-        self.formula_ = posterior_of(self.fit_).specification.design.formula.text
+        self.fit_: Any
+        if np.ndim(of_model.get("quantile", 0)):
+            levels = of_model.pop("quantile")
+            self.fit_ = fit_quantiles(formula, table, levels, **of_model, **of_fit)
+        else:
+            self.fit_ = Model(formula, table, **of_model).fit(**of_fit)
+        self.formula_ = posterior_of(fits_in(self.fit_)[0]).design.formula.text
         return self
 
     def _fitted(self, X: Any) -> tuple[Posterior, pd.DataFrame]:
         validation.check_is_fitted(self, "fit_")
-        return posterior_of(self.fit_), self._table(X, reset=False)
+        return posterior_of(fits_in(self.fit_)[0]), self._table(X, reset=False)
 
     def _as_response(self, y: pd.Series, weights: Array) -> pd.Series:
         return y
@@ -130,17 +143,19 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     ----------
     formula
         A right-hand side such as ``"s(age) + sex"``. A name before a ``~`` stands for `y`. An
-        array's columns are ``x0``, ``x1`` and so on. The default is ``"s(.)"``.
+        array's columns are ``x0``, ``x1`` and so on. The default is ``"s(.)"``, with
+        ``interactions=True``.
     **options
         Those of `Model` and `Model.fit`, and `predict`'s `extrapolate`. As there, the default is
         the median. `seed` is 0 and `progressbar` is off, unless given. Each is also an attribute.
+        `quantile` may be a list of levels.
 
     Attributes
     ----------
     fit_
-        The `cosreg.Fit`, for bands, plots and checks.
+        The `cosreg.Fit` or `QuantileFits`, for bands, plots and checks.
     formula_
-        The formula that was fitted, with ``s(.)`` written out.
+        The formula that was fitted, with ``s(.)`` written out and any interactions added.
     """
 
     def predict(self, X: Any) -> Array:
@@ -148,8 +163,12 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
         With `trials` it is the mean count, and for levels that are numbers the mean level. Ordered
         text gives its median level, and text with two values the chance of the second.
+        Several quantiles give a column each, in the order given.
         """
         posterior, table = self._fitted(X)
+        if isinstance(self.fit_, QuantileFits):
+            ranks = np.argsort(np.argsort(self.quantile))
+            return np.asarray(self.fit_.predict(table, extrapolate=self.extrapolate))[:, ranks]
         levels = ordinal_levels(posterior)
         if levels is not None and not are_numbers(levels):
             medians = self.fit_.predict(table, quantile=0.5, extrapolate=self.extrapolate)
@@ -165,7 +184,7 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
         That is the pinball loss for a quantile or a median, the Poisson deviance for a
         count or an amount, and otherwise the squared error, which gives R squared. With
-        `censored`, the score is the mean log predictive density.
+        `censored`, the score is the mean log predictive density. Several levels give their mean.
         """
         posterior, table = self._fitted(X)
         fitted, regression = posterior.specification, posterior.regression
@@ -194,6 +213,10 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         if marks:
             density = posterior.log_predictive(rows, y, fitted.row_scale(table), marks)
             return float(np.average(density, weights=weights))
+        if isinstance(self.fit_, QuantileFits):
+            curves = self.fit_.predict(table, extrapolate="allow").items()
+            each = partial(metrics.d2_pinball_score, y, sample_weight=weights)
+            return float(np.mean([each(curve, alpha=level) for level, curve in curves]))
         metric = metrics.r2_score
         if family.name in ("quantile", "student") or family.describe() == "median":
             metric = partial(metrics.d2_pinball_score, alpha=fitted.options["quantile"])

@@ -42,7 +42,7 @@ from cosreg.samplers.interactions.search import find_interactions
 FURTHER = ("spread", "skew", "zero")
 """The options that are right-hand sides."""
 _OF_ANY_FAMILY = (
-    ["family", "priors", "weights", "counted", "falling", "select", "neighbours", "interactions", "searched", "found"]
+    "family priors weights counted falling select neighbours interactions searched found"
 )
 
 
@@ -247,7 +247,11 @@ def check_options(
     """The family, the scale, the priors and `select`, for which no data is needed."""
     family = choose_family(
         options["family"],
-        {k: v for k, v in (options | per_row).items() if k not in (*_OF_ANY_FAMILY, *OPTIONS)},
+        {
+            k: v
+            for k, v in (options | per_row).items()
+            if k not in (*_OF_ANY_FAMILY.split(), *OPTIONS)
+        },
     )
     scale = "estimated" if family.believed else _check_scale(options["scale"])
     if scale != "estimated" and options.get("spread") is not None:

@@ -13,12 +13,13 @@ from cosreg.command.fit import fit
 from cosreg.command.output import prepare_output, report
 from cosreg.command.predict import predict
 from cosreg.command.questions import contrast, slope
+from cosreg.command.score import score
 from cosreg.command.summary import summary
 from cosreg.models.basics.errors import InputError
 
 
 @click.group(
-    commands=[fit, predict, summary, contrast, slope],
+    commands=[fit, predict, score, summary, contrast, slope],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(cosreg.__version__, prog_name="cosreg")

@@ -43,6 +43,7 @@ from cosreg.samplers.specification import FURTHER
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")
 @click.option("--neighbours", metavar="FILE", help="For areal(g): two columns of areas that touch.")
 @click.option("--select", is_flag=True, help="Let each term shrink to nothing.")
+@click.option("--interactions", is_flag=True, help="Find the pairs of terms that interact.")
 @flags.choice_option("--missing", ["raise", "drop"], "What to do with incomplete rows.")
 @click.option(
     "--normal-gamma",

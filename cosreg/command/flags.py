@@ -16,15 +16,17 @@ OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
 
 class LevelsCommand(click.Command):
-    """Lets --quantile take several values, which click's options cannot."""
+    """Lets --quantile and --marginal take several values, which click's options cannot."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         spread: list[str] = []
         for argument in args:
-            joined = "".join(spread[-1:]).startswith("--quantile=")
-            number = pd.notna(pd.to_numeric(argument, errors="coerce"))
-            if number and (joined or spread[-2:-1] == ["--quantile"]):
-                spread.append("--quantile")
+            last, number = "".join(spread[-1:]), pd.notna(pd.to_numeric(argument, errors="coerce"))
+            flag = last.partition("=")[0] if "=" in last else "".join(spread[-2:-1])
+            if number and any(
+                flag in own.opts and own.multiple and own.type is click.FLOAT for own in self.params
+            ):
+                spread.append(flag)
             spread.append(argument)
         return super().parse_args(ctx, spread)
 

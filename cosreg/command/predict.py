@@ -21,7 +21,7 @@ from cosreg.samplers.posterior import Posterior, posterior_of
 @click.argument("saved", metavar="NC")
 @click.argument("data")
 @flags.prediction_options
-@flags.levels_option("Centiles of the response, for a family that describes the noise.")
+@flags.levels_option("Centiles of the response, from several levels or a family with noise.")
 @click.option("--z-scores", is_flag=True, help="Score the responses in DATA.")
 @click.option("--above", metavar="VALUE", help="Give the chance that the response exceeds this.")
 @click.option("--probabilities", is_flag=True, help="Of each level of an ordinal response.")
@@ -41,27 +41,27 @@ def predict(saved: str, data: str, above: str | None, z_scores: bool, **options:
         raise InputError("--above and --probabilities each make a table of their own; give one.")
     if above is not None and (simultaneous or not own_groups):
         raise InputError("With --above, leave out --simultaneous and --groups.")
-    if noise := bool(levels or z_scores or above is not None):
+    several = isinstance(result, cosreg.QuantileFits)
+    if noise := bool(z_scores or (not several and (levels or above is not None))):
         flag = "--z-scores" if z_scores else "--quantile" if levels else "--above"
+        if several:
+            raise InputError("--z-scores needs a family that describes the noise; try --above.")
         Centiles(posterior, flag)  # or it says why not
     if simultaneous and (len(levels) > 1 or (z_scores and not levels)):
         raise InputError("Several levels and scores have no bands; leave out --simultaneous.")
     names = needed_columns(posterior, own_groups or z_scores, noise)
     names = list(dict.fromkeys(names + formula.names_in(formula.response if z_scores else "")))
     table = read_rows(data, posterior, dialect, names)
-    if isinstance(result, cosreg.QuantileFits):
+    if above is not None:
+        del options["simultaneous"], options["groups"]
+        found = result.probability(table, above=read_limit(posterior, above), **options)
+    elif isinstance(result, cosreg.QuantileFits):
         if probabilities:
             raise InputError("--probabilities is for the ordinal family.")
-        if simultaneous:
-            raise InputError(
-                "Several levels are predicted without bands; leave out --simultaneous."
-            )
-        found = result.predict(table, extrapolate=options["extrapolate"], groups=options["groups"])
-    elif above is not None:
-        response = posterior.design.column_of(formula.response)
-        limit = above if above in response.levels else click.FLOAT(above)
-        del options["simultaneous"], options["groups"]
-        found = result.probability(table, above=limit, **options)
+        if options.pop("simultaneous"):
+            raise InputError("Several levels have no bands here; leave out --simultaneous.")
+        del options["prob"]
+        found = result.predict(table, quantile=sorted(set(levels)) or None, **options)
     elif probabilities:
         found = result.predict(table, kind="probabilities", **options)
         table = table.loc[found.index.droplevel(-1)].reset_index(drop=True)
@@ -71,6 +71,12 @@ def predict(saved: str, data: str, above: str | None, z_scores: bool, **options:
     else:
         found = result.predict(table, **options)
     print_csv(table[names], found.rename(columns=str))
+
+
+def read_limit(posterior: Posterior, text: str) -> Any:
+    """A level of the response, or else a number."""
+    response = posterior.design.column_of(posterior.design.formula.response)
+    return text if text in response.levels else click.FLOAT(text)
 
 
 def needed_columns(posterior: Posterior, groups: bool, noise: bool) -> list[str]:
@@ -83,6 +89,12 @@ def needed_columns(posterior: Posterior, groups: bool, noise: bool) -> list[str]
     names += [key for lag in lags.values() for key in lag.keys]
     names += [named[key] for key in ("precisions", "trials") if noise and key in named]
     return [name for name in dict.fromkeys(names) if name not in lags]
+
+
+def amounts(posterior: Posterior) -> list[str]:
+    """The columns that say how much a row counts."""
+    named = posterior.specification.row_columns
+    return [named[key] for key in ("weights", "sampling_weights", "trials") if key in named]
 
 
 def read_rows(

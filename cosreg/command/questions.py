@@ -9,7 +9,7 @@ import click
 import cosreg
 from cosreg.command import flags
 from cosreg.command.output import print_csv, write_plot
-from cosreg.command.predict import needed_columns, read_rows
+from cosreg.command.predict import amounts, needed_columns, read_limit, read_rows
 from cosreg.fit import Fitted, fits_in
 from cosreg.models.basics.errors import InputError
 from cosreg.samplers.posterior import posterior_of
@@ -20,15 +20,21 @@ _question = flags.together(
     click.option("--data", help="The rows to average over.  [default: the fitted ones]"),
     click.option("--by", multiple=True, metavar="COLUMN", help="Within each of its values."),
     click.option("--quantile", type=float, help="For that centile of the response."),
+    click.option("--above", metavar="VALUE", help="For the chance of exceeding this."),
     click.option("--plot", type=flags.OUTPUT, help="An image."),
 )
 
 
-@click.command(context_settings={"show_default": True, "ignore_unknown_options": True})
+@click.command(
+    cls=flags.LevelsCommand, context_settings={"show_default": True, "ignore_unknown_options": True}
+)
 @click.argument("saved", metavar="NC")
 @click.argument("column")
 @click.argument("values", nargs=-1)
 @click.option("--ratio", is_flag=True, help="Ratios in place of differences.")
+@click.option(
+    "--marginal", type=float, multiple=True, metavar="P ...", help="For quantiles over all rows."
+)
 @_question
 def contrast(saved: str, column: str, values: tuple[str, ...], **options: Any) -> None:
     """Print, as CSV, how the average prediction changes as COLUMN is set to each of VALUES.
@@ -46,6 +52,7 @@ def contrast(saved: str, column: str, values: tuple[str, ...], **options: Any) -
         given = list(map(read, values)) or None
     except ValueError as error:
         raise InputError(f"The values of {column!r} must be numbers; got {values}.") from error
+    options["marginal"] = options["marginal"] or None
     _ask(result, partial(result.contrast, column, given), options, column)
 
 
@@ -63,13 +70,13 @@ def _ask(
     result: Fitted, question: Callable[..., Any], options: dict[str, Any], unread: str = ""
 ) -> None:
     dialect, plot = flags.take_dialect(options), options.pop("plot")
+    posterior = posterior_of(fits_in(result)[0])
+    noise = any(map(options.get, ("quantile", "above", "marginal")))
+    options["above"] = options["above"] and read_limit(posterior, options["above"])
     if options["data"]:
-        posterior = posterior_of(fits_in(result)[0])
-        needed = needed_columns(posterior, options["groups"] == "fitted", bool(options["quantile"]))
+        needed = needed_columns(posterior, options["groups"] == "fitted", noise)
         names = [*(name for name in needed if name != unread), *options["by"]]
-        named = posterior.specification.row_columns
-        weights = [named[key] for key in ("weights", "sampling_weights", "trials") if key in named]
-        options["data"] = read_rows(options["data"], posterior, dialect, names, weights)
+        options["data"] = read_rows(options["data"], posterior, dialect, names, amounts(posterior))
     estimates = question(**options)
     if plot:
         write_plot(estimates.plot, plot)

@@ -5,7 +5,7 @@ import math
 import re
 import shutil
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 from typing import TypeAlias
@@ -24,7 +24,7 @@ from cosreg.printing.report import headline
 from cosreg.results.terms import SHARED, terms_table
 from cosreg.samplers.posterior import Posterior
 
-_MOST_COEFFICIENTS = 40
+_MOST_COEFFICIENTS, _MOST_LEVELS = 40, 5
 _OF_A_TERM, _ANSWERS = ["size", "edf", "matters", "curved"], {True: "yes", False: "no sign"}
 
 Section: TypeAlias = list[list[str]]
@@ -65,17 +65,25 @@ def printable(text: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
 
 
-def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame]) -> Overview:
+def overview(
+    every: Sequence[Posterior], summaries: Sequence[Callable[[], pd.DataFrame]]
+) -> Overview:
     """For one posterior, or for several levels of one model, each with its summary."""
-    first, several = posteriors[0], len(posteriors) > 1
+    first, several, subject = every[0], len(every) > 1, "quantiles"
+    levels = np.array([fit.regression.family.constant for fit in every])
+    shown = list(range(len(every)))
+    if len(every) > _MOST_LEVELS:
+        shown = [0, 1 + int(np.argmin(np.abs(levels[1:-1] - 0.5))), -1]
+        subject = f"{len(every)} quantiles from {levels[0]:g} to {levels[-1]:g}"
+    posteriors = [every[k] for k in shown]
     names = [fit.regression.family.describe() for fit in posteriors]
-    title = headline(first.specification, "quantiles" if several else None)
+    title = headline(first.specification, subject if several else None)
     tables = [terms_table(fit, PROB) for fit in posteriors]
     sections = [_terms(tables, names)] if len(tables[0]) else []
     notes = list(_notes(first))
     verdicts = dict.fromkeys(pair for table in tables for pair in table["verdict"].items())
     notes += [f"{term} has {said}." for term, said in verdicts if said.startswith(SHARED)]
-    linear = [list(coefficients(*pair)) for pair in zip(posteriors, summaries, strict=True)]
+    linear = [list(coefficients(every[k], summaries[k]())) for k in shown]
     if any(":" in estimate.label.rpartition(": ")[2] for estimate in linear[0]):
         notes.append("A main effect holds where what it interacts with is 0 or at its first level.")
     if (more := len(linear[0]) - _MOST_COEFFICIENTS) > 0:
@@ -88,7 +96,11 @@ def overview(posteriors: Sequence[Posterior], summaries: Sequence[pd.DataFrame])
     for heading, columns in estimates.items():
         if rows := [[row[0].label, *map(_cell, row)] for row in zip(*columns, strict=True)]:
             sections.append([[heading, *(names if several else ["estimate"])], *rows])
-    notes += [*_moves(posteriors, names), _convergence(posteriors)]
+    if len(posteriors) < len(every):
+        notes.append(
+            "The other levels are in terms() and summary(), or the command's --parameters."
+        )
+    notes += [*_moves(posteriors, names), _convergence(every)]
     return Overview(f"{title}, by {first.method}", sections, notes)
 
 
@@ -144,14 +156,8 @@ def _notes(posterior: Posterior) -> Iterator[str]:
         yield "An intercept or average leaves out the offset."
     if (found := posterior.specification.options.get("found")) is not None:
         count = f"the last {len(found)} terms" if found[1:] else "the last term"
-        yield (
-            (
-                f"The search for interactions added {count} of the formula, which can be fitted as it "
-                "stands. The bands and tests take that choice as given."
-            )
-            if found
-            else "The search found no interaction."
-        )
+        added = f"added {count} of the formula, which can be pasted. The bands take that as given"
+        yield f"The search for interactions {added if found else 'found none'}."
     if pairs := [term.label for term in regression.terms if isinstance(term, Surface)]:
         which = pairs[0] if len(pairs) == 1 else "Each term in two columns"
         yield f'{which} is the interaction alone; "curved" says whether there is one.'

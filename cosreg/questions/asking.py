@@ -22,10 +22,12 @@ from cosreg.models.basics.errors import (
 )
 from cosreg.models.columns.frames import as_series
 from cosreg.models.columns.table import Column, unusable
-from cosreg.questions.averaging import Averager, Measure
+from cosreg.questions.averaging import Averager, Block, Measure
 from cosreg.questions.cells import cell_averages
 from cosreg.questions.coupling import score_correlation
+from cosreg.questions.distributions import ByFamily, ByLevels
 from cosreg.questions.estimates import LEVEL, Estimates
+from cosreg.questions.mixtures import Exceedance, Marginal
 from cosreg.questions.population import for_groups
 from cosreg.questions.slopes import has_levels, is_moved, require_slope, slope_in, undefined_at
 from cosreg.results.predictions import is_bounded
@@ -40,10 +42,17 @@ class _Options(NamedTuple):
     quantile: float | None
     groups: str
     extrapolate: str
+    above: Any
+    marginal: Any = None
 
 
 class Questions:
-    """All three work on the scale of `predict`, and take its last five options."""
+    """All three work on the scale of `predict`, and take its last five options.
+
+    With `above`, they are of the chance that the response exceeds that value, or each of several.
+    With `marginal`, a list of levels, they are of the response's quantiles over all the rows.
+    Both need a family that describes the noise or several levels, and are in y's own units.
+    """
 
     _posteriors: list[Posterior]
     _by_level = False
@@ -62,15 +71,21 @@ class Questions:
         quantile: float | None = None,
         groups: str = "fitted",
         extrapolate: str = "warn",
+        above: Any = None,
+        marginal: Any = None,
     ) -> Estimates:
         """What `predict` gives, averaged over the rows within each value of `by`.
 
         By default the rows are the fitted ones, counted by their weights and trials, as `data` is
-        if it has those columns. An average of quantiles is not a quantile of the population.
+        if it has those columns. An average of quantiles is not a quantile of the population;
+        `marginal` gives those levels of the response over all the rows. `above` gives the chance
+        of exceeding that value.
         """
-        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
-        measure = partial(Averager.total, extrapolate=extrapolate, change={})
-        return self._answer(options, [measure], "Average {}", None)
+        options = _Options(
+            data, by, prob, simultaneous, quantile, groups, extrapolate, above, marginal
+        )
+        label = "Average {}" if marginal is None else "The {}"
+        return self._answer(options, [partial(_total, extrapolate, {})], label, None)
 
     def contrast(
         self,
@@ -85,12 +100,15 @@ class Questions:
         quantile: float | None = None,
         groups: str = "fitted",
         extrapolate: str = "warn",
+        above: Any = None,
+        marginal: Any = None,
     ) -> Estimates:
         """The average with `column` set to each value, less (or over) that at the first.
 
         The values are by default a factor's levels, or a number's lower and upper quartiles.
         Where groups are nested in the column, each row keeps its own group's effect.
         The column is set at every lag, which gives the cumulative effect.
+        `above` and `marginal` are as in `average`.
         """
         posterior, ratio = self._posteriors[0], check_switch("ratio", ratio)
         chosen = _column(posterior, column)
@@ -103,14 +121,14 @@ class Questions:
             )
         given, beyond = _values(posterior, chosen, values, extrapolate)
         names = posterior.design.at_every_lag(column)
-        total = partial(Averager.total, extrapolate="allow" if beyond else extrapolate)
-        measures: list[Measure] = [
-            partial(total, change=dict.fromkeys(names, value)) for value in given
-        ]
+        total = partial(_total, "allow" if beyond else extrapolate)
+        measures: list[Measure] = [partial(total, dict.fromkeys(names, value)) for value in given]
         first = chosen.spell(chosen.numbers(given[:1])[0])
         before, after = ("Ratio of", "to that at") if ratio else ("Change in", "from")
         label = f"{before} the {{}} {after} {column} = {first}"
-        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
+        options = _Options(
+            data, by, prob, simultaneous, quantile, groups, extrapolate, above, marginal
+        )
         return self._answer(options, measures, label, float(ratio), given[1:].rename(column))
 
     def slope(
@@ -124,12 +142,13 @@ class Questions:
         quantile: float | None = None,
         groups: str = "fitted",
         extrapolate: str = "warn",
+        above: Any = None,
     ) -> Estimates:
         """The average derivative in `column`, through every term that uses it; for dates, a day."""
         chosen = _column(self._posteriors[0], column)
         require_slope(self._posteriors[0], chosen, quantile)
         label = f"Average slope of the {{}} in {column}"
-        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate)
+        options = _Options(data, by, prob, simultaneous, quantile, groups, extrapolate, above)
         names = self._posteriors[0].design.at_every_lag(column)
         measure = slope_in(self._posteriors[0], chosen, names, extrapolate)
         return self._answer(options, [measure], label, 0.0)
@@ -147,35 +166,61 @@ class Questions:
         joint = check_switch("simultaneous", options.simultaneous)
         check_choice("extrapolate", options.extrapolate, ("warn", "raise", "allow"))
         first = self._posteriors[0]
-        if self._by_level and options.quantile is not None:
-            raise InputError("The answer has a row for each fitted level, so leave quantile out.")
         if any(other.sample.shape != first.sample.shape for other in self._posteriors):
             raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
         posteriors = [for_groups(posterior, options.groups) for posterior in self._posteriors]
-        averagers = [Averager(posterior, options.quantile) for posterior in posteriors]
+        averagers, inner = self._averagers(posteriors, options)
         with holding_warnings() as messages:
             keys, found = cell_averages(averagers, measures, options.data, options.by)
         # Blocks, values and levels repeat a warning, with other counts.
         firsts = {re.sub(r"^\d+ of \d+", "", message): message for message in reversed(messages)}
         for message in reversed(firsts.values()):
             warn(message)
-        subject, more = averagers[0].subject, []
+        subject, more, correlation = averagers[0].subject, [], None
+        if options.above is not None and (values is not None or null is None):
+            found = found.clip(0, 1)  # several levels give them to first order
         if values is not None:
             base, found, more = found[:, :1], found[:, 1:], [values]
             if null == 1 and ((base > 0).any(axis=-1) & (base <= 0).any(axis=-1)).any():
                 warn("The first average may be zero, so the ratio means little. Leave ratio out.")
             found = found / base if null == 1 else found - base
-        if self._by_level:
-            levels = [posterior.regression.family.constant for posterior in self._posteriors]
-            more.append(pd.Series(levels, name=LEVEL))
-            subject = f"quantiles of {first.regression.response}"
-        for inner in more:
-            keys = keys.rename(columns={inner.name: f"{inner.name} (data)"})
-            keys = keys.merge(inner.to_frame(), how="cross")
+        if self._by_level and options.above is None and options.marginal is None:
+            subject, correlation = f"quantiles of {first.regression.response}", self._correlation
+        for key in [*more, *inner]:
+            keys = keys.rename(columns={key.name: f"{key.name} (data)"})
+            keys = keys.merge(key.to_frame(), how="cross")
         draws, chains = found.reshape(len(keys), -1), first.sample.shape[0]
-        given = label.replace("{}", subject, 1), null, chains, prob, joint, self._correlation
-        chances = is_bounded(first.regression.family) and null != 1 and options.quantile is None
-        return Estimates(draws, keys, *given, chances)
+        given = label.replace("{}", subject, 1), null, chains, prob, joint, correlation
+        chances = is_bounded(first.regression.family) and averagers[0].of_trials
+        return Estimates(draws, keys, *given, null != 1 and (chances or options.above is not None))
+
+    def _averagers(
+        self, posteriors: list[Posterior], options: _Options
+    ) -> tuple[list[Averager], list[pd.Series]]:
+        """With the key that tells their answers apart, if there is one."""
+        asked = [k for k in ("quantile", "above", "marginal") if getattr(options, k) is not None]
+        if len(asked) > 1:
+            raise InputError(f"{' and '.join(asked)} each ask for something else; give one.")
+        if asked in (["above"], ["marginal"]):
+            request = f"{asked[0]}="
+            whole = (
+                ByLevels(posteriors, request, options.extrapolate)
+                if self._by_level
+                else ByFamily(posteriors[0], request)
+            )
+            if asked == ["marginal"]:
+                marginal = Marginal(whole, options.marginal)
+                return [marginal], [pd.Series(marginal.values, name=LEVEL)]
+            chance = Exceedance(whole, options.above)
+            return [chance], [pd.Series(chance.values, name="above")][: np.ndim(options.above)]
+        if self._by_level and asked:
+            raise InputError("The answer has a row for each fitted level, so leave quantile out.")
+        levels = pd.Series([each.regression.family.constant for each in posteriors], name=LEVEL)
+        return [Averager(each, options.quantile) for each in posteriors], [levels] * self._by_level
+
+
+def _total(extrapolate: str, change: dict[str, Any], averager: Averager, block: Block) -> Array:
+    return averager.total(block, extrapolate, change)
 
 
 def _column(posterior: Posterior, name: str) -> Column:

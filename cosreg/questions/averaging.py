@@ -12,7 +12,7 @@ from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import IDENTITY
 from cosreg.models.new_rows import NewRows, kept_groups, new_rows
 from cosreg.models.terms.base import Term
-from cosreg.results.centiles import Centiles, are_numbers
+from cosreg.results.centiles import Centiles
 from cosreg.results.predictions import distinct_rows
 from cosreg.samplers.posterior import Posterior
 
@@ -28,10 +28,16 @@ class Block(NamedTuple):
 
 
 class Averager:
-    def __init__(self, posterior: Posterior, quantile: float | None) -> None:
+    count = 1
+    """Of its answers for each cell."""
+    additive = True
+    """Whether the totals of blocks add up to that of the whole."""
+
+    def __init__(self, posterior: Posterior, quantile: float | None = None) -> None:
         self.posterior, family = posterior, posterior.regression.family
         self.level = None if quantile is None else check_probability("quantile", quantile)
         self.centiles = None if quantile is None else Centiles(posterior, "quantile=")
+        self.of_trials = quantile is None
         plain = getattr(type(family), "estimate", None) is Family.estimate
         self._linear = plain and family.support.link is IDENTITY and quantile is None
 
@@ -39,8 +45,7 @@ class Averager:
     def subject(self) -> str:
         regression = self.posterior.regression
         if self.centiles:
-            ranked = self.centiles.levels is not None and not are_numbers(self.centiles.levels)
-            return f"{self.level:g} quantile of {'the rank of ' * ranked}{self.centiles.name}"
+            return f"{self.level:g} quantile of {self.centiles.ranked_name}"
         described = regression.family.describe()
         return described + f" of {regression.response}" * (regression.response not in described)
 
@@ -60,16 +65,29 @@ class Averager:
             )
         return found
 
+    def row_scale(self, data: Any) -> Array | None:
+        return self.posterior.specification.row_scale(data) if self.centiles else None
+
+    def rows_of(
+        self, block: Block, extrapolate: str, change: dict[str, Any]
+    ) -> tuple[NewRows, Array | None]:
+        """With their scales, if the answer depends on the noise."""
+        scale = self.row_scale(None if block.fitted else block.table.assign(**change))
+        scale = scale[block.fitted] if block.fitted and scale is not None else scale
+        return self.read(block.table, extrapolate, change), scale
+
     def total(self, block: Block, extrapolate: str, change: dict[str, Any]) -> Array:
         """Of the weighted predictions, by cell and draw."""
         from scipy import sparse
 
-        posterior, regression, row_scale = self.posterior, self.posterior.regression, None
-        if self.centiles:
-            scale_of, table = posterior.specification.row_scale, block.table.assign(**change)
-            row_scale = scale_of(None)[block.fitted] if block.fitted else scale_of(table)
-        distinct, copy_of = distinct_rows(self.read(block.table, extrapolate, change), row_scale)
+        rows, row_scale = self.rows_of(block, extrapolate, change)
+        distinct, copy_of = distinct_rows(rows, row_scale)
         weights = sparse.csc_array((block.weights, (block.cell, copy_of)))
+        return self.summed(distinct, weights, row_scale)
+
+    def summed(self, distinct: NewRows, weights: Any, row_scale: Array | None = None) -> Array:
+        """`weights` is sparse, by cell and row."""
+        posterior, regression = self.posterior, self.posterior.regression
         covariates, draws, first = distinct.covariates, posterior.draws, regression.predictors[0]
         others = [term for term in first.terms if type(term).evaluate is not Term.evaluate]
         total, done = np.zeros((weights.shape[0], posterior.size)), 0

@@ -29,12 +29,17 @@ class _Sums(NamedTuple):
 def cell_averages(
     averagers: list[Averager], measures: list[Measure], data: Any, by: Any
 ) -> tuple[pd.DataFrame, Array]:
-    """The cells' keys; and the averages by cell, measure, averager and draw."""
+    """The cells' keys; and the averages by cell, measure, answer and draw."""
     names = [] if by is None else list(by) if isinstance(by, list | tuple | pd.Index) else [by]
     if not all(isinstance(name, str) for name in names):
         raise InputError("by takes a column's name, or a list. Put new values in data as a column.")
     first, fitted = averagers[0], data is None
     specification, table = first.posterior.specification, table_in(first.posterior, data)
+    if table and not first.additive:
+        raise InputError(
+            "A quantile over all rows is no sum over partitions, so marginal needs the rows in one "
+            "place. Pass data=table.sample(frac=...).compute(), or ask with above=."
+        )
     known = table.header if table else specification.frame
     if fitted and (lacking := [name for name in names if name not in known]):
         raise InputError(
@@ -49,7 +54,7 @@ def cell_averages(
                 if fitted and specification.whole:
                     numbers = specification.whole.reader.read(part)[1]
                     part, weights = part.iloc[numbers["place"].astype(int) - 1], numbers["weights"]
-                part, weights = _weighed(first, part, weights)
+                part, weights = weighed_rows(first.posterior, part, first.of_trials, weights)
             except NoRowsError:
                 return None
         return _sums(averagers, measures, names, part, weights, fitted=False)
@@ -61,26 +66,27 @@ def cell_averages(
         if sums is None:
             raise InputError(_NO_ROWS)
     else:
-        sums = _sums(averagers, measures, names, *_weighed(first, data), fitted=fitted)
+        rows = weighed_rows(first.posterior, data, first.of_trials)
+        sums = _sums(averagers, measures, names, *rows, fitted=fitted)
         for name, values in sums.keys.items():
             if values.dtype == "category" and (empty := set(values.cat.categories) - {*values}):
                 warn(f"No row has {name} = {listing(sorted(empty))}, so that group is left out.")
     return sums.keys, np.divide(sums.totals, sums.weights[:, None, None, None], out=sums.totals)
 
 
-def _weighed(
-    averager: Averager, data: Any, weights: Array | None = None
+def weighed_rows(
+    posterior: Posterior, data: Any, of_trials: bool = False, weights: Array | None = None
 ) -> tuple[pd.DataFrame, Array]:
     """The rows that count. A probability is that of each trial, but a quantile a whole row's."""
-    posterior, regression = averager.posterior, averager.posterior.regression
+    regression = posterior.regression
     if data is None:
-        weights = regression.weights if averager.centiles else regression.observations
+        weights = regression.observations if of_trials else regression.weights
         return posterior.specification.frame, weights
     table = posterior.design.with_lags(as_frame(data), starts=False)
     if weights is None:
         weights = _amounts(posterior, "weights", regression.counts, table)
         weights *= _amounts(posterior, "sampling_weights", regression.sampling_weights, table)
-    if not averager.centiles:
+    if of_trials:
         trials = regression.family.support.trials(regression.row_scale)
         weights = weights * _amounts(posterior, "trials", trials, table, weights > 0)
     if not weights.any():
@@ -115,14 +121,16 @@ def _sums(
         raise InputError(f"{describe_unusable(missing)} Every row needs its group in by.")
     (keys, cell), size = cells_of(keys), averagers[0].posterior.size
     request = f"{size:,} draws for {len(keys):,} groups"
-    require_memory(8 * size * len(keys), request, "Use a coarser by.")
-    totals = np.zeros((len(keys), len(measures), len(averagers), size))
-    for rows in (slice(start, start + _BLOCK) for start in range(0, len(table), _BLOCK)):
+    count, step = averagers[0].count, _BLOCK if averagers[0].additive else len(table)
+    require_memory(8 * size * len(keys) * count, request, "Use a coarser by.")
+    totals = np.zeros((len(keys), len(measures), len(averagers), count, size))
+    for rows in (slice(start, start + step) for start in range(0, len(table), step)):
         met, place = np.unique(cell[rows], return_inverse=True)
         block = Block(table.iloc[rows], weights[rows], place, rows if fitted else None)
         for level, part in np.ndindex(len(averagers), len(measures)):
-            totals[met, part, level] += measures[part](averagers[level], block)
-    return _Sums(keys, np.bincount(cell, weights), totals)
+            found = measures[part](averagers[level], block)
+            totals[met, part, level] += found.reshape(len(met), count, size)
+    return _Sums(keys, np.bincount(cell, weights), totals.reshape(*totals.shape[:2], -1, size))
 
 
 def _add(one: _Sums, other: _Sums) -> _Sums:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -11,7 +12,7 @@ from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.basics.errors import InputError, check_choice
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.data.covariates import Covariates
-from cosreg.models.likelihood.distributions import least_count, root
+from cosreg.models.likelihood.distributions import Frozen, least_count, root
 from cosreg.models.likelihood.family import Family, Parameters
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
@@ -106,18 +107,42 @@ class _Mixed:
         moved = {name: at[name] + sd * rng.standard_normal(size) for name, sd in at[_SDS].items()}
         return self._family.simulate(rng, {**at, **moved}, size)
 
-    def ppf(self, level: float, at: Parameters) -> Array:
-        """The nodes lie about as far apart as the noise is wide, so that the mixture is smooth."""
-        from scipy.special import ndtri
+    def noise(self, at: Parameters) -> "_Mixture":
+        return _Mixture(at, self._family)
 
-        family, sd = self._family, at[_SDS].get("eta", 0.0)
+    def ppf(self, level: float, at: Parameters) -> Array:
+        return self.noise(at).ppf(level)
+
+
+@dataclass(frozen=True)
+class _Mixture(Frozen):
+    family: Family
+
+    def _step(self, level: Any) -> float:
+        """The nodes lie about as far apart as the noise is wide, so that the mixture is smooth."""
+        family, at, sd = self.family, self.p, self.p[_SDS].get("eta", 0.0)
         low, high = (family.ppf(level, {**at, "eta": at["eta"] + k * sd}) for k in (-1, 1))
         width = family.ppf(0.84, at) - family.ppf(0.16, at) + family.support.discrete
-        step = float(np.clip(np.median(width / (high - low + 1e-300)), 0.06, 0.75))
+        return float(np.clip(np.median(width / (high - low + 1e-300)), 0.06, 0.75))
+
+    @cached_property
+    def _central_step(self) -> float:
+        return self._step(0.5)
+
+    def cdf(self, y: Any, step: float | None = None) -> Any:
+        nodes = _nodes(self.p, step or self._central_step)
+        return sum(mass * self.family.noise(one).cdf(y) for mass, one in nodes)
+
+    def sf(self, y: Any) -> Any:
+        return 1 - self.cdf(y)
+
+    def ppf(self, level: Any) -> Array:
+        from scipy.special import ndtri
+
+        family, at, step = self.family, self.p, self._step(level)
 
         def excess(y: Array) -> Array:
-            below = sum(mass * family.noise(one).cdf(y) for mass, one in _nodes(at, step))
-            return np.asarray(ndtri(np.clip(below, 1e-15, 1 - 1e-15)) - ndtri(level))
+            return np.asarray(ndtri(np.clip(self.cdf(y, step), 1e-15, 1 - 1e-15)) - ndtri(level))
 
         # The quantile lies between those of two groups that are further out than the level.
         z = abs(ndtri(level)) + 1.5

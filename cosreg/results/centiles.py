@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError, check_probability, warn
+from cosreg.models.basics.errors import InputError, check_probability, listing, warn
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.encoding import undefined
@@ -25,34 +25,83 @@ _ROUNDED = 1e-6  # below it, one less the other tail is too rough
 _SMALLEST = 1e-280  # of the tail areas that keep all their digits
 
 
-class Centiles:
-    """Refuses a fit that has none, in the name of `request`."""
+class OwnUnits:
+    """Between the model's scale and the values in the response's column."""
 
-    def __init__(self, posterior: Posterior, request: str) -> None:
+    def __init__(self, posterior: Posterior) -> None:
         self.posterior, regression = posterior, posterior.regression
-        family, design, frame = regression.family, posterior.design, posterior.specification.frame
-        if not family.believed:
-            raise InputError(
-                f"{request} needs the whole distribution, but this fit describes only the "
-                f'{family.describe()}. Fit with family="shash" and spread=, or use fit_quantiles '
-                "for other levels."
-            )
-        if posterior.is_binary:
-            raise InputError(
-                f"{request} has no use for a response with two values. Without it, predict and "
-                f"plot give the {family.describe()}, which is the whole distribution."
-            )
-        formula, transformed = design.formula, is_transformed(design, family)
+        design, frame = posterior.design, posterior.specification.frame
+        formula, transformed = design.formula, is_transformed(design, regression.family)
         self.transform = response_transform(design, frame) if transformed else None
         self.name = formula.names_in(formula.response)[0] if self.transform else regression.response
         self.levels = ordinal_levels(posterior)
         self.reversed = bool(self.transform and not self.transform.increasing)
+
+    @property
+    def ranked_name(self) -> str:
+        """That of what `in_own_units` gives."""
+        return (
+            "the rank of " * (self.levels is not None and not are_numbers(self.levels)) + self.name
+        )
 
     def in_own_units(self, values: Array) -> Array:
         """Levels that are not numbers stay as ranks, which can be averaged and drawn."""
         if self.levels is not None and are_numbers(self.levels):
             return np.asarray(as_levels(values, self.levels))
         return self.transform.inverse(values) if self.transform else values
+
+    def limits(self, above: Any) -> tuple[list[Any], Array]:
+        """The values, and on the model's scale the limits. If `reversed`, y exceeds up to one."""
+        values = list(np.ravel(np.array(above, dtype=object)))
+        if not values:
+            raise InputError("above needs at least one value.")
+        limits = np.array(list(map(self._on_model_scale, values)))
+        support = self.posterior.regression.family.support
+        return values, support.before(limits) if self.reversed else limits
+
+    def _on_model_scale(self, value: Any) -> float:
+        posterior = self.posterior
+        levels = [] if self.levels is None else list(self.levels)
+        if value in levels:
+            return levels.index(value) + 1.0
+        if (
+            levels
+            and posterior.design.column_of(posterior.design.formula.response).kind == "factor"
+        ):
+            raise InputError(f"above must be one of the levels {listing(levels)}; got {value!r}.")
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, int | float | np.number)
+            or value != value
+        ):
+            raise InputError(f"above must be a number, or several; got {value!r}.")
+        if levels:
+            return float(np.searchsorted(levels, value))
+        if not self.transform:
+            return float(value)
+        limit, values = self.transform(np.float64(value)), self.transform.values
+        if np.isnan(limit):  # outside the function's domain, and so beyond every response
+            return np.inf if (value > values.max()) != self.reversed else -np.inf
+        return float(limit)
+
+
+class Centiles(OwnUnits):
+    """Refuses a fit that has none, in the name of `request`."""
+
+    def __init__(self, posterior: Posterior, request: str) -> None:
+        family = posterior.regression.family
+        if not family.believed:
+            raise InputError(
+                f"{request} needs the whole distribution, but this fit describes only the "
+                f"{family.describe()}. Use fit_quantiles, with levels such as [0.05, 0.25, 0.5, "
+                '0.75, 0.95] or more, or fit with family="shash" and spread=.'
+            )
+        if posterior.is_binary:
+            raise InputError(
+                f"{request} has no use for a response with two values. Without it, predict and "
+                f"plot give the {family.describe()}, which is the whole distribution."
+            )
+        super().__init__(posterior)
 
     def bands(
         self, rows: NewRows, row_scale: Array, level: float, prob: float, simultaneous: bool
@@ -135,12 +184,17 @@ def table_of_levels(ranks: pd.DataFrame, levels: pd.Index | None) -> pd.DataFram
     return table if are_numbers(levels) else table.astype(pd.CategoricalDtype(levels, True))
 
 
-def check_levels(levels: Any) -> list[float]:
-    """One level or several, in rising order."""
+def levels_as_given(levels: Any, option: str = "quantile") -> list[float]:
+    """One level or several."""
     given = np.ravel(np.array(levels, dtype=object))
     if not len(given):
-        raise InputError("quantiles needs at least one level, such as [0.03, 0.5, 0.97].")
-    return sorted({check_probability("quantiles", level) for level in given})
+        raise InputError(f"{option} needs at least one level, such as [0.03, 0.5, 0.97].")
+    return [float(f"{check_probability(option, level):.15g}") for level in given]
+
+
+def check_levels(levels: Any, option: str = "quantiles") -> list[float]:
+    """In rising order, once each."""
+    return sorted(set(levels_as_given(levels, option)))
 
 
 def _log_tails(noise: Any, before: Array, y: Array) -> tuple[Array, Array]:

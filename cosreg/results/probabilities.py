@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError, listing
+from cosreg.models.basics.errors import InputError
 from cosreg.models.basics.memory import require_memory
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import Ranks
@@ -44,11 +44,7 @@ def exceedance_bands(
 ) -> pd.DataFrame:
     """A row for each row or, if there are several values, for each row and value."""
     centiles, family = Centiles(posterior, "probability()"), posterior.regression.family
-    values = list(np.ravel(np.array(above, dtype=object)))
-    if not values:
-        raise InputError("above needs at least one value.")
-    limits = np.array([_on_model_scale(centiles, value) for value in values])
-    limits = family.support.before(limits) if centiles.reversed else limits
+    values, limits = centiles.limits(above)
     rows, row_scale = posterior.rows(data, extrapolate), posterior.specification.row_scale(data)
     distinct, copy_of = distinct_rows(rows, row_scale)
     request = f"The chances of {len(values):,} values in {len(rows.index):,} rows"
@@ -65,29 +61,14 @@ def exceedance_bands(
         noise = family.noise(at)
         chances = map(noise.cdf if centiles.reversed else noise.sf, limits)
         pieces.append(np.stack([summarise(each, prob, always_mean=True) for each in chances], 1))
-    found = np.concatenate(pieces)[copy_of]
+    return by_value(rows, np.concatenate(pieces)[copy_of], above)
+
+
+def by_value(rows: NewRows, bands: Array, above: Any) -> pd.DataFrame:
+    """`bands` is by complete row and value."""
     if not np.ndim(above):
-        return rows.table(found[:, 0])
-    return _stacked(rows, found, pd.Index(values, name="above"))
-
-
-def _on_model_scale(centiles: Centiles, value: Any) -> float:
-    posterior = centiles.posterior
-    levels = [] if centiles.levels is None else list(centiles.levels)
-    if value in levels:
-        return levels.index(value) + 1.0
-    if levels and posterior.design.column_of(posterior.design.formula.response).kind == "factor":
-        raise InputError(f"above must be one of the levels {listing(levels)}; got {value!r}.")
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or value != value:
-        raise InputError(f"above must be a number, or several; got {value!r}.")
-    if levels:
-        return float(np.searchsorted(levels, value))
-    if not centiles.transform:
-        return float(value)
-    limit, values = centiles.transform(np.float64(value)), centiles.transform.values
-    if np.isnan(limit):  # outside the function's domain, and so beyond every response
-        return np.inf if (value > values.max()) != centiles.reversed else -np.inf
-    return float(limit)
+        return rows.table(bands[:, 0])
+    return _stacked(rows, bands, pd.Index(list(np.ravel(np.array(above, object))), name="above"))
 
 
 def _stacked(rows: NewRows, bands: Array, keys: pd.Index) -> pd.DataFrame:

@@ -59,10 +59,16 @@ def checked_rows(posterior: Posterior, table: pd.DataFrame) -> pd.DataFrame:
 
 def held_out(posterior: Posterior, data: Any) -> tuple[pd.DataFrame, Regression]:
     """A new table's observations, and the regression with those in place of its own."""
+    return with_rows(posterior, *new_observations(posterior, data))
+
+
+def with_rows(
+    posterior: Posterior, table: pd.DataFrame, weights: Array
+) -> tuple[pd.DataFrame, Regression]:
     specification, regression = posterior.specification, posterior.regression
-    table, weights = new_observations(posterior, data)
     table, marks = specification.marks_of(table)
-    frame, row_scale = checked_rows(posterior, table), specification.row_scale(table)
+    frame, calibrated = checked_rows(posterior, table), specification.scale == "calibrated"
+    row_scale = np.ones(len(table)) if calibrated else specification.row_scale(table)
     y = read_responses(regression, posterior.design, specification.frame, frame)
     regression.family.refuse_impossible(regression.response, y, row_scale, frame.index)
     rows = posterior.rows(frame)

@@ -26,7 +26,7 @@ _SMALLEST_SQUARE = 1e-12
 _FAR = 7.0  # sds, beyond which a row adds nothing to the smoothed curvature
 
 
-def check_loss(residual: Any, level: float) -> Any:
+def check_loss(residual: Any, level: float | Array) -> Any:
     """rho(r) = r (p - [r < 0]), also called the pinball loss."""
     return absolute(residual) / 2 + (level - 0.5) * residual
 

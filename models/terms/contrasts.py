@@ -1,6 +1,7 @@
 """A side of an interaction that does not bend: a factor's levels, or a straight line."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,5 +40,5 @@ def contrasts_of(
         spread = 1.0 if levels else np.ptp(x) / np.sqrt(2)
     else:
         spread = np.sqrt(np.cov(x, aweights=weights, bias=True))
-    named = {"name": variable_name(column.name), "label": column.name, "input": expression}
+    named: Any = {"name": variable_name(column.name), "label": column.name, "input": expression}
     return Contrasts(**named, tau2=(1.0, 1.0), levels=levels, spread=float(spread))

@@ -116,7 +116,8 @@ def _checked_options(call: Call, name: str, setting: Setting) -> dict[str, Any]:
     try:
         setting.design.require_numbers(call.argument, setting.frame)
     except InputError as error:
-        curves = f"s(x, by={name}); {name} + s(x, {name}), whose curves share a shape; or for many groups s(x) + (s(x) | {name})"
+        curves = f"s(x, by={name}); for curves that are alike, {name} + s(x, {name}); or for "
+        curves += f"many groups, s(x) + (s(x) | {name})"
         raise InputError(
             f"{error} For a curve at each level of a factor, write {curves}."
         ) from None

@@ -1,0 +1,159 @@
+"""The response's distribution in each row: by a family, or by several levels together."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.basics.matrices import symmetric_power
+from cosreg.models.basics.streams import representative_rows
+from cosreg.models.new_rows import NewRows
+from cosreg.questions.averaging import Averager
+from cosreg.questions.coupling import COMPARED, score_correlation
+from cosreg.results.centiles import Centiles, OwnUnits
+from cosreg.results.interpolation import Interpolated
+from cosreg.results.predictions import parameters_at
+from cosreg.samplers.posterior import Posterior
+
+_FEW_DRAWS = 8
+_WIDEST, _WIDEST_TAIL = 0.25, 0.1  # chances between levels, and beyond them, that need no warning
+_USUAL = (0.05, 0.25, 0.5, 0.75, 0.95)
+_SLACK = 1e-9
+_ACCEPT = 'pass extrapolate="allow" to accept it'
+
+
+class ByFamily:
+    def __init__(self, posterior: Posterior, request: str) -> None:
+        self.posterior, self.units = posterior, Centiles(posterior, request)
+
+    def row_scale(self, data: Any) -> Array | None:
+        return self.posterior.specification.row_scale(data)
+
+    def sketch(self, rows: NewRows, row_scale: Array | None) -> Any:
+        """A frozen distribution with a few columns, whose mixture is near the posterior's."""
+        posterior, step = self.posterior, max(self.posterior.size // _FEW_DRAWS, 1)
+        draws = {name: values[::step] for name, values in posterior.draws.items()}
+        scale = None if row_scale is None else row_scale[rows.complete]
+        at = posterior.regression.parameters(rows.covariates, draws, scale)
+        return posterior.regression.family.noise(at)
+
+    def exceeding(self, rows: NewRows, row_scale: Array | None, y: Array, weights: Any) -> Array:
+        """The weighted chances of exceeding y, which is by row and value: by cell, value, draw."""
+        posterior, done = self.posterior, 0
+        total = np.zeros((weights.shape[0], y.shape[1], posterior.size))
+        for positions, at in parameters_at(posterior, rows, row_scale):
+            own, done = slice(done, done + len(positions)), done + len(positions)
+            noise, part = posterior.regression.family.noise(at), weights[:, own].tocsr()
+            met = np.flatnonzero(np.diff(part.indptr))
+            for k, values in enumerate(y[own].T):
+                total[met, k] += part[met] @ noise.sf(values[:, None])
+        return total
+
+
+class ByLevels:
+    """Refuses fewer than `least` levels, in the name of `request`."""
+
+    def __init__(
+        self, posteriors: Sequence[Posterior], request: str, extrapolate: str, least: int = 3
+    ) -> None:
+        self.posteriors, self.posterior, self.extrapolate = posteriors, posteriors[0], extrapolate
+        self.levels = np.array([each.regression.family.constant for each in posteriors])
+        self.units = OwnUnits(self.posterior)
+        if len(self.levels) < least:
+            raise InputError(
+                f"{request} needs at least {least} levels, but the fit has {listing(self.levels)}. "
+                f"Add {listing(p for p in _USUAL if p not in self.levels)} in fit_quantiles."
+            )
+
+    def row_scale(self, data: Any) -> Array | None:
+        return None
+
+    def sketch(self, rows: NewRows, row_scale: Array | None = None) -> Interpolated:
+        """From each level's estimate, in the complete rows."""
+        curves = [posterior.mean_eta(rows)[rows.complete] for posterior in self.posteriors]
+        return Interpolated(self.levels, np.column_stack(curves))
+
+    def exceeding(self, rows: NewRows, row_scale: Array | None, y: Array, weights: Any) -> Array:
+        """The same, to first order in the levels' curves, which are thus averaged but once."""
+        from scipy import sparse
+
+        if any(other.size != self.posterior.size for other in self.posteriors):
+            raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
+        fitted = self.sketch(rows)
+        chances = np.hstack([fitted.sf(values[:, None]) for values in y.T])
+        self._check_average(chances, weights)
+        pulls = np.array([fitted.gradient(values[:, None]) for values in y.T]) @ self._mixing
+        total = np.zeros((y.shape[1] * weights.shape[0], self.posterior.size))
+        for posterior, pull in zip(self.posteriors, np.moveaxis(pulls, -1, 0), strict=True):
+            each = sparse.vstack([weights * own for own in pull], "csc")
+            total += Averager(posterior).summed(rows, each)
+        total -= total.mean(axis=1, keepdims=True)
+        by_cell = total.reshape(y.shape[1], weights.shape[0], -1).swapaxes(0, 1)
+        return np.asarray(by_cell + (weights @ chances)[..., None])
+
+    @cached_property
+    def _mixing(self) -> Array:
+        """Each level's error as a sum of the levels' draws, which are independent.
+
+        The errors then have their own sizes, and the correlation of the rows' scores.
+        """
+        regression = self.posterior.regression
+        some, weights = representative_rows(regression.weights, COMPARED)
+        rows = regression.covariates.take(some)
+        curves = (fit.regression.linear_predictor(rows, fit.draws) for fit in self.posteriors)
+        sds = np.array([np.std(weights @ own) for own in curves]) + 1e-300
+        root = symmetric_power(score_correlation(self.posteriors), 0.5)
+        return np.asarray(sds[:, None] * root / sds)
+
+    def _check_average(self, chances: Array, weights: Any) -> None:
+        """An average rests on a tail if that gives most of its smaller side."""
+        self.check_gaps()
+        for end, side in (0, 1 - chances), (1, chances):
+            beyond = side < 0.9 * abs(end - self.levels[-end])
+            if (weights @ (side * beyond) > weights @ side / 2).any():
+                self._object("The answer rests mostly", end)
+
+    def check_gaps(self, asked: ArrayLike | None = None) -> None:
+        """Warn if these levels, or any, lie between two that are far apart."""
+        wide = np.diff(self.levels) > _WIDEST + _SLACK
+        if asked is not None:
+            at = np.ravel(asked)[:, None]
+            wide &= ((self.levels[:-1] + _SLACK < at) & (at < self.levels[1:] - _SLACK)).any(axis=0)
+        gaps = list(zip(self.levels[:-1][wide], self.levels[1:][wide], strict=True))
+        if gaps:
+            more = np.hstack([np.linspace(a, b, 2 + int((b - a) / _WIDEST))[1:-1] for a, b in gaps])
+            warn(
+                f"No level was fitted between {' or '.join(f'{a:g} and {b:g}' for a, b in gaps)}, "
+                f"so the distribution is only guessed there. Add {listing(more.round(3))} in "
+                "fit_quantiles."
+            )
+
+    def check(self, asked: ArrayLike, subject: str, way_out: str = _ACCEPT) -> None:
+        """Object to levels that were not fitted, as far as they are in doubt."""
+        self.check_gaps(asked := np.ravel(asked))
+        beyond = (asked < self.levels[0] - _SLACK) | (asked > self.levels[-1] + _SLACK)
+        if beyond.any():
+            self._object(subject.format(beyond.sum(), len(asked)), asked[beyond], way_out)
+
+    def check_whole(self) -> None:
+        self.check_gaps()
+        if (wide := np.abs(self.levels[[0, -1]] - [0, 1]) > _WIDEST_TAIL + _SLACK).any():
+            self._object("Many draws rest", np.array([0.05, 0.95])[wide])
+
+    def _object(self, subject: str, asked: ArrayLike, way_out: str = _ACCEPT) -> None:
+        (low, high), at = self.levels[[0, -1]], np.ravel(asked)
+        more = [max(at.min(), low / 5)] * bool(at.min() < low)
+        more += [min(at.max(), 1 - (1 - high) / 5)] * bool(at.max() > high)
+        message = (
+            f"{subject} on an exponential tail that is assumed beyond the fitted levels, {low:g} "
+            f"to {high:g}. Add levels further out, such as {listing(np.round(more, 5))}, or "
+            f"{way_out}."
+        )
+        if self.extrapolate == "raise":
+            raise InputError(message)
+        if self.extrapolate == "warn":
+            warn(message)

@@ -1,0 +1,97 @@
+"""Scores of held-out rows, in the response's own units. The lower the better, but for coverage."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosreg.diagnostics.observed.observations import at_draws, with_rows
+from cosreg.diagnostics.scored import warn_of_scale
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.streams import stream_for
+from cosreg.models.families.quantile import check_loss
+from cosreg.models.new_rows import NewRows
+from cosreg.models.regression import Regression
+from cosreg.models.response import is_transformed
+from cosreg.questions.cells import weighed_rows
+from cosreg.questions.distributions import ByLevels
+from cosreg.questions.lazy import table_in
+from cosreg.results.centiles import OwnUnits
+from cosreg.samplers.posterior import Posterior
+
+_NODES = (np.arange(100) + 0.5) / 100  # the CRPS is twice the pinball loss, averaged over levels
+_DRAWS = 2000
+
+
+def mean_scores(posteriors: Sequence[Posterior], data: Any, prob: float) -> "pd.Series[float]":
+    first, units = posteriors[0], OwnUnits(posteriors[0])
+    if data is None:
+        raise InputError("score needs held-out rows. For the fitted ones, use cross_validate.")
+    if is_transformed(first.design, first.regression.family) and not units.transform:
+        warn_of_scale(first.regression.response)
+
+    def totals(part: pd.DataFrame, number: int = 0) -> "pd.Series[float]":
+        new = with_rows(first, *weighed_rows(first, part))[1]
+        if first.regression.family.believed:
+            found = _of_family(first, new, units, prob)
+        else:
+            found = _of_levels(posteriors, new, units, prob)
+        sums = {name: new.weights @ values for name, values in found.items()}
+        return pd.Series(sums | {"rows": new.weights.sum()}, name="score")
+
+    table = table_in(first, data)
+    whole = table.reduce(totals, add) if table else totals(data)
+    if whole is None:
+        raise InputError("data has no rows, so there is nothing to score.")
+    return (whole.drop("rows") / whole["rows"]).dropna()
+
+
+def _of_family(
+    posterior: Posterior, new: Regression, units: OwnUnits, prob: float
+) -> dict[str, Array]:
+    rows, rng = NewRows.of(new.covariates), stream_for("scores")
+    loss = -posterior.log_predictive(rows, new.y, new.row_scale, new.marks)
+    if units.transform:
+        values = np.append(units.in_own_units(new.y), units.transform.values)
+        jacobian = replace(units.transform, values=values).log_jacobian()[: len(loss)]
+        loss -= np.where(new.marks.get("censored", 0), 0, jacobian)
+    if posterior.is_binary:
+        return {"log_loss": loss, "brier": np.expm1(-loss) ** 2}
+    if np.any(new.marks.get("censored", 0)):  # the others need the response itself
+        return {"log_loss": loss}
+    levels, found = np.r_[_NODES, (1 - prob) / 2, (1 + prob) / 2], []
+    for _, at in at_draws(posterior, new, np.arange(_DRAWS) * posterior.size // _DRAWS):
+        drawn = np.sort(new.family.simulate(rng, at, at["eta"].shape))
+        found.append(drawn[:, (levels * _DRAWS).astype(int)])
+    quantiles = np.vstack(found)
+    crps = 2 * _pinball(units, new.y, quantiles[:, :-2], _NODES)
+    return {"crps": crps, "log_loss": loss, "coverage": _covered(new.y, quantiles[:, -2:])}
+
+
+def _of_levels(
+    posteriors: Sequence[Posterior], new: Regression, units: OwnUnits, prob: float
+) -> dict[str, Array]:
+    distribution = ByLevels(posteriors, "score()", "warn", least=1)
+    fitted = distribution.sketch(NewRows.of(new.covariates))
+    found = {"pinball": _pinball(units, new.y, np.sort(fitted.curves), fitted.levels)}
+    if len(posteriors) == 1:
+        return found | {"coverage": (new.y <= fitted.curves[:, 0]).astype(float)}
+    ends = np.array([1 - prob, 1 + prob]) / 2
+    distribution.check(ends, "The coverage rests", "give a smaller prob")
+    found |= {"coverage": _covered(new.y, fitted.ppf(ends))}
+    if len(posteriors) == 2:
+        return found
+    return {"crps": 2 * _pinball(units, new.y, fitted.ppf(_NODES), _NODES)} | found
+
+
+def _pinball(units: OwnUnits, y: Array, quantiles: Array, levels: Array) -> Array:
+    residuals = units.in_own_units(y)[:, None] - units.in_own_units(quantiles)
+    return np.asarray(check_loss(-residuals if units.reversed else residuals, levels).mean(axis=1))
+
+
+def _covered(y: Array, ends: Array) -> Array:
+    return np.asarray((ends[:, 0] <= y) & (y <= ends[:, 1]))
