@@ -49,7 +49,10 @@ def effects(table: pd.DataFrame, noise: str) -> np.ndarray:
 def trial(seed: int, noise: str, method: str, population: np.ndarray) -> dict[str, object]:
     warnings.simplefilter("ignore")
     rng = np.random.default_rng([seed, list(NOISES).index(noise)])
-    fitted, held = (t.assign(y=truth(t, noise).rvs(random_state=rng)) for t in (rows(rng, ROWS), rows(rng, 3000)))
+    fitted, held = (
+        t.assign(y=truth(t, noise).rvs(random_state=rng))
+        for t in (rows(rng, ROWS), rows(rng, 3000))
+    )
     options = {"method": method, "seed": seed, "cores": 1, "progressbar": False}
     fits = cosreg.fit_quantiles("y ~ s(x) + s(z) + treated", fitted, LEVELS, **options)
     nodes = (np.arange(200)[:, None] + 0.5) / 200
@@ -57,7 +60,9 @@ def trial(seed: int, noise: str, method: str, population: np.ndarray) -> dict[st
     best = 2 * np.mean(residuals * (nodes - (residuals < 0)))
     asked = fits.contrast("treated", marginal=ASKED), fits.contrast("treated", above=LIMIT)
     found = pd.concat([each.table for each in asked])
-    own, whole = ((found.lower < t) & (t < found.upper) for t in (effects(fitted, noise), population))
+    own, whole = (
+        (found.lower < t) & (t < found.upper) for t in (effects(fitted, noise), population)
+    )
     names = [*map(str, ASKED), "above"]
     return {
         "CRPS": fits.score(held)["crps"] / best,

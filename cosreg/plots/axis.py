@@ -1,5 +1,6 @@
 """A column along the x axis of a panel: where its values go, and their ticks."""
 
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -8,19 +9,48 @@ import numpy as np
 from cosreg.diagnostics.style import LETTER, literal, space_ticks, width_of
 from cosreg.models.basics.arrays import Array
 from cosreg.models.columns.table import Column
+from cosreg.plots.limits import bulk
 
 MOST_LABELS = 30
+_FAR = 2.0  # times the range of the rest; more than for heights, as a curve is cut off too
 NO_COLUMN = Column("", "factor", ("",))
 
 
 class Axis:
-    """If it is `stepped`, the distinct values of x are levels, at 0, 1, 2 and so on."""
+    """If it is `stepped`, the distinct values of x are levels, at 0, 1, 2 and so on.
 
-    def __init__(self, column: Column, x: Array, stepped: bool) -> None:
+    With an `origin`, it is even in log(x + origin).
+    """
+
+    def __init__(
+        self, column: Column, x: Array, stepped: bool, origin: float | None = None
+    ) -> None:
         self.column, self.x, self.stepped, self.levels = column, x, stepped, np.unique(x)
         self.label = literal(column.name + (f" ({column.zone})" if column.zone else ""))
         self.crowded = stepped and len(self.levels) > MOST_LABELS
-        self._places = np.arange(len(self.levels))
+        self._places, self.origin = np.arange(len(self.levels)), None if stepped else origin
+
+    def _along(self, x: Array) -> Array:
+        return x if self.origin is None else np.log(x + self.origin)
+
+    @cached_property
+    def window(self) -> Array:
+        """The range of x, without a few far values."""
+        ends = bulk(self._along(self.x), far=_FAR)
+        return self.levels[self._along(self.levels).searchsorted(ends)]
+
+    def even(self, low: float, high: float, count: int) -> Array:
+        if self.origin is None:
+            return np.linspace(low, high, count)
+        return (np.geomspace(low + self.origin, high + self.origin, count) - self.origin).clip(
+            low, high
+        )
+
+    def leave_out_far(self, axes: Any) -> None:
+        if not self.stepped and np.ptp(self.window) < np.ptp(self.x):
+            ends = self._along(self.window)
+            ends = ends + np.ptp(ends) * np.array([-0.04, 0.04])
+            axes.set_xlim(self.place(ends if self.origin is None else np.exp(ends) - self.origin))
 
     def sort(self, heights: Array) -> None:
         """For levels that are too many to be named."""
@@ -35,7 +65,7 @@ class Axis:
         x, shares = self.x[rows], np.linspace(0, 1, count // 2)
         if self.stepped:
             return np.unique(x)
-        return np.union1d(np.linspace(x.min(), x.max(), count), np.quantile(x, shares))
+        return np.union1d(self.even(x.min(), x.max(), count), np.quantile(x, shares))
 
     def finish(self, axes: Any, share: float = 1.0) -> None:
         """Once all is drawn. The ticks have this share of the width."""
@@ -48,8 +78,39 @@ class Axis:
             locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
             axes.xaxis.set_major_locator(locator)
             axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+        elif self.origin is not None:
+            self._tick_logs(axes.xaxis, axes.set_xscale, share * width_of(axes))
         else:
             space_ticks(axes, whole=not (self.x % 1).any(), share=share)
+
+    def finish_upright(self, axes: Any) -> None:
+        """The same, where it is the y axis."""
+        axes.set_ylabel(self.label)
+        if self.origin is not None:
+            self._tick_logs(axes.yaxis, axes.set_yscale, 5.0)
+        elif self.column.kind == "number":
+            axes.ticklabel_format(axis="y", useOffset=False)
+
+    def _tick_logs(self, axis: Any, set_scale: Any, inches: float) -> None:
+        """Round numbers, written in full, as many as fit."""
+        from matplotlib import ticker
+
+        if self.origin:
+            set_scale("function", functions=(np.log1p, np.expm1))
+        else:
+            set_scale("log")
+        low, high = self.window
+        powers = 10.0 ** np.arange(
+            np.floor(np.log10(max(low, self.origin or 0))), np.log10(high) + 1
+        )
+        room = np.ptp(self._along(self.window)) / inches * LETTER * (len(f"{high:,.0f}") + 3)
+        ticks: Any = ticker.MaxNLocator(4).tick_values(low, high)
+        if high > 8 * low:
+            steps = [1, 2, 5] if room < 0.69 else [1, 3] if room < 1.1 else [1]
+            ticks = np.append(np.outer(powers[:: 1 + int(room / 2.3)], steps), [0] * int(low == 0))
+        axis.set_major_locator(ticker.FixedLocator(sorted(ticks)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
 
     def _tick_levels(self, axes: Any) -> None:
         """Turned as far as they need in order to stay apart."""

@@ -14,6 +14,7 @@ from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.random_effects import groupings_of
 from cosreg.plots.axis import NO_COLUMN
 from cosreg.plots.layout import Keys, add_heading
+from cosreg.plots.limits import keep_in_view
 from cosreg.plots.marks import draw_curve, draw_points
 from cosreg.plots.view import View
 from cosreg.results.centiles import Centiles
@@ -34,10 +35,13 @@ def plot_centiles(
     figure, found = new_figure(len(panels), height=5.6 if len(panels) <= 2 else None)
     if len(panels) <= 2:
         figure.set_figwidth(2.6 + 4.4 * len(panels))
+    points = []
     for index, (column, k) in enumerate(panels):
         if k:
             found[index].sharey(found[index - k])
-        chart.draw_panel(found[index], column, k)
+        points.append(chart.draw_panel(found[index], column, k))
+        if k == len(chart.panel_cells) - 1:
+            chart.keys |= keep_in_view(found[index - k : index + 1], points[-1 - k :])
     for axes in found:
         _label_curves(axes, levels)
     name, held = chart.centiles.name, " (others held typical)" if chart.holds else ""
@@ -68,11 +72,12 @@ class _Chart(View):
         self.panel_cells, self.member = self.cells(factors)
         self.holds = len(self.columns) > 1 + len(factors) or np.ptp(scales) > 0
 
-    def draw_panel(self, axes: Any, column: Column, k: int) -> None:
+    def draw_panel(self, axes: Any, column: Column, k: int) -> tuple[Any, Array]:
+        """Gives its points."""
         cell, inside = self.panel_cells[k], self.member[self.shown] == k
         axis, x = self.axis(column, self.member == k), self.axis(column).x[self.shown[inside]]
         grid = axis.grid(100)
-        place, points = axis.place(grid), axis.place(x)
+        place, points, y = axis.place(grid), axis.place(x), np.zeros(0)
         if axis.stepped:  # a level is a short stretch of each curve
             place, grid = np.add.outer(place, [-0.35, 0.35, np.nan]).ravel(), grid.repeat(3)
             points = points + stream_for("jitter").uniform(-0.3, 0.3, len(x))
@@ -86,6 +91,7 @@ class _Chart(View):
             band = self.centiles.bands(rows, scale, level, self.prob, self.simultaneous)
             draw_curve(axes, place, band, _COLOUR, 0.15, linewidth=2 if level == 0.5 else 1.1)
         axes.set(xmargin=0, axisbelow=True)
+        axis.leave_out_far(axes)
         axis.finish(axes)
         axes.minorticks_on()
         if (levels := self.centiles.levels) is not None:
@@ -96,6 +102,7 @@ class _Chart(View):
         for which, shade in ("major", "0.8"), ("minor", "0.93"):
             axes.grid(which=which, axis="y" if axis.stepped else "both", color=shade, linewidth=0.5)
         axes.set_title(literal(", ".join(self.spell(cell))), fontsize="medium")
+        return points, y
 
     def _carried(self, shown: Indices, held: NewRows) -> Array:
         """Each response, moved to the same centile of the row that the panel describes."""
@@ -114,7 +121,9 @@ def _label_curves(axes: Any, levels: list[float]) -> None:
     from scipy.optimize import isotonic_regression
 
     low, high = axes.get_ylim()
-    ends = np.array([line.get_ydata()[-1] for line in axes.lines])
+    ends = np.array(
+        [np.interp(axes.get_xlim()[1], *_finite(line.get_xydata())) for line in axes.lines]
+    )
     inches = axes.figure.get_figheight() / axes.get_gridspec().nrows
     gaps = _LABEL_GAP * np.arange(len(levels)) / inches
     heights = isotonic_regression((ends - low) / (high - low) - gaps).x + gaps
@@ -124,6 +133,10 @@ def _label_curves(axes: Any, levels: list[float]) -> None:
     for level, y in zip(levels, low + heights * (high - low), strict=True):
         look = {"color": _COLOUR, "size": 8, "weight": "bold" if level == 0.5 else "normal"}
         axes.annotate(_ordinal(level), (0.999, y), (4, 0), annotation_clip=True, **where, **look)
+
+
+def _finite(points: Array) -> Array:
+    return np.asarray(points[np.isfinite(points).all(axis=1)].T)
 
 
 def _ordinal(level: float) -> str:

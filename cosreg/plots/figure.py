@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import cycle
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.terms.autoregression import autoregressions
+from cosreg.models.terms.base import Term
 from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.models.terms.surface import Surface
@@ -87,7 +88,7 @@ def _all_panels(view: View) -> list[Part]:
     found: list[Part] = []
     is_grouping = view.design.takes_new_levels
     for predictor in view.regression.varying:
-        maps = [Map(view, predictor, t) for t in predictor.terms if isinstance(t, Surface)]
+        maps = [Map(view, predictor, t) for t in predictor.terms if _is_mapped(t)]
         found += [surface for surface in maps if len(surface.names) == 2]
         groups_last = sorted(view.varied(predictor), key=lambda c: is_grouping(c.name))
         found += [stacked_if_ordinal(Panel(view, predictor, column)) for column in groups_last]
@@ -95,6 +96,10 @@ def _all_panels(view: View) -> list[Part]:
             ByLag(view, predictor, t) for t in predictor.terms if isinstance(t, DistributedLag)
         ]
     return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], NO_COLUMN))]
+
+
+def _is_mapped(term: Term) -> TypeGuard[Surface]:
+    return isinstance(term, Surface) and len(term.curves) == 2
 
 
 def _largest_first(view: View, panels: list[Part]) -> list[Part]:
@@ -116,12 +121,19 @@ def _by_name(view: View, panels: list[Part]) -> dict[str, list[Part]]:
         if not isinstance(part, Panel):
             whole = f"{prefix}s({', '.join(map(spell, inputs_of(part.term)))})"
             known.setdefault(part.term.label if isinstance(part, ByLag) else whole, []).append(part)
+            if isinstance(part, Map):
+                width = Map(view, part.predictor, part.term, width=True)
+                for name in dict.fromkeys([width.name, f"width: {whole}"]):
+                    known.setdefault(name, []).append(width)
             continue
         inputs = {prefix + spell(term): term for term in view.linear_terms(part.predictor)}
         for term in part.predictor.terms:
             if isinstance(term, RandomEffects):
                 inputs[term.whole] = inputs_of(term)[-1]
-            elif not isinstance(term, Surface):
+            elif isinstance(term, Surface):
+                if not _is_mapped(term):
+                    inputs[term.label] = (*term.curves, *term.sides)[0].input
+            else:
                 inputs[term.label] = inputs[f"{prefix}s({spell(term.input)})"] = term.input
         for name, expression in inputs.items():
             columns = sorted(view.names_in(expression), key=view.has_levels)
@@ -141,8 +153,8 @@ def _looks(count: int, split: bool) -> list[dict[str, Any]]:
 
 
 def _fit_keys(view: View, looks: list[dict[str, Any]], panels: list[Panel]) -> Keys:
-    """A single fit needs no entry, since the heading names it."""
-    if len(view.fits) == 1 or not panels:
+    """A single fit needs no entry, since the heading names it. A fan gives its own."""
+    if len(view.fits) == 1 or view.is_fan or not panels:
         return {}
     unused = {} if any(panel.axis.stepped for panel in panels) else {"marker": "none"}
     unused |= {"linestyle": "none"} if all(panel.axis.stepped for panel in panels) else {}
@@ -164,6 +176,8 @@ def _title(view: View, chosen: list[Part]) -> str:
     panels = [part for part in chosen if isinstance(part, Panel)]
     if not panels:
         return subject
+    if view.is_fan:
+        return f"Fitted quantiles, at {len(view.fits)} levels"
     band = "intervals" if all(panel.axis.stepped for panel in panels) else "bands"
     band = f"{100 * view.prob:g}% {'simultaneous ' * view.simultaneous}{band}"
     return f"{subject if len(view.fits) == 1 else 'Estimates'}, with {band}"

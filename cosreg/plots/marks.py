@@ -60,6 +60,22 @@ def draw_intervals(
     axes.plot(x, band["estimate"], marker, **face, **look)
 
 
+def fan_shades(count: int, colour: Any) -> list[tuple[float, ...]]:
+    """For each pair of these many levels, from the outermost in."""
+    from matplotlib.colors import to_rgb
+
+    strengths = np.linspace(0.18, 0.8, count // 2)
+    return [tuple(1 - strength * (1 - np.array(to_rgb(colour)))) for strength in strengths]
+
+
+def draw_fan(axes: Any, x: Any, curves: Array, colour: Any, zorder: float) -> None:
+    """Nested areas between the curves, which are in rising order."""
+    for shade, low, high in zip(
+        fan_shades(len(curves), colour), curves, curves[::-1], strict=False
+    ):
+        axes.fill_between(x, low, high, color=shade, linewidth=0, zorder=zorder)
+
+
 def dodge(index: Any, count: int) -> Any:
     """The middle of one of `count` equal parts of the stretch from -0.5 to 0.5."""
     return (index + 0.5) / count - 0.5

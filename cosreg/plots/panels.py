@@ -1,6 +1,6 @@
 """A predictor's panel: curves along a number, or intervals at the levels of a factor."""
 
-from itertools import chain, product
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ from cosreg.models.terms.group import Group
 from cosreg.models.terms.turning import Turning
 from cosreg.plots.axis import MOST_LABELS
 from cosreg.plots.layout import Keys
-from cosreg.plots.marks import dodge, draw_curve, draw_intervals, draw_points
+from cosreg.plots.limits import bulk, keep_in_view
+from cosreg.plots.marks import dodge, draw_curve, draw_fan, draw_intervals, draw_points, fan_shades
 from cosreg.plots.view import View
 from cosreg.samplers.posterior import Posterior
 
 _MOST_CELLS = 12  # with a band and an entry in the legend
-_MOST_GROUPS = 50
+_MOST_GROUPS, _MOST_OUTLINES = 50, 4
 _LEAST_INTERVAL = 0.04  # as a share of the panel's height
 
 
@@ -52,13 +53,39 @@ class Panel:
         view, axis, name, count = self.view, self.axis, self.column.name, len(self.cells)
         grids = [self._grid(40 if self.many else 250, self.member == k) for k in range(count)]
         varied = [{name: grid} | cell for grid, cell in zip(grids, self.cells, strict=True)]
-        found = [view.bands(self.predictor, values) for values in varied]
         if axis.crowded:
             axis.sort(view.heights(self.predictor, view.rows({name: axis.levels})))
-        self._draw_data(axes, pd.concat(chain(*found)))
+        if view.is_fan and self.predictor.parameter == "eta":
+            points = self._draw_data(axes, None)
+            for k, values in enumerate(varied):
+                self._draw_fan(axes, k, values)
+        else:
+            found = [view.bands(self.predictor, values) for values in varied]
+            points = self._draw_data(axes, pd.concat(chain(*found)))
+            for k, values in enumerate(varied):
+                self._draw_bands(axes, k, values, found[k], looks)
+        axis.leave_out_far(axes)
+        axis.finish(axes)
+        if points:
+            self.marks |= keep_in_view([axes], [points])
+        if any(lag.column == name for lag in view.design.distributed.values()):
+            axes.set_xlabel(f"{axis.label}, held over all its lags")
+        if self.predictor.parameter in ("spread", "zero"):
+            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+
+    def _draw_bands(
+        self,
+        axes: Any,
+        k: int,
+        varied: dict[str, Any],
+        bands: list[pd.DataFrame],
+        looks: list[dict[str, Any]],
+    ) -> None:
+        """Each fit's, for the k-th cell."""
+        axis, count = self.axis, len(self.cells)
         crowded = len(axis.levels) * count * len(looks) > MOST_LABELS
-        for k, (index, look) in product(range(count), enumerate(looks)):
-            x, band = axis.place(grids[k]), found[k][index]
+        for index, (band, look) in enumerate(zip(bands, looks, strict=True)):
+            x = axis.place(varied[self.column.name])
             colour = self.shades[k] if self.by else look["color"]
             if axis.stepped:
                 x = x + 0.7 * (dodge(k, count) + 0.7 / count * dodge(index, len(looks)))
@@ -67,12 +94,30 @@ class Panel:
                 thin: dict[str, Any] = {"alpha": 0, "linewidth": 0.9} if self.many else {}
                 thin |= {"linewidth": 0.8} if self._states and len(x) > 150 else {}
                 draw_curve(axes, x, band, colour, linestyle=look["linestyle"], **thin)
-                self._mark_turns(axes, view.fits[index], varied[k], band, colour)
-        axis.finish(axes)
-        if any(lag.column == name for lag in view.design.distributed.values()):
-            axes.set_xlabel(f"{axis.label}, held over all its lags")
-        if self.predictor.parameter in ("spread", "zero"):
-            axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+                self._mark_turns(axes, self.view.fits[index], varied, band, colour)
+
+    def _draw_fan(self, axes: Any, k: int, varied: dict[str, Any]) -> None:
+        """The fans of several cells would hide one another, so they get their outlines alone."""
+        view, axis, colour = self.view, self.axis, self.shades[k]
+        x, curves = axis.place(varied[self.column.name]), view.curves(view.rows(varied))
+        levels = [fit.regression.family.constant for fit in view.fits]
+        if axis.stepped:  # a level is a short stretch of each curve
+            ends = 0.7 * dodge(k + np.array([-0.45, 0.45, np.nan]), len(self.cells))
+            x, curves = np.add.outer(x, ends).ravel(), curves.repeat(3, axis=1)
+        line = {"color": "black", "linewidth": 1.4}
+        self.marks[view.regression.family.describe()] = line
+        if self.by and not axis.stepped:
+            line, outer = {"color": colour, "linewidth": 1.7}, {"linewidth": 0.8, "linestyle": "--"}
+            if len(self.cells) <= _MOST_OUTLINES:
+                axes.plot(x, curves[[0, -1]].T, color=colour, **outer)
+                self.marks[f"{levels[0]:g} and {levels[-1]:g}"] = {"color": "black", **outer}
+        else:
+            draw_fan(axes, x, curves, colour, 1.5 if axis.stepped else 0.5)  # over jitter, not data
+            shades = fan_shades(len(curves), colour)
+            for j in range(0, len(shades), -(-len(shades) // 5)):
+                look = {"color": shades[j], "linewidth": 8, "solid_capstyle": "butt"}
+                self.marks.setdefault(f"{levels[j]:g} to {levels[-1 - j]:g}", look)
+        axes.plot(x, curves[view.fits.index(view.central)], **line)
 
     @property
     def _states(self) -> list[Autoregression]:
@@ -103,30 +148,32 @@ class Panel:
             by = {numbers[0]: marks[np.abs(z[:, None] - marks).argmin(axis=1)]}
         return by
 
-    def _draw_data(self, axes: Any, bands: pd.DataFrame) -> None:
-        """The responses where the panel has their scale, or else a rug; and any groups' lines."""
-        view, axis = self.view, self.axis
+    def _draw_data(self, axes: Any, bands: pd.DataFrame | None) -> tuple[Any, Array] | None:
+        """The responses, which it gives, or a rug if they have no place; and any groups' lines."""
+        view, axis, points = self.view, self.axis, None
         x, member = axis.place(axis.x[view.shown]), self.member[view.shown]
         grouping = {} if axis.stepped else self._grouping_with_slopes()
         unobserved = view.central.specification.options.get("unobserved")
         if self.predictor.parameter == "eta" and not unobserved:
             kept = {self.column.name: axis.x} | self.by | grouping
             y = view.responses({name: values[view.shown] for name, values in kept.items()})
-            shades, grey, areas = self.shades, "0.35", view.areas
+            shades, grey, areas = self.shades, "0.35", view.areas / (1 + view.is_fan)
             if axis.stepped:
-                if _swamps(y, bands):
+                if bands is not None and _swamps(y, bands):
                     axes.set_title("points left out, to show the intervals", fontsize="small")
-                    return
+                    return None
                 jitter = stream_for("jitter").uniform(-0.35, 0.35, len(y))
                 x = x + 0.7 * dodge(member + jitter, len(self.cells))
                 shades, grey, areas = list(map(paler, shades)), "0.7", areas / 2
             colour = [shades[k] for k in member] if self.by else grey
             self.marks |= draw_points(axes, x, y, view.sides, colour, areas, view.outlying)
+            points = x, y
         elif not axis.stepped:
             rug = {"transform": axes.get_xaxis_transform(), "rasterized": True}
             axes.plot(x, np.full(len(x), 0.015), "|", color="0.35", alpha=0.3, **rug)
         if grouping:
             self._draw_groups(axes, grouping)
+        return points
 
     def _grouping_with_slopes(self) -> dict[str, Array]:
         """The columns of the finest grouping whose groups have their own course along this one."""
@@ -181,4 +228,5 @@ def _swamps(y: Array, bands: pd.DataFrame) -> bool:
     """Whether the intervals would be too short to see among the data, and much longer without."""
     length = (bands["upper"] - bands["lower"]).median()
     span = bands["upper"].max() - bands["lower"].min()
-    return bool(length < _LEAST_INTERVAL * np.ptp(y) and 2 * span < np.ptp(y))
+    reach = np.ptp(bulk(y))
+    return bool(length < _LEAST_INTERVAL * reach and 2 * span < reach)

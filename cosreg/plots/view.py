@@ -1,5 +1,6 @@
 """What a plot shows of a fit: its curves along some columns, with the others held typical."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +30,7 @@ from cosreg.results.terms import some_draws
 from cosreg.samplers.posterior import Posterior
 
 _MOST_POINTS, _CANDIDATES = 20_000, 500
+_MOST_CURVES = 5  # levels; more are drawn as a fan
 _DOUBTFUL = 1.5  # times the posterior sd of most rows
 
 
@@ -37,6 +39,7 @@ class View:
 
     def __init__(self, fits: Sequence[Posterior], prob: float, simultaneous: bool) -> None:
         self.fits, self.prob, self.simultaneous = fits, prob, simultaneous
+        self.is_fan = len(fits) > _MOST_CURVES
         self.central = min(fits, key=lambda fit: abs(fit.regression.family.constant - 0.5))
         self.design, self.regression = self.central.design, self.central.regression
         frame, count = self.central.specification.frame, len(self.regression.y)
@@ -77,9 +80,14 @@ class View:
     def has_levels(self, name: str) -> bool:
         return self.columns[name].kind == "factor" or len(np.unique(self.values[name])) <= 2
 
-    def axis(self, column: Column, rows: Any = slice(None)) -> Axis:
-        x = self.values.get(column.name, np.zeros(len(self.weights)))
-        return Axis(column, x[rows], not column.name or self.has_levels(column.name))
+    def axis(self, column: Column, rows: Any = slice(None), *, stepped: bool = True) -> Axis:
+        """It is logarithmic if the formula takes the column's log, and has it in no other way."""
+        x, formula = self.values.get(column.name, np.zeros(len(self.weights))), self.design.formula
+        uses = (text for text in formula.arithmetic if column.name in self.names_in(text))
+        origins = {_origin(text) for text in uses}
+        origin = origins.pop() if len(origins) == 1 and column.kind == "number" else None
+        stepped &= not column.name or self.has_levels(column.name)
+        return Axis(column, x[rows], stepped, origin if x.min() >= 0 else None)
 
     def cells(self, by: dict[str, Array]) -> tuple[list[dict[str, float]], Indices]:
         """The combinations that occur, and each row's."""
@@ -136,6 +144,12 @@ class View:
         """The central fit at its mean parameters, which is quicker than a band."""
         return self._height(predictor, self.mean_parameters(rows))
 
+    def widths(self, predictor: Predictor, rows: NewRows) -> Array:
+        """Of the central fit's intervals."""
+        height = partial(self._height, predictor)
+        band = rows.table(summarise_rows(self.central, rows, height, self.prob, self.simultaneous))
+        return np.array(band["upper"] - band["lower"])
+
     def mean_parameters(self, rows: NewRows) -> dict[str, Any]:
         scale = self.regression.likelihood_scale(self.central.draws).mean()
         return self.central.mean_parameters(rows) | {"scale": scale}
@@ -161,7 +175,7 @@ class View:
         same = (np.array_equal(kept.get(k, []), x[self.shown]) for k, x in self.values.items())
         if all(same) and not self.design.distributed:
             return y
-        held = self._curves(self.rows(kept))
+        held = self.curves(self.rows(kept))
         return regression.family.support.carry(y, self._curves_at_points, held)
 
     @cached_property
@@ -203,13 +217,20 @@ class View:
         best = 1 + np.lexsort([away, doubt[1:] >= _DOUBTFUL])[0]
         return {name: float(x[best]) for name, x in values.items()}
 
-    def _curves(self, rows: NewRows) -> Array:
+    def curves(self, rows: NewRows) -> Array:
         """The fitted values, fits by rows, in rising order."""
         return np.sort([fit.mean_eta(rows) for fit in self.fits], axis=0)
 
     @cached_property
     def _curves_at_points(self) -> Array:
-        return self._curves(NewRows.of(self.regression.covariates.take(self.shown)))
+        return self.curves(NewRows.of(self.regression.covariates.take(self.shown)))
+
+
+def _origin(expression: str) -> float | None:
+    """0 for the log of a column, and 1 for that of the column plus 1."""
+    if re.fullmatch(r"(np\.)?log(2|10)?\(\w+\)", expression):
+        return 0.0
+    return 1.0 if re.fullmatch(r"(np\.)?log(1p\(\w+|\(\w+ ?\+ ?1)\)", expression) else None
 
 
 def inputs_of(term: Term) -> list[str]:
