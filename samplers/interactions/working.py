@@ -60,8 +60,8 @@ class Working:
         """For coefficients N(0, V), with V = tau2 exp(-order gamma), over a grid of the two.
 
         With b = Z's, and M = Z'WZ less what C explains, the log Bayes factor is half of
-        b' (M + V^-1)^-1 b / d - log |I + V M|. d is the scores' variance over the model's (Rao and
-        Scott 1981), so that uneven or dependent noise is no evidence.
+        b' (M + V^-1)^-1 b / d - log |I + V M|. d is the scores' variance over the model's, so
+        that uneven or dependent noise is no evidence.
         """
         from scipy.special import logsumexp
 
