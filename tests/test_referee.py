@@ -73,7 +73,7 @@ def kinds(verdict):
 def test_a_slice_of_the_referee_finds_nothing(name):
     verdict = judge(SEEDS.get(name, 1), SLICE[name])
     assert not verdict.failed, report.describe(verdict)
-    assert len(verdict.checks) == 3 + bool(SLICE[name].check)
+    assert len(verdict.checks) == 4 + bool(SLICE[name].check)
 
 
 def test_every_option_of_a_model_has_a_recipe_that_the_model_takes():

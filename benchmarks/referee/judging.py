@@ -51,7 +51,8 @@ def judge(seed: int, scene: Scene | None = None) -> Verdict:
     verdict.traits = [case.options["family"], *list(case.options)[1:], *sorted(hearing.routes)]
     verdict.traits += ["groups"] * ("|" in case.formula)
 
-    checks = [properties.use_and_file, properties.truth, properties.own_table, scene.check]
+    checks = [properties.use_and_file, properties.truth, properties.own_table]
+    checks += [properties.whole_distribution, scene.check]
     stray = messages(first.said, RuntimeWarning)
     for check in filter(None, checks):
         with catching(verdict, check.__name__), listening() as said:

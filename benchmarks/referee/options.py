@@ -108,6 +108,7 @@ RECIPES = {
     "priors": Option((cosreg.Priors(gamma_rate=1.5), cosreg.Priors(beta_cov=9), CONJUGATE)),
     "missing": Option(("drop",)),
     "select": Option((True,)),
+    "interactions": Option((True,)),
     "weights": Option(("w",), _weights, excludes=("sampling_weights",)),
     "precisions": Option(("precision",), _precisions, asks="precisions"),
     "trials": Option(("trials",), _trials, asks="trials"),

@@ -23,6 +23,7 @@ SAME = 0.1, (0.95, 1.05)
 APPROXIMATE = 0.5, (0.75, 1.25)
 """A gap in posterior sds, and ratios of widths. Monte Carlo error is allowed on top of them."""
 _WRONG = 3.0  # sds from the truth, as a root mean square over the rows
+_LEVELS = np.linspace(0.05, 0.95, 7)
 _MOST_REPLICATED = 1500  # rows
 
 
@@ -122,6 +123,58 @@ def _share(y, seen, weights, cut: float) -> float:
     times = np.unique(y[seen & (y <= cut)])[:, None]
     ended = ((y == times) & seen) @ weights
     return 1 - np.prod(1 - ended / (ended + (y > times) @ weights))
+
+
+@excused_by()
+def whole_distribution(hearing: Hearing, first: Answer):
+    """`above`, `marginal` and `score` agree with the fit's own new observations."""
+    fit, family = first.fit, _family(first)
+    if family.believed and not posterior_of(fit).is_binary:
+        yield from _as_simulated(fit, first.rows[:40])
+
+
+def _as_simulated(fit, rows: pd.DataFrame):
+    drawn = fit.predict_draws(rows, kind="observation", seed=0, extrapolate="allow").to_numpy()
+    weights = np.asarray(rows.get("w", rows.get("people", np.ones(len(rows)))))
+    asked = {"data": rows, "extrapolate": "allow"}
+    cut = float(np.median(fit.average(marginal=0.7, **asked).draws))
+    chance = float(fit.average(above=cut, **asked).table["estimate"].iloc[0])
+    found = np.average((drawn > cut).mean(axis=(0, 1)), weights=weights)
+    if abs(found - chance) > 0.03:
+        yield f"{found:.1%} of the new observations exceed {cut:.3g}, and above says {chance:.1%}"
+    reached = np.average((drawn >= cut).mean(axis=(0, 1)), weights=weights)
+    if not found - 0.04 <= 0.3 <= reached + 0.04:
+        yield f"{found:.1%} of the new observations exceed the marginal 0.7 quantile"
+    if not np.isfinite(scores := fit.score(rows)).all():
+        yield f"the scores are {scores.to_dict()}"
+
+
+@excused_by(UNSETTLED, "among ties")
+def many_levels(hearing: Hearing, first: Answer):
+    """Together they agree with themselves, and give back the table's own quantiles."""
+    case = first.case
+    options = {name: value for name, value in case.options.items() if name != "quantile"}
+    fits = cosreg.fit_quantiles(
+        case.formula, case.data, _LEVELS, seed=0, **options, **SHORT, **QUIET
+    )
+    plt.close(fits.plot())
+    yield from _as_simulated(fits, first.rows)
+    table, levels = case.table, np.array([0.25, 0.5, 0.75])
+    weights = np.asarray(table.get("w", table.get("people", np.ones(len(table)))), float)
+    cuts = fits.average(marginal=levels).table["estimate"].to_numpy()
+    shares = weights @ (table["y"].to_numpy()[:, None] <= cuts) / weights.sum()
+    if np.abs(shares - levels).max() > 0.02 + np.sqrt(weights @ weights) / weights.sum():
+        yield f"the marginal quartiles have {shares.round(3)} of the rows below them"
+
+
+@excused_by()
+def search(hearing: Hearing, first: Answer):
+    """It finds the table's interaction, and its formula gives the same fit without a search."""
+    terms = str(first.fit).partition(": ")[0].removeprefix("y ~ ")
+    if "s(z, f, " not in terms:
+        yield f"the interaction of z and f is not in {terms}"
+    pasted = replace(first.case, terms=[terms]).but(interactions=None)
+    yield from _agree(first, hearing.fit(pasted))
 
 
 # An option changes what it says, and nothing else.

@@ -45,7 +45,7 @@ VB = p.by_method("vb", p.APPROXIMATE)
 
 def _unneeded(variant, **fixed) -> Scene:
     usual = {"terms": ("smooth",), "more_terms": ONE, "more_options": ONE, "flaws": ()}
-    spare = "select", "spread", "zero", *DEPENDENT
+    spare = "interactions", "select", "spread", "zero", *DEPENDENT
     return Scene(p.unneeded(variant), variant=variant, without=spare, **usual | fixed)
 
 
@@ -85,6 +85,10 @@ PROPERTIES = [
     (1, _dependence("serial", terms=("trend",), rows=(500, 1200))),
     (2, Scene(p.among_levels, (200, 400), QUANTILE, ("smooth",), **LEAN)),
     (1, Scene(p.among_levels, (200,), QUANTILE, ("shape",), **BARE)),
+    (2, Scene(p.many_levels, (300, 1200), QUANTILE, more_terms=ONE, more_options=ONE)),
+    (2, Scene(p.search, (2000,), ("quantile", "gaussian", "gamma", "poisson"), ("smooth",),
+              ("interactions",), flaws=FLAWS[:1], **LEAN)),
+    (2, _unneeded(lambda case: case.but(interactions=True))),
     (2, _unneeded(lambda case: case.but(select=True))),
     (2, _unneeded(lambda case: case.but(spread="u"))),
     (2, _unneeded(lambda case: case.but(zero="1"))),

@@ -92,6 +92,19 @@ def _surface(table, rng, x):
     return f"s({x}, {x}b)", np.sin(3 * table[x] + 2 * other)
 
 
+def _departures(table, rng, x):
+    """Each level's curve, or its slope, about the common one."""
+    own = table[x] * table["f"].map({"a": -0.5, "b": 0.3, "c": 0.6}).astype(float)
+    if rng.random() < 0.4:
+        return f"{x} + s({x}, f, basis=0)", table[x] + own
+    return f"s({x}, f)", wave(rng, table[x] / 2) + 2 * own * table[x]
+
+
+def _two_factors(table, rng, x):
+    table[f"{x}b"] = np.array(list("pqrs"))[(4 * table[x]).astype(int)]
+    return f"{x}b + s({x}b, f)", _per_group(rng, table["f"] + table[f"{x}b"])
+
+
 def _levels(table, rng, name: str, size: int) -> np.ndarray:
     """Adds a grouping with about `size` rows a group, and gives each row its group's effect."""
     count = max(len(table) // size, 8)
@@ -232,6 +245,8 @@ _WRITTEN = {
     "by factor": _by_factor,
     "by number": _by_number,
     "surface": _surface,
+    "departures": _departures,
+    "two factors": _two_factors,
     "groups": _groups(20, 60),
     "small groups": _groups(4, 8),
     "slopes": _slopes,

@@ -207,3 +207,24 @@ def test_new_dates_are_read_in_the_century_that_was_fitted(tmp_path, capsys):
     table.write_text("born\n14-Mar-24\n")
     main(["predict", saved, str(table)])
     assert "\n1924-03-14," in capsys.readouterr().out
+
+
+def test_several_levels_give_chances_marginal_effects_and_scores(tmp_path, capsys):
+    table, saved, data = str(tmp_path / "t.csv"), str(tmp_path / "f.nc"), wave(300)
+    data.assign(y=data["y"] + 4 * data["x"] * data["z"]).to_csv(table)
+    levels = ["--quantile", "0.05", "0.25", "0.5", "0.75", "0.95", "--method", "vb"]
+    main(["fit", table, "y ~ s(x) + z", *levels, "--interactions", "--draws=50", "--out", saved])
+    assert capsys.readouterr().out.startswith("y ~ s(x) + z + s(x, z, basis=(6, 0)): ")
+    fits, rows, allow = cosreg.load(saved), pd.read_csv(table), "--extrapolate=allow"
+    for arguments, expected in {
+        ("score", table): fits.score(rows).to_frame().T,
+        ("predict", table, "--quantile", "0.3", "0.6"): fits.predict(rows, quantile=[0.3, 0.6]),
+        ("predict", table, "--above=1", allow): fits.probability(above=1, extrapolate="allow"),
+        ("contrast", "z", "--marginal", "0.3", "0.6"): fits.contrast(
+            "z", marginal=[0.3, 0.6]
+        ).table,
+        ("slope", "z", "--above=0"): fits.slope("z", above=0).table,
+    }.items():
+        main([arguments[0], saved, *arguments[1:]])
+        printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+        np.testing.assert_allclose(printed.iloc[:, -expected.shape[1] :], expected, atol=1e-9)
