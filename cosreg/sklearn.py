@@ -90,6 +90,8 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         table = table.assign(**{response: y})
         self.fit_: Any
         if np.ndim(of_model.get("quantile", 0)):
+            if self.family != "quantile":
+                raise InputError("Several levels are for the quantile family; leave family out.")
             levels = of_model.pop("quantile")
             self.fit_ = fit_quantiles(formula, table, levels, **of_model, **of_fit)
         else:

@@ -138,13 +138,13 @@ def _as_simulated(fit, rows: pd.DataFrame):
     weights = np.asarray(rows.get("w", rows.get("people", np.ones(len(rows)))))
     asked = {"data": rows, "extrapolate": "allow"}
     cut = float(np.median(fit.average(marginal=0.7, **asked).draws))
-    chance = float(fit.average(above=cut, **asked).table["estimate"].iloc[0])
+    chances = fit.average(above=[cut, cut - 1e-4 * drawn.std()], **asked).draws
+    chance, (beyond, reached) = float(chances[..., 0].mean()), np.median(chances, axis=(0, 1))
     found = np.average((drawn > cut).mean(axis=(0, 1)), weights=weights)
     if abs(found - chance) > 0.03:
         yield f"{found:.1%} of the new observations exceed {cut:.3g}, and above says {chance:.1%}"
-    reached = np.average((drawn >= cut).mean(axis=(0, 1)), weights=weights)
-    if not found - 0.04 <= 0.3 <= reached + 0.04:
-        yield f"{found:.1%} of the new observations exceed the marginal 0.7 quantile"
+    if not beyond - 0.02 <= 0.3 <= reached + 0.02:
+        yield f"the marginal 0.7 quantile is exceeded with the chance {beyond:.1%}"
     if not np.isfinite(scores := fit.score(rows)).all():
         yield f"the scores are {scores.to_dict()}"
 

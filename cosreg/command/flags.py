@@ -70,6 +70,9 @@ prediction_options = together(
         "Each row's own group, one without effects, or one not yet seen.",
     ),
 )
+above_option = click.option(
+    "--above", multiple=True, metavar="VALUE", help="For the chance of exceeding it; repeatable."
+)
 parameters_option = click.option(
     "--parameters", is_flag=True, help="Also print every parameter, with its R-hat."
 )

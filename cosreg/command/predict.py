@@ -1,7 +1,7 @@
 """`cosreg predict`."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import click
@@ -23,10 +23,10 @@ from cosreg.samplers.posterior import Posterior, posterior_of
 @flags.prediction_options
 @flags.levels_option("Centiles of the response, from several levels or a family with noise.")
 @click.option("--z-scores", is_flag=True, help="Score the responses in DATA.")
-@click.option("--above", metavar="VALUE", help="Give the chance that the response exceeds this.")
+@flags.above_option
 @click.option("--probabilities", is_flag=True, help="Of each level of an ordinal response.")
 @flags.file_options
-def predict(saved: str, data: str, above: str | None, z_scores: bool, **options: Any) -> None:
+def predict(saved: str, data: str, above: Sequence[str], z_scores: bool, **options: Any) -> None:
     """Print a saved fit's predictions for the rows of DATA, as CSV.
 
     After the predictors come estimate, lower and upper, or a column for each of several levels.
@@ -37,12 +37,14 @@ def predict(saved: str, data: str, above: str | None, z_scores: bool, **options:
     result, dialect = cosreg.load(saved), flags.take_dialect(options)
     posterior = posterior_of(fits_in(result)[0])
     formula = posterior.design.formula
-    if bool(levels or z_scores) + (above is not None) + probabilities > 1:
-        raise InputError("--above and --probabilities each make a table of their own; give one.")
-    if above is not None and (simultaneous or not own_groups):
+    if bool(levels or z_scores) + bool(above) + probabilities > 1:
+        raise InputError(
+            "--above and --probabilities each make a table of their own, so give either one alone."
+        )
+    if above and (simultaneous or not own_groups):
         raise InputError("With --above, leave out --simultaneous and --groups.")
     several = isinstance(result, cosreg.QuantileFits)
-    if noise := bool(z_scores or (not several and (levels or above is not None))):
+    if noise := bool(z_scores or (not several and (levels or above))):
         flag = "--z-scores" if z_scores else "--quantile" if levels else "--above"
         if several:
             raise InputError("--z-scores needs a family that describes the noise; try --above.")
@@ -52,9 +54,9 @@ def predict(saved: str, data: str, above: str | None, z_scores: bool, **options:
     names = needed_columns(posterior, own_groups or z_scores, noise)
     names = list(dict.fromkeys(names + formula.names_in(formula.response if z_scores else "")))
     table = read_rows(data, posterior, dialect, names)
-    if above is not None:
+    if above:
         del options["simultaneous"], options["groups"]
-        found = result.probability(table, above=read_limit(posterior, above), **options)
+        found = result.probability(table, above=read_limits(posterior, above), **options)
     elif isinstance(result, cosreg.QuantileFits):
         if probabilities:
             raise InputError("--probabilities is for the ordinal family.")
@@ -64,19 +66,21 @@ def predict(saved: str, data: str, above: str | None, z_scores: bool, **options:
         found = result.predict(table, quantile=sorted(set(levels)) or None, **options)
     elif probabilities:
         found = result.predict(table, kind="probabilities", **options)
-        table = table.loc[found.index.droplevel(-1)].reset_index(drop=True)
-        found = found.reset_index(-1).reset_index(drop=True)
     elif levels or z_scores:
         found = _centiles(result, table, levels, z_scores, options)
     else:
         found = result.predict(table, **options)
+    if found.index.nlevels > 1:  # a row for each level or value
+        table = table.loc[found.index.droplevel(-1)].reset_index(drop=True)
+        found = found.reset_index(-1).reset_index(drop=True)
     print_csv(table[names], found.rename(columns=str))
 
 
-def read_limit(posterior: Posterior, text: str) -> Any:
-    """A level of the response, or else a number."""
+def read_limits(posterior: Posterior, texts: Sequence[str]) -> Any:
+    """Levels of the response, or else numbers: several, one or None."""
     response = posterior.design.column_of(posterior.design.formula.response)
-    return text if text in response.levels else click.FLOAT(text)
+    values = [text if text in response.levels else click.FLOAT(text) for text in texts]
+    return values if values[1:] else next(iter(values), None)
 
 
 def needed_columns(posterior: Posterior, groups: bool, noise: bool) -> list[str]:

@@ -9,7 +9,7 @@ import click
 import cosreg
 from cosreg.command import flags
 from cosreg.command.output import print_csv, write_plot
-from cosreg.command.predict import amounts, needed_columns, read_limit, read_rows
+from cosreg.command.predict import amounts, needed_columns, read_limits, read_rows
 from cosreg.fit import Fitted, fits_in
 from cosreg.models.basics.errors import InputError
 from cosreg.samplers.posterior import posterior_of
@@ -20,7 +20,7 @@ _question = flags.together(
     click.option("--data", help="The rows to average over.  [default: the fitted ones]"),
     click.option("--by", multiple=True, metavar="COLUMN", help="Within each of its values."),
     click.option("--quantile", type=float, help="For that centile of the response."),
-    click.option("--above", metavar="VALUE", help="For the chance of exceeding this."),
+    flags.above_option,
     click.option("--plot", type=flags.OUTPUT, help="An image."),
 )
 
@@ -72,7 +72,7 @@ def _ask(
     dialect, plot = flags.take_dialect(options), options.pop("plot")
     posterior = posterior_of(fits_in(result)[0])
     noise = any(map(options.get, ("quantile", "above", "marginal")))
-    options["above"] = options["above"] and read_limit(posterior, options["above"])
+    options["above"] = read_limits(posterior, options["above"])
     if options["data"]:
         needed = needed_columns(posterior, options["groups"] == "fitted", noise)
         names = [*(name for name in needed if name != unread), *options["by"]]

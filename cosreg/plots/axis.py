@@ -107,7 +107,12 @@ class Axis:
         ticks: Any = ticker.MaxNLocator(4).tick_values(low, high)
         if high > 8 * low:
             steps = [1, 2, 5] if room < 0.69 else [1, 3] if room < 1.1 else [1]
-            ticks = np.append(np.outer(powers[:: 1 + int(room / 2.3)], steps), [0] * int(low == 0))
+            ticks = np.append(
+                np.outer(
+                    powers[:: max(min(1 + int(room / 2.3), (len(powers) - 2) // 2), 1)], steps
+                ),
+                [0] * int(low == 0),
+            )
         axis.set_major_locator(ticker.FixedLocator(sorted(ticks)))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.10g}"))
         axis.set_minor_formatter(ticker.NullFormatter())

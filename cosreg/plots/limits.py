@@ -8,7 +8,7 @@ import numpy as np
 from cosreg.models.basics.arrays import Array
 from cosreg.plots.layout import Keys
 
-_FEW, _LEAST = 0.01, 20  # a share of the points; and how many there must be, for any to be far
+_FEW, _LEAST = 0.01, 12  # a share of the points; in a small table, one in so many, up to three
 _FAR = 1.0  # times the range of the rest
 _MARK = {"color": "black", "marker": "x"}
 

@@ -164,7 +164,8 @@ class Panel:
                     return None
                 jitter = stream_for("jitter").uniform(-0.35, 0.35, len(y))
                 x = x + 0.7 * dodge(member + jitter, len(self.cells))
-                shades, grey, areas = list(map(paler, shades)), "0.7", areas / 2
+                if not view.is_fan:  # which lies over them
+                    shades, grey, areas = list(map(paler, shades)), "0.7", areas / 2
             colour = [shades[k] for k in member] if self.by else grey
             self.marks |= draw_points(axes, x, y, view.sides, colour, areas, view.outlying)
             points = x, y

@@ -181,9 +181,10 @@ class Questions:
             found = found.clip(0, 1)  # several levels give them to first order
         if values is not None:
             base, found, more = found[:, :1], found[:, 1:], [values]
-            if null == 1 and ((base > 0).any(axis=-1) & (base <= 0).any(axis=-1)).any():
+            if null == 1 and ((base >= 0).any(axis=-1) & (base <= 0).any(axis=-1)).any():
                 warn("The first average may be zero, so the ratio means little. Leave ratio out.")
-            found = found / base if null == 1 else found - base
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found = found / base if null == 1 else found - base
         if self._by_level and options.above is None and options.marginal is None:
             subject, correlation = f"quantiles of {first.regression.response}", self._correlation
         for key in [*more, *inner]:

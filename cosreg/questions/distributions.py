@@ -1,17 +1,20 @@
 """The response's distribution in each row: by a family, or by several levels together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.arrays import Array, Flags, Indices
 from cosreg.models.basics.errors import InputError, listing, warn
 from cosreg.models.basics.matrices import symmetric_power
 from cosreg.models.basics.streams import representative_rows
+from cosreg.models.formula.dots import quoted
 from cosreg.models.new_rows import NewRows
+from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.questions.averaging import Averager
 from cosreg.questions.coupling import COMPARED, score_correlation
 from cosreg.results.centiles import Centiles, OwnUnits
@@ -22,6 +25,7 @@ from cosreg.samplers.posterior import Posterior
 _FEW_DRAWS = 8
 _WIDEST, _WIDEST_TAIL = 0.25, 0.1  # chances between levels, and beyond them, that need no warning
 _USUAL = (0.05, 0.25, 0.5, 0.75, 0.95)
+_FEW_TIED, _MANY_TIED = 0.01, 0.1  # shares of the responses
 _SLACK = 1e-9
 _ACCEPT = 'pass extrapolate="allow" to accept it'
 
@@ -29,6 +33,7 @@ _ACCEPT = 'pass extrapolate="allow" to accept it'
 class ByFamily:
     def __init__(self, posterior: Posterior, request: str) -> None:
         self.posterior, self.units = posterior, Centiles(posterior, request)
+        self.limits = self.units.limits
 
     def row_scale(self, data: Any) -> Array | None:
         return self.posterior.specification.row_scale(data)
@@ -63,6 +68,7 @@ class ByLevels:
         self.posteriors, self.posterior, self.extrapolate = posteriors, posteriors[0], extrapolate
         self.levels = np.array([each.regression.family.constant for each in posteriors])
         self.units = OwnUnits(self.posterior)
+        self.central = posteriors[int(np.argmin(np.abs(self.levels - 0.5)))]
         if len(self.levels) < least:
             raise InputError(
                 f"{request} needs at least {least} levels, but the fit has {listing(self.levels)}. "
@@ -72,28 +78,77 @@ class ByLevels:
     def row_scale(self, data: Any) -> Array | None:
         return None
 
-    def sketch(self, rows: NewRows, row_scale: Array | None = None) -> Interpolated:
-        """From each level's estimate, in the complete rows."""
+    def limits(self, above: Any) -> tuple[list[Any], Array]:
+        """The curves scatter about a tied value, so a limit there moves half way to the next."""
+        (values, limits), regression = self.units.limits(above), self.posterior.regression
+        y, way = regression.y, -1 if self.units.reversed else 1
+        for k, limit in enumerate(limits):
+            tied = np.isclose(y, limit, 1e-12, 0)
+            share, beyond = np.average(tied, weights=regression.weights), way * (y[~tied] - limit)
+            if share > _FEW_TIED and tied.sum() > 2 and (beyond > 0).any():
+                limits[k] += way * beyond[beyond > 0].min() / 2
+            if share > _MANY_TIED and tied.sum() > 2:
+                event = f"I({quoted(self.units.name)} > {values[k]})"
+                warn(
+                    f"{share:.0%} of the responses equal {values[k]}, and quantiles cannot tell "
+                    f'how many lie above such a tie. Fit {event} with family="logit".'
+                )
+        return values, limits
+
+    def estimated(self, rows: NewRows) -> Interpolated:
+        """From each level's estimate, in the complete rows. A new group is the typical one."""
         curves = [posterior.mean_eta(rows)[rows.complete] for posterior in self.posteriors]
         return Interpolated(self.levels, np.column_stack(curves))
 
+    def sketch(self, rows: NewRows, row_scale: Array | None) -> Interpolated:
+        """With a few effects for each new group."""
+        fitted, new = self.estimated(rows), np.flatnonzero(self._is_new(rows))
+        shifts = np.zeros((len(rows.complete), _FEW_DRAWS if len(new) else 1))
+        for own, each in self.in_new_groups(rows):
+            shifts[own] = np.quantile(each.shifts, (np.arange(_FEW_DRAWS) + 0.5) / _FEW_DRAWS, 1).T
+        return replace(fitted, shifts=shifts)
+
+    def _is_new(self, rows: NewRows) -> Flags:
+        terms = (term for term in self.central.regression.terms if isinstance(term, RandomEffects))
+        each = [term.levels(rows.covariates.inputs) < 0 for term in terms]
+        return np.any([np.zeros(len(rows.complete), bool), *each], axis=0)
+
+    def drawn(self, rows: NewRows, chosen: Indices) -> Iterator[tuple[Indices, Interpolated]]:
+        """For a few complete rows at a time: moved by each draw of the most central level."""
+        central, some = self.central, NewRows.of(rows.covariates.take(chosen))
+        for positions, covariates in some.chunks(central.size * len(self.levels)):
+            eta = central.regression.linear_predictor(covariates, central.draws)
+            fitted = self.estimated(NewRows.of(covariates))
+            yield chosen[positions], replace(fitted, shifts=eta - eta.mean(axis=1, keepdims=True))
+
+    def in_new_groups(self, rows: NewRows) -> Iterator[tuple[Indices, Interpolated]]:
+        """Those rows whose doubt may exceed their noise, and so must widen their distribution."""
+        return self.drawn(rows, np.flatnonzero(self._is_new(rows)))
+
     def exceeding(self, rows: NewRows, row_scale: Array | None, y: Array, weights: Any) -> Array:
-        """The same, to first order in the levels' curves, which are thus averaged but once."""
+        """The same. In fitted groups it is to first order, so each curve is averaged but once."""
         from scipy import sparse
 
         if any(other.size != self.posterior.size for other in self.posteriors):
             raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
-        fitted = self.sketch(rows)
-        chances = np.hstack([fitted.sf(values[:, None]) for values in y.T])
-        self._check_average(chances, weights)
-        pulls = np.array([fitted.gradient(values[:, None]) for values in y.T]) @ self._mixing
+        fitted, known = self.estimated(rows), ~self._is_new(rows)[:, None]
+        chances = fitted.sf(y)
+        pulls = (
+            np.array([known * fitted.gradient(values[:, None]) for values in y.T]) @ self._mixing
+        )
         total = np.zeros((y.shape[1] * weights.shape[0], self.posterior.size))
         for posterior, pull in zip(self.posteriors, np.moveaxis(pulls, -1, 0), strict=True):
             each = sparse.vstack([weights * own for own in pull], "csc")
             total += Averager(posterior).summed(rows, each)
         total -= total.mean(axis=1, keepdims=True)
         by_cell = total.reshape(y.shape[1], weights.shape[0], -1).swapaxes(0, 1)
-        return np.asarray(by_cell + (weights @ chances)[..., None])
+        by_cell += (weights @ (known * chances))[..., None]
+        for own, each in self.in_new_groups(rows):
+            for k, values in enumerate(y[own].T):
+                by_cell[:, k] += weights[:, own] @ (drawn := each.sf(values[:, None]))
+                chances[own, k] = drawn.mean(axis=1)
+        self._check_average(chances[:, np.isfinite(y[0])], weights)
+        return by_cell
 
     @cached_property
     def _mixing(self) -> Array:
@@ -114,8 +169,12 @@ class ByLevels:
         self.check_gaps()
         for end, side in (0, 1 - chances), (1, chances):
             beyond = side < 0.9 * abs(end - self.levels[-end])
-            if (weights @ (side * beyond) > weights @ side / 2).any():
-                self._object("The answer rests mostly", end)
+            if (rests := weights @ (side * beyond) > weights @ side / 2).any():
+                least = np.min((weights @ side / weights.sum(axis=1)[:, None])[rests])
+                self._object(
+                    "The answer rests mostly",
+                    abs(end - min(least, 1 - self.levels[-1], self.levels[0]) / 2),
+                )
 
     def check_gaps(self, asked: ArrayLike | None = None) -> None:
         """Warn if these levels, or any, lie between two that are far apart."""
@@ -146,8 +205,8 @@ class ByLevels:
 
     def _object(self, subject: str, asked: ArrayLike, way_out: str = _ACCEPT) -> None:
         (low, high), at = self.levels[[0, -1]], np.ravel(asked)
-        more = [max(at.min(), low / 5)] * bool(at.min() < low)
-        more += [min(at.max(), 1 - (1 - high) / 5)] * bool(at.max() > high)
+        more = [_rounded_down(at.min())] * bool(at.min() < low)
+        more += [1 - _rounded_down(1 - at.max())] * bool(at.max() > high)
         message = (
             f"{subject} on an exponential tail that is assumed beyond the fitted levels, {low:g} "
             f"to {high:g}. Add levels further out, such as {listing(np.round(more, 5))}, or "
@@ -157,3 +216,9 @@ class ByLevels:
             raise InputError(message)
         if self.extrapolate == "warn":
             warn(message)
+
+
+def _rounded_down(chance: float) -> float:
+    """To one digit, and no further than a level that data could support."""
+    unit = 10 ** np.floor(np.log10(chance := max(chance, 0.001) + _SLACK))
+    return float(chance // unit * unit)

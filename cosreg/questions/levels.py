@@ -11,7 +11,7 @@ from cosreg.models.basics.streams import stream_for
 from cosreg.models.new_rows import NewRows
 from cosreg.questions.distributions import ByLevels
 from cosreg.results.interpolation import Interpolated
-from cosreg.results.predictions import curve_bands, predictive_draws
+from cosreg.results.predictions import curve_bands, draws_by_row
 from cosreg.results.probabilities import by_value
 from cosreg.samplers.posterior import Posterior
 
@@ -26,20 +26,22 @@ def quantiles_of(
     wanted = 1 - np.array(asked) if levels.units.reversed else np.array(asked)
     levels.check(wanted, "{} of {} quantiles rest")
     found = np.full((len(rows.index), len(asked)), np.nan)
-    found[rows.complete] = levels.units.in_own_units(levels.sketch(rows).ppf(wanted))
+    found[rows.complete] = levels.units.in_own_units(levels.estimated(rows).ppf(wanted))
     return pd.DataFrame(found, rows.index, asked)
 
 
 def chances_of(levels: ByLevels, rows: NewRows, above: Any, prob: float) -> pd.DataFrame:
     """A chance is below 1 - p just if the p-th quantile is below the value. So are their bands."""
-    values, limits = levels.units.limits(above)
+    values, limits = levels.limits(above)
     request = f"The chances of {len(values):,} values in {len(rows.index):,} rows"
     require_memory(12 * len(rows.index) * len(values), request, "Ask for fewer at a time.")
     bands = [curve_bands(posterior, rows, prob) for posterior in levels.posteriors]
     ends = np.stack(bands, axis=-1)[rows.complete, 1:].swapaxes(0, 1)
-    fits = [levels.sketch(rows), *(Interpolated(levels.levels, end) for end in ends)]
+    fits = [levels.estimated(rows), *(Interpolated(levels.levels, end) for end in ends)]
     found = np.stack([np.hstack([fit.sf(y) for y in limits]) for fit in fits], axis=-1)
-    levels.check(1 - found[..., 0], "{} of {} chances rest")
+    for own, each in levels.in_new_groups(rows):
+        found[own, :, 0] = np.transpose([each.sf(y).mean(axis=1) for y in limits])
+    levels.check(1 - found[:, np.isfinite(limits), 0], "{} of {} chances rest")
     found = 1 - found if levels.units.reversed else found
     estimates = np.stack([found[..., 0], found.min(axis=-1), found.max(axis=-1)], axis=-1)
     return by_value(rows, estimates, above)
@@ -48,10 +50,8 @@ def chances_of(levels: ByLevels, rows: NewRows, above: Any, prob: float) -> pd.D
 def observations_of(levels: ByLevels, rows: NewRows, seed: int | None) -> "xr.DataArray":
     """From the estimates' distribution, moved by the draws of the most central level."""
     levels.check_whole()
-    central = levels.posteriors[int(np.argmin(np.abs(levels.levels - 0.5)))]
-    drawn, rng = predictive_draws(central, rows, None, seed), stream_for("new observations", seed)
-    values = drawn.to_numpy().reshape(central.size, -1)
-    for positions, covariates in rows.chunks(central.size):
-        own = levels.sketch(NewRows.of(covariates)).ppf(rng.random((len(positions), central.size)))
-        values[:, positions] += own.T - values[:, positions].mean(axis=0)
-    return drawn.copy(data=values.reshape(drawn.shape))
+    drawn, rng = draws_by_row(levels.central, rows), stream_for("new observations", seed)
+    values = drawn.to_numpy().reshape(levels.central.size, -1)
+    for own, each in levels.drawn(rows, np.arange(len(rows.complete))):
+        values[:, rows.complete[own]] = each.ppf(rng.random((len(own), len(values)))).T
+    return drawn

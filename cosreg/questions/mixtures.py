@@ -35,7 +35,7 @@ class _Mixture(Averager):
 class Exceedance(_Mixture):
     def __init__(self, distribution: Distribution, above: Any) -> None:
         super().__init__(distribution)
-        self.values, self._limits = self.units.limits(above)
+        self.values, self._limits = distribution.limits(above)
         self.count = len(self.values)
 
     @property
@@ -89,7 +89,7 @@ class Marginal(_Mixture):
         for k, level in enumerate(levels):
             shift = _odds(sketch.cdf(near[:, k]))[:, None] - _odds(drawn[:, k])
             drawn[:, k] = sketch.ppf(expit(logit(level) + shift).clip(_LEAST, 1 - _LEAST))
-        return np.asarray(self.units.in_own_units(drawn) * sizes[:, None, None])
+        return np.asarray(np.sort(self.units.in_own_units(drawn), axis=1) * sizes[:, None, None])
 
 
 class _Sketch:
@@ -119,9 +119,8 @@ class _Sketch:
         low, high = self.bracket(levels.min(axis=1))[0], self.bracket(levels.max(axis=1))[1]
         grids = self._possible(np.linspace(low, high, _GRID))
         each = zip(levels, np.transpose(list(map(self.cdf, grids))), grids.T, strict=True)
-        if self.discrete:
-            return np.array([y.take(below.searchsorted(p), mode="clip") for p, below, y in each])
-        return np.array([np.interp(_odds(p), _odds(below), y) for p, below, y in each])
+        found = np.array([np.interp(_odds(p), _odds(below), y) for p, below, y in each])
+        return np.ceil(found - 1e-9) + 0.0 if self.discrete else found
 
     def _possible(self, y: Array) -> Array:
         return np.floor(y) if self.discrete else y

@@ -11,8 +11,9 @@ import pandas as pd
 from cosreg.diagnostics.observed.observations import at_draws, with_rows
 from cosreg.diagnostics.scored import warn_of_scale
 from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.errors import InputError, warn
 from cosreg.models.basics.streams import stream_for
+from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
@@ -25,6 +26,7 @@ from cosreg.samplers.posterior import Posterior
 
 _NODES = (np.arange(100) + 0.5) / 100  # the CRPS is twice the pinball loss, averaged over levels
 _DRAWS = 2000
+_ORDER = "crps", "pinball", "log_loss", "brier", "coverage"
 
 
 def mean_scores(posteriors: Sequence[Posterior], data: Any, prob: float) -> "pd.Series[float]":
@@ -34,8 +36,15 @@ def mean_scores(posteriors: Sequence[Posterior], data: Any, prob: float) -> "pd.
     if is_transformed(first.design, first.regression.family) and not units.transform:
         warn_of_scale(first.regression.response)
 
+    marked = first.regression.widths is not None  # an interval may have a blank end
+
     def totals(part: pd.DataFrame, number: int = 0) -> "pd.Series[float]":
-        new = with_rows(first, *weighed_rows(first, part))[1]
+        table, weights = weighed_rows(first, part)
+        flags = unusable(select(table, first.design.formula.columns.values()))
+        if (lacking := flags.any(axis=1).to_numpy()).any() and not (lacking.all() or marked):
+            warn(f"{describe_unusable(flags)} Those rows are not scored.")
+            table, weights = table[~lacking], weights[~lacking]
+        new = with_rows(first, table, weights)[1]
         if first.regression.family.believed:
             found = _of_family(first, new, units, prob)
         else:
@@ -47,7 +56,7 @@ def mean_scores(posteriors: Sequence[Posterior], data: Any, prob: float) -> "pd.
     whole = table.reduce(totals, add) if table else totals(data)
     if whole is None:
         raise InputError("data has no rows, so there is nothing to score.")
-    return (whole.drop("rows") / whole["rows"]).dropna()
+    return (whole.filter(_ORDER) / whole["rows"]).dropna()
 
 
 def _of_family(
@@ -67,31 +76,33 @@ def _of_family(
     for _, at in at_draws(posterior, new, np.arange(_DRAWS) * posterior.size // _DRAWS):
         drawn = np.sort(new.family.simulate(rng, at, at["eta"].shape))
         found.append(drawn[:, (levels * _DRAWS).astype(int)])
-    quantiles = np.vstack(found)
-    crps = 2 * _pinball(units, new.y, quantiles[:, :-2], _NODES)
-    return {"crps": crps, "log_loss": loss, "coverage": _covered(new.y, quantiles[:, -2:])}
+    return {"log_loss": loss} | _of_quantiles(units, new.y, np.vstack(found))
 
 
 def _of_levels(
     posteriors: Sequence[Posterior], new: Regression, units: OwnUnits, prob: float
 ) -> dict[str, Array]:
     distribution = ByLevels(posteriors, "score()", "warn", least=1)
-    fitted = distribution.sketch(NewRows.of(new.covariates))
+    fitted = distribution.estimated(rows := NewRows.of(new.covariates))
     found = {"pinball": _pinball(units, new.y, np.sort(fitted.curves), fitted.levels)}
     if len(posteriors) == 1:
         return found | {"coverage": (new.y <= fitted.curves[:, 0]).astype(float)}
     ends = np.array([1 - prob, 1 + prob]) / 2
     distribution.check(ends, "The coverage rests", "give a smaller prob")
-    found |= {"coverage": _covered(new.y, fitted.ppf(ends))}
-    if len(posteriors) == 2:
-        return found
-    return {"crps": 2 * _pinball(units, new.y, fitted.ppf(_NODES), _NODES)} | found
+    quantiles = fitted.ppf(levels := np.r_[_NODES, ends])
+    even = (stream_for("scores").permutation(size := distribution.central.size) + 0.5) / size
+    for own, each in distribution.in_new_groups(rows):
+        quantiles[own] = np.quantile(each.ppf(even), levels, axis=1).T
+    found |= _of_quantiles(units, new.y, quantiles)
+    return {name: values for name, values in found.items() if name != "crps" or posteriors[2:]}
+
+
+def _of_quantiles(units: OwnUnits, y: Array, quantiles: Array) -> dict[str, Array]:
+    """They are at the nodes, and then at the interval's two ends."""
+    covered = ((quantiles[:, -2] <= y) & (y <= quantiles[:, -1])).astype(float)
+    return {"crps": 2 * _pinball(units, y, quantiles[:, :-2], _NODES), "coverage": covered}
 
 
 def _pinball(units: OwnUnits, y: Array, quantiles: Array, levels: Array) -> Array:
     residuals = units.in_own_units(y)[:, None] - units.in_own_units(quantiles)
     return np.asarray(check_loss(-residuals if units.reversed else residuals, levels).mean(axis=1))
-
-
-def _covered(y: Array, ends: Array) -> Array:
-    return np.asarray((ends[:, 0] <= y) & (y <= ends[:, 1]))

@@ -21,6 +21,7 @@ from cosreg.models.response import is_transformed, response_transform
 from cosreg.results.predictions import summarise_rows
 from cosreg.samplers.posterior import Posterior
 
+_ENDLESS = 1e6  # times the responses' range
 _ROUNDED = 1e-6  # below it, one less the other tail is too rough
 _SMALLEST = 1e-280  # of the tail areas that keep all their digits
 
@@ -48,7 +49,16 @@ class OwnUnits:
         """Levels that are not numbers stay as ranks, which can be averaged and drawn."""
         if self.levels is not None and are_numbers(self.levels):
             return np.asarray(as_levels(values, self.levels))
-        return self.transform.inverse(values) if self.transform else values
+        if not self.transform:
+            return values
+        found, seen = self.transform.inverse(values), self.transform.values
+        if (np.abs(found - seen[0]) > _ENDLESS * np.ptp(seen)).any():
+            warn(
+                f"The fit of {self.posterior.regression.response} reaches values that no "
+                f"{self.name} gives, or only a huge one, so answers that rest on them mean "
+                "nothing. For an amount, fit its log."
+            )
+        return found
 
     def limits(self, above: Any) -> tuple[list[Any], Array]:
         """The values, and on the model's scale the limits. If `reversed`, y exceeds up to one."""

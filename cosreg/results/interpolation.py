@@ -24,6 +24,8 @@ class Interpolated:
     levels: Array
     curves: Array
     """Rows by levels. They may cross, and are sorted."""
+    shifts: Array | float = 0.0
+    """Rows by copies of the distribution, each moved by so much."""
 
     @cached_property
     def _odds(self) -> Array:
@@ -62,11 +64,12 @@ class Interpolated:
         return np.asarray(low + share * (high - low))
 
     def ppf(self, level: ArrayLike) -> Array:
-        return self._at(logit(level))
+        return self._at(logit(level)) + self.shifts
 
     def log_odds(self, y: Array) -> Array:
         """Of the chance of y or less."""
-        before = np.sum(self._knots[:, 1:-1] <= y, axis=1, keepdims=True)
+        y = y - self.shifts
+        before = np.sum([knot[:, None] <= y for knot in self._knots.T[1:-1]], axis=0)
         low, high = self._ends(before)
         with np.errstate(divide="ignore", invalid="ignore"):  # tied levels are a point mass
             share = np.where(high == low, y >= high, (y - low) / (high - low)).clip(0, 1)

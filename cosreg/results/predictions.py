@@ -157,15 +157,21 @@ def distinct_rows(rows: NewRows, noise: Array | None) -> tuple[NewRows, Indices]
 def predictive_draws(
     posterior: Posterior, rows: NewRows, noise: Array | None, seed: int | None
 ) -> "xr.DataArray":
+    family, rng = posterior.regression.family, stream_for("new observations", seed)
+    values = (found := draws_by_row(posterior, rows)).to_numpy()
+    for positions, at in parameters_at(posterior, rows, noise):
+        drawn = family.estimate(at) if noise is None else family.simulate(rng, at, at["eta"].shape)
+        values[..., positions] = drawn.T.reshape(*posterior.sample.shape, -1)
+    return found
+
+
+def draws_by_row(posterior: Posterior, rows: NewRows) -> "xr.DataArray":
+    """Room for them, filled with NaN."""
     import xarray as xr
 
-    family, rng = posterior.regression.family, stream_for("new observations", seed)
     request = f"{posterior.size:,} draws at {len(rows.index):,} rows"
     way_out = "Use predict(), or fewer rows at a time."
     require_memory(posterior.size * len(rows.index), request, way_out)
     values = np.full((*posterior.sample.shape, len(rows.index)), np.nan)
-    for positions, at in parameters_at(posterior, rows, noise):
-        drawn = family.estimate(at) if noise is None else family.simulate(rng, at, at["eta"].shape)
-        values[..., positions] = drawn.T.reshape(*posterior.sample.shape, -1)
     coordinates = [*map(range, posterior.sample.shape), rows.index.to_flat_index().rename("row")]
     return xr.DataArray(values, coordinates, DIMENSIONS, posterior.regression.response)

@@ -9,6 +9,7 @@ from cosreg.models.basics.arrays import Indices
 from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.data.design import Design
+from cosreg.models.data.repeats import are_counts
 from cosreg.models.families.student import Student
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.noise import Pilots
@@ -18,6 +19,7 @@ from cosreg.samplers.interactions.working import Working
 MOST_PAIRS, MOST_ROWS = 12, 20_000
 _SHORTLIST = 60
 _FINER = 3.0  # the log Bayes factor for a larger basis
+_COPIED = 1.1  # responses for each distinct row of predictors
 _CENTRAL = 0.15  # levels that are this near the median hardly depend on the spread
 
 
@@ -25,6 +27,7 @@ def find_interactions(design: Design, frame: pd.DataFrame, regression: Regressio
     """As terms of a formula, the strongest first."""
     rows = _some_rows(regression)
     some, counts, units = regression.take(rows), regression.counts[rows], _units(regression, rows)
+    counts = counts if are_counts(counts) else np.ones(len(rows))  # other weights repeat no row
     search, family = _Search(candidates_of(design, frame.iloc[rows], some)), regression.family
     if not search.left:
         return []
@@ -98,10 +101,13 @@ def _some_rows(regression: Regression) -> Indices:
 
 
 def _units(regression: Regression, rows: Indices) -> Indices | None:
-    """Clusters, or else as many stretches of a series as each has times."""
+    """Clusters; as many stretches of a series as each has times; or rows with their copies."""
     dependence = regression.dependence
     if not dependence or dependence.patches is None:
-        return None
+        # Rows that repeat without ever another response are copies, and no further evidence.
+        cell = regression.covariates.cell_of_row
+        copied = len(np.unique(cell + 1j * regression.y)) <= _COPIED * (cell.max() + 1)
+        return cell[rows] if copied and regression.counts.sum() > cell.max() + 1 else None
     if dependence.cluster is not None:
         return dependence.cluster[rows]
     assert dependence.serial is not None

@@ -63,6 +63,12 @@ def test_an_additive_truth_with_uneven_noise_seldom_gets_any(options):
     assert sum(bool(found(ALL, data, **options)) for data in tables) <= 2
 
 
+def test_copies_of_rows_are_no_evidence():
+    tables = (table(seed, 400).assign(w=1 + np.arange(400) % 3) for seed in range(10))
+    tables = (d.assign(y=d.additive + 0.3 * d.noise) for d in tables)
+    assert sum(bool(found(ALL, data, weights="w")) for data in tables) <= 1
+
+
 def test_what_clusters_share_is_no_interaction():
     data = table().assign(c=np.arange(600) // 15)
     data[["x", "z", "noise"]] = data[["x", "z", "noise"]].to_numpy()[data.c]

@@ -113,8 +113,8 @@ def test_bad_levels_are_refused(logged):
         logged.plot(quantiles=[0.5, 97])
     with pytest.raises(InputError, match="at least one"):
         logged.plot(quantiles=[])
-    with pytest.raises(InputError, match="one level"):
-        logged.predict(quantile=[0.1, 0.9])
+    with pytest.raises(InputError, match="no bands"):
+        logged.predict(quantile=[0.1, 0.9], simultaneous=True)
     with pytest.raises(InputError, match="observation"):
         logged.predict(quantile=0.9, kind="observation")
 

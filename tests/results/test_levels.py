@@ -217,3 +217,37 @@ def test_many_levels_print_in_a_hundred_columns_and_plot_as_a_fan(fits):
     assert "19 quantiles from 0.05 to 0.95" in str(fits)
     (axes,) = fits.plot(terms="x").axes
     assert (len(axes.lines), len(axes.collections)) == (1, 1 + 9)
+
+
+@pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
+def test_a_new_groups_effect_widens_its_distribution():
+    table = TABLE[:800].assign(g=np.arange(800) % 40)
+    table["y"] += 2 * np.random.default_rng(0).normal(size=40)[table.g]
+    fits = cosreg.fit_quantiles("y ~ x + t + (1 | g)", table, LEVELS[::3], **QUICK)
+    new = table.assign(g=table.g + 100)
+    drawn = fits.predict_draws(new, kind="observation", seed=0).to_numpy()
+    found = fits.average(new, above=4).table, fits.probability(new, above=4)
+    assert [own["estimate"].mean() for own in found] == pytest.approx(
+        [(drawn > 4).mean()] * 2, abs=0.003
+    )
+    quantiles = fits.average(new, marginal=[0.1, 0.9]).table["estimate"]
+    np.testing.assert_allclose(quantiles, np.quantile(drawn, [0.1, 0.9]), atol=0.15)
+    assert fits.score(new)["coverage"] == pytest.approx(0.9, abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
+def test_a_tie_is_not_above_itself():
+    table = TABLE.assign(k=np.random.default_rng(0).poisson(0.4, len(TABLE)))
+    fits = cosreg.fit_quantiles("k ~ x", table, LEVELS, **QUICK)
+    with pytest.warns(cosreg.CosregWarning, match=r"equal 0, .* I\(k > 0\)"):
+        found = fits.average(above=0).table["estimate"].item()
+    assert found == pytest.approx((table.k > 0).mean(), abs=0.03)
+
+
+def test_a_score_says_which_rows_it_leaves_out_and_when_it_means_nothing(fits):
+    with pytest.warns(cosreg.CosregWarning, match="not scored"):
+        found = fits.score(HELD.assign(x=HELD.x.where(HELD.index > 4)))
+    pd.testing.assert_series_equal(found, fits.score(HELD[5:]))
+    inverse = cosreg.fit_quantiles("I(1 / amount) ~ t", TABLE[:300], LEVELS[::9], **QUICK)
+    with pytest.warns(cosreg.CosregWarning, match="values that no amount gives"):
+        inverse.score(HELD[:50])
