@@ -40,7 +40,7 @@ class BlockedEnsemble(Ensemble):
             weight, residual = whole.rows.weight, whole.rows.y - whole.rows.offset
             self._couple(weight[None, None], (weight * residual)[None])
         else:
-            draws, covariance, _ = rough(whole, route.pilot)
+            draws, covariance, *_ = rough(whole, route.pilot)
             super().__init__([self._chain(rng, one_of(rng, draws)) for rng in rngs], route)
             self._fit_quadratic(draws, covariance)
 

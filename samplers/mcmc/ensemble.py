@@ -71,7 +71,7 @@ class Ensemble:
         if scale_varies:
             vague = regression.family.scale.default_prior(regression.unit, 2)
             regression = replace(regression, scale_prior=vague)
-        draws, covariance, settled = known or rough(
+        draws, covariance, settled, _ = known or rough(
             replace(layout, regression=regression), route.pilot
         )
         if not settled and route.latents:  # no quadratic is near this loss

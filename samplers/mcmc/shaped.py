@@ -20,7 +20,7 @@ class ShapedEnsemble(Ensemble):
     def __init__(
         self, layout: ShapedLayout, route: Plan, rngs: Sequence[np.random.Generator]
     ) -> None:
-        draws, covariance, _ = rough(layout.linear, route.pilot)
+        draws, covariance, *_ = rough(layout.linear, route.pilot)
         surrogate = fit_surrogate(layout.linear, *fit_to_draws(layout.linear, draws, covariance))
         layout, states = start_shapes(layout, rngs, surrogate.sums, draws)
         starts = zip(rngs, states, strict=True)

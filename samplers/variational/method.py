@@ -15,6 +15,7 @@ from cosreg.samplers.variational.ascent import COARSE, FIRST_GAMMA, Ascent, asce
 from cosreg.samplers.variational.general import approximate
 from cosreg.samplers.variational.hyper import is_selected
 from cosreg.samplers.variational.refinement import correct
+from cosreg.samplers.variational.rough import resumed
 
 STARTS = (FIRST_GAMMA, 0.1, 2.0)
 _MANY = 4  # smooths; a start that is rougher or smoother in all of them then seldom ends higher
@@ -30,9 +31,10 @@ def find_optima(
     """The best optimum, then any distinct one with nearly its bound; and any problems."""
     smooths = sum(bool(term.gamma_rate) for term in layout.terms)
     selected = any(is_selected(term.prior) for term in layout.terms)
-    starts = STARTS if smooths and (smooths < _MANY or selected) else STARTS[:1]
-    if smooths >= _MANY and not selected and route.method == "vb":
-        tolerance = _BEFORE_CORRECTION
+    if smooths >= _MANY and not selected and route.method == "vb" and layout.regression.latent_name:
+        ascent = resumed(layout, route).run(_BEFORE_CORRECTION)  # the correction joins its blocks
+        return [ascent], _unfinished(ascent)
+    starts = STARTS if smooths else STARTS[:1]
     ascents = [ascend(layout, route, starts[0]).run(max(tolerance, COARSE))]
     others: tuple[float, ...] = starts[1:]
     if others and ascents[0].refined:
@@ -55,15 +57,16 @@ def find_optima(
     for optimum in optima:
         optimum.join()
     optima.sort(key=lambda ascent: -ascent.bounds[-1])
-    problems = []
-    if not optima[0].converged:
-        problems.append(
-            f"the bound was still rising at the limit of {len(optima[0].bounds)} sweeps"
-        )
+    problems = _unfinished(optima[0])
     apart = any(_distance(optima[0].q, other.q) > _DISAGREEING for other in optima[1:])
     if apart and not selected:  # a doubtful term has two optima
         problems.append("its starts disagree, ending at different curves that fit about as well")
     return optima, problems
+
+
+def _unfinished(ascent: Ascent) -> list[str]:
+    rising = f"the bound was still rising at the limit of {len(ascent.bounds)} sweeps"
+    return [] if ascent.converged else [rising]
 
 
 def _distance(one: Approximation, other: Approximation) -> float:

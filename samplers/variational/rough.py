@@ -11,7 +11,8 @@ from cosreg.samplers.planning.plan import PILOT, Plan
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import State
 from cosreg.samplers.variational.approximation import Approximation
-from cosreg.samplers.variational.ascent import draw, rough_fit
+from cosreg.samplers.variational.ascent import FIRST_GAMMA, Ascent, ascend, draw, rough_fit
+from cosreg.samplers.variational.hyper import TermFactor
 
 ROUGH_DRAWS = 200
 
@@ -22,12 +23,13 @@ class Rough(NamedTuple):
     covariance: Array
     """Of each row's predictors."""
     settled: bool
+    terms: list[TermFactor]
 
     @classmethod
     def of(cls, q: Approximation) -> "Rough":
         draws = draw(q, np.random.default_rng(0), (ROUGH_DRAWS,))
         draws.coefficients[:] += q.mean - draws.coefficients.mean(axis=0)
-        return cls(draws, q.covariance, q.settled)
+        return cls(draws, q.covariance, q.settled, q.terms)
 
 
 _KEPT: WeakKeyDictionary[Regression, Rough] = WeakKeyDictionary()
@@ -39,3 +41,17 @@ def rough(layout: Layout, wanted: Plan = PILOT, keep: bool = False) -> Rough:
     if keep:
         _KEPT[layout.regression] = found
     return found
+
+
+def resumed(layout: Layout, route: Plan) -> Ascent:
+    """An ascent from the rough fit, where a calibration has just made that."""
+    regression, ascent = layout.regression, ascend(layout, route, FIRST_GAMMA)
+    judged = not (regression.family.believed or regression.scale_prior or regression.dependence)
+    if not judged or regression.calibrated_scale is not None or ascent.refined:
+        return ascent
+    if (start := rough(layout)).settled:
+        q, ascent.refined = ascent.q, True
+        q.terms, q.mean = start.terms, start.draws.coefficients.mean(axis=0)
+        q.eta, q.covariance = layout.fitted(q.mean), start.covariance
+        q.expectation = q.expect(q.eta)
+    return ascent
