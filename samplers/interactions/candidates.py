@@ -56,6 +56,11 @@ class Candidate(NamedTuple):
         j, k = self._pairs
         return np.asarray(self.one.columns[:, j] * self.other.columns[:, k])
 
+    @property
+    def main_effects(self) -> Array:
+        sides = [side.columns[:, side.orders <= self.basis] for side in self[:2]]
+        return np.column_stack([np.ones(len(sides[0])), *sides])
+
     def finer(self) -> list["Candidate"]:
         found = (self._replace(basis=basis) for basis in BASES[1:])
         return [each for each in found if len(self.orders) < len(each.orders) <= _MOST_COLUMNS]

@@ -61,20 +61,20 @@ class _Search:
         while self.has_room and taken > before:
             before, rough = taken, [_rough_gain(working, each) for each in self.left]
             shortlist = [self.left[k] for k in np.argsort(rough)[::-1][:_SHORTLIST]]
-            gains = [working.trial(c.columns, c.orders).log_bayes_factor for c in shortlist]
+            gains = [working.trial(each).log_bayes_factor for each in shortlist]
             while self.has_room:
                 # The prior odds against a pair grow with their number, and fall with each find.
                 odds = np.log(max((len(self.left) + 5) / (1 + 2 * taken), 2))
                 if not gains[best := int(np.argmax(gains))] > odds:
                     break
                 candidate = shortlist[best]
-                trial = working.trial(candidate.columns, candidate.orders)
+                trial = working.trial(candidate)
                 gains[best] = trial.log_bayes_factor
                 if best != np.argmax(gains) or not gains[best] > odds:  # another has taken its part
                     continue
                 self.left = [other for other in self.left if other is not candidate]
                 for finer in candidate.finer():
-                    other = working.trial(finer.columns, finer.orders)
+                    other = working.trial(finer)
                     if other.log_bayes_factor > trial.log_bayes_factor + _FINER:
                         candidate, trial = finer, other
                 working.add(trial)

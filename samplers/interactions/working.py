@@ -7,6 +7,7 @@ from scipy import sparse
 
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.regression import Regression
+from cosreg.samplers.interactions.candidates import Candidate
 from cosreg.samplers.sandwich.linearised import Linearised
 from cosreg.samplers.sandwich.pilot import pilot_fit, with_free_terms
 from cosreg.samplers.target.selection import as_terms
@@ -56,7 +57,7 @@ class Working:
         self.sds = np.abs(self._held_out) / np.sqrt(self._counts)
         """Of the rows' scores, as each shows by itself."""
 
-    def trial(self, columns: Array, orders: Array) -> Trial:
+    def trial(self, candidate: Candidate) -> Trial:
         """For coefficients N(0, V), with V = tau2 exp(-order gamma), over a grid of the two.
 
         With b = Z's, and M = Z'WZ less what C explains, the log Bayes factor is half of
@@ -65,6 +66,10 @@ class Working:
         """
         from scipy.special import logsumexp
 
+        columns, orders, mains = candidate.columns, candidate.orders, candidate.main_effects
+        sizes, weighted = self.weights @ columns**2, mains.T * self.weights
+        # Of two columns that go together, a surface could mend what the pilot left of one's curve.
+        columns = columns - mains @ np.linalg.lstsq(weighted @ mains, weighted @ columns, 1e-8)[0]
         weighted = columns.T * self.weights
         explained = weighted @ self.directions
         rest = columns - self.directions @ explained.T
@@ -82,7 +87,7 @@ class Working:
             values, vectors = np.linalg.eigh(information * np.outer(sd, sd))
             values, vectors = np.maximum(values, 0), vectors * sd[:, None]
             # Columns that the model has nearly all of must not be blown up.
-            tau2 = _SIZES[:, None] / max(values[-1], 0.05 * np.max(np.diag(whole) * sd**2), 1e-300)
+            tau2 = _SIZES[:, None] / max(values[-1], 0.05 * np.max(sizes * sd**2), 1e-300)
             variances = tau2 / (1 + tau2 * values)
             found, expected = (
                 np.sum(vectors * (m @ vectors), -2) @ variances.T for m in (seen, modelled)
