@@ -16,7 +16,7 @@ from cosreg.models.terms.surface import Side, frequencies, side_of
 
 BASES = 6, 12
 _MOST_COLUMNS = 300
-_MOST_LEVELS = 100
+_MOST_LEVELS, _FEWEST = 100, 3  # the second is the basis beside so many
 
 
 class Margin(NamedTuple):
@@ -75,7 +75,8 @@ def candidates_of(design: Design, frame: pd.DataFrame, regression: Regression) -
     taken = {pair for names in joined for pair in product(names, repeat=2)}
     pairs = combinations(sorted(margins, key=lambda own: own.has_levels), 2)
     free = (Candidate(a, b) for a, b in pairs if taken.isdisjoint(product(a.names, b.names)))
-    return [candidate for candidate in free if len(candidate.orders) <= _MOST_COLUMNS]
+    sized = (c if len(c.orders) <= _MOST_COLUMNS else c._replace(basis=_FEWEST) for c in free)
+    return [candidate for candidate in sized if len(candidate.orders) <= _MOST_COLUMNS]
 
 
 def _margins(design: Design, frame: pd.DataFrame, regression: Regression) -> Iterator[Margin]:
