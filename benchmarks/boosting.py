@@ -70,7 +70,7 @@ TABLES = {
         "wooldridge/hprice3": "price year age nbh cbd inst rooms area land baths dist",
         "wooldridge/airfare": "fare year dist passen bmktshr",
         "ggplot2/txhousing": "sales year month median listings inventory",
-        "ISLR/Carseats": "Sales",
+        "AER/TeachingRatings": "eval - prof",
         "openintro/bdims": "wgt hgt age sex sho_gi che_gi wai_gi hip_gi thi_gi bic_gi wri_di",
         "wooldridge/wage2": "wage hours IQ KWW educ exper tenure age married black south urban",
         "datasets/ChickWeight": "weight - Chick",

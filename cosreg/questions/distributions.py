@@ -6,10 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cosreg.models.basics.arrays import Array, Flags, Indices
-from cosreg.models.basics.errors import InputError, listing, warn
+from cosreg.models.basics.errors import InputError, warn
 from cosreg.models.basics.matrices import symmetric_power
 from cosreg.models.basics.streams import representative_rows
 from cosreg.models.formula.dots import quoted
@@ -17,17 +16,14 @@ from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.random_effects import RandomEffects
 from cosreg.questions.averaging import Averager
 from cosreg.questions.coupling import COMPARED, score_correlation
+from cosreg.questions.reach import Reach
 from cosreg.results.centiles import Centiles, OwnUnits
 from cosreg.results.interpolation import Interpolated
 from cosreg.results.predictions import parameters_at
 from cosreg.samplers.posterior import Posterior
 
 _FEW_DRAWS = 8
-_WIDEST, _WIDEST_TAIL = 0.25, 0.1  # chances between levels, and beyond them, that need no warning
-_USUAL = (0.05, 0.25, 0.5, 0.75, 0.95)
 _FEW_TIED, _MANY_TIED = 0.01, 0.1  # shares of the responses
-_SLACK = 1e-9
-_ACCEPT = 'pass extrapolate="allow" to accept it'
 
 
 class ByFamily:
@@ -60,20 +56,14 @@ class ByFamily:
 
 
 class ByLevels:
-    """Refuses fewer than `least` levels, in the name of `request`."""
-
     def __init__(
         self, posteriors: Sequence[Posterior], request: str, extrapolate: str, least: int = 3
     ) -> None:
-        self.posteriors, self.posterior, self.extrapolate = posteriors, posteriors[0], extrapolate
+        self.posteriors, self.posterior = posteriors, posteriors[0]
         self.levels = np.array([each.regression.family.constant for each in posteriors])
         self.units = OwnUnits(self.posterior)
         self.central = posteriors[int(np.argmin(np.abs(self.levels - 0.5)))]
-        if len(self.levels) < least:
-            raise InputError(
-                f"{request} needs at least {least} levels, but the fit has {listing(self.levels)}. "
-                f"Add {listing(p for p in _USUAL if p not in self.levels)} in fit_quantiles."
-            )
+        self.reach = Reach(self.levels, request, extrapolate, least)
 
     def row_scale(self, data: Any) -> Array | None:
         return None
@@ -102,11 +92,10 @@ class ByLevels:
 
     def sketch(self, rows: NewRows, row_scale: Array | None) -> Interpolated:
         """With a few effects for each new group."""
-        fitted, new = self.estimated(rows), np.flatnonzero(self._is_new(rows))
-        shifts = np.zeros((len(rows.complete), _FEW_DRAWS if len(new) else 1))
+        shifts = np.zeros((len(rows.complete), _FEW_DRAWS if self._is_new(rows).any() else 1))
         for own, each in self.in_new_groups(rows):
             shifts[own] = np.quantile(each.shifts, (np.arange(_FEW_DRAWS) + 0.5) / _FEW_DRAWS, 1).T
-        return replace(fitted, shifts=shifts)
+        return replace(self.estimated(rows), shifts=shifts)
 
     def _is_new(self, rows: NewRows) -> Flags:
         terms = (term for term in self.central.regression.terms if isinstance(term, RandomEffects))
@@ -147,7 +136,7 @@ class ByLevels:
             for k, values in enumerate(y[own].T):
                 by_cell[:, k] += weights[:, own] @ (drawn := each.sf(values[:, None]))
                 chances[own, k] = drawn.mean(axis=1)
-        self._check_average(chances[:, np.isfinite(y[0])], weights)
+        self.reach.check_average(chances[:, np.isfinite(y[0])], weights)
         return by_cell
 
     @cached_property
@@ -163,62 +152,3 @@ class ByLevels:
         sds = np.array([np.std(weights @ own) for own in curves]) + 1e-300
         root = symmetric_power(score_correlation(self.posteriors), 0.5)
         return np.asarray(sds[:, None] * root / sds)
-
-    def _check_average(self, chances: Array, weights: Any) -> None:
-        """An average rests on a tail if that gives most of its smaller side."""
-        self.check_gaps()
-        for end, side in (0, 1 - chances), (1, chances):
-            beyond = side < 0.9 * abs(end - self.levels[-end])
-            if (rests := weights @ (side * beyond) > weights @ side / 2).any():
-                least = np.min((weights @ side / weights.sum(axis=1)[:, None])[rests])
-                self._object(
-                    "The answer rests mostly",
-                    abs(end - min(least, 1 - self.levels[-1], self.levels[0]) / 2),
-                )
-
-    def check_gaps(self, asked: ArrayLike | None = None) -> None:
-        """Warn if these levels, or any, lie between two that are far apart."""
-        wide = np.diff(self.levels) > _WIDEST + _SLACK
-        if asked is not None:
-            at = np.ravel(asked)[:, None]
-            wide &= ((self.levels[:-1] + _SLACK < at) & (at < self.levels[1:] - _SLACK)).any(axis=0)
-        gaps = list(zip(self.levels[:-1][wide], self.levels[1:][wide], strict=True))
-        if gaps:
-            more = np.hstack([np.linspace(a, b, 2 + int((b - a) / _WIDEST))[1:-1] for a, b in gaps])
-            warn(
-                f"No level was fitted between {' or '.join(f'{a:g} and {b:g}' for a, b in gaps)}, "
-                f"so the distribution is only guessed there. Add {listing(more.round(3))} in "
-                "fit_quantiles."
-            )
-
-    def check(self, asked: ArrayLike, subject: str, way_out: str = _ACCEPT) -> None:
-        """Object to levels that were not fitted, as far as they are in doubt."""
-        self.check_gaps(asked := np.ravel(asked))
-        beyond = (asked < self.levels[0] - _SLACK) | (asked > self.levels[-1] + _SLACK)
-        if beyond.any():
-            self._object(subject.format(beyond.sum(), len(asked)), asked[beyond], way_out)
-
-    def check_whole(self) -> None:
-        self.check_gaps()
-        if (wide := np.abs(self.levels[[0, -1]] - [0, 1]) > _WIDEST_TAIL + _SLACK).any():
-            self._object("Many draws rest", np.array([0.05, 0.95])[wide])
-
-    def _object(self, subject: str, asked: ArrayLike, way_out: str = _ACCEPT) -> None:
-        (low, high), at = self.levels[[0, -1]], np.ravel(asked)
-        more = [_rounded_down(at.min())] * bool(at.min() < low)
-        more += [1 - _rounded_down(1 - at.max())] * bool(at.max() > high)
-        message = (
-            f"{subject} on an exponential tail that is assumed beyond the fitted levels, {low:g} "
-            f"to {high:g}. Add levels further out, such as {listing(np.round(more, 5))}, or "
-            f"{way_out}."
-        )
-        if self.extrapolate == "raise":
-            raise InputError(message)
-        if self.extrapolate == "warn":
-            warn(message)
-
-
-def _rounded_down(chance: float) -> float:
-    """To one digit, and no further than a level that data could support."""
-    unit = 10 ** np.floor(np.log10(chance := max(chance, 0.001) + _SLACK))
-    return float(chance // unit * unit)

@@ -24,7 +24,7 @@ def quantiles_of(
 ) -> pd.DataFrame:
     levels = ByLevels(posteriors, "quantile=", extrapolate, least=2)
     wanted = 1 - np.array(asked) if levels.units.reversed else np.array(asked)
-    levels.check(wanted, "{} of {} quantiles rest")
+    levels.reach.check(wanted, "{} of {} quantiles rest")
     found = np.full((len(rows.index), len(asked)), np.nan)
     found[rows.complete] = levels.units.in_own_units(levels.estimated(rows).ppf(wanted))
     return pd.DataFrame(found, rows.index, asked)
@@ -41,7 +41,7 @@ def chances_of(levels: ByLevels, rows: NewRows, above: Any, prob: float) -> pd.D
     found = np.stack([np.hstack([fit.sf(y) for y in limits]) for fit in fits], axis=-1)
     for own, each in levels.in_new_groups(rows):
         found[own, :, 0] = np.transpose([each.sf(y).mean(axis=1) for y in limits])
-    levels.check(1 - found[:, np.isfinite(limits), 0], "{} of {} chances rest")
+    levels.reach.check(1 - found[:, np.isfinite(limits), 0], "{} of {} chances rest")
     found = 1 - found if levels.units.reversed else found
     estimates = np.stack([found[..., 0], found.min(axis=-1), found.max(axis=-1)], axis=-1)
     return by_value(rows, estimates, above)
@@ -49,7 +49,7 @@ def chances_of(levels: ByLevels, rows: NewRows, above: Any, prob: float) -> pd.D
 
 def observations_of(levels: ByLevels, rows: NewRows, seed: int | None) -> "xr.DataArray":
     """From the estimates' distribution, moved by the draws of the most central level."""
-    levels.check_whole()
+    levels.reach.check_whole()
     drawn, rng = draws_by_row(levels.central, rows), stream_for("new observations", seed)
     values = drawn.to_numpy().reshape(levels.central.size, -1)
     for own, each in levels.drawn(rows, np.arange(len(rows.complete))):

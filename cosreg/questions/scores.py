@@ -88,7 +88,7 @@ def _of_levels(
     if len(posteriors) == 1:
         return found | {"coverage": (new.y <= fitted.curves[:, 0]).astype(float)}
     ends = np.array([1 - prob, 1 + prob]) / 2
-    distribution.check(ends, "The coverage rests", "give a smaller prob")
+    distribution.reach.check(ends, "The coverage rests", "give a smaller prob")
     quantiles = fitted.ppf(levels := np.r_[_NODES, ends])
     even = (stream_for("scores").permutation(size := distribution.central.size) + 0.5) / size
     for own, each in distribution.in_new_groups(rows):
