@@ -87,7 +87,11 @@ class Marginal(_Mixture):
         near = np.column_stack([sketch.bracket(np.full(len(sizes), p))[1] for p in levels])
         drawn = 1 - self.distribution.exceeding(rows, row_scale, near[block.cell[first]], weights)
         for k, level in enumerate(levels):
-            shift = _odds(sketch.cdf(near[:, k]))[:, None] - _odds(drawn[:, k])
+            below = sketch.cdf(near[:, k])[:, None]
+            if isinstance(self.distribution, ByLevels):  # to first order, they may pass 0 or 1
+                shift = (below - drawn[:, k]) / (level * (1 - level))
+            else:
+                shift = _odds(below) - _odds(drawn[:, k])
             drawn[:, k] = sketch.ppf(expit(logit(level) + shift).clip(_LEAST, 1 - _LEAST))
         return np.asarray(np.sort(self.units.in_own_units(drawn), axis=1) * sizes[:, None, None])
 

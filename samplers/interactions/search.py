@@ -10,7 +10,9 @@ from cosreg.models.basics.blas import one_blas_thread
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.data.design import Design
 from cosreg.models.data.repeats import are_counts
+from cosreg.models.dependence import Dependence
 from cosreg.models.families.student import Student
+from cosreg.models.likelihood.binomial import Binomial
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.noise import Pilots
 from cosreg.samplers.interactions.candidates import Candidate, candidates_of
@@ -25,6 +27,7 @@ _CENTRAL = 0.15  # levels that are this near the median hardly depend on the spr
 
 def find_interactions(design: Design, frame: pd.DataFrame, regression: Regression) -> list[str]:
     """As terms of a formula, the strongest first."""
+    frame, regression = _by_outcome(frame, regression)
     rows = _some_rows(regression)
     some, counts, units = regression.take(rows), regression.counts[rows], _units(regression, rows)
     counts = counts if are_counts(counts) else np.ones(len(rows))  # other weights repeat no row
@@ -90,6 +93,21 @@ def _rough_gain(working: Working, candidate: Candidate) -> float:
     squares /= (one.T * working.sds) ** 2 @ other**2 + 1e-300
     prior = 3 * np.exp((orders.min() - orders) / 2)
     return float(np.sum(squares * prior / (1 + prior) - np.log1p(prior)))
+
+
+def _by_outcome(frame: pd.DataFrame, regression: Regression) -> tuple[pd.DataFrame, Regression]:
+    """With a row for the successes and one for the failures, where the trials are independent."""
+    if not isinstance(regression.family, Binomial) or regression.marks:
+        return frame, regression
+    counts = np.array([1 / regression.row_scale - regression.y, regression.y])
+    y, rows = np.nonzero(counts > 0.5)
+    weights, dependence = regression.weights[rows] * np.rint(counts[y, rows]), regression.dependence
+    split = replace(
+        regression.take(rows), y=y.astype(float), weights=weights, row_scale=np.ones(len(y))
+    )
+    return frame.iloc[rows], replace(
+        split, dependence=dependence and Dependence(**dependence.given(rows))
+    )
 
 
 def _some_rows(regression: Regression) -> Indices:

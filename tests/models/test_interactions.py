@@ -69,6 +69,13 @@ def test_copies_of_rows_are_no_evidence():
     assert sum(bool(found(ALL, data, weights="w")) for data in tables) <= 1
 
 
+@pytest.mark.parametrize("family", ["logit", "probit"])
+def test_trials_count_singly_even_in_a_table_of_four_cells(family):
+    cells = pd.DataFrame({"a": [*"ppqq"], "b": [*"rsrs"], "y": [50, 50, 50, 150], "n": 200})
+    assert found("y ~ a + b", cells, family=family, trials="n") == ("s(a, b)",)
+    assert not found("y ~ a + b", cells.assign(y=[50, 52, 98, 103]), family=family, trials="n")
+
+
 def test_what_clusters_share_is_no_interaction():
     data = table().assign(c=np.arange(600) // 15)
     data[["x", "z", "noise"]] = data[["x", "z", "noise"]].to_numpy()[data.c]
