@@ -73,6 +73,23 @@ class Fitted(Questions):
     def _overview(self) -> Overview:
         return overview(self._posteriors, [fit.summary for fit in fits_in(self)])
 
+    def probability(
+        self, data: Any = None, *, above: Any, prob: float = 0.9, extrapolate: str = "warn"
+    ) -> pd.DataFrame:
+        """The chance that a response exceeds `above`: estimate, lower and upper.
+
+        Several values give a row for each row and value, and so a survival curve. For a response
+        such as log(y) they are values of y, and for an ordinal one they are levels. Several fitted
+        levels give it for the distribution that their `predict` gives with `quantile`.
+        """
+        if table := table_in(self._posteriors[0], data):
+            options = {"above": above, "prob": prob, "extrapolate": extrapolate}
+            return lazily(self, self._posteriors[0], "probability", table, **options)
+        return self._chances(data, above, check_probability("prob", prob), extrapolate)
+
+    def _chances(self, data: Any, above: Any, prob: float, extrapolate: str) -> pd.DataFrame:
+        raise NotImplementedError
+
     def score(self, data: Any, *, prob: float = 0.9) -> "pd.Series[float]":
         """Mean scores of held-out rows, in the response's own units: those that the fit supports.
 
@@ -268,18 +285,7 @@ class Fit(Fitted):
         ordered = drawn.to_numpy().reshape(seen.size, -1)[self._order_of(self)]
         return drawn.copy(data=ordered.reshape(drawn.shape))
 
-    def probability(
-        self, data: Any = None, *, above: Any, prob: float = 0.9, extrapolate: str = "warn"
-    ) -> pd.DataFrame:
-        """The chance that a response exceeds `above`: estimate, lower and upper.
-
-        Several values give a row for each row and value, and so a survival curve. For a response
-        such as log(y) they are values of y, and for an ordinal one they are levels.
-        """
-        if table := table_in(self._posterior, data):
-            options = {"above": above, "prob": prob, "extrapolate": extrapolate}
-            return lazily(self, self._posterior, "probability", table, **options)
-        prob = check_probability("prob", prob)
+    def _chances(self, data: Any, above: Any, prob: float, extrapolate: str) -> pd.DataFrame:
         return exceedance_bands(self._posterior, data, above, prob, extrapolate)
 
     def z_scores(self, data: Any = None, *, extrapolate: str = "warn") -> "pd.Series[float]":

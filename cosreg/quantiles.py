@@ -122,16 +122,9 @@ class QuantileFits(Fitted, Mapping[float, Fit]):
             return pd.DataFrame(np.sort(estimates, axis=1), rows.index, list(self))
         return quantiles_of(posteriors, rows, levels_as_given(quantile), extrapolate)
 
-    def probability(
-        self, data: Any = None, *, above: Any, prob: float = 0.9, extrapolate: str = "warn"
-    ) -> pd.DataFrame:
-        """As `Fit.probability`, for the distribution that `predict` gives with `quantile`."""
-        if table := table_in(self._posteriors[0], data):
-            options = {"above": above, "prob": prob, "extrapolate": extrapolate}
-            return lazily(self, self._posteriors[0], "probability", table, **options)
+    def _chances(self, data: Any, above: Any, prob: float, extrapolate: str) -> pd.DataFrame:
         levels = ByLevels(self._posteriors, "probability()", extrapolate)
-        rows = self._posteriors[0].rows(data, extrapolate)
-        return chances_of(levels, rows, above, check_probability("prob", prob))
+        return chances_of(levels, self._posteriors[0].rows(data, extrapolate), above, prob)
 
     def predict_draws(
         self,

@@ -59,10 +59,10 @@ def colours(count: int) -> list[Any]:
     return [matplotlib.colormaps["viridis"](0.9 * index / (count - 1)) for index in range(count)]
 
 
-def paler(colour: Any) -> tuple[float, ...]:
+def paler(colour: Any, strength: float = 0.45) -> tuple[float, ...]:
     from matplotlib.colors import to_rgb
 
-    return tuple(0.55 + 0.45 * part for part in to_rgb(colour))
+    return tuple(1 - strength * (1 - part) for part in to_rgb(colour))
 
 
 def literal(text: object) -> str:

@@ -218,9 +218,10 @@ def specify(
     if check_switch("interactions", options.get("interactions", False)):
         found = find_interactions(design, frame, regression)
         options = options | {"searched": design.formula.text, "found": tuple(found)}
-        with holding_warnings():  # they have been given
-            design = Design(with_terms(design.formula, found), frame, None, weights, history)
-            regression = replace(assemble(design, *given), dependence=dependence)
+        if found:
+            with holding_warnings():  # they have been given
+                design = Design(with_terms(design.formula, found), frame, None, weights, history)
+                regression = replace(assemble(design, *given), dependence=dependence)
     _check_sandwich(regression)
     options = options | {"priors": priors} | ({"counted": True} if "trials" in reader.given else {})
     regression = _with_flexibility(regression, options)

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import cycle
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError, suggestion
 from cosreg.models.terms.autoregression import autoregressions
-from cosreg.models.terms.base import Term
 from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.random_effects import RandomEffects
-from cosreg.models.terms.surface import Surface
+from cosreg.models.terms.surface import Surface, is_map
 from cosreg.plots.axis import NO_COLUMN
 from cosreg.plots.lags import ByLag
 from cosreg.plots.layout import Keys, add_heading, add_legends_above, add_panel_legend, axes_for
@@ -88,7 +87,7 @@ def _all_panels(view: View) -> list[Part]:
     found: list[Part] = []
     is_grouping = view.design.takes_new_levels
     for predictor in view.regression.varying:
-        maps = [Map(view, predictor, t) for t in predictor.terms if _is_mapped(t)]
+        maps = [Map(view, predictor, t) for t in predictor.terms if is_map(t)]
         found += [surface for surface in maps if len(surface.names) == 2]
         groups_last = sorted(view.varied(predictor), key=lambda c: is_grouping(c.name))
         found += [stacked_if_ordinal(Panel(view, predictor, column)) for column in groups_last]
@@ -96,10 +95,6 @@ def _all_panels(view: View) -> list[Part]:
             ByLag(view, predictor, t) for t in predictor.terms if isinstance(t, DistributedLag)
         ]
     return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], NO_COLUMN))]
-
-
-def _is_mapped(term: Term) -> TypeGuard[Surface]:
-    return isinstance(term, Surface) and len(term.curves) == 2
 
 
 def _largest_first(view: View, panels: list[Part]) -> list[Part]:
@@ -131,7 +126,7 @@ def _by_name(view: View, panels: list[Part]) -> dict[str, list[Part]]:
             if isinstance(term, RandomEffects):
                 inputs[term.whole] = inputs_of(term)[-1]
             elif isinstance(term, Surface):
-                if not _is_mapped(term):
+                if not is_map(term):
                     inputs[term.label] = (*term.curves, *term.sides)[0].input
             else:
                 inputs[term.label] = inputs[f"{prefix}s({spell(term.input)})"] = term.input

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosreg.diagnostics.style import colours
+from cosreg.diagnostics.style import colours, paler
 from cosreg.models.basics.arrays import Array, Flags
 from cosreg.plots.layout import Keys
 
@@ -62,10 +62,7 @@ def draw_intervals(
 
 def fan_shades(count: int, colour: Any) -> list[tuple[float, ...]]:
     """For each pair of these many levels, from the outermost in."""
-    from matplotlib.colors import to_rgb
-
-    strengths = np.linspace(0.18, 0.8, count // 2)
-    return [tuple(1 - strength * (1 - np.array(to_rgb(colour)))) for strength in strengths]
+    return [paler(colour, strength) for strength in np.linspace(0.18, 0.8, count // 2)]
 
 
 def draw_fan(axes: Any, x: Any, curves: Array, colour: Any, zorder: float) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.models.basics.arrays import Array, Flags, Indices
-from cosreg.models.basics.errors import InputError, warn
+from cosreg.models.basics.errors import warn
 from cosreg.models.basics.matrices import symmetric_power
 from cosreg.models.basics.streams import representative_rows
 from cosreg.models.formula.dots import quoted
@@ -118,8 +118,6 @@ class ByLevels:
         """The same. In fitted groups it is to first order, so each curve is averaged but once."""
         from scipy import sparse
 
-        if any(other.size != self.posterior.size for other in self.posteriors):
-            raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
         fitted, known = self.estimated(rows), ~self._is_new(rows)[:, None]
         chances = fitted.sf(y)
         pulls = (

@@ -19,7 +19,7 @@ _HALVINGS, _GRID = 16, 25
 _LEAST = 1e-12  # chance
 
 
-class _Mixture(Averager):
+class _OfDistribution(Averager):
     """Its totals have a second axis, for its `values`."""
 
     values: list[Any]
@@ -32,7 +32,7 @@ class _Mixture(Averager):
         return self.distribution.row_scale(data)
 
 
-class Exceedance(_Mixture):
+class Exceedance(_OfDistribution):
     def __init__(self, distribution: Distribution, above: Any) -> None:
         super().__init__(distribution)
         self.values, self._limits = distribution.limits(above)
@@ -43,16 +43,13 @@ class Exceedance(_Mixture):
         value = self.values[0] if self.count == 1 else "each value"
         return f"chance that {self.units.name} exceeds {value}"
 
-    def total(self, block: Block, extrapolate: str, change: dict[str, Any]) -> Array:
-        rows, row_scale = self.rows_of(block, extrapolate, change)
-        rows, copy_of = distinct_rows(rows, row_scale)
-        weights = sparse.csc_array((block.weights, (block.cell, copy_of)))
-        limits = np.broadcast_to(self._limits, (len(rows.complete), self.count))
-        found = self.distribution.exceeding(rows, row_scale, limits, weights)
+    def summed(self, distinct: NewRows, weights: Any, row_scale: Array | None = None) -> Array:
+        limits = np.broadcast_to(self._limits, (len(distinct.complete), self.count))
+        found = self.distribution.exceeding(distinct, row_scale, limits, weights)
         return weights.sum(axis=1)[:, None, None] - found if self.units.reversed else found
 
 
-class Marginal(_Mixture):
+class Marginal(_OfDistribution):
     """Quantiles of the mixture (Chernozhukov, Fernandez-Val and Melly 2013).
 
     Each is found in a sketch of the mixture. A draw then moves the sketch, on the scale of log

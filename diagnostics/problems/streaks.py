@@ -9,7 +9,7 @@ from cosreg.models.basics.arrays import Array, Flags, Indices
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.regression import Regression
 from cosreg.models.terms.autoregression import autoregressions
-from cosreg.models.terms.surface import Surface
+from cosreg.models.terms.surface import is_map
 from cosreg.samplers.posterior import Posterior
 
 _LIMIT = 3.3  # standard errors; chance passes it in one order in two thousand
@@ -80,7 +80,7 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
 def _remedy(posterior: Posterior, along: str, timed: bool) -> str:
     """The model of the correlation that suits the columns, the family and the other terms."""
     regression, design, formula = posterior.regression, posterior.design, posterior.design.formula
-    surfaces = (term for term in regression.terms if isinstance(term, Surface) and term.curves[1:])
+    surfaces = filter(is_map, regression.terms)
     if any(along == own.label for term in surfaces for own in (term, *term.sides)):
         return "For areas on a map, add areal(g) and give neighbours=."
     states = autoregressions(regression.predictors[0].terms)

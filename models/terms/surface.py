@@ -1,7 +1,7 @@
 """The interaction in s(x, z), of numbers or factors. The main effects are terms of their own."""
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Surface(Term):
         """Whether each row is far from all the fitted ones, in shares of the warped ranges."""
         from scipy.spatial import KDTree
 
-        if len(self.curves) < 2:
+        if not is_map(self):
             return np.zeros(len(inputs[self.input]), dtype=bool)
         seen, new = (
             np.column_stack([side.position(rows) * side.width for side in self.curves])
@@ -111,6 +111,11 @@ class Surface(Term):
 
     def describe(self) -> str:
         return f"the interaction, {len(self.orders)} products" + " of cosines" * bool(self.curves)
+
+
+def is_map(term: Term) -> TypeGuard[Surface]:
+    """Whether it is a surface that bends along both sides."""
+    return isinstance(term, Surface) and len(term.curves) == 2
 
 
 def frequencies(side: Side) -> Array:
