@@ -22,7 +22,7 @@ from cosreg.samplers.runtime.sample import Run
 from cosreg.samplers.specification import Specification, specify
 from cosreg.storage.additions import Groups
 
-PER_ROW = "weights precisions trials censored upper cluster serial sampling_weights event"
+PER_ROW = "weights precisions trials censored upper cluster serial sampling_weights event entry"
 
 
 class Model:
@@ -41,7 +41,8 @@ class Model:
         ``"quantile"``; for a mean or centre ``"gaussian"`` or ``"student"``; for skewed noise
         ``"shash"``; for a probability ``"probit"`` or ``"logit"``; for a count ``"poisson"`` or
         ``"negative_binomial"``; for an amount ``"gamma"`` or ``"tweedie"``; for a duration
-        ``"weibull"``; for a share ``"beta"``; for ordered levels ``"ordinal"``.
+        ``"cox"`` or ``"weibull"``; for a share ``"beta"``; for ordered levels ``"ordinal"``; for
+        unordered classes ``"multinomial"``.
     quantile, scale
         For the quantile family: the level, and the asymmetric Laplace's scale. That is
         ``"calibrated"`` so that bands cover, ``"estimated"``, or a number.
@@ -66,6 +67,10 @@ class Model:
         Right-hand sides, such as ``"s(age) + sex"``: for the log of the noise's width or of the
         dispersion; for its skew (shash); and for the log odds of an extra zero among counts, or of
         any zero among amounts or shares.
+    hurdle
+        For counts: `zero` is then for any zero, and the family describes the counts above 0.
+    one
+        For beta: a right-hand side for the log odds of a one, among the rows that are not zero.
     censored, upper
         Columns' names or arrays. `censored` holds ``"left"``, ``"none"``, ``"right"`` or
         ``"interval"``. In a censored row the response holds the limit, or the interval's lower
@@ -73,6 +78,9 @@ class Model:
     event
         A column's name or an array: true or 1 where the event was seen, and false or 0 where the
         response is right-censored.
+    entry
+        A column's name or an array: the time from which each row was at risk, in the units of the
+        response's column. The row is in the table only because its response exceeds that.
     cluster, serial
         A column whose equal values mark rows that depend on each other; a column that puts the
         rows of a series in order. The bands then allow for the dependence, and a smooth does not
@@ -114,6 +122,9 @@ class Model:
         event: str | ArrayLike | None = None,
         neighbours: Any = None,
         interactions: bool = False,
+        entry: str | ArrayLike | None = None,
+        hurdle: bool = False,
+        one: str | None = None,
     ) -> None:
         given = locals()
         options = {name: given[name] for name in MODEL_OPTIONS if name != "missing"}

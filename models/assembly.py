@@ -14,12 +14,13 @@ from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.data.neighbours import Neighbours
 from cosreg.models.likelihood.family import Family
-from cosreg.models.likelihood.supports import OrZero, Ranks, Successes, Typical
+from cosreg.models.likelihood.supports import Classes, OrZero, Ranks, Successes, Typical
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors.given import (
     SELECTED_TAU2,
     NormalGamma,
     Priors,
+    Selected,
     StandardisedBeta,
     beta_prior,
     selecting,
@@ -45,6 +46,7 @@ def assemble(
     select: bool = False,
     widths: Array | None = None,
     neighbours: Neighbours | None = None,
+    entry: Array | None = None,
 ) -> Regression:
     """The regression with an estimated scale, and defaults wherever `priors` is silent."""
     name = design.formula.spell(design.formula.response)
@@ -62,6 +64,7 @@ def assemble(
         family.refuse_impossible("upper", far, row_scale, frame.index)
         widths = widths * (family.support.side(far, row_scale) != sides)  # it reaches the end
         middles, sides = y + sides * widths / 2, sides * (widths == 0)
+    family = family.learn(middles, sides, entry, weights)
     centre, unit = family.support.typical(middles, weights, offset, row_scale)
     # A row's trials are observations apart, unless the row has a noise of its own.
     count = weights * family.support.trials(row_scale) if family.if_overdispersed else weights
@@ -88,7 +91,7 @@ def assemble(
             )
         priors = Priors(sigma=(priors.d / 2, priors.eta / 2))
     # Only where the noise is plain to see can it set the size of the smooths.
-    scaled = family.scale.of_theta and has_scale and censored is None
+    scaled = family.scale.of_theta and has_scale and censored is None and entry is None
 
     setting = Setting(design, frame, inputs, count, priors, unit, scaled, select)
     ranked = isinstance(family.support, Successes | Ranks) and not family.scale.label
@@ -127,9 +130,12 @@ def assemble(
         row_scale=row_scale,
         censored=censored,
         widths=widths,
+        entry=entry,
     )
     prior = with_selection(regression.beta_prior, setting, predictor, covariates, conjugate)
     regression = replace(regression, beta_prior=prior)
+    if isinstance(family.support, Classes):
+        regression = _for_each_class(regression, family.support)
     for parameter, its_design in design.further.items():
         change = family.further.get(parameter, _SPREAD_UNIT)
         is_width = parameter == "spread" and (family.scale.power or parameter in family.further)
@@ -169,30 +175,55 @@ def _check_zeros_beside_limits(family: Family, y: Array, sides: Array) -> None:
         )
 
 
+def _for_each_class(regression: Regression, support: Classes) -> Regression:
+    (first,), covariates, prior = regression.predictors, regression.covariates, regression.beta_prior
+    none = StandardisedBeta(np.zeros(0), np.zeros((0, 0)), np.zeros(0), False)
+    columns = replace(covariates, linear=covariates.linear[:, :0])
+    regression = replace(regression, predictors=(), covariates=columns, beta_prior=none)
+    for k, (parameter, title) in enumerate(zip(support.parameters, support.levels, strict=True), 1):
+        own = replace(first, parameter=parameter, title=title)
+        regression = _appended(regression, own, covariates, prior, f"class{k}")
+    return regression
+
+
 def _with_predictor(
     regression: Regression, predictor: Predictor, covariates: Covariates, typical: Typical
 ) -> Regression:
-    from scipy.linalg import block_diag
-
-    parameter, weights = predictor.parameter, regression.weights
-    terms = tuple(
-        replace(t.renamed(lambda name: f"{parameter}_{name}"), label=f"{parameter}: {t.label}")
-        for t in predictor.terms
-    )
-    predictor = replace(predictor, terms=terms, first=len(regression.labels))
+    weights = regression.weights
     centre = typical.centre - float(np.average(predictor.offset(covariates), weights=weights))
     given = covariates.linear, list(predictor.labels), weights, Priors()
-    old = regression.beta_prior
-    own = beta_prior(*given, centre=centre, sd=min(10 * typical.unit, _WIDEST_SD), scaled=False)
-    root = block_diag(old.root, own.root)
-    shift, mean = np.r_[old.shift, own.shift], np.r_[old.mean, own.mean]
+    prior = beta_prior(*given, centre=centre, sd=min(10 * typical.unit, _WIDEST_SD), scaled=False)
+    return _appended(regression, predictor, covariates, prior, predictor.parameter)
+
+
+def _appended(
+    regression: Regression,
+    predictor: Predictor,
+    covariates: Covariates,
+    prior: StandardisedBeta,
+    tag: str,
+) -> Regression:
+    """Its variables' names start with the `tag`."""
+    from scipy.linalg import block_diag
+
+    old, first = regression.beta_prior, len(regression.beta_prior.mean)
+    terms = tuple(
+        replace(t.renamed(lambda name: f"{tag}_{name}"), label=predictor.prefix + t.label)
+        for t in predictor.terms
+    )
+    selected = (
+        Selected(f"{tag}_{own.name}", tuple(first + j for j in own.columns))
+        for own in prior.selected
+    )
+    shift, mean = np.r_[old.shift, prior.shift], np.r_[old.mean, prior.mean]
+    root = block_diag(old.root, prior.root)
     return replace(
         regression,
-        predictors=(*regression.predictors, predictor),
+        predictors=(*regression.predictors, replace(predictor, terms=terms, first=first)),
         covariates=Covariates(
             np.hstack([regression.covariates.linear, covariates.linear]), covariates.inputs
         ),
-        beta_prior=replace(old, shift=shift, root=root, mean=mean, scaled=False),
+        beta_prior=StandardisedBeta(shift, root, mean, False, (*old.selected, *selected)),
     )
 
 
@@ -259,6 +290,7 @@ def covariates_for(
     """The predictors of any complete rows, with the linear columns that were fitted."""
     inputs = design.inputs(frame)
     designs = {predictors[0].parameter: design, **design.further}
+    designs |= {own.parameter: design for own in predictors if own.title is not None}
     parts = [
         _fitted_columns(designs[own.parameter], frame, own, inputs)
         if own.parameter in designs

@@ -1,4 +1,4 @@
-"""A table's censoring, read as the sides and widths that the likelihood takes."""
+"""A table's censoring, read as the sides, widths and entries that the likelihood takes."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from cosreg.models.data.encoding import undefined
 from cosreg.models.data.per_row import as_column, read_per_row
 from cosreg.models.formula.parsing import Formula
 from cosreg.models.likelihood.supports import OrZero, Support
+from cosreg.models.response import response_transform
 
 
 def close_intervals(
@@ -73,17 +74,38 @@ def widths_of(design: Design, frame: pd.DataFrame, upper: Array) -> Array:
     return np.abs(design.evaluate(response, far) - design.evaluate(response, frame))
 
 
+def entries_of(design: Design, frame: pd.DataFrame, support: Support, entry: Array) -> Array:
+    """On the scale of the formula's left side. One that every value exceeds is no condition."""
+    formula, y = design.formula, design.evaluate(design.formula.response, frame)
+    name, given = formula.names_in(formula.response)[0], entry
+    if formula.response not in formula.columns:
+        transform = response_transform(design, frame)
+        if not (transform and transform.increasing):
+            raise InputError("With entry, the response must be a column, or rise with one.")
+        entry = np.where(np.isnan(transform(entry)) & (entry < y), -np.inf, transform(entry))
+    if (wrong := ~(support.before(y) >= entry)).any():
+        raise InputError(
+            f"{name!r} {'does not exceed' if support.discrete else 'lies before'} its entry in row "
+            f"{listing(frame.index[wrong], 4)}; the first has {frame[name][wrong].iloc[0]:g} and "
+            f"the entry {given[wrong][0]:g}. Both must be measured from the same origin."
+        )
+    least = support.ends[0]
+    return np.where(entry > support.before(np.array(least)), entry, -np.inf)
+
+
 def read_marks(
     table: pd.DataFrame, design: Design, support: Support, columns: dict[str, str], sign: int
 ) -> tuple[pd.DataFrame, dict[str, Array]]:
     """Of new rows, from the `columns` that the options name. `sign` turns the table's sides."""
-    option = "event" if "event" in columns else "censored"
-    if option not in columns:
-        raise InputError("For new rows, give censored or event to Model as a column's name.")
-    named, given = (columns[option], columns.get("upper")), dict[str, Any]()
-    if option == "censored":
+    option, given = "event" if "event" in columns else "censored", dict[str, Any]()
+    if option == "censored" and option in columns:
+        named = columns[option], columns.get("upper")
         table, given = close_intervals(table, design.formula, support, *named)
-    marks = {"censored": sign * read_per_row(option, given.get("censored", named[0]), table)}
-    if np.isnan(marks["censored"]).any() or np.isnan(given.get("upper", 0)).any():
-        raise InputError(f"{listing(filter(None, named))} must have no missing values.")
+    options = [name for name in (option, "upper", "entry") if name in columns]
+    found = {name: read_per_row(name, given.get(name, columns[name]), table) for name in options}
+    if lacking := [columns[name] for name, values in found.items() if np.isnan(values).any()]:
+        raise InputError(f"{listing(lacking)} must have no missing values.")
+    marks = {"censored": sign * found[option]} if option in found else {}
+    if "entry" in found:
+        marks["entry"] = entries_of(design, table, support, found["entry"])
     return table, marks | ({"width": widths_of(design, table, given["upper"])} if given else {})

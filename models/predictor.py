@@ -19,10 +19,14 @@ class Predictor:
     """Where its linear columns start in beta, which a regression's predictors share."""
     offsets: tuple[str, ...] = ()
     """The inputs that are added as they are."""
+    title: str | None = None
+    """The name of its class, where each class has one."""
 
     @property
     def prefix(self) -> str:
         """What its coefficients' and panels' names start with."""
+        if self.title is not None:
+            return f"{self.title}: "
         return "" if self.parameter == "eta" else f"{self.parameter}: "
 
     @property
@@ -54,6 +58,7 @@ class Predictor:
 
 
 def beta_labels(predictors: Sequence[Predictor]) -> tuple[str, ...]:
-    """The first predictor's labels have no prefix, whatever its parameter is called."""
-    first, *others = predictors
-    return (*first.labels, *(own.prefix + label for own in others for label in own.labels))
+    """The first predictor's labels have no prefix, unless it is one of several classes."""
+    plain = predictors[0].title is None
+    first, others = predictors[0].labels * plain, predictors[plain:]
+    return (*first, *(own.prefix + label for own in others for label in own.labels))

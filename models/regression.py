@@ -44,6 +44,8 @@ class Regression:
     """1 where the response lies above y, -1 where it lies below, and otherwise 0."""
     widths: Array | None = None
     """Above 0 where a censored response lies in an interval that is this wide."""
+    entry: Array | None = None
+    """What each response had to exceed to be seen; minus infinity where that is no condition."""
     calibrated_scale: Array | None = None
     """What `row_scale` would be if a quantile's formula were right. Given only where it is not."""
     shift_errors: Array | None = None
@@ -79,7 +81,7 @@ class Regression:
     @property
     def marks(self) -> dict[str, Array]:
         """What the fitted rows add to the family's parameters."""
-        marks = {"censored": self.censored, "width": self.widths}
+        marks = {"censored": self.censored, "width": self.widths, "entry": self.entry}
         return {name: values for name, values in marks.items() if values is not None}
 
     @property
@@ -102,6 +104,11 @@ class Regression:
     def varying(self) -> tuple[Predictor, ...]:
         """The predictors that have a formula."""
         return tuple(own for own in self.predictors if own.parameter not in self.family.uniform)
+
+    @property
+    def classes(self) -> tuple[Predictor, ...]:
+        """The predictors that have the main formula: eta's, or one for each class."""
+        return tuple(own for own in self.predictors if own.title is not None) or self.predictors[:1]
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -151,7 +158,7 @@ class Regression:
     def take(self, rows: Any) -> "Regression":
         """Of some rows, as if they were independent."""
         by_row = ["y", "weights", "row_scale", "shifts", "shares", "censored", "widths"]
-        by_row += ["calibrated_scale", "shift_errors"]
+        by_row += ["entry", "calibrated_scale", "shift_errors"]
         taken = {k: value[..., rows] for k in by_row if (value := getattr(self, k)) is not None}
         return replace(self, covariates=self.covariates.take(rows), dependence=None, **taken)
 
@@ -214,7 +221,9 @@ class Regression:
         self, covariates: Covariates, draws: Draws, row_scale: Array | None = None
     ) -> Parameters:
         """All of the family's parameters, rows by draws."""
-        at = {own.parameter: own.evaluate(covariates, draws) for own in self.predictors}
+        at = {own.parameter: own.evaluate(covariates, draws) for own in self.varying}
+        for own in self.predictors[len(at) :]:
+            at[own.parameter] = np.broadcast_to(draws["beta"][:, own.first], at["eta"].shape)
         at["scale"] = self.likelihood_scale(draws)
         return at if row_scale is None else at | {"row_scale": row_scale[:, None]}
 

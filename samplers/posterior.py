@@ -9,6 +9,7 @@ import numpy as np
 from cosreg.models.basics.arrays import Array, Draws
 from cosreg.models.basics.errors import InputError
 from cosreg.models.data.design import Design
+from cosreg.models.identification import identified
 from cosreg.models.likelihood.supports import Successes
 from cosreg.models.new_rows import NewRows, new_rows
 from cosreg.models.regression import Regression
@@ -33,11 +34,16 @@ class Posterior:
     @cached_property
     def draws(self) -> Draws:
         """With chain and draw merged into one axis."""
-        return flatten(self.sample.draws)
+        return identified(self.specification.regression, flatten(self.sample.draws))
 
     @property
     def size(self) -> int:
         return len(self.draws["beta"])
+
+    @property
+    def row_size(self) -> int:
+        """How many values a row's predictors have."""
+        return self.size * len(self.regression.varying)
 
     def rows(self, data: Any = None, extrapolate: str = "allow") -> NewRows:
         """A new table's rows, or else the fitted ones."""
@@ -66,7 +72,7 @@ class Posterior:
     def estimate(self, rows: NewRows) -> Array:
         """The posterior mean of what `predict` gives."""
         regression, mean = self.regression, np.full(len(rows.index), np.nan)
-        for positions, covariates in rows.chunks(self.size):
+        for positions, covariates in rows.chunks(self.row_size):
             at = regression.parameters(covariates, self.draws)
             mean[positions] = regression.family.estimate(at).mean(axis=1)
         return mean
@@ -78,7 +84,7 @@ class Posterior:
         from scipy.special import logsumexp
 
         regression, found = self.regression, np.full(len(rows.index), np.nan)
-        for positions, covariates in rows.chunks(self.size):
+        for positions, covariates in rows.chunks(self.row_size):
             at = regression.parameters(covariates, self.draws, row_scale[positions])
             at = {**at, **{name: own[positions, None] for name, own in marks.items()}}
             found[positions] = logsumexp(

@@ -28,7 +28,7 @@ from cosreg.models.families import choose_family
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.formula.parsing import parse_formula, with_further, with_terms
 from cosreg.models.likelihood.family import Family
-from cosreg.models.limits import read_marks, widths_of
+from cosreg.models.limits import entries_of, read_marks, widths_of
 from cosreg.models.priors.given import NormalGamma, Priors
 from cosreg.models.regression import Regression
 from cosreg.models.response import censoring_direction, response_transform
@@ -39,7 +39,7 @@ from cosreg.samplers.calibration.noise import Noise, fit_noise
 from cosreg.samplers.calibration.scale import calibrate
 from cosreg.samplers.interactions.search import find_interactions
 
-FURTHER = ("spread", "skew", "zero")
+FURTHER = ("spread", "skew", "zero", "one")
 """The options that are right-hand sides."""
 _OF_ANY_FAMILY = (
     "family priors weights counted falling select neighbours interactions searched found"
@@ -110,9 +110,12 @@ class Specification:
 
     def marks_of(self, table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Array]]:
         """New rows' censoring, and the table with the limits that go with it."""
-        if self.assembled.censored is None:
-            return table, {}
-        support = self.assembled.family.support
+        regression, named = self.assembled, self.row_columns.keys()
+        if regression.censored is not None and not named & {"censored", "event"}:
+            raise InputError("For new rows, give censored or event to Model as a column's name.")
+        if regression.entry is not None and "entry" not in named:
+            raise InputError("For new rows, give entry to Model as a column's name.")
+        support = regression.family.support
         return read_marks(table, self.design, support, self.row_columns, self.censoring_sign)
 
     def on_rows(self, rows: Any, weights: Array | None = None) -> "Specification":
@@ -132,12 +135,13 @@ class Specification:
         if regression.censored is not None:
             sides = censoring_direction(self.design, self.frame) * regression.censored[rows]
             per_row["censored"] = np.array(list(SIDES))[1 + sides.astype(int)]
+        if regression.entry is not None:
+            entry = self._in_column_units(regression.entry[rows])
+            own = self.frame[formula.names_in(formula.response)[0]].to_numpy(float)[rows]
+            per_row["entry"] = np.clip(entry, -1e300, own)  # which rounding may have passed
         if regression.widths is not None:
-            far = (regression.y + regression.marks["censored"] * regression.widths)[rows]
-            if formula.response not in formula.columns:
-                transform = response_transform(self.design, self.frame)
-                assert transform
-                far = transform.inverse(far)
+            far = regression.y + regression.marks["censored"] * regression.widths
+            far = self._in_column_units(far[rows])
             far = np.rint(far) if regression.family.support.discrete else far
             per_row["censored"] = np.where(regression.widths[rows], "interval", per_row["censored"])
             per_row["upper"] = far
@@ -146,6 +150,13 @@ class Specification:
         )
         text = self.options.get("searched", formula.text)  # any search is made again
         return specify(text, frame, self.options, per_row, reserved=formula.reserved)
+
+    def _in_column_units(self, values: Array) -> Array:
+        if self.design.formula.response in self.design.formula.columns:
+            return values
+        transform = response_transform(self.design, self.frame)
+        assert transform
+        return np.where(np.isfinite(values), transform.inverse(values), values)
 
     def at_level(self, level: float) -> "Specification":
         """The same quantile model at another level."""
@@ -212,7 +223,11 @@ def specify(
         _check_limits(sides, design.evaluate(design.formula.response, frame))
     if neighbours := read_neighbours(options.get("neighbours"), design):
         options = options | {"neighbours": neighbours}
-    given = frame, weights, family, priors, row_scale, sides, select, widths, neighbours
+    entry = None
+    if "entry" in numbers:
+        design.require_numbers(design.formula.response, frame)
+        entry = entries_of(design, frame, family.support, numbers["entry"])
+    given = frame, weights, family, priors, row_scale, sides, select, widths, neighbours, entry
     dependence = Dependence.of(numbers)
     regression = replace(assemble(design, *given), dependence=dependence)
     if check_switch("interactions", options.get("interactions", False)):

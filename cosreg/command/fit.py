@@ -34,10 +34,13 @@ from cosreg.samplers.specification import FURTHER
 @click.option("--spread", metavar="TERMS", help='For the log of the noise\'s width, as "s(age)".')
 @click.option("--skew", metavar="TERMS", help="For the shash family's skew.")
 @click.option("--zero", metavar="TERMS", help='For the log odds of an extra zero, as "1".')
+@click.option("--hurdle", is_flag=True, help="For counts: --zero is for any zero.")
+@click.option("--one", metavar="TERMS", help="For the log odds of a share of one.")
 @click.option(
     "--censored", metavar="COLUMN", help="Says left, none, right or interval in each row."
 )
 @click.option("--event", metavar="COLUMN", help="1 where the event was seen; 0 if censored.")
+@click.option("--entry", metavar="COLUMN", help="The time from which each row was at risk.")
 @click.option("--upper", metavar="COLUMN", help="The upper ends of the intervals.")
 @click.option("--cluster", metavar="COLUMN", help="Its equal values mark dependent rows.")
 @click.option("--serial", metavar="COLUMN", help="Puts the rows of a series in order.")

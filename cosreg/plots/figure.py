@@ -163,7 +163,8 @@ def _title(view: View, chosen: list[Part]) -> str:
     def subject_of(part: Part) -> str:
         if isinstance(part, Stack):
             return "probabilities"
-        names = {"eta": view.regression.family.describe(), "zero": view.label(part.predictor)}
+        names = dict.fromkeys(["zero", "one"], view.label(part.predictor))
+        names["eta"] = view.regression.family.describe()
         return names.get(part.predictor.parameter, part.predictor.parameter)
 
     *first, last = dict.fromkeys(map(subject_of, chosen))

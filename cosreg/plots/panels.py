@@ -70,7 +70,7 @@ class Panel:
             self.marks |= keep_in_view([axes], [points])
         if any(lag.column == name for lag in view.design.distributed.values()):
             axes.set_xlabel(f"{axis.label}, held over all its lags")
-        if self.predictor.parameter in ("spread", "zero"):
+        if self.predictor.parameter in ("spread", "zero", "one"):
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
 
     def _draw_bands(

@@ -15,7 +15,7 @@ from cosreg.results.predictions import summarise_rows
 def stacked_if_ordinal(panel: Panel) -> Panel:
     """Several cells, or many groups, have no room for stacks, and show the mean rank instead."""
     ordinal = isinstance(panel.view.regression.family.support, Ranks)
-    if not ordinal or panel.by or panel.axis.crowded:
+    if not ordinal or panel.by or panel.axis.crowded or panel.predictor.parameter != "eta":
         return panel
     stack = Stack(panel.view, panel.predictor, panel.column)
     stack.label = "probability"

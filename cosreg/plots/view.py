@@ -157,7 +157,7 @@ class View:
     def _height(self, predictor: Predictor, at: Parameters) -> Array:
         if predictor.parameter == "eta":
             return self.regression.family.estimate(at)
-        link = {"spread": LOG, "zero": LOGIT}.get(predictor.parameter, IDENTITY)
+        link = {"spread": LOG, "zero": LOGIT, "one": LOGIT}.get(predictor.parameter, IDENTITY)
         return np.asarray(link.inverse(at[predictor.parameter]))
 
     def label(self, predictor: Predictor) -> str:
@@ -166,6 +166,8 @@ class View:
             return self.regression.family.label(self.regression.response)
         if predictor.parameter == "zero":
             return f"chance of {zero_meaning(self.regression.family)}"
+        if predictor.parameter == "one":
+            return "chance of a one" + ", if not zero" * ("zero" in self.regression.family.further)
         return f"{predictor.parameter} of {self.regression.response}"
 
     def responses(self, kept: dict[str, Array]) -> Array:

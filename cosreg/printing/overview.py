@@ -143,8 +143,11 @@ def _notes(posterior: Posterior) -> Iterator[str]:
         yield f'Rows marked "spread:" are for the log of {regression.family.spread_meaning}.'
     if any(predictor.parameter == "zero" for predictor in regression.predictors):
         yield f'Rows marked "zero:" are for the log odds of {zero_meaning(regression.family)}.'
+    if "one" in regression.family.further:
+        yield 'Rows marked "one:" are for the log odds of a one, among the rows that are not zero.'
     if isinstance(support := regression.family.support, Ranks):
-        yield f"The ranks from 1 are {' < '.join(support.levels)}; logit P(y <= k) = cut - eta."
+        logit = "(cut - eta) / exp(spread)" if regression.varying[1:] else "cut - eta"
+        yield f"The ranks from 1 are {' < '.join(support.levels)}; logit P(y <= k) = {logit}."
     if _is_bent(posterior):
         yield (
             f"Transformed back, the centre of {regression.response} is near the median and is not "

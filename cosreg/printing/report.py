@@ -23,6 +23,7 @@ def headline(specification: Specification, subject: str | None = None) -> str:
             text += f" of {total:,.0f} {'trials' if total > copies.sum() else 'observations'}"
         if regression.censored is not None:
             text += f", {copies @ (regression.censored != 0):,.0f} censored"
+    text += ", with delayed entry" * (regression.entry is not None)
     if (history := specification.design.history) and history.starting:
         text += f" ({history.starting:,} left out at the start, for want of lags)"
     if dependence and dependence.sampling_weights is not None:

@@ -98,7 +98,7 @@ class Averager:
             total += (weights @ first.offset(covariates))[:, None]
             if not others:
                 return total
-        for positions, some in distinct.chunks(posterior.size):
+        for positions, some in distinct.chunks(posterior.row_size):
             if self._linear:
                 values = sum(term.evaluate(some.inputs, draws) for term in others)
             else:

@@ -70,7 +70,7 @@ def _of_family(
         loss -= np.where(new.marks.get("censored", 0), 0, jacobian)
     if posterior.is_binary:
         return {"log_loss": loss, "brier": np.expm1(-loss) ** 2}
-    if np.any(new.marks.get("censored", 0)):  # the others need the response itself
+    if np.any(new.marks.get("censored", 0)) or "entry" in new.marks:  # the others need the response itself
         return {"log_loss": loss}
     levels, found = np.r_[_NODES, (1 - prob) / 2, (1 + prob) / 2], []
     for _, at in at_draws(posterior, new, np.arange(_DRAWS) * posterior.size // _DRAWS):

@@ -133,7 +133,7 @@ class Centiles(OwnUnits):
         row_scale = posterior.specification.row_scale(data)
         y = regression.y if data is None else self._responses(as_frame(data), row_scale)
         scores = np.full(len(y), np.nan)
-        for positions, covariates in rows.chunks(posterior.size):
+        for positions, covariates in rows.chunks(posterior.row_size):
             known = np.flatnonzero(np.isfinite(y[positions]))
             scored = positions[known]
             at = regression.parameters(covariates.take(known), posterior.draws, row_scale[scored])

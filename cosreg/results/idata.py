@@ -100,7 +100,7 @@ def predictor_variables(posterior: Posterior) -> dict[str, "xr.DataArray"]:
     require_memory(len(regression.varying) * posterior.size * count, request, way_out)
     for predictor in regression.varying:
         values = np.empty((posterior.size, count))
-        for positions, covariates in posterior.rows().chunks(posterior.size):
+        for positions, covariates in posterior.rows().chunks(posterior.row_size):
             values[:, positions] = predictor.evaluate(covariates, posterior.draws).T
         by_chain = values.reshape(*posterior.sample.shape, count)
         name = regression.apart(predictor.parameter)

@@ -112,7 +112,7 @@ def parameters_at(
     posterior: Posterior, rows: NewRows, row_scale: Array | None
 ) -> Iterator[tuple[Indices, Parameters]]:
     """A few rows at a time: their positions, and the family's parameters by row and draw."""
-    for positions, covariates in rows.chunks(posterior.size):
+    for positions, covariates in rows.chunks(posterior.row_size):
         scale = None if row_scale is None else row_scale[positions]
         yield positions, posterior.regression.parameters(covariates, posterior.draws, scale)
 

@@ -30,7 +30,7 @@ from cosreg.storage.replacing import write_whole
 _OWN_GROUP = "constant_data"  # a group that ArviZ knows, so that it opens the file in silence
 _REGRESSION = (
     "family response y weights predictors beta_prior scale_prior row_scale "
-    "shifts shares dependence censored widths calibrated_scale shift_errors"
+    "shifts shares dependence censored widths entry calibrated_scale shift_errors"
 )
 
 

@@ -13,6 +13,7 @@ from cosreg.models.columns.table import Column
 from cosreg.models.data.neighbours import Neighbours
 from cosreg.models.dependence import Dependence
 from cosreg.models.likelihood.family import FAMILIES, Family
+from cosreg.models.likelihood.ones import WithOnes
 from cosreg.models.likelihood.zeros import WithZeros
 from cosreg.models.predictor import Predictor
 from cosreg.models.priors.given import NormalGamma, Priors, Selected, StandardisedBeta
@@ -38,7 +39,7 @@ _TAGS: dict[str, tuple[type, str]] = {
     "normal-gamma": (NormalGamma, "mean precision d eta"),
     "beta": (StandardisedBeta, "shift root mean scaled selected"),
     "selected": (Selected, "name columns"),
-    "predictor": (Predictor, "labels terms parameter first offsets"),
+    "predictor": (Predictor, "labels terms parameter first offsets title"),
     "smooth": (Smooth, _SMOOTH),
     "periodic": (Periodic, _SMOOTH),
     "local": (Local, f"{_TERM} smooth cuts grids"),
@@ -59,7 +60,8 @@ _TAGS: dict[str, tuple[type, str]] = {
     "surface": (Surface, f"{_TERM} sides means highest by"),
     "contrasts": (Contrasts, f"{_TERM} levels spread"),
     "by": (By, "input label constant level square"),
-    "with-zeros": (WithZeros, "rest"),
+    "with-zeros": (WithZeros, "rest hurdle"),
+    "with-ones": (WithOnes, "rest"),
     "warp": (Warp, "share knots widths"),
 }
 _FAMILY = "family:"  # then its public name; the keys are its options, and what it learnt from y

@@ -13,6 +13,7 @@ from cosreg.models.columns.frames import as_frame
 from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.data.repeats import are_counts, repeats
+from cosreg.models.likelihood.censoring import MARKS
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.regression import Regression
@@ -75,7 +76,8 @@ def with_rows(
     if (undefined := np.isnan(y) | ~np.isin(np.arange(len(y)), rows.complete)).any():
         raise InputError(f"The formula is not finite in row {listing(frame.index[undefined][:1])}.")
     new = replace(regression, y=y, weights=weights, row_scale=row_scale, covariates=rows.covariates)
-    return frame, replace(new, censored=marks.get("censored"), widths=marks.get("width"))
+    censored, widths, entry = map(marks.get, MARKS)
+    return frame, replace(new, censored=censored, widths=widths, entry=entry)
 
 
 def at_mean(posterior: Posterior, regression: Regression) -> dict[str, Any]:

@@ -185,7 +185,7 @@ def _advice(posterior: Posterior, columns: list[Column], shifted: bool, zeros: f
         return f"The formula may lack {term}."
     if zeros and family.support.discrete and not (posterior.is_binary or "zero" in design.further):
         extra = 'For extra zeros give zero="1", or zero= with the terms on which they depend.'
-        return extra if zeros > 0 else "If no count can be 0, fit the count less 1."
+        return extra if zeros > 0 else "For too few zeros, or none, give hurdle=True."
     if term and family.believed and family.scale.spread and not shifted:
         return f"The noise may vary there: add {term} to spread=."
     if (term and shifted) or posterior.is_binary or not family.believed:

@@ -18,14 +18,14 @@ _SETTLED = 1e-9  # what a further step would gain in log-likelihood
 def separation_problem(regression: Regression, cells: list[Partition], eta: Array) -> str | None:
     """Says why the data cannot determine the fitted `eta`, if it cannot."""
     side = regression.family.support.side(regression.y, regression.row_scale)
-    side = regression.open_sides if regression.marks else side
+    side = regression.open_sides if regression.censored is not None else side
     cause = _cause(regression, side, cells, eta) if side.any() else None
     return cause and f"{cause}, so the prior, not the data, decides how extreme the fit is."
 
 
 def _cause(regression: Regression, side: Array, cells: list[Partition], eta: Array) -> str | None:
     weights, labels = regression.weights, regression.predictors[0].labels
-    linear, censored = regression.covariates.linear[:, : len(labels)], bool(regression.marks)
+    linear, censored = regression.covariates.linear[:, : len(labels)], regression.censored is not None
     if np.ptp(side) == 0:
         return "Every row has the same outcome"
     for part in cells:

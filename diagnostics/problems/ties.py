@@ -48,7 +48,7 @@ def tie_problem(posterior: Posterior) -> str | None:
 def _exact(regression: Regression) -> Flags:
     """The rows that have a density."""
     exact = regression.marks.get("censored", 0 * regression.y) == 0
-    return np.asarray(exact & (regression.y != regression.family.support.ends[0]))
+    return np.asarray(exact & ~np.isin(regression.y, regression.family.support.ends))
 
 
 def nudge_problem(posterior: Posterior, eta: Array) -> str | None:
@@ -73,6 +73,7 @@ def nudge_problem(posterior: Posterior, eta: Array) -> str | None:
                 f'near it was put. Give those rows the limit of what is recorded, censored "{side}"'
                 + '; or keep true zeros, with zero="1" in the gamma or beta family'
                 * (side == "left")
+                + '; or keep true ones, with one="1"' * (side == "right" and family.name == "beta")
                 + "."
             )
     return None

@@ -26,7 +26,7 @@ def read_per_row(option: str, given: Any, table: pd.DataFrame) -> Array:
         return _sides(values)
     if option == "event":
         return _sides_of_events(values)
-    if option == "upper":
+    if option in ("upper", "entry"):
         return as_numbers(values)
     return _ranks(option, values) if option in ("cluster", "serial") else _amounts(option, values)
 

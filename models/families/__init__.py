@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cosreg.models.basics.errors import InputError, check_choice
+from cosreg.models.basics.errors import InputError, check_choice, check_switch
 from cosreg.models.likelihood.family import FAMILIES, Family
-from cosreg.models.likelihood.supports import OrZero
+from cosreg.models.likelihood.ones import WithOnes
+from cosreg.models.likelihood.supports import OrZero, Times, UnitInterval
 from cosreg.models.likelihood.zeros import WithZeros
 
 __all__ = ["FAMILIES", "choose_family"]
@@ -17,13 +18,18 @@ __all__ = ["FAMILIES", "choose_family"]
 for _module in pkgutil.iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
 
-_DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4}
+_DEFAULTS: dict[str, Any] = {"quantile": 0.5, "scale": "calibrated", "df": 4, "hurdle": False}
 _CALLED = {  # in other packages
     "binomial bernoulli logistic": "'logit' here; for counts, add trials",
     "cumulative ocat ordered": "'ordinal' here",
     "lognormal": "'gaussian' here, with log(y) as the response",
     "zip zero_inflated_poisson": "'poisson' here, with zero=\"1\"",
     "zinb zero_inflated_negbinomial": "'negative_binomial' here, with zero=\"1\"",
+    "hurdle_poisson truncated_poisson": "'poisson' here, with hurdle=True",
+    "hurdle_negbinomial truncated_nbinom2": "'negative_binomial' here, with hurdle=True",
+    "zero_one_inflated_beta zoib": "'beta' here, with zero=\"1\" and one=\"1\"",
+    "coxph cox.ph": "'cox' here",
+    "categorical multinom softmax": "'multinomial' here",
     "hurdle_gamma": "'gamma' here, with zero=\"1\"",
 }
 
@@ -53,7 +59,7 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
             raise InputError(
                 f"One trial cannot show a dispersion, so family={name!r} needs trials."
             )
-        for option in {"censored", "event", "zero"}.intersection(given):
+        for option in {"censored", "event", "entry", "zero", "hurdle"}.intersection(given):
             raise InputError(f"A response with two values has no tail, so {option} needs trials.")
     if "event" in given and "censored" in given:
         raise InputError("event and censored both say which rows are censored; give one of them.")
@@ -61,15 +67,19 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
         raise InputError('upper needs censored, which marks its rows with "interval".')
     options = options | {"counted": "trials" in given}
     family = kind(**{own.name: options[own.name] for own in fields(kind) if own.name in options})
-    return WithZeros(family) if "zero" in given else family
+    family = WithOnes(family) if "one" in given else family
+    hurdle = check_switch("hurdle", options.get("hurdle", False))
+    return WithZeros(family, hurdle) if "zero" in given or hurdle else family
 
 
 def _obstacle(kind: type[Family], option: str) -> str | None:
     """Why the family has no use for this option, if it has none."""
     names = {field.name for field in fields(kind)} | set(kind.further)
-    support, option = kind().support, "censored" if option in ("upper", "event") else option
+    support, option = kind().support, "censored" if option in ("upper", "event", "entry") else option
     if option == "zero" and isinstance(support, OrZero):
         return "It has a chance of a zero already, which its mean and dispersion fix."
+    if option == "zero" and isinstance(support, Times):
+        return "It takes a time of 0 as the earliest of the others."
     if option == "censored" and not kind.believed:
         return (
             "Censoring needs a likelihood that describes the noise, and this one is only a device "
@@ -78,6 +88,11 @@ def _obstacle(kind: type[Family], option: str) -> str | None:
     takes, lack = {
         "censored": (kind.log_tails is not Family.log_tails, "It states no tail probabilities."),
         "zero": (support.ends[0] == 0, "Zero is not the least of its values."),
+        "hurdle": (
+            support.discrete and support.ends[0] == 0,
+            "It is for counts; for amounts and shares, zero= alone gives a hurdle.",
+        ),
+        "one": (isinstance(support, UnitInterval), "Its response is not a share."),
         "trials": (
             "counted" in names or kind.with_trials,
             "Its response is not a count of successes.",

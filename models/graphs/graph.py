@@ -1,6 +1,7 @@
 """The PyMC graph of a regression: the definition that every sampler is tested against."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from cosreg.models.graphs.containers import Containers, Source
 from cosreg.models.graphs.outcomes import Outcomes
 from cosreg.models.graphs.predictors import add_predictors
 from cosreg.models.graphs.record import record_of
+from cosreg.models.likelihood.censoring import MARKS
 from cosreg.models.likelihood.family import Distribution, Parameters
 from cosreg.models.priors.marks import Caution
 from cosreg.models.regression import Regression
@@ -53,7 +55,8 @@ def build_graph(
         def per_row(field: str, values: Array) -> Tensor:
             if not outcomes:
                 return values
-            return containers.add(f"row_{field}", values, getattr(outcomes, field))
+            read = partial(outcomes.mark, field) if field in MARKS else getattr(outcomes, field)
+            return containers.add(f"row_{field}", values, read)
 
         size: dict[str, Any] = {"dims": "row"}
         if is_loss:

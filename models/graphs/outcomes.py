@@ -11,6 +11,7 @@ from cosreg.models.columns.table import select, unusable
 from cosreg.models.data.design import Design
 from cosreg.models.data.per_row import read_per_row, read_precisions
 from cosreg.models.graphs.containers import NewTable
+from cosreg.models.likelihood.censoring import MARKS
 from cosreg.models.limits import read_marks
 from cosreg.models.new_rows import read_responses
 from cosreg.models.regression import Regression
@@ -53,28 +54,25 @@ class Outcomes:
             raise InputError("For new rows' counts, give trials to Model as a column's name.")
         return self.usual_scale / read_precisions(self.row_columns, rows.table)
 
-    def censored(self, rows: NewTable) -> Array:
-        return self._limits(rows)[1].get("censored", np.zeros(len(rows.table)))
-
-    def width(self, rows: NewTable) -> Array:
-        return self._limits(rows)[1].get("width", np.zeros(len(rows.table)))
+    def mark(self, name: str, rows: NewTable) -> Array:
+        return self._limits(rows)[1].get(name, np.full(len(rows.table), MARKS[name]))
 
     def _limits(self, rows: NewTable) -> tuple[pd.DataFrame, dict[str, Array]]:
         """They do not affect new draws, so the table may lack them."""
         table, named, formula = rows.table, self.row_columns, self.design.formula
-        needed = [named.get("censored") or named.get("event"), *formula.names_in(formula.response)]
-        needed += [named["upper"]] if "upper" in named else []
-        if not set(needed) <= set(table.columns):
+        response = formula.names_in(formula.response)[0]
+        marks = [named[option] for option in ("censored", "event", "entry") if option in named]
+        if not marks or not {response, *marks, named.get("upper", response)} <= {*table.columns}:
             return table, {}
-        known = table[needed[:2]].notna().all(axis=1).to_numpy()
+        known = table[[response, *marks]].notna().all(axis=1).to_numpy()
         given = self.design, self.regression.family.support, named, self.censoring_sign
         closed, found = read_marks(table[known], *given)
-        marks = {name: np.zeros(len(table)) for name in found}
-        table = table.astype({needed[1]: float})
-        table.loc[known, needed[1]] = closed[needed[1]].to_numpy(float)
+        whole = {name: np.full(len(table), MARKS[name]) for name in found}
+        table = table.astype({response: float})
+        table.loc[known, response] = closed[response].to_numpy(float)
         for name, values in found.items():
-            marks[name][known] = values
-        return table, marks
+            whole[name][known] = values
+        return table, whole
 
     def shifts(self, rows: NewTable) -> Array:
         """Rows by copies. Calibration shifts only the rows that it has seen."""

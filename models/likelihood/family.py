@@ -25,7 +25,6 @@ from cosreg.models.likelihood.supports import (
     Typical,
     UnitInterval,
 )
-from cosreg.models.likelihood.symbols import is_tensor
 
 Parameters: TypeAlias = Mapping[str, Any]
 """Arrays that broadcast, or tensors: the predictors, "scale", "row_scale" and `MARKS`."""
@@ -66,6 +65,14 @@ class Levers(NamedTuple):
         change = np.zeros(self.gearing.shape[1:])
         change[0], change[self.other, np.arange(len(self.other))] = away[0] + self.drift, away[1]
         return change
+
+
+class Expected(NamedTuple):
+    """The mean of each of n rows' loss, of its K slopes, and of its K by K curvatures."""
+
+    loss: Array
+    slope: Array
+    curvature: Array
 
 
 @dataclass(frozen=True)
@@ -159,6 +166,18 @@ class Family(ABC):
         """For normal predictors, if they are many but each row depends on only two sums."""
         return None
 
+    def expected(self, y: Array, inputs: Array, covariance: Array) -> Expected | None:
+        """For normal predictors, if they are many and the means have formulas."""
+        return None
+
+    def learn(self, y: Array, sides: Array, entry: Array | None, weights: Array) -> "Family":
+        """The family with whatever it takes from the responses together with their censoring."""
+        return self
+
+    def known(self, y: Array, marks: dict[str, Array]) -> dict[str, Array]:
+        """What its kernels are told of each row, after the predictors."""
+        return marks
+
     # The rest follows from those.
 
     def resolve(self, at: Parameters) -> Any:
@@ -182,9 +201,8 @@ class Family(ABC):
 
     def log_density(self, y: Any, at: Parameters) -> Any:
         """The log-likelihood of each row, for arrays or tensors."""
-        p, side = self.resolve(at), at.get("censored", 0)
-        density = self.logp(y, p)
-        return with_tails(self, y, p, at, density) if is_tensor(side) or np.any(side) else density
+        density = self.logp(y, p := self.resolve(at))
+        return with_tails(self, y, p, at, density) if MARKS.keys() & at else density
 
     def noise(self, at: Parameters) -> Any:
         """The response's frozen distribution, if the likelihood is meant to describe it."""
@@ -229,6 +247,10 @@ class Family(ABC):
     def estimate(self, at: Parameters) -> Array:
         """What `predict` gives."""
         return np.asarray(self.support.link.inverse(at["eta"]))
+
+    def chances(self, at: Parameters) -> list[Any]:
+        """Of each level, if the response has levels."""
+        return list(self.noise(at).masses())[1:]
 
     def reported(self, draws: Mapping[str, Array]) -> dict[str, tuple[str, Array]]:
         """Labels and values to show in place of some intercepts, by their parameters.

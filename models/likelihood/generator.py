@@ -38,7 +38,7 @@ class Kernels(NamedTuple):
 
 def generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...] = ()) -> Kernels:
     """`known` may hold "row_scale" and the marks of censoring."""
-    if family.kernels and not known:
+    if family.kernels and "spread" not in predictors:
         return Kernels(*family.kernels, None, has_scale=False, scale_loss_has_y=False, source="")
     if family.constant_name:  # a symbol, so that all levels and all df share their kernels
         name, family = family.constant_name, copy.copy(family)
@@ -54,10 +54,8 @@ def _generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...
     terms = [t for t in addends(-family.logp(y, p)) if variables_of(t) & {*moving, "scale"}]
     apart = [t for t in terms if t.variables <= {"y[i]", "scale", "constant"} and not known]
     loss = sum(term for term in terms if term not in apart)
-    cases = [(None, loss)]
-    if "censored" in at:
-        tails = [(rows, -tail(y, p, at)) for rows, tail in tail_cases(family, at)]
-        cases = [(None, where(at["censored"], 0.0, loss)), *tails]
+    tails = [(rows, -tail(y, p, at)) for rows, tail in tail_cases(family, at)]
+    cases = [(None, where(at["censored"], 0.0, loss) if "censored" in at else loss), *tails]
 
     slopes = []
     for rows, part in cases:
@@ -74,7 +72,7 @@ def _generate(family: Family, predictors: tuple[str, ...], known: tuple[str, ...
         "scale_loss": _write("scale_loss", "", [], [(None, [(add, sum(apart))])]),
     }
     varying = moving - {f"{name}[i]" for name in family.uniform}
-    if family.uniform and "censored" not in at:
+    if family.uniform and not tails:
         part = sum(term for term in terms if term.variables & varying)
         sources["varying_loss"] = _write("varying_loss", "", list(at), [(None, [(add, part)])])
     return Kernels(

@@ -55,6 +55,8 @@ class Support:
     discrete: ClassVar[bool] = False
     estimate: ClassVar[str] = "mean"
     ends: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    drawn: ClassVar[bool] = True
+    """Whether the responses have a place in a plot of the estimate."""
 
     def impossible(self, y: Array, row_scale: Array) -> dict[str, Flags]:
         """The rows outside it, by what they would have to be."""
@@ -118,6 +120,29 @@ class Positive(Support):
         return super().typical(y, weights, offset, row_scale)
 
 
+@dataclass(frozen=True)
+class Times(Support):
+    """From 0 on. Eta is a log hazard, of which one time alone says little."""
+
+    centre: float = 0.0
+    follow_up: float = np.inf
+
+    estimate, ends, drawn = "relative hazard", (0, np.inf), False
+
+    def impossible(self, y: Array, row_scale: Array) -> dict[str, Flags]:
+        return {"must not be negative": y < 0}
+
+    def rough_eta(self, y: Array, row_scale: Array) -> Array:
+        return np.full(len(y), self.centre)
+
+    def typical(self, y: Array, weights: Array, offset: Array, row_scale: Array) -> Typical:
+        _check_log_offset(offset)
+        return Typical(self.centre - float(np.average(offset, weights=weights)), 1.0)
+
+    def information(self, y: Array, row_scale: Array, noise: float) -> Array:
+        return np.full(len(y), -np.expm1(-np.exp(self.centre)))
+
+
 class UnitInterval(Support):
     ends = (0, 1)
 
@@ -126,9 +151,27 @@ class UnitInterval(Support):
             "must not be negative": y < 0,
             "must be a share below 1 (divide per cent by 100; for counts, give trials)": y > 1,
             'must be above 0 (for zeros, give zero="1"; for counts, give trials)': y == 0,
-            'must be below 1 (fit one less the share with zero="1", or give the counts and their '
-            "trials)": y == 1,
+            'must be below 1 (for ones, give one="1"; for counts, give trials)': y == 1,
         }
+
+
+class UpToOne(UnitInterval):
+    """With 1 itself, which has a probability of its own."""
+
+    def impossible(self, y: Array, row_scale: Array) -> dict[str, Flags]:
+        return {k: rows & (y != 1) for k, rows in super().impossible(y, row_scale).items()}
+
+    def before(self, y: Array) -> Array:
+        return np.where(y == 1, np.nextafter(1, 0), y)
+
+    def side(self, y: Array, row_scale: Array) -> Array:
+        return np.where(y == 1, 1.0, 0.0)
+
+    def rough_eta(self, y: Array, row_scale: Array) -> Array:
+        return super().rough_eta(np.where(y < 1, y, np.median(y[y < 1])), row_scale)
+
+    def typical(self, y: Array, weights: Array, offset: Array, row_scale: Array) -> Typical:
+        return super().typical(*(values[y < 1] for values in (y, weights, offset, row_scale)))
 
 
 _POSITIVE = Positive(LOG)
@@ -148,13 +191,13 @@ class OrZero(Support):
         return {k: rows & (y != 0) for k, rows in self.rest.impossible(y, row_scale).items()}
 
     def before(self, y: Array) -> Array:
-        return np.asarray(y - (y == 0))
+        return np.asarray(self.rest.before(y) - (y == 0))
 
     def side(self, y: Array, row_scale: Array) -> Array:
-        return np.where(y == 0, -1.0, 0.0)
+        return np.where(y == 0, -1.0, self.rest.side(y, row_scale))
 
     def rough_eta(self, y: Array, row_scale: Array) -> Array:
-        return super().rough_eta(np.where(y > 0, y, np.median(y[y > 0])), row_scale)
+        return self.rest.rough_eta(np.where(y > 0, y, np.median(y[y > 0])), row_scale)
 
     def typical(self, y: Array, weights: Array, offset: Array, row_scale: Array) -> Typical:
         return self.rest.typical(*(values[y > 0] for values in (y, weights, offset, row_scale)))
@@ -263,3 +306,20 @@ class Ranks(Support):
 
     def carry(self, y: Array, old: Array, new: Array) -> Array:
         return y
+
+
+class Classes(Ranks):
+    """The places of some levels without an order. Each has a predictor."""
+
+    estimate, drawn = "probability of each class", False
+
+    @property
+    def parameters(self) -> list[str]:
+        return ["eta", *(f"class{k}" for k in range(2, len(self.levels) + 1))]
+
+    def rough_eta(self, y: Array, row_scale: Array) -> Array:
+        return np.zeros(len(y))
+
+    def typical(self, y: Array, weights: Array, offset: Array, row_scale: Array) -> Typical:
+        """Two classes' difference then has about the logit's priors."""
+        return Typical(0.0, 1.0)

@@ -11,19 +11,22 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from scipy import sparse
 
 from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.likelihood.censoring import MARKS
 from cosreg.models.likelihood.family import Levers
 from cosreg.models.likelihood.supports import Real
 from cosreg.samplers.target.cells import chunks, take_cells
 from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.target.problem import BLOCK, Cells, State
-from cosreg.samplers.target.sums import Sums, new_sums, sum_cells
+from cosreg.samplers.target.sums import ROUNDING, Sums, new_sums, sum_cells
 
 _MANY_NODES, _FEW_NODES = (np.polynomial.hermite_e.hermegauss(count) for count in (9, 3))
 _NARROW = 0.25  # an sd on a link's scale, below which the few nodes err by millionths
 _MOST_CURVATURE = 10.0  # of a censored row, over Fisher's information
 _MANY = 5000  # cells
+_HEIGHT = 40  # which makes a chunk about a thousand cells
 _SIMULATED = 64  # responses for each row
 _SPREAD_DRAWS = 40  # from which each row's covariance is judged
 _LEAST_SD = 1e-5  # of a predictor's unit; any less, and the slopes' differences are rounding
@@ -116,6 +119,8 @@ def regress_rows(
     layout: Layout, eta: Array, covariance: Array, scale: float, mend: Callable[[Array], Array]
 ) -> RowFit:
     """Over those points. `mend` is applied to the curvature while that is still small."""
+    if found := layout.expected(eta, covariance):
+        return RowFit(found.slope, found.curvature)
     if not (levers := _levers(layout, eta, covariance)):
         slope, curvature = regress_slopes(
             (mass, away, row_slopes(layout, eta + away, scale))
@@ -170,8 +175,8 @@ def fit_rows(layout: Layout, eta: Array, covariance: Array, scale: float) -> Row
         for mass, away in normal_points(layout, eta, covariance)
     ]
     information = fisher_information(layout, eta, scale)
-    if (sides := layout.regression.censored) is not None and sides.any():
-        at = np.flatnonzero(sides[layout.origin])
+    marked = [own[layout.origin] != MARKS[k] for k, own in layout.regression.marks.items()]
+    if len(at := np.flatnonzero(np.any(marked, axis=0))):
         secant = regress_slopes((mass, away[:, at], found[:, at]) for mass, away, found in points)
         curvature = convex(secant.curvature)
         # A wide normal for the log spread reaches slopes that are steeper by many orders.
@@ -192,8 +197,6 @@ def fisher_information(layout: Layout, eta: Array, scale: float) -> Array:
     """E[s s'] over the response, for the slopes s of a row that is not censored."""
     inputs, family = layout.inputs(eta), layout.regression.family
     at = dict(zip(layout.input_names, inputs, strict=True))
-    for mark in layout.regression.marks:
-        at[mark].fill(0)
     total, ones = np.zeros((len(eta), *eta.shape)), np.ones(eta.shape[1])
     if isinstance(family.support, Real):
         levels, masses = family.quadrature()
@@ -202,7 +205,7 @@ def fisher_information(layout: Layout, eta: Array, scale: float) -> Array:
         masses, size = np.full(_SIMULATED, 1 / _SIMULATED), (_SIMULATED, len(ones))
         responses = 1.0 * family.simulate(np.random.default_rng(0), at | {"scale": scale}, size)
     for y, mass in zip(responses, masses, strict=True):
-        slope = layout.slopes(y, inputs, ones, scale)
+        slope = layout.slopes(y, layout.unmarked(y).inputs(eta), ones, scale)
         total += mass * slope * slope[:, None]
     return total * layout.rows.weight
 
@@ -251,27 +254,38 @@ def sum_moment(layout: Layout, weighted: Array) -> Array:
 
 
 def sum_quadratic(layout: Layout, precision: Array, weighted: Array) -> Sums:
-    """X'WX and X'Wz. Each pair of predictors takes its block from the sums for its own W."""
+    """X'WX and X'Wz. With several predictors, two columns' product has the W of their pair."""
     cells, cell, pattern = layout.cells, layout.rows.cell, layout.pattern
-    sums = sum_rows(cells, cell, precision[0, 0], weighted[0], new_sums(cells.dense, pattern))
+    sums = new_sums(cells.dense, pattern)
     if len(weighted) == 1:
-        return sums
-    part, levels = new_sums(cells.dense, pattern), cells.predictor[cells.dense :]
-    varying = len(layout.regression.varying)
-    for k in range(1, len(weighted)):
-        for other in range(min(k + 1, varying)):
-            sum_rows(cells, cell, precision[k, other], weighted[k], part)
-            for whole, found, ends in (
-                (sums.gram, part.gram, (cells.predictor[:, None], cells.predictor[: cells.dense])),
-                (sums.coupling, part.coupling, (levels[pattern.later], levels[pattern.earlier])),
-            ):
-                block = (np.maximum(*ends) == k) & (np.minimum(*ends) == other)
-                whole[block] = found[block]
-        sums.moment[cells.predictor == k] = part.moment[cells.predictor == k]
-        sums.diagonal[levels == k] = part.diagonal[levels == k]
-    # The other predictors have one constant column each, so their pairs need no pass.
-    own = np.flatnonzero(cells.predictor >= varying)
-    totals = precision.sum(axis=2)[np.ix_(cells.predictor[own], cells.predictor[own])]
-    constants = cells.columns[0, own, 0]
-    sums.gram[np.ix_(own, own)] = np.tril(totals * np.outer(constants, constants))
+        return sum_rows(cells, cell, precision[0, 0], weighted[0], sums)
+    width, done = cells.series[-1], 0
+    if len(cell) > cell[-1] + 1 or (np.diff(cell) != 1).any():
+        precision = np.apply_along_axis(lambda row: np.bincount(cell, row), 2, precision)
+    owner, slots = cells.predictor[:width], cells.predictor[cells.levels[0, :, 0]]
+    between = sparse.csr_array((cells.size, cells.size))
+    for basis, levels, multipliers in chunks(cells, _HEIGHT):
+        part = precision[..., done : (done := done + basis.shape[1])]
+        basis, levels, multipliers = (x[:, : part.shape[2]] for x in (basis, levels, multipliers))
+        for k in np.unique(cells.predictor):
+            scaled, own = basis * part[k, owner], np.flatnonzero(owner == k)
+            end = own.max(initial=-1) + 1
+            sums.gram[own, :end] += basis[own] @ scaled[:end].T
+            if (slots == k).any():
+                ones = _indicators(cells, levels[slots == k], multipliers[slots == k])
+                sums.gram[:, :width] += ones @ scaled.T
+                between += ones @ _indicators(cells, levels, multipliers * part[k, slots]).T
+    sums.gram[:, width:] = between[:, width : cells.dense].toarray()
+    sums.gram[: cells.dense] = np.tril(sums.gram[: cells.dense])
+    sums.gram[range(width), range(width)] *= 1 + ROUNDING * width
+    sums.diagonal[:] = between.diagonal()[cells.dense :]
+    if len(pattern.later):
+        sums.coupling[:] = between[cells.dense + pattern.later, cells.dense + pattern.earlier]
+    sums.moment[:] = sum_moment(layout, weighted)
     return sums
+
+
+def _indicators(cells: Cells, levels: Indices, values: Array) -> Any:
+    """Some slots' columns, as a sparse matrix by coefficient and cell."""
+    places = levels.ravel(), np.tile(np.arange(levels.shape[1]), len(levels))
+    return sparse.csr_array((values.ravel(), places), (cells.size, levels.shape[1]))

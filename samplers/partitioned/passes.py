@@ -13,7 +13,7 @@ from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError, holding_warnings
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
-from cosreg.models.limits import widths_of
+from cosreg.models.limits import entries_of, widths_of
 from cosreg.models.regression import Regression
 from cosreg.models.rows import NoRowsError, Reader
 from cosreg.samplers.calibration.noise import Curve
@@ -124,6 +124,8 @@ class Pass:
             rows["widths"] = widths * (
                 first.family.support.side(y + sides * widths, row_scale) != sides
             )
+        if "entry" in numbers:
+            rows["entry"] = entries_of(design, frame, first.family.support, numbers["entry"])
         row_scale = self.spread.at(covariates) if self.spread else row_scale
         for point in self.points:
             factor, power, restoring = point.scaling

@@ -17,6 +17,7 @@ from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column, as_numbers
 from cosreg.models.data.dask_table import DaskTable
 from cosreg.models.data.encoding import learn_columns, part_value
+from cosreg.models.families.multinomial import MOST_CLASSES
 from cosreg.models.formula.aliases import is_factor_alias
 from cosreg.models.formula.bars import GROUPINGS
 from cosreg.models.formula.expressions import aliases_in, stateless_parts
@@ -31,7 +32,7 @@ from cosreg.samplers.specification import Specification, Whole, check_options, r
 SAMPLE = 50_000
 _EACH_LEVEL = 3, 50  # rows: the least and the most, as the sample has room
 _EACH_KIND = 3  # rows; more would make a rare kind of response look common
-_MOST_OUTCOMES = 50  # of a response with levels; the family refuses fewer than these
+_MOST_OUTCOMES = MOST_CLASSES + 1  # of a response with levels; the family refuses so many
 _IN_ONE_PLACE = "needs the rows in one place. {}, or fit table.sample(frac=...).compute()."
 
 

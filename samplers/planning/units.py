@@ -58,7 +58,9 @@ def _cluster(
     if not smooths:
         return [], 1.0
     owner = np.repeat(np.arange(len(smooths)), [own.shape[1] for own in curves])
-    names = np.array([regression.predictor_of(term).parameter for term in smooths])[owner]
+    # The classes' curves mimic one another, since only their differences matter.
+    predictors = map(regression.predictor_of, smooths)
+    names = np.array([own.parameter * (own.title is None) for own in predictors])[owner]
     gram = np.hstack(curves).T @ np.hstack(curves) * (names == names[:, None])
     members = owner == np.arange(len(smooths))[:, None]
     label = np.arange(len(smooths))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosreg.models.basics.arrays import Draws
+from cosreg.models.identification import among_classes
 from cosreg.models.predictor import Predictor
 from cosreg.models.regression import Regression
 from cosreg.samplers.runtime.sample import flatten
@@ -10,6 +11,7 @@ from cosreg.samplers.runtime.sample import flatten
 
 def scalars(regression: Regression, draws: Draws) -> Draws:
     """beta by label, or what its family reports instead; the smoothness; and the scale."""
+    draws = among_classes(regression, draws)
     shown, labels = regression.reported(draws["beta"]), enumerate(regression.labels)
     found = dict(shown.get(label, (label, draws["beta"][..., index])) for index, label in labels)
     for name, dimensions in regression.variables.items():
@@ -36,7 +38,7 @@ def curve_points(regression: Regression, predictor: Predictor, draws: Draws) -> 
 
 def monitored(regression: Regression, draws: Draws) -> Draws:
     """What convergence is judged on."""
-    found = scalars(regression, draws)
+    found, draws = scalars(regression, draws), among_classes(regression, draws)
     for predictor in regression.predictors:
         found |= curve_points(regression, predictor, draws)
     return found

@@ -1,6 +1,5 @@
 """Each row's score and curvature at a fit. Arrays are by row of the data, and then by predictor."""
 
-from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -78,12 +77,8 @@ def _information(layout: Layout, eta: Array, scale: float) -> Array:
     if power := family.scale.power:
         return (regression.weights / (scale * regression.row_scale) ** (2 / power))[:, None, None]
 
-    known = rows.known.copy()
-    known[len(known) - len(regression.marks) :] = 0
-
     def curvature_at(y: Array) -> Array:
-        at = replace(layout, rows=rows._replace(y=y, known=known))
-        return fit_rows(at, eta, np.zeros((len(y), 1, 1)), scale).curvature
+        return fit_rows(layout.unmarked(y), eta, np.zeros((len(y), 1, 1)), scale).curvature
 
     mean = family.estimate({"eta": rows.offset + eta[0], "scale": scale})
     if not linear:

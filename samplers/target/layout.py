@@ -10,6 +10,8 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array, Draws, Flags, Indices
 from cosreg.models.compiled.indirect import address_of
+from cosreg.models.likelihood.censoring import MARKS
+from cosreg.models.likelihood.family import Expected
 from cosreg.models.likelihood.generator import Kernels, generate
 from cosreg.models.likelihood.mixture import WeightedRows
 from cosreg.models.priors.prior import Phi
@@ -153,9 +155,22 @@ class Layout(Arrays):
         inputs[: len(eta)] += eta
         return inputs
 
+    def unmarked(self, y: Array) -> "Layout":
+        """With these responses in its rows, none of them censored or late."""
+        regression, known = self.regression, self.rows.known.copy()
+        plain = {name: np.full(len(y), MARKS[name]) for name in regression.marks}
+        for name, values in regression.family.known(y, plain).items():
+            known[self.input_names.index(name)] = values
+        return replace(self, rows=self.rows._replace(y=y, known=known))
+
     def rows_loss(self, eta: Array, scale: float) -> float:
         given = self.rows.y, self.inputs(eta), self.rows.weight, scale
         return float(self.kernels.loss(*given, self.regression.family.constant))
+
+    def expected(self, eta: Array, covariance: Array) -> Expected | None:
+        """With the rows' weights, if the family has formulas for it."""
+        found = self.regression.family.expected(self.rows.y, self.inputs(eta), covariance)
+        return found and Expected(*(self.rows.weight * part for part in found))
 
     def slopes(self, y: Array, inputs: Array, weight: Array, scale: float) -> Array:
         """Of the loss, by predictor and row."""
@@ -200,7 +215,8 @@ def loss_address(kernel: Any, *more: Array) -> int:
 def _data(regression: Regression) -> dict[str, Array]:
     """The family's inputs that are known. A normal mixture takes its row scale as a weight."""
     plain = regression.mixture or (regression.row_scale == 1).all()
-    return ({} if plain else {"row_scale": regression.row_scale}) | regression.marks
+    known = regression.family.known(regression.y, regression.marks)
+    return ({} if plain else {"row_scale": regression.row_scale}) | known
 
 
 def lay_out(

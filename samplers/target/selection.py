@@ -44,28 +44,28 @@ def as_terms(regression: Regression) -> Regression:
     if not prior.selected:
         return regression
     columns, free = covariates.linear @ prior.root, _free(regression)
-    inputs, terms = dict(covariates.inputs), []
-    for term in prior.selected:
-        own = {f"linear: {regression.labels[j]}": columns[:, j] for j in term.columns}
-        inputs |= own
-        given: dict[str, Any] = {"name": term.name, "label": term.name, "input": next(iter(own))}
-        terms.append(Linear(**given, tau2=SELECTED_TAU2, inputs=tuple(own)))
-    first, *others = regression.predictors
+    inputs, predictors = dict(covariates.inputs), []
+    for own in regression.predictors:
+        labels = tuple(label for label, j in own.positions.items() if j in free)
+        changed = replace(own, labels=labels, first=int(np.searchsorted(free, own.first)))
+        for term in (t for t in prior.selected if t.columns[0] in own.positions.values()):
+            named = {f"linear: {regression.labels[j]}": columns[:, j] for j in term.columns}
+            inputs |= named
+            given: Any = {"name": term.name, "label": term.name, "input": next(iter(named))}
+            linear = Linear(**given, tau2=SELECTED_TAU2, inputs=tuple(named))
+            changed = replace(changed, terms=(*changed.terms, linear), offsets=(*own.offsets, _SHIFT))
+        predictors.append(changed)
+    first, count = regression.predictors[0], regression.classes[-1].span.stop
     inputs[_SHIFT] = covariates.linear[:, first.span] @ prior.shift[first.span]
-    labels = tuple(first.labels[j] for j in free if j < len(first.labels))
-    removed = len(first.labels) - len(labels)
-    first = replace(
-        first, labels=labels, terms=(*first.terms, *terms), offsets=(*first.offsets, _SHIFT)
-    )
     # The other predictors keep their own columns, shifts and roots.
-    linear, shift, root = columns[:, free], np.zeros(len(free)), np.eye(len(free))
-    rest, later = slice(len(labels), None), slice(len(labels) + removed, None)
-    linear[:, rest], shift[rest] = covariates.linear[:, later], prior.shift[later]
+    kept, shift, root = columns[:, free], np.zeros(len(free)), np.eye(len(free))
+    rest, later = slice(int(np.searchsorted(free, count)), None), slice(count, None)
+    kept[:, rest], shift[rest] = covariates.linear[:, later], prior.shift[later]
     root[rest, rest] = prior.root[later, later]
     return replace(
         regression,
-        covariates=Covariates(linear, inputs),
-        predictors=(first, *(replace(other, first=other.first - removed) for other in others)),
+        covariates=Covariates(kept, inputs),
+        predictors=tuple(predictors),
         beta_prior=StandardisedBeta(shift, root, prior.mean[free], prior.scaled),
     )
 
@@ -75,7 +75,7 @@ def as_beta(regression: Regression, sample: Sample) -> Sample:
     prior, draws = regression.beta_prior, sample.draws
     if not prior.selected:
         return sample
-    b, count = np.zeros((*sample.shape, len(prior.mean))), len(regression.predictors[0].labels)
+    b, count = np.zeros((*sample.shape, len(prior.mean))), regression.classes[-1].span.stop
     b[..., _free(regression)] = draws["beta"]
     for term in prior.selected:
         b[..., term.columns] = draws[f"{Linear.symbol}_{term.name}"]

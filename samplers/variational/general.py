@@ -39,10 +39,11 @@ class GeneralApproximation(Approximation):
         self.eta[0] = np.clip(rough[layout.origin] - rows.offset, -10 * unit, 10 * unit)
         self.covariance = np.zeros((len(rows.y), count, count))
         self.expectation = self.expect(self.eta)
-        self.expectation.precision[:] *= np.eye(count)[..., None]
-        self.expectation.weighted[1:] = 0
-        if not takes_information(layout):  # a perfect fit shows no curvature
-            self.expectation.precision[range(1, count), range(1, count)] = rows.weight / 2
+        if self.family.support.drawn:  # or else the rows suggest nothing
+            self.expectation.precision[:] *= np.eye(count)[..., None]
+            self.expectation.weighted[1:] = 0
+            if not takes_information(layout):  # a perfect fit shows no curvature
+                self.expectation.precision[range(1, count), range(1, count)] = rows.weight / 2
         self._swept = False
 
         # The bound includes the terms of the log-likelihood that the kernels leave out.
@@ -72,6 +73,8 @@ class GeneralApproximation(Approximation):
     def _rows_bound(self, eta: Array) -> tuple[float, float, float]:
         """The rows' part of the bound, and what they add to the scale's shape and rate."""
         layout, log_scale = self.layout, -math.log(self.scale_moments.precision)
+        if found := layout.expected(eta, self.covariance):
+            return -float(found.loss.sum()), 0.0, 0.0
         points = list(normal_points(layout, eta, self.covariance))
 
         def bound(log_scale: float) -> float:

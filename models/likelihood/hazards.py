@@ -1,0 +1,92 @@
+"""The Cox family's kernels, for the hazard exp(eta + sum_j theta_j sqrt(2) cos(pi j u)) in u.
+
+The series is held constant in each of `STEPS` steps of u, the last of which has no end. The inputs
+are eta and the thetas; then any marks; and last a row's start, low and high, in steps. It was at
+risk from start to low. Its event came at low if high equals that, by high if that is later, and
+was not seen if high is negative. With H(a, b) for the hazard's integral, the loss is
+
+    H(start, low) - log hazard(low),  or  H(start, low) - log(1 - exp(-H(low, high))).
+"""
+
+import math
+
+import numpy as np
+
+from cosreg.models.basics.arrays import Array
+from cosreg.models.compiled import inline_kernel, kernel
+from cosreg.models.compiled.elementary import exp
+from cosreg.models.compiled.primitives import plus, scratch
+
+COSINES, STEPS = 8, 32
+BASIS = np.sqrt(2) * np.cos(np.pi * np.outer((np.arange(STEPS) + 0.5) / STEPS, range(COSINES + 1)))
+BASIS[:, 0] = 1  # for eta
+_TILE = 512  # rows
+
+
+@kernel
+def _tabulate(inputs: Array, j: int, logs: Array, rates: Array, totals: Array) -> None:
+    """By step: the j-th cosine times the baseline, and its integral less the step times that."""
+    total = 0.0
+    for step in range(STEPS):
+        if not j:
+            logs[step] = 0.0
+            for k in range(1, COSINES + 1):
+                logs[step] += BASIS[step, k] * inputs[k, 0]
+        rates[step] = BASIS[step, j] * math.exp(logs[step]) / STEPS
+        totals[step] = total - step * rates[step]
+        total += rates[step]
+
+
+@inline_kernel
+def _step(place: float) -> int:
+    return np.uintp(min(place, STEPS - 1))  # type: ignore[return-value]
+
+
+@inline_kernel
+def _integral(rates: Array, totals: Array, a: float, b: float) -> float:
+    first, last = _step(a), _step(b)
+    return float(totals[last] - totals[first] + b * rates[last] - a * rates[first])
+
+
+@kernel
+def loss(y: Array, inputs: Array, weight: Array, _scale: float, _constant: float) -> float:
+    logs, rates, totals, risk = scratch(STEPS), scratch(STEPS), scratch(STEPS), scratch(_TILE)
+    _tabulate(inputs, 0, logs, rates, totals)
+    eta, start, low, high, total = inputs[0], inputs[-3], inputs[-2], inputs[-1], 0.0
+    for first in range(0, len(y), _TILE):
+        count, own = min(len(y) - first, _TILE), eta[first:]
+        for i in range(count):
+            risk[i] = exp(own[i])
+        for k in range(count):
+            i = np.uintp(first + k)
+            found = risk[k] * _integral(rates, totals, start[i], low[i])
+            found -= (high[i] == low[i]) * (eta[i] + logs[_step(low[i])])
+            if high[i] > low[i]:
+                found -= math.log(-math.expm1(-risk[k] * _integral(rates, totals, low[i], high[i])))
+            total = plus(total, weight[i] * found)
+    return total
+
+
+@kernel
+def slopes(
+    y: Array, inputs: Array, weight: Array, _scale: float, _constant: float, found: Array
+) -> float:
+    logs, rates, totals = scratch(STEPS), scratch(STEPS), scratch(STEPS)
+    risk, odds = scratch(_TILE), scratch(_TILE)
+    for first in range(0, len(y), _TILE):
+        count, eta, own = min(len(y) - first, _TILE), inputs[0][first:], weight[first:]
+        start, low, high = inputs[-3][first:], inputs[-2][first:], inputs[-1][first:]
+        for i in range(count):
+            risk[i] = exp(eta[i])
+        for j in range(COSINES + 1):
+            _tabulate(inputs, j, logs, rates, totals)
+            out = found[j][first:]
+            for i in range(count):
+                slope = risk[i] * _integral(rates, totals, start[i], low[i])
+                slope -= (high[i] == low[i]) * BASIS[_step(low[i]), j]
+                if high[i] > low[i]:
+                    within = risk[i] * _integral(rates, totals, low[i], high[i])
+                    odds[i] = odds[i] if j else 1 / math.expm1(within)
+                    slope -= odds[i] * within
+                out[i] = own[i] * slope
+    return 0.0
