@@ -7,6 +7,7 @@ from cosreg.loading import load
 from cosreg.model import Model
 from cosreg.models.basics.errors import ConvergenceWarning, CosregWarning, InputError
 from cosreg.models.priors.given import NormalGamma, Priors
+from cosreg.pooling import pool
 from cosreg.quantiles import QuantileFits, fit_quantiles
 from cosreg.questions.estimates import Estimates
 
@@ -28,5 +29,6 @@ __all__ = [
     "inspect_predictor",
     "load",
     "models",
+    "pool",
     "samplers",
 ]

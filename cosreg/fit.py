@@ -42,8 +42,8 @@ from cosreg.results.effects import effect_table
 from cosreg.results.idata import arviz_groups, constant_group, monitored_groups, predictor_variables
 from cosreg.results.loo import log_likelihood_group, loo_in_pieces, require_draws
 from cosreg.results.outliers import outlier_table
-from cosreg.results.predictions import curve_bands, observation_bands, predictive_draws
-from cosreg.results.probabilities import exceedance_bands, level_bands
+from cosreg.results.predictions import curve_bands, observation_bands, predictive_draws, reached
+from cosreg.results.probabilities import exceedance_bands, level_bands, level_draws
 from cosreg.results.replicates import log_prior_group, predictive_group, prior_groups
 from cosreg.results.summary import summary_table
 from cosreg.results.terms import terms_table
@@ -163,6 +163,7 @@ class Fit(Fitted):
             new |= prior_groups(posterior, of_prior)
         if "log_likelihood" in groups:
             posterior.specification.require_rows("The log-likelihood")
+            posterior.regression.require_loss("The log-likelihood")
             new["log_likelihood"] = log_likelihood_group(posterior, self._scored.log_jacobian)
         if "log_prior" in groups:
             new["log_prior"] = log_prior_group(posterior)
@@ -219,7 +220,8 @@ class Fit(Fitted):
         continued, and `extrapolate` says whether to "warn", "raise" or "allow". With
         `simultaneous`, the band holds `prob` of the curves in all the rows at once. For the ordinal
         family, `kind="probabilities"` gives a row for each row and level, and observations and
-        quantiles are levels. A Dask table gives a lazy Dask table.
+        quantiles are levels. Classes give those rows by default. For the Cox family the curve is
+        the hazard relative to the average row's. A Dask table gives a lazy Dask table.
 
         With `quantile`, the curve is that quantile of the response, for a family that describes
         the noise. If the response is log(y) or another monotone function, it is in y's own units.
@@ -249,7 +251,9 @@ class Fit(Fitted):
             estimates = np.column_stack([band["estimate"] for band in bands])
             found = pd.DataFrame(estimates, rows.index, asked) if np.ndim(quantile) else bands[0]
             return found if are_numbers(levels) else table_of_levels(found, levels)
-        if kind == "probabilities":
+        if kind == "observation" and posterior.regression.classes[1:]:
+            raise InputError("Classes have no interval. predict_draws gives new observations.")
+        if kind == "probabilities" or posterior.regression.classes[1:]:
             return level_bands(posterior, posterior.rows(data, extrapolate), prob, joint)
         noise = self._noise(data, kind)
         if not joint:
@@ -277,7 +281,11 @@ class Fit(Fitted):
         noise = self._noise(data, kind)
         seed = None if seed is None else check_count("seed", seed, 0)
         seen = for_groups(self._posterior, groups)
+        if noise is None and seen.regression.classes[1:]:
+            return level_draws(seen, seen.rows(data, extrapolate))
         drawn = predictive_draws(seen, seen.rows(data, extrapolate), noise, seed)
+        if noise is not None:
+            drawn = drawn.copy(data=reached(seen.regression.family, drawn.to_numpy()))
         if noise is not None and (levels := ordinal_levels(seen)) is not None:
             return drawn.copy(data=as_levels(drawn.to_numpy(), levels))
         if noise is not None or not self._order_of:
@@ -353,6 +361,7 @@ class Fit(Fitted):
         left out at a time, while `idata` holds each row's total.
         """
         self._posterior.specification.require_independence("loo", "Use cross_validate.")
+        self._posterior.regression.require_loss("loo")
         require_draws(self._posterior, "loo")
         self._scored.warn_if_transformed()
         weights = self._posterior.regression.weights
@@ -367,6 +376,7 @@ class Fit(Fitted):
     def log_evidence(self, method: str = "warp3", seed: int | None = None) -> Evidence:
         """The log marginal likelihood, in the data's units, by `diagnostics.log_evidence`."""
         self._posterior.specification.require_independence("evidence", "Use cross_validate.")
+        self._posterior.regression.require_loss("The evidence")
         if self._posterior.specification.scale == "calibrated":
             raise InputError(
                 "The calibrated scale is learnt from y, so it gives no marginal likelihood. "

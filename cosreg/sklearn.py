@@ -11,7 +11,7 @@ import pandas as pd
 from cosreg.fit import fits_in
 from cosreg.model import FIT_OPTIONS, MODEL_OPTIONS, Model, check_names, split_options
 from cosreg.models.basics.arrays import Array
-from cosreg.models.basics.errors import InputError
+from cosreg.models.basics.errors import InputError, listing
 from cosreg.models.columns.frames import as_frame, as_series
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.formula.dots import quoted
@@ -81,7 +81,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
                 raise InputError("Give the option weights or sample_weight, not both.")
             options["weights"] = _weights(sample_weight, table)
             weights = read_per_row("weights", options["weights"], table)
-        y = self._as_response(y, weights)
+        y = self._as_response(y, weights, options)
         response, right = self._sides(table)
         if self.formula is None:
             table = table.dropna(axis=1, how="all")
@@ -103,7 +103,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         validation.check_is_fitted(self, "fit_")
         return posterior_of(fits_in(self.fit_)[0]), self._table(X, reset=False)
 
-    def _as_response(self, y: pd.Series, weights: Array) -> pd.Series:
+    def _as_response(self, y: pd.Series, weights: Array, options: dict[str, Any]) -> pd.Series:
+        if self.family == "multinomial":
+            raise InputError("Classes have no mean or quantile. Use Classifier.")
         return y
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
@@ -212,7 +214,9 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
                 y = numbers[(y - regression.y.min()).astype(int)]
         else:
             y = design.evaluate(design.formula.response, table)
-        if marks:
+        if not family.believed:
+            regression.require_loss("score")
+        elif marks or not family.support.drawn:
             density = posterior.log_predictive(rows, y, fitted.row_scale(table), marks)
             return float(np.average(density, weights=weights))
         if isinstance(self.fit_, QuantileFits):
@@ -228,45 +232,50 @@ class Regressor(RegressorMixin, _Estimator):  # type: ignore[misc]
 
 
 class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """The same as `Regressor`, for two classes. `family` is "logit" or "probit".
+    """The same as `Regressor`, for classes, which `classes_` holds in rising order.
 
-    `classes_` holds the two in rising order, and the fit is of the chance of the second.
+    `family` is by default "logit" for two classes, with the chance of the second, and
+    "multinomial" for more. It may also be "probit" or "ordinal".
     """
 
-    _defaults = _OWN_DEFAULTS | {"family": "logit"}
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    _defaults = _OWN_DEFAULTS | {"family": None}
 
     def predict_proba(self, X: Any) -> Array:
         """The posterior mean of each class's probability."""
         posterior, table = self._fitted(X)
-        second = posterior.estimate(posterior.rows(table, self.extrapolate))
-        return np.column_stack([1 - second, second])
+        rows, family = posterior.rows(table, self.extrapolate), posterior.regression.family
+        if posterior.is_binary:
+            return np.column_stack([1 - (second := posterior.estimate(rows)), second])
+        found = np.full((len(table), len(self.classes_)), np.nan)
+        fitted = pd.Index(self.classes_).get_indexer(response_levels(posterior))
+        for positions, at in parameters_at(posterior, rows, None):
+            found[positions] = 0  # for a class that the weights leave out
+            found[positions[:, None], fitted] = np.mean(family.chances(at), axis=2).T
+        return found
 
     def predict(self, X: Any) -> Any:
-        """The more probable class."""
-        second = self.predict_proba(X)[:, 1]
-        if np.isnan(second).any():
+        """The most probable class."""
+        chances = self.predict_proba(X)
+        if np.isnan(chances).any():
             raise InputError("A row with a missing predictor has no class. Leave such rows out.")
-        return self.classes_[(second > 0.5).astype(int)]
+        return self.classes_[chances.argmax(axis=1)]
 
-    def _as_response(self, y: pd.Series, weights: Array) -> pd.Series:
-        if self.family not in ("logit", "probit") or self.trials is not None:
-            raise InputError('Classifier takes family="logit" or "probit", without trials.')
+    def _as_response(self, y: pd.Series, weights: Array, options: dict[str, Any]) -> pd.Series:
         known = np.asarray(y.dropna() if self.missing == "drop" else y)
         validation.assert_all_finite(known, input_name="y")
         multiclass.check_classification_targets(known)
         self.classes_ = np.unique(known)
-        if len(self.classes_) != 2:
+        if y[weights > 0].nunique() < 2:
+            raise InputError("y, with any weights, has only one class, so there is nothing to fit.")
+        taken = ["logit", "probit"] * (len(self.classes_) == 2) + ["multinomial", "ordinal"]
+        options["family"] = self.family or taken[0]
+        if options["family"] not in taken or self.trials is not None:
             raise InputError(
-                f"Only binary classification is supported, but y has {len(self.classes_)} "
-                f"class{'es' * (len(self.classes_) != 1)}."
+                f"For {len(self.classes_)} classes, Classifier takes the family {listing(taken)}, "
+                "without trials."
             )
-        if y[weights > 0].nunique() == 1:
-            raise InputError("The weights leave only one class, so there is nothing to fit.")
+        if options["family"] in taken[-2:]:
+            return y.cat.remove_unused_categories() if y.dtype == "category" else y
         return (y == self.classes_[1]).astype(float).where(y.notna())
 
 

@@ -80,6 +80,8 @@ def check_residuals(fit: Any, data: Any = None) -> ResidualCheck:
             f"A fit of the {family.describe()} does not describe the noise, so it has no quantile "
             "residuals. Use check_quantile."
         )
+    if posterior.regression.classes[1:]:
+        raise InputError("Classes have no order, and so no quantile residuals. Use score.")
     if data is None:
         posterior = by_observation(posterior)
         frame, regression = posterior.specification.frame, posterior.regression

@@ -63,10 +63,12 @@ def check_quantile(fit: Any, data: Any = None, *, bins: int = 6) -> QuantileChec
     design, level = posterior.design, family.quantile
     table, weights = posterior.specification.frame, posterior.regression.weights
     if data is not None:
+        posterior.regression.require_loss("A check on new rows")
         table, weights = new_observations(posterior, data)
-    frame = checked_rows(posterior, table)
-    y = design.evaluate(design.formula.response, frame)
-    below = y <= posterior.mean_eta(posterior.rows(frame))
+    eta = posterior.mean_eta(posterior.rows(frame := checked_rows(posterior, table)))
+    below = 1.0 * (design.evaluate(design.formula.response, frame) <= eta)
+    if posterior.regression.is_redistributed:
+        below = posterior.regression.share_below(eta[:, None])[:, 0]
 
     parts = bins_of(design, frame, weights, check_count("bins", bins, 1), _MOST_LEVELS)
     counts = np.array([weights[rows].sum() for rows in parts.values()])

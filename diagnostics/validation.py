@@ -66,6 +66,7 @@ def cross_validate(
     refusal = "cross_validate takes a cosreg.Model; for a Fit, pass fit.model."
     specification = specification_of(model, refusal)
     design, frame, regression = specification.design, specification.frame, specification.assembled
+    regression.require_loss("cross_validate")
     method, run = options.pop("method", "auto"), Run.of(options)
     times = times_of(specification)
     if not isinstance(folds, str) and (hasattr(folds, "split") or isinstance(folds, Iterable)):
@@ -95,6 +96,7 @@ def cross_validate(
         if not curve:
             own = regression.take(held)
             density[fold == k] = posterior.log_predictive(rows, own.y, own.row_scale, own.marks)
+    estimate = np.exp(density) if regression.classes[1:] else estimate  # of the row's own class
     y, sign = regression.y[row], 1
     if is_transformed(design, family):
         if transform := response_transform(design, frame):

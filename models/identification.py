@@ -39,4 +39,5 @@ def identified(regression: Regression, draws: Draws) -> Draws:
             else:
                 mean += shares[positions] @ term.evaluate(some.inputs, draws)
     beta[:, first.positions["Intercept"]] -= mean
-    return draws | {"beta": beta, regression.family.scale.name: np.exp(mean)}
+    level = regression.likelihood_scale(draws) * np.exp(mean)
+    return draws | {"beta": beta, regression.family.scale.name: level}

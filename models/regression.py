@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosreg.models.basics.arrays import Array, Draws, Indices
+from cosreg.models.basics.errors import InputError
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.dependence import Dependence
 from cosreg.models.likelihood.family import Family, Parameters
@@ -80,9 +81,41 @@ class Regression:
 
     @property
     def marks(self) -> dict[str, Array]:
-        """What the fitted rows add to the family's parameters."""
+        """What the fitted rows add to the family's parameters. A quantile has copies instead."""
+        if not self.family.believed:
+            return {}
         marks = {"censored": self.censored, "width": self.widths, "entry": self.entry}
         return {name: values for name, values in marks.items() if values is not None}
+
+    @property
+    def is_marked(self) -> bool:
+        """Whether any row is censored or entered late."""
+        late = self.entry is not None and np.isfinite(self.entry).any()
+        return bool(late or (self.censored is not None and self.censored.any()))
+
+    @property
+    def is_redistributed(self) -> bool:
+        return not self.family.believed and self.is_marked
+
+    def require_loss(self, request: str) -> None:
+        if self.is_redistributed:
+            raise InputError(
+                f"{request} needs each row's pinball loss, which censoring or delayed entry hides. "
+                "Compare the fits' terms and bands, or fit a family that describes the noise."
+            )
+
+    def share_below(self, eta: Array) -> Array:
+        """For a quantile and curves by row and draw: how much of each row lies below."""
+        below = (self.y[:, None] < eta).astype(float)
+        if not self.is_redistributed:
+            return below
+        assert self.shares is not None
+        level, far = self.family.constant, self.all_shifts[1, :, None] > 0
+        return (
+            level
+            + self.shares[0, :, None] * (below - level)
+            + self.shares[1, :, None] * (far - level)
+        )
 
     @property
     def observations(self) -> Array:
@@ -97,7 +130,7 @@ class Regression:
     @property
     def open_sides(self) -> Array:
         """1 or -1 where the response may lie any distance above or below y; otherwise 0."""
-        sides = self.marks.get("censored", np.zeros(len(self.y)))
+        sides = np.zeros(len(self.y)) if self.censored is None else self.censored
         return sides if self.widths is None else sides * (self.widths == 0)
 
     @property
@@ -134,9 +167,8 @@ class Regression:
         first, *others = self.predictors
         if not first.offsets:
             return self
-        return replace(
-            self, y=self.y - self.offset, predictors=(replace(first, offsets=()), *others)
-        )
+        y, entry = self.y - self.offset, None if self.entry is None else self.entry - self.offset
+        return replace(self, y=y, entry=entry, predictors=(replace(first, offsets=()), *others))
 
     @cached_property
     def mixture(self) -> NormalMixture | None:

@@ -36,6 +36,7 @@ from cosreg.models.rows import Reader
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
+from cosreg.samplers.calibration.redistribution import Ladder, redistribute
 from cosreg.samplers.calibration.scale import calibrate
 from cosreg.samplers.interactions.search import find_interactions
 
@@ -88,18 +89,31 @@ class Specification:
         regression = self.assembled
         if self.scale == "estimated" or regression.scale_prior is None:  # or set, and then saved
             return regression
-        if self.scale == "calibrated":
-            found = calibrate(regression.without_offset(), self.noise)
-            if not regression.predictors[0].offsets:
-                return found  # itself, since its pilot is kept for the chains
-            return replace(found, y=regression.y, predictors=regression.predictors)
-        row_scale = np.full_like(regression.y, self.scale)
-        return replace(regression, scale_prior=None, row_scale=row_scale)
+        scale, plain = (
+            None if isinstance(self.scale, str) else self.scale,
+            regression.without_offset(),
+        )
+        if regression.is_marked:
+            ladder = self.learnt.setdefault("ladder", Ladder(plain, self.noise))
+            found = redistribute(plain, ladder, scale)
+        elif scale is None:
+            found = calibrate(plain, self.noise)
+        else:
+            return replace(
+                regression, scale_prior=None, row_scale=np.full_like(regression.y, scale)
+            )
+        if plain is regression:
+            return found  # itself, since its pilot is kept for the chains
+        return replace(
+            found, y=regression.y, entry=regression.entry, predictors=regression.predictors
+        )
 
     @property
     def noise(self) -> Noise:
         if "noise" not in self.learnt:
-            self.learnt["noise"] = fit_noise(self.assembled.without_offset())
+            self.learnt["noise"] = fit_noise(
+                replace(self.assembled.without_offset(), censored=None, entry=None)
+            )
         noise: Noise = self.learnt["noise"]
         return noise
 
@@ -274,6 +288,12 @@ def check_options(
         raise InputError(
             "spread is a model of the scale, which cannot also be fixed or calibrated; a "
             'calibrated one follows the noise already. Leave spread out, or give scale="estimated".'
+        )
+    marked = any(per_row.get(option) is not None for option in ("censored", "event", "entry"))
+    if marked and scale == "estimated" and not family.believed:
+        raise InputError(
+            "An estimated scale is the mean pinball loss, which censoring or delayed entry hides. "
+            "Leave scale and spread out."
         )
     priors = _check_priors(options["priors"], scale)
     return family, scale, priors, check_switch("select", options.get("select", False))

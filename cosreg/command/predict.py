@@ -24,7 +24,9 @@ from cosreg.samplers.posterior import Posterior, posterior_of
 @flags.levels_option("Centiles of the response, from several levels or a family with noise.")
 @click.option("--z-scores", is_flag=True, help="Score the responses in DATA.")
 @flags.above_option
-@click.option("--probabilities", is_flag=True, help="Of each level of an ordinal response.")
+@click.option(
+    "--probabilities", is_flag=True, help="Of each level of an ordinal response, or class."
+)
 @flags.file_options
 def predict(saved: str, data: str, above: Sequence[str], z_scores: bool, **options: Any) -> None:
     """Print a saved fit's predictions for the rows of DATA, as CSV.
@@ -59,7 +61,7 @@ def predict(saved: str, data: str, above: Sequence[str], z_scores: bool, **optio
         found = result.probability(table, above=read_limits(posterior, above), **options)
     elif isinstance(result, cosreg.QuantileFits):
         if probabilities:
-            raise InputError("--probabilities is for the ordinal family.")
+            raise InputError("--probabilities is for the ordinal and multinomial families.")
         if options.pop("simultaneous"):
             raise InputError("Several levels have no bands here; leave out --simultaneous.")
         del options["prob"]

@@ -1,5 +1,6 @@
-"""A column along the x axis of a panel: where its values go, and their ticks."""
+"""A panel's axes: where a column's values go, their ticks, and the limits."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from importlib import import_module
 from typing import Any
@@ -9,10 +10,13 @@ import numpy as np
 from cosreg.diagnostics.style import LETTER, literal, space_ticks, width_of
 from cosreg.models.basics.arrays import Array
 from cosreg.models.columns.table import Column
-from cosreg.plots.limits import bulk
+from cosreg.plots.layout import Keys
+from cosreg.plots.marks import NO_EFFECT
 
 MOST_LABELS = 30
 _FAR = 2.0  # times the range of the rest; more than for heights, as a curve is cut off too
+_FEW, _LEAST = 0.01, 12  # a share of the points; in a small table, one in so many, up to three
+_MARK = {"color": "black", "marker": "x"}
 NO_COLUMN = Column("", "factor", ("",))
 
 
@@ -128,3 +132,63 @@ class Axis:
             look = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
         axes.set_xticks(range(len(labels)), labels, **look)
         axes.set_xlim(-0.6, len(self.levels) - 0.4)
+
+
+def bulk(values: Array, held: Any = (), far: float = 1.0) -> tuple[float, float]:
+    """The range of the values, but for an end where a few lie far out. It includes what is held.
+
+    `far` counts ranges of the rest.
+    """
+    ordered = np.sort(np.append(values, [np.min(held), np.max(held)] if len(held) else []))
+    few = max(int(_FEW * len(values)), min(len(values) // _LEAST, 3))
+    inner = np.append(np.sort(values)[[few, -1 - few]], held)
+    low, high, span = inner.min(), inner.max(), np.ptp(inner)
+    if not span:
+        return ordered[0], ordered[-1]
+    near = ordered[(low - span / 4 <= ordered) & (ordered <= high + span / 4)]
+    return (
+        near[0] if ordered[0] < low - far * span else ordered[0],
+        near[-1] if ordered[-1] > high + far * span else ordered[-1],
+    )
+
+
+def keep_in_view(panels: Sequence[Any], points: Sequence[tuple[Any, Array]]) -> Keys:
+    """Set limits that a few far points do not decide, and mark those points at the edge.
+
+    It is for axes that share their heights, once their curves are drawn and their widths are set.
+    """
+    held, shown = [np.zeros(0)], []
+    for axes, (x, y) in zip(panels, points, strict=True):
+        x, ends = np.asarray(axes.convert_xunits(x), float), np.array(axes.get_xlim())
+        ends += 1e-9 * np.ptp(ends) * np.array([-1, 1])
+        shown.append((x, y, (ends[0] <= x) & (x <= ends[1])))
+        curves = [line.get_xydata() for line in axes.lines if line.get_linestyle() != "None"]
+        areas = (own for own in axes.collections if not own.get_offsets().any())
+        bands = [path.vertices for own in areas for path in own.get_paths()]
+        for at, heights in (np.transpose(own) for own in (*curves, *bands)):
+            held.append(heights[(ends[0] <= at) & (at <= ends[1]) & np.isfinite(heights)])
+    y, drawn = np.concatenate([y[inside] for _, y, inside in shown]), np.concatenate(held)
+    if not len(y):
+        return {}
+    low, high = bulk(y, drawn)
+    if low <= y.min() and y.max() <= high and all(inside.all() for *_, inside in shown):
+        return {}
+    low, high = low - 0.05 * (high - low), high + 0.05 * (high - low)
+    for axes, (x, y, inside) in zip(panels, shown, strict=True):
+        axes.set_ylim(low, high)
+        out = ~inside | (y < low) | (high < y)
+        at = x[out].clip(*axes.get_xlim()), y[out].clip(low, high)
+        axes.scatter(*at, s=12, linewidths=0.7, alpha=0.6, clip_on=False, zorder=4, **_MARK)
+    return {"beyond the axes": _MARK | {"linestyle": "none", "markeredgewidth": 0.7}}
+
+
+def log_heights(axes: Any) -> None:
+    """For ratios, with plain numbers and a line at 1."""
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    axes.axhline(1, **NO_EFFECT)
+    axes.set_yscale("log")
+    decades = np.ptp(np.log10(axes.get_ylim()))
+    steps = (1, 1.2, 1.5, 2, 3, 5, 7) if decades < 1 else (1, 2, 5) if decades < 3 else (1,)
+    axes.yaxis.set(major_locator=LogLocator(subs=steps), minor_locator=NullLocator())
+    axes.yaxis.set_major_formatter("{x:g}")

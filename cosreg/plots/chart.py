@@ -12,9 +12,8 @@ from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column
 from cosreg.models.new_rows import NewRows
 from cosreg.models.terms.random_effects import groupings_of
-from cosreg.plots.axis import NO_COLUMN
+from cosreg.plots.axis import NO_COLUMN, keep_in_view
 from cosreg.plots.layout import Keys, add_heading
-from cosreg.plots.limits import keep_in_view
 from cosreg.plots.marks import draw_curve, draw_points
 from cosreg.plots.view import View
 from cosreg.results.centiles import Centiles

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal
 from cosreg.models.basics.errors import InputError, suggestion
+from cosreg.models.likelihood.supports import Times
 from cosreg.models.terms.autoregression import autoregressions
 from cosreg.models.terms.distributed_lag import DistributedLag
 from cosreg.models.terms.random_effects import RandomEffects
@@ -18,14 +19,15 @@ from cosreg.plots.layout import Keys, add_heading, add_legends_above, add_panel_
 from cosreg.plots.maps import Map
 from cosreg.plots.marks import STYLES
 from cosreg.plots.panels import Panel
-from cosreg.plots.stacks import Stack, stacked_if_ordinal
+from cosreg.plots.stacks import Stack, with_levels
+from cosreg.plots.survival import Survival
 from cosreg.plots.view import View, inputs_of
 from cosreg.results.terms import terms_table
 from cosreg.samplers.posterior import Posterior
 
 _MOST_HELD = 8
 _WIDE = 9  # panels, beyond which they are put in order of size
-Part: TypeAlias = Panel | Map | ByLag
+Part: TypeAlias = Panel | Map | ByLag | Survival
 
 
 def plot_fits(
@@ -84,22 +86,25 @@ def choose(terms: Any, known: dict[str, list[Any]]) -> list[Any]:
 
 
 def _all_panels(view: View) -> list[Part]:
-    found: list[Part] = []
+    found: list[Part] = (
+        [Survival(view)] if isinstance(view.regression.family.support, Times) else []
+    )
     is_grouping = view.design.takes_new_levels
     for predictor in view.regression.varying:
         maps = [Map(view, predictor, t) for t in predictor.terms if is_map(t)]
         found += [surface for surface in maps if len(surface.names) == 2]
         groups_last = sorted(view.varied(predictor), key=lambda c: is_grouping(c.name))
-        found += [stacked_if_ordinal(Panel(view, predictor, column)) for column in groups_last]
+        found += [own for column in groups_last for own in with_levels(view, predictor, column)]
         found += [
             ByLag(view, predictor, t) for t in predictor.terms if isinstance(t, DistributedLag)
         ]
-    return found or [stacked_if_ordinal(Panel(view, view.regression.predictors[0], NO_COLUMN))]
+    return found or [*with_levels(view, view.regression.predictors[0], NO_COLUMN)]
 
 
 def _largest_first(view: View, panels: list[Part]) -> list[Part]:
     """Within each predictor, by the size of the largest term that a panel shows."""
-    sizes, known = dict.fromkeys(panels, 0.0), _by_name(view, panels)
+    sizes = {part: np.inf if isinstance(part, Survival) else 0.0 for part in panels}
+    known = _by_name(view, panels)
     for label, size in terms_table(view.fits[0], view.prob, linear=True)["size"].items():
         for part in known.get(str(label), []):
             sizes[part] = max(sizes[part], size)
@@ -113,6 +118,8 @@ def _by_name(view: View, panels: list[Part]) -> dict[str, list[Part]]:
     spell = view.design.formula.spell
     for part in panels:
         prefix = part.predictor.prefix
+        if isinstance(part, Survival):
+            continue
         if not isinstance(part, Panel):
             whole = f"{prefix}s({', '.join(map(spell, inputs_of(part.term)))})"
             known.setdefault(part.term.label if isinstance(part, ByLag) else whole, []).append(part)
@@ -134,6 +141,8 @@ def _by_name(view: View, panels: list[Part]) -> dict[str, list[Part]]:
             columns = sorted(view.names_in(expression), key=view.has_levels)
             if columns[:1] == [part.column.name]:
                 known.setdefault(name, [part])
+                if part.predictor.title is not None:
+                    known.setdefault(name.removeprefix(prefix), [part])
         if part.column.name:
             known.setdefault(part.column.name, [part])
     return known
@@ -161,8 +170,10 @@ def _fit_keys(view: View, looks: list[dict[str, Any]], panels: list[Panel]) -> K
 
 def _title(view: View, chosen: list[Part]) -> str:
     def subject_of(part: Part) -> str:
-        if isinstance(part, Stack):
+        if isinstance(part, Stack) or part.predictor.title is not None:
             return "probabilities"
+        if isinstance(part, Survival):
+            return part.name
         names = dict.fromkeys(["zero", "one"], view.label(part.predictor))
         names["eta"] = view.regression.family.describe()
         return names.get(part.predictor.parameter, part.predictor.parameter)

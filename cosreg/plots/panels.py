@@ -11,13 +11,13 @@ from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column
+from cosreg.models.likelihood.supports import Times
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.autoregression import Autoregression, autoregressions
 from cosreg.models.terms.group import Group
 from cosreg.models.terms.turning import Turning
-from cosreg.plots.axis import MOST_LABELS
+from cosreg.plots.axis import MOST_LABELS, bulk, keep_in_view, log_heights
 from cosreg.plots.layout import Keys
-from cosreg.plots.limits import bulk, keep_in_view
 from cosreg.plots.marks import dodge, draw_curve, draw_fan, draw_intervals, draw_points, fan_shades
 from cosreg.plots.view import View
 from cosreg.samplers.posterior import Posterior
@@ -70,7 +70,9 @@ class Panel:
             self.marks |= keep_in_view([axes], [points])
         if any(lag.column == name for lag in view.design.distributed.values()):
             axes.set_xlabel(f"{axis.label}, held over all its lags")
-        if self.predictor.parameter in ("spread", "zero", "one"):
+        if isinstance(view.regression.family.support, Times):  # whose ratios matter
+            log_heights(axes)
+        elif self.predictor.parameter in ("spread", "zero", "one"):
             axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
 
     def _draw_bands(
@@ -154,7 +156,11 @@ class Panel:
         x, member = axis.place(axis.x[view.shown]), self.member[view.shown]
         grouping = {} if axis.stepped else self._grouping_with_slopes()
         unobserved = view.central.specification.options.get("unobserved")
-        if self.predictor.parameter == "eta" and not unobserved:
+        if (
+            self.predictor.parameter == "eta"
+            and view.regression.family.support.drawn
+            and not unobserved
+        ):
             kept = {self.column.name: axis.x} | self.by | grouping
             y = view.responses({name: values[view.shown] for name, values in kept.items()})
             shades, grey, areas = self.shades, "0.35", view.areas / (1 + view.is_fan)

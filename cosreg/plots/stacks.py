@@ -1,25 +1,62 @@
-"""An ordinal response's panel: the levels' probabilities, stacked."""
+"""Panels of the probabilities of a response's levels, which are stacked if they have an order."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from cosreg.diagnostics.style import colours
+from cosreg.models.columns.table import Column
 from cosreg.models.likelihood.family import Parameters
-from cosreg.models.likelihood.supports import Ranks
+from cosreg.models.likelihood.supports import Classes, Ranks
+from cosreg.models.predictor import Predictor
 from cosreg.plots.layout import Keys
+from cosreg.plots.marks import dodge, draw_curve, draw_intervals
 from cosreg.plots.panels import Panel
+from cosreg.plots.view import View
 from cosreg.results.predictions import summarise_rows
+from cosreg.results.probabilities import level_bands
+
+_MOST_BANDS = 8
 
 
-def stacked_if_ordinal(panel: Panel) -> Panel:
-    """Several cells, or many groups, have no room for stacks, and show the mean rank instead."""
-    ordinal = isinstance(panel.view.regression.family.support, Ranks)
-    if not ordinal or panel.by or panel.axis.crowded or panel.predictor.parameter != "eta":
-        return panel
-    stack = Stack(panel.view, panel.predictor, panel.column)
-    stack.label = "probability"
-    return stack
+def with_levels(view: View, predictor: Predictor, column: Column) -> list[Panel]:
+    """Several cells, or many groups, leave no room for all levels in one panel.
+
+    Ordered levels then show their mean rank, and classes get a panel each.
+    """
+    panel, support = Panel(view, predictor, column), view.regression.family.support
+    if not isinstance(support, Ranks) or panel.by or panel.axis.crowded:
+        return [panel]
+    if predictor.parameter != "eta":
+        return [panel] * (predictor.title is None)
+    whole = (Curves if isinstance(support, Classes) else Stack)(view, predictor, column)
+    whole.name, whole.label = column.name, "probability"
+    return [whole]
+
+
+class Curves(Panel):
+    """Each class's chance, with its band."""
+
+    @property
+    def keys(self) -> Keys:
+        first, *others = (str(own.title) for own in self.view.regression.classes)
+        names = [f"{self.view.regression.response} = {first}", *others]
+        return {k: {"color": shade} for k, shade in zip(names, colours(len(names)), strict=True)}
+
+    def draw(self, axes: Any, looks: list[dict[str, Any]]) -> None:
+        view, axis, count = self.view, self.axis, len(self.keys)
+        rows = view.rows({self.column.name: (grid := axis.grid(80))})
+        found = level_bands(view.central, rows, view.prob, view.simultaneous)
+        for k, look in enumerate(self.keys.values()):
+            x, band, many = axis.place(grid), found.iloc[k::count], count > _MOST_BANDS
+            if axis.stepped:
+                draw_intervals(axes, x + 0.7 * dodge(k, count), band, look["color"], "o", many)
+            else:
+                draw_curve(axes, x, band, look["color"], 0.05 if many else 0.2)
+        self._draw_data(axes, None)
+        axes.set_ylim(0, min(axes.get_ylim()[1], 1))
+        axis.finish(axes)
 
 
 class Stack(Panel):

@@ -157,11 +157,16 @@ class View:
     def _height(self, predictor: Predictor, at: Parameters) -> Array:
         if predictor.parameter == "eta":
             return self.regression.family.estimate(at)
+        if predictor.title is not None:
+            place = self.regression.classes.index(predictor)
+            return np.asarray(self.regression.family.chances(at)[place])
         link = {"spread": LOG, "zero": LOGIT, "one": LOGIT}.get(predictor.parameter, IDENTITY)
         return np.asarray(link.inverse(at[predictor.parameter]))
 
     def label(self, predictor: Predictor) -> str:
         """Names the heights on an axis."""
+        if predictor.title is not None:
+            return f"chance of {predictor.title}"
         if predictor.parameter == "eta":
             return self.regression.family.label(self.regression.response)
         if predictor.parameter == "zero":

@@ -9,6 +9,7 @@ import pandas as pd
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.streams import representative_rows
 from cosreg.models.columns.table import Column
+from cosreg.models.likelihood.supports import Times
 from cosreg.models.new_rows import kept_groups, new_rows
 from cosreg.models.predictor import Predictor
 from cosreg.models.terms.group import Group
@@ -41,7 +42,8 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
     """Without a smooth's line, and without what holds only where a smooth's predictor is zero."""
     regression, measures = posterior.regression, measures_of(posterior)
     covariates, table = regression.covariates, summary[["mean", "lower", "upper"]].to_numpy()
-    own = regression.reported(posterior.draws["beta"])
+    relative = isinstance(regression.family.support, Times)  # its baseline is shown by the plot
+    own = {} if relative else regression.reported(posterior.draws["beta"])
     for predictor in regression.varying:
         curves = [t for t in predictor.terms if not (isinstance(t, RandomEffects) or t.prior.local)]
         lines = {place for term in curves for place in measures[term.label].columns}
@@ -50,7 +52,9 @@ def coefficients(posterior: Posterior, summary: pd.DataFrame) -> Iterator[Estima
         intercept = predictor.positions.get("Intercept")
         low, high = linear.min(axis=0), linear.max(axis=0)
         far = (np.maximum(low, -high) > (high - low) / 2) & (high > low)
-        if curves or (intercept is not None and far.any()):
+        if relative:
+            shown.remove(intercept or 0)
+        elif curves or (intercept is not None and far.any()):
             means = np.average(covariates.linear[:, shown], 0, regression.observations)
             draws = some_draws(posterior) if curves else posterior.draws
             average = draws["beta"][:, shown] @ means

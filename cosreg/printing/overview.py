@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cosreg.diagnostics.problems.convergence import judged, problem_with_chains
-from cosreg.models.likelihood.supports import Ranks, Real
+from cosreg.models.likelihood.supports import Classes, Ranks, Real, Times
 from cosreg.models.likelihood.zeros import zero_meaning
 from cosreg.models.response import is_transformed, response_transform
 from cosreg.models.terms.distributed_lag import DistributedLag
@@ -88,8 +88,11 @@ def overview(
         notes.append("A main effect holds where what it interacts with is 0 or at its first level.")
     if (more := len(linear[0]) - _MOST_COEFFICIENTS) > 0:
         notes.append(f"{more:,} more coefficients are in summary(), or the command's --parameters.")
+    linear = [column[:_MOST_COEFFICIENTS] for column in linear]
+    hazards = linear * isinstance(first.regression.family.support, Times)
     estimates = {
-        "Coefficients": [column[:_MOST_COEFFICIENTS] for column in linear],
+        "Coefficients": linear,
+        "Hazard ratios": [[e._replace(values=np.exp(e.values)) for e in own] for own in hazards],
         "Shape": [list(landmarks(fit)) for fit in posteriors],
         "Variation": [list(variation(fit)) for fit in posteriors],
     }
@@ -145,7 +148,7 @@ def _notes(posterior: Posterior) -> Iterator[str]:
         yield f'Rows marked "zero:" are for the log odds of {zero_meaning(regression.family)}.'
     if "one" in regression.family.further:
         yield 'Rows marked "one:" are for the log odds of a one, among the rows that are not zero.'
-    if isinstance(support := regression.family.support, Ranks):
+    if isinstance(support := regression.family.support, Ranks) and not isinstance(support, Classes):
         logit = "(cut - eta) / exp(spread)" if regression.varying[1:] else "cut - eta"
         yield f"The ranks from 1 are {' < '.join(support.levels)}; logit P(y <= k) = {logit}."
     if _is_bent(posterior):

@@ -22,7 +22,7 @@ from cosreg.models.basics.errors import (
 )
 from cosreg.models.columns.frames import as_series
 from cosreg.models.columns.table import Column, unusable
-from cosreg.questions.averaging import Averager, Block, Measure
+from cosreg.questions.averaging import Averager, Block, ByClass, Measure
 from cosreg.questions.cells import cell_averages
 from cosreg.questions.coupling import score_correlation
 from cosreg.questions.distributions import ByFamily, ByLevels
@@ -30,6 +30,7 @@ from cosreg.questions.estimates import LEVEL, Estimates
 from cosreg.questions.mixtures import Exceedance, Marginal
 from cosreg.questions.population import for_groups
 from cosreg.questions.slopes import has_levels, is_moved, require_slope, slope_in, undefined_at
+from cosreg.results.centiles import response_levels
 from cosreg.results.predictions import is_bounded
 from cosreg.samplers.posterior import Posterior
 
@@ -170,7 +171,7 @@ class Questions:
             raise InputError("The levels' draws differ in number. Fit them with fit_quantiles.")
         posteriors = [for_groups(posterior, options.groups) for posterior in self._posteriors]
         averagers, inner = self._averagers(posteriors, options)
-        with holding_warnings() as messages:
+        with holding_warnings() as messages, np.errstate(invalid="ignore"):
             keys, found = cell_averages(averagers, measures, options.data, options.by)
         # Blocks, values and levels repeat a warning, with other counts.
         firsts = {re.sub(r"^\d+ of \d+", "", message): message for message in reversed(messages)}
@@ -214,6 +215,9 @@ class Questions:
                 return [marginal], [pd.Series(marginal.values, name=LEVEL)]
             chance = Exceedance(whole, options.above)
             return [chance], [pd.Series(chance.values, name="above")][: np.ndim(options.above)]
+        if (regression := posteriors[0].regression).classes[1:] and not asked:
+            classes = response_levels(posteriors[0]).to_series(name=regression.response)
+            return [ByClass(posteriors[0])], [classes]
         if self._by_level and asked:
             raise InputError("The answer has a row for each fitted level, so leave quantile out.")
         levels = pd.Series([each.regression.family.constant for each in posteriors], name=LEVEL)

@@ -13,7 +13,7 @@ from cosreg.models.likelihood.supports import IDENTITY
 from cosreg.models.new_rows import NewRows, kept_groups, new_rows
 from cosreg.models.terms.base import Term
 from cosreg.results.centiles import Centiles
-from cosreg.results.predictions import distinct_rows
+from cosreg.results.predictions import distinct_rows, reached
 from cosreg.samplers.posterior import Posterior
 
 Measure: TypeAlias = Callable[["Averager", "Block"], Array]
@@ -90,7 +90,7 @@ class Averager:
         posterior, regression = self.posterior, self.posterior.regression
         covariates, draws, first = distinct.covariates, posterior.draws, regression.predictors[0]
         others = [term for term in first.terms if type(term).evaluate is not Term.evaluate]
-        total, done = np.zeros((weights.shape[0], posterior.size)), 0
+        total, done = np.zeros((weights.shape[0], self.count * posterior.size)), 0
         if self._linear:  # the columns can be averaged before they meet the draws
             total += (weights @ covariates.linear[:, first.span]) @ draws["beta"][:, first.span].T
             for term in (term for term in first.terms if term not in others):
@@ -113,5 +113,15 @@ class Averager:
         family, centiles = self.posterior.regression.family, self.centiles
         if not (centiles and self.level):
             return family.estimate(at)
-        level = 1 - self.level if centiles.reversed else self.level
-        return centiles.in_own_units(family.ppf(level, at))
+        return centiles.in_own_units(reached(family, centiles.quantile(self.level, at)))
+
+
+class ByClass(Averager):
+    """Its totals have a second axis, for the classes."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__(posterior)
+        self.count = len(posterior.regression.classes)
+
+    def _predict(self, at: Any) -> Array:
+        return np.hstack(self.posterior.regression.family.chances(at))

@@ -35,10 +35,11 @@ def score_correlation(posteriors: Sequence[Posterior]) -> Array:
     else:
         scores = []
         for posterior, regression in zip(posteriors, regressions, strict=True):
-            below = regression.y - regression.all_shifts < posterior.mean_eta(
-                NewRows.of(regression.covariates)
+            eta = posterior.mean_eta(NewRows.of(regression.covariates))
+            below = (regression.y - regression.all_shifts < eta) - regression.family.constant
+            scores.append(
+                np.mean(below * (1 if regression.shares is None else regression.shares), 0)
             )
-            scores.append(np.average(below, axis=0, weights=regression.shares))
         covariance = np.atleast_2d(np.cov(scores, aweights=regressions[0].weights, ddof=0))
         # Rows in small groups have nearly one score at all levels, which differ by the spread's
         # curve. Its error is independent of the score; 0.57 is the variance of |r| / E|r|.
@@ -50,7 +51,7 @@ def score_correlation(posteriors: Sequence[Posterior]) -> Array:
 
 def _borrowed_reach(regression: Regression) -> float:
     """How many spreads from the median a level is, as far as its groups borrow."""
-    share = None if regression.shares is None else borrowing(regression)
+    share = None if regression.shares is None or regression.is_marked else borrowing(regression)
     mean = 0.0 if share is None else np.average(share, weights=regression.weights)
     return float(mean * NormalDist().inv_cdf(regression.family.constant))
 

@@ -12,7 +12,7 @@ from cosreg.models.new_rows import NewRows
 from cosreg.questions.averaging import Averager, Block
 from cosreg.questions.distributions import ByFamily, ByLevels
 from cosreg.results.centiles import check_levels
-from cosreg.results.predictions import distinct_rows
+from cosreg.results.predictions import distinct_rows, reached
 
 Distribution: TypeAlias = ByFamily | ByLevels
 _HALVINGS, _GRID = 16, 25
@@ -90,6 +90,7 @@ class Marginal(_OfDistribution):
             else:
                 shift = _odds(below) - _odds(drawn[:, k])
             drawn[:, k] = sketch.ppf(expit(logit(level) + shift).clip(_LEAST, 1 - _LEAST))
+        drawn = reached(self.posterior.regression.family, drawn)
         return np.asarray(np.sort(self.units.in_own_units(drawn), axis=1) * sizes[:, None, None])
 
 

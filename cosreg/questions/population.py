@@ -21,6 +21,7 @@ from cosreg.models.terms.random_effects import RandomEffects, groupings_of
 from cosreg.samplers.posterior import Posterior
 
 _SDS = "sds of the groups"  # a parameter that holds a dict by predictor
+_POINTS = 64
 
 
 def for_groups(posterior: Posterior, groups: str) -> Posterior:
@@ -103,6 +104,10 @@ class _Mixed:
         parts = (mass * np.exp(self._family.log_density(y, one)) for mass, one in _nodes(at, 0.75))
         return np.asarray(np.log(sum(parts)))
 
+    def chances(self, at: Parameters) -> list[Array]:
+        parts = (mass * np.array(self._family.chances(one)) for mass, one in _nodes(at, 0.75))
+        return list(np.asarray(sum(parts)))
+
     def simulate(self, rng: np.random.Generator, at: Parameters, size: tuple[int, ...]) -> Array:
         moved = {name: at[name] + sd * rng.standard_normal(size) for name, sd in at[_SDS].items()}
         return self._family.simulate(rng, {**at, **moved}, size)
@@ -156,7 +161,20 @@ class _Mixture(Frozen):
 
 
 def _nodes(at: Parameters, step: float) -> Iterator[tuple[float, Parameters]]:
-    """The trapezoid rule, with this step in sds for eta and a coarse one for other predictors."""
+    """The trapezoid rule, with this step in sds for eta and a coarse one for other predictors.
+
+    Classes take scattered points instead, since a grid would grow as a power of their number.
+    """
+    if "class2" in (sds := at[_SDS]):
+        from scipy.stats import qmc
+
+        points = qmc.MultivariateNormalQMC(np.zeros(len(sds)), seed=0).random(_POINTS // 2)
+        for point in np.vstack([points, -points]) / np.sqrt(np.mean(points**2, axis=0)):
+            yield (
+                1 / _POINTS,
+                {**at, **{k: at[k] + z * sds[k] for k, z in zip(sds, point, strict=True)}},
+            )
+        return
     grids = []
     for name in at[_SDS]:
         half = np.arange(0, 6.1, step) if name == "eta" else np.arange(0, 3, 1.3)

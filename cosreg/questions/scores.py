@@ -70,7 +70,13 @@ def _of_family(
         loss -= np.where(new.marks.get("censored", 0), 0, jacobian)
     if posterior.is_binary:
         return {"log_loss": loss, "brier": np.expm1(-loss) ** 2}
-    if np.any(new.marks.get("censored", 0)) or "entry" in new.marks:  # the others need the response itself
+    if new.classes[1:]:
+        squares = []
+        for own, at in at_draws(posterior, new, np.arange(posterior.size)):
+            errors = enumerate(np.mean(new.family.chances(at), axis=2), 1)
+            squares.append(sum((chance - (new.y[own] == k)) ** 2 for k, chance in errors))
+        return {"log_loss": loss, "brier": np.concatenate(squares)}
+    if new.is_marked:  # the others need the response itself
         return {"log_loss": loss}
     levels, found = np.r_[_NODES, (1 - prob) / 2, (1 + prob) / 2], []
     for _, at in at_draws(posterior, new, np.arange(_DRAWS) * posterior.size // _DRAWS):
@@ -82,6 +88,7 @@ def _of_family(
 def _of_levels(
     posteriors: Sequence[Posterior], new: Regression, units: OwnUnits, prob: float
 ) -> dict[str, Array]:
+    new.require_loss("score")
     distribution = ByLevels(posteriors, "score()", "warn", least=1)
     fitted = distribution.estimated(rows := NewRows.of(new.covariates))
     found = {"pinball": _pinball(units, new.y, np.sort(fitted.curves), fitted.levels)}

@@ -15,10 +15,11 @@ from cosreg.models.basics.errors import InputError, check_probability, listing, 
 from cosreg.models.columns.frames import as_frame
 from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.encoding import undefined
-from cosreg.models.likelihood.supports import Ranks
+from cosreg.models.likelihood.family import Parameters
+from cosreg.models.likelihood.supports import Classes, Ranks, Times
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.response import is_transformed, response_transform
-from cosreg.results.predictions import summarise_rows
+from cosreg.results.predictions import reached, summarise_rows
 from cosreg.samplers.posterior import Posterior
 
 _ENDLESS = 1e6  # times the responses' range
@@ -52,7 +53,8 @@ class OwnUnits:
         if not self.transform:
             return values
         found, seen = self.transform.inverse(values), self.transform.values
-        if (np.abs(found - seen[0]) > _ENDLESS * np.ptp(seen)).any():
+        found = np.where(np.isinf(values), values, found)
+        if (np.abs(found[np.isfinite(found)] - seen[0]) > _ENDLESS * np.ptp(seen)).any():
             warn(
                 f"The fit of {self.posterior.regression.response} reaches values that no "
                 f"{self.name} gives, or only a huge one, so answers that rest on them mean "
@@ -67,6 +69,11 @@ class OwnUnits:
             raise InputError("above needs at least one value.")
         limits = np.array(list(map(self._on_model_scale, values)))
         support = self.posterior.regression.family.support
+        if isinstance(support, Times) and limits.max() > support.follow_up:
+            warn(
+                f"The follow-up ends at {support.follow_up:g}. Beyond it the late hazard is "
+                "continued, which the data cannot vouch for. Ask for earlier times."
+            )
         return values, support.before(limits) if self.reversed else limits
 
     def _on_model_scale(self, value: Any) -> float:
@@ -106,6 +113,11 @@ class Centiles(OwnUnits):
                 f"{family.describe()}. Use fit_quantiles, with levels such as [0.05, 0.25, 0.5, "
                 '0.75, 0.95] or more, or fit with family="shash" and spread=.'
             )
+        if isinstance(family.support, Classes):
+            raise InputError(
+                f"{request} needs an order, and classes have none. Without it, predict and the "
+                "questions give each class's probability."
+            )
         if posterior.is_binary:
             raise InputError(
                 f"{request} has no use for a response with two values. Without it, predict and "
@@ -113,13 +125,20 @@ class Centiles(OwnUnits):
             )
         super().__init__(posterior)
 
+    def quantile(self, level: float, at: Parameters) -> Array:
+        """On the formula's scale."""
+        family = self.posterior.regression.family
+        return reached(family, family.ppf(1 - level if self.reversed else level, at), silent=True)
+
     def bands(
         self, rows: NewRows, row_scale: Array, level: float, prob: float, simultaneous: bool
     ) -> pd.DataFrame:
         """The quantile is summarised on the formula's scale, and then carried back."""
         family = self.posterior.regression.family
-        quantile = partial(family.ppf, 1 - level if self.reversed else level)
-        found = summarise_rows(self.posterior, rows, quantile, prob, simultaneous, row_scale)
+        quantile = partial(self.quantile, level)
+        with np.errstate(invalid="ignore"):  # among infinite times
+            found = summarise_rows(self.posterior, rows, quantile, prob, simultaneous, row_scale)
+        found = reached(family, found)
         if family.support.discrete:  # a count's quantile is a count
             found = np.rint(found)
         return rows.table(self.in_own_units(found[:, [0, 2, 1]] if self.reversed else found))

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cosreg.models.basics.arrays import Array, Flags, Indices
+from cosreg.models.basics.errors import warn
 from cosreg.models.basics.memory import require_memory
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.likelihood.family import Family, Parameters
-from cosreg.models.likelihood.supports import IDENTITY, LOG, Ranks
+from cosreg.models.likelihood.supports import IDENTITY, LOG, Ranks, Times
 from cosreg.models.new_rows import NewRows
 from cosreg.samplers.posterior import Posterior
 
@@ -51,7 +52,9 @@ def summarise(values: Array, prob: float, *, always_mean: bool = False) -> Array
         else:
             values.partition(low, axis=1)
             below, above = values[:, low], values[:, high:].min(axis=1)
-        columns.append(below + (above - below) * (place % 1))
+        with np.errstate(invalid="ignore"):
+            between = below + (above - below) * (place % 1)
+        columns.append(np.where(np.isinf(below), below, np.where(np.isinf(above), above, between)))
     return np.column_stack(columns)
 
 
@@ -140,9 +143,24 @@ def observation_bands(
         pieces[-1][:, 0] = each * family.support.trials(noise[positions])
         if isinstance(family.support, Ranks):  # a mean rank is no level
             pieces[-1][:, 0] = np.quantile(drawn, 0.5, axis=1, method="lower")
+        if isinstance(family.support, Times):  # nor is a hazard a time
+            pieces[-1][:, 0] = np.median(drawn, axis=1)
         if family.support.discrete:  # counts, whose interval ends on counts
             pieces[-1][:, 1:] = np.rint(pieces[-1][:, 1:])
-    return rows.table(np.vstack(pieces)[copy_of])
+    return rows.table(reached(family, np.vstack(pieces)[copy_of]))
+
+
+def reached(family: Family, times: Array, *, silent: bool = False) -> Array:
+    """A baseline is not known beyond the follow-up, so any later time is infinite."""
+    if not isinstance(family.support, Times):
+        return times
+    beyond = times > family.support.follow_up
+    if beyond.any() and not silent:
+        warn(
+            f"The follow-up ends at {family.support.follow_up:g}. Times that it does not reach are "
+            "given as inf. Ask for a lower quantile, or for the survival at some time, with above=."
+        )
+    return np.where(beyond, np.inf, times)
 
 
 def distinct_rows(rows: NewRows, noise: Array | None) -> tuple[NewRows, Indices]:
@@ -165,13 +183,13 @@ def predictive_draws(
     return found
 
 
-def draws_by_row(posterior: Posterior, rows: NewRows) -> "xr.DataArray":
+def draws_by_row(posterior: Posterior, rows: NewRows, copies: int = 1) -> "xr.DataArray":
     """Room for them, filled with NaN."""
     import xarray as xr
 
     request = f"{posterior.size:,} draws at {len(rows.index):,} rows"
     way_out = "Use predict(), or fewer rows at a time."
-    require_memory(posterior.size * len(rows.index), request, way_out)
+    require_memory(copies * posterior.size * len(rows.index), request, way_out)
     values = np.full((*posterior.sample.shape, len(rows.index)), np.nan)
     coordinates = [*map(range, posterior.sample.shape), rows.index.to_flat_index().rename("row")]
     return xr.DataArray(values, coordinates, DIMENSIONS, posterior.regression.response)

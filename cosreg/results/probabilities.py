@@ -1,6 +1,7 @@
 """The chance that a response exceeds a value, or has each of its levels."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,20 @@ import pandas as pd
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import InputError
 from cosreg.models.basics.memory import require_memory
-from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import Ranks
 from cosreg.models.new_rows import NewRows
 from cosreg.results.centiles import Centiles, response_levels
-from cosreg.results.predictions import distinct_rows, parameters_at, summarise, summarise_rows
+from cosreg.results.predictions import (
+    distinct_rows,
+    draws_by_row,
+    parameters_at,
+    summarise,
+    summarise_pieces,
+)
 from cosreg.samplers.posterior import Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _MOST_CHANCES = 1e10  # some minutes' work
 
@@ -25,18 +34,29 @@ def level_bands(
     family = posterior.regression.family
     if not isinstance(family.support, Ranks):
         raise InputError(
-            f'kind="probabilities" is for the ordinal family, not {family.name!r}. For the chance '
-            "of exceeding a value, use probability(above=)."
+            f'kind="probabilities" is for an ordinal or multinomial fit, not {family.name!r}. For '
+            "the chance of exceeding a value, use probability(above=)."
         )
     levels = response_levels(posterior).rename(posterior.regression.response)
 
-    def bands(rank: float) -> Array:
-        def chance(at: Parameters) -> Array:
-            return np.asarray(np.exp(family.log_density(rank, at)))
+    distinct, copy_of = distinct_rows(rows, None)
 
-        return summarise_rows(posterior, rows, chance, prob, simultaneous, always_mean=True)
+    def pieces() -> Iterator[Array]:
+        for _, at in parameters_at(posterior, distinct, None):
+            yield np.stack(family.chances(at), axis=1).reshape(-1, posterior.size)
 
-    return _stacked(rows, np.stack([bands(rank + 1.0) for rank in range(len(levels))], 1), levels)
+    found = summarise_pieces(pieces, prob, simultaneous, always_mean=True)
+    return _stacked(rows, found.reshape(-1, len(levels), 3)[copy_of], levels)
+
+
+def level_draws(posterior: Posterior, rows: NewRows) -> "xr.DataArray":
+    """Each level's chance, by chain, draw, row and level."""
+    levels, family = response_levels(posterior), posterior.regression.family
+    found = draws_by_row(posterior, rows, len(levels)).expand_dims({"class": levels}, -1).copy()
+    for positions, at in parameters_at(posterior, rows, None):
+        chances = np.transpose(family.chances(at))
+        found.to_numpy()[:, :, positions] = chances.reshape(*found.shape[:2], -1, len(levels))
+    return found
 
 
 def exceedance_bands(

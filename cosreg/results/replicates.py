@@ -8,7 +8,7 @@ from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import warn
 from cosreg.models.regression import Regression
 from cosreg.results.idata import Dataset, parameter_group, response_group
-from cosreg.results.predictions import predictive_draws
+from cosreg.results.predictions import parameters_at, predictive_draws
 from cosreg.samplers.posterior import Posterior
 from cosreg.samplers.pymc import compatibility
 from cosreg.samplers.runtime.sample import Sample
@@ -20,6 +20,11 @@ def predictive_group(posterior: Posterior, rng: np.random.Generator) -> Dataset:
     """One new response for each draw and fitted row, whatever the row's weight."""
     noise = posterior.specification.row_scale(None)
     drawn = predictive_draws(posterior, posterior.rows(), noise, int(rng.integers(2**63))).values
+    if (entry := posterior.regression.entry) is not None:  # a row is seen only beyond that
+        for rows, at in parameters_at(posterior, posterior.rows(), noise):
+            frozen = posterior.regression.family.noise(at)
+            above = frozen.sf(entry[rows, None]) * (1 - rng.random(at["eta"].shape))
+            drawn[..., rows] = frozen.ppf(1 - above.clip(1e-15)).T.reshape(*drawn.shape[:2], -1)
     return response_group(posterior.regression, _as_recorded(posterior.regression, drawn, rng))
 
 

@@ -231,6 +231,8 @@ def _pulls(regression: Regression, rows: Indices, covariates: Covariates, draws:
 
     pulls = {name: np.zeros_like(values) for name, values in moved.items()}
     for one, other in combinations_with_replacement(moved, 2):
+        if one in regression.family.uniform:  # and so is the other, so that no term is in either
+            break
         curvature = np.zeros(len(rows))
         for a, b in product((-1, 1), repeat=2):
             near = at | {one: at[one] + a * steps[one]}

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
+from cosreg.models.predictor import Predictor
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import wholes
 from cosreg.models.terms.smooth import Smooth
@@ -15,10 +16,12 @@ _LIMIT = 4.5  # standard errors; chance alone passes it in about one fit in a th
 _EDGE, _EDGE_ALONE = 4.8, 3.5  # the second is by the windows' own scores, against outliers
 
 
-def basis_problems(regression: Regression, score: Array, variance: Array) -> Iterator[str]:
+def basis_problems(
+    regression: Regression, predictor: Predictor, score: Array, variance: Array
+) -> Iterator[str]:
     """A score test, at the fitted eta, of each cosine that the basis leaves out."""
     weights, inputs = regression.weights, regression.covariates.inputs
-    for term in regression.predictors[0].terms:
+    for term in predictor.terms:
         if not (isinstance(term, Smooth) and term.conjugate):
             continue
         multiplier = term.multiplier(inputs)

@@ -10,6 +10,7 @@ from cosreg.diagnostics.problems.convergence import problem_with_chains
 from cosreg.diagnostics.problems.default_prior import prior_problem
 from cosreg.diagnostics.problems.dispersion import dispersion_problem
 from cosreg.diagnostics.problems.flexibility import effective_parameters, width_problem
+from cosreg.diagnostics.problems.follow_up import hazard_problem, reach_problem
 from cosreg.diagnostics.problems.misfit import misfit_problem
 from cosreg.diagnostics.problems.separation import separation_problem
 from cosreg.diagnostics.problems.spread import spread_problem
@@ -22,6 +23,7 @@ from cosreg.models.data.partitions import partitions, sparse_cells
 from cosreg.models.data.repeats import are_counts
 from cosreg.models.families.quantile import check_loss
 from cosreg.models.likelihood.supports import Real
+from cosreg.models.predictor import Predictor
 from cosreg.models.regression import Regression
 from cosreg.models.terms.autoregression import autoregressions
 from cosreg.samplers.planning.work import CROWDED
@@ -43,9 +45,10 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
     yield sparse_cells(cells, regression.weights)
     sampled = (posterior.specification.table_rows or 0) > len(posterior.specification.frame)
     # A sample may lack the events that its table has.
-    separated = None if sampled else separation_problem(regression, cells, at["eta"])
+    separated = None if sampled else separation_problem(regression, cells, at)
     yield separated or prior_problem(posterior)
-    unsound = tie_problem(posterior) or nudge_problem(posterior, at["eta"])
+    unsound = reach_problem(posterior, at["eta"]) or hazard_problem(posterior, at["eta"])
+    unsound = unsound or tie_problem(posterior) or nudge_problem(posterior, at["eta"])
     if unsound := unsound or width_problem(posterior):
         yield unsound
         return  # the residuals would mislead the other checks
@@ -53,8 +56,14 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
     if not dependence:  # whose bands rest on the residuals' own variance
         found.append(dispersion_problem(regression, at, lambda: effective_parameters(posterior)))
     if not (separated or (dependence and dependence.serial is not None)):
-        score, variance = _scores(regression, at)  # in a series, streaks would pass for fine detail
-        too_small = [] if dependence else list(basis_problems(regression, score, variance))
+        # In a series, streaks would pass for fine detail.
+        scores, too_small = (
+            [_scores(regression, at, own) for own in regression.classes],
+            list[str](),
+        )
+        for own, (score, variance) in zip(regression.classes, scores, strict=True):
+            too_small += [] if dependence else basis_problems(regression, own, score, variance)
+        score = max(scores, key=lambda own: regression.weights @ own[1])[0]
         found += too_small
         if not too_small:
             width = regression.row_scale ** (1 / (regression.family.scale.power or 2))
@@ -65,14 +74,17 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
         yield misfit_problem(posterior)
 
 
-def _scores(regression: Regression, at: dict[str, Array]) -> tuple[Array, Array]:
-    """The slope of each row's log density in eta, and a stand-in for its variance."""
-    step = 1e-4
+def _scores(regression: Regression, at: dict[str, Array], own: Predictor) -> tuple[Array, Array]:
+    """The slope of each row's log density in a predictor, and a stand-in for its variance."""
+    step, name = 1e-4, own.parameter
+    if regression.is_redistributed:
+        score = regression.family.constant - regression.share_below(at["eta"][:, None])[:, 0]
+        return score, score**2
     if kinked := isinstance(regression.family.support, Real):  # its loss may have a kink
         residuals = regression.middles - at["eta"]
         step = 0.07 * (robust.spread(residuals, regression.weights) or regression.unit)
     low, middle, high = (
-        regression.family.log_density(regression.y, at | {"eta": at["eta"] + change})
+        regression.family.log_density(regression.y, at | {name: at[name] + change})
         for change in (-step, 0, step)
     )
     score = (high - low) / (2 * step)

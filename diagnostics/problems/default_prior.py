@@ -32,7 +32,8 @@ def prior_problem(posterior: Posterior) -> str | None:
     free = sd**2 > _MOST_KEPT * prior_sd**2
     # An intercept or a smooth's line trades off against the terms, and only their sum matters.
     shared = {getattr(term, "line", None) for term in regression.terms}
-    shared |= {"Intercept"} if regression.terms else set()
+    shared |= {"Intercept"} if regression.terms or not regression.family.support.drawn else set()
+    shared |= {own.prefix + str(name) for own in regression.classes for name in shared}
     shared |= {f"{name}: Intercept" for name in regression.family.uniform}
     for flags, finding, remedy in (
         (held, "pulls {} towards zero, as the effect is far beyond the response's spread", "wider"),
@@ -40,7 +41,9 @@ def prior_problem(posterior: Posterior) -> str | None:
     ):
         if named := [name for name in np.array(regression.labels)[flags] if name not in shared]:
             advice = f"State a {remedy} one with priors=Priors(beta_cov=...), or change the formula"
-            if named[0] not in regression.predictors[0].labels:  # which alone take that prior
+            if (
+                named[0] not in regression.labels[: regression.classes[-1].span.stop]
+            ):  # which alone take that prior
                 advice = "Simplify that parameter's formula, or try another family"
             return f"The default prior {finding.format(listing(named, 4))}. {advice}."
     return None

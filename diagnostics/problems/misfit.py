@@ -55,7 +55,7 @@ def misfit_problem(posterior: Posterior) -> str | None:
         return None
 
     weights, found = regression.weights, []
-    parts = [(Partition([], np.zeros((1, 0)), 0 * rows), []), *_cells(posterior, rows)]
+    parts = [(Partition([], np.zeros((1, 0)), 0 * rows), []), *cells_in(posterior, rows)]
     count = sum(len(cells.levels) for cells, _ in parts[1:])
     kept_share = (left**2).sum(axis=1) / (((seen - due) ** 2).sum(axis=1) + 1e-300)
     for cells, binned in parts:
@@ -77,6 +77,7 @@ def misfit_problem(posterior: Posterior) -> str | None:
             event, cell = np.unravel_index(z.argmax(), z.shape)
             where = binned[cell] if binned else cells.describe(np.arange(z.shape[1]) == cell)
             shifted = abs(apart[:, cell].sum()) > 0.8 * np.abs(apart[:, cell]).sum()
+            shifted |= len(regression.classes) > 1  # each class has a formula to blame
             zeros = apart[event, cell] if names[event] == "are 0" else 0
             advice = _advice(posterior, cells.columns, shifted, zeros)
             name = "lack the event" if posterior.is_binary else names[event]
@@ -107,7 +108,11 @@ def _events(regression: Regression, at: Parameters) -> tuple[list[str], Array, A
     family, y, ones = regression.family, regression.y[:, None], np.ones(at["eta"].shape)
     if not family.believed:
         names = [f"lie below the fitted {family.describe()}"]
-        return names, (ones * (y < at["eta"]))[None], family.constant * ones[None]
+        return names, regression.share_below(at["eta"])[None], family.constant * ones[None]
+    if regression.classes[1:]:
+        names = [f"are {own.title}" for own in regression.classes]
+        ranks = np.arange(1, len(names) + 1)[:, None, None]
+        return names, ones * (y == ranks), np.array(family.chances(at))
     noise, values = family.noise(at), np.unique(y)
     few = family.support.discrete and len(values) <= _MOST_LEVELS and not regression.marks
     has_zero = family.support.ends[0] == 0 and not regression.marks
@@ -143,7 +148,7 @@ def _beyond_scores(regression: Regression, at: Parameters, gaps: Array) -> Array
     return np.asarray(gaps - np.linalg.lstsq(centred.T, gaps.T, 1e-6)[0].T @ scores)
 
 
-def _cells(posterior: Posterior, rows: Indices) -> Iterator[tuple[Partition, list[str]]]:
+def cells_in(posterior: Posterior, rows: Indices) -> Iterator[tuple[Partition, list[str]]]:
     """Each predictor's levels, or its bins with their names; then the cells of pairs of factors."""
     factors, frame = [], posterior.specification.frame
     for column in posterior.design.predictor_columns:
@@ -188,8 +193,10 @@ def _advice(posterior: Posterior, columns: list[Column], shifted: bool, zeros: f
         return extra if zeros > 0 else "For too few zeros, or none, give hurdle=True."
     if term and family.believed and family.scale.spread and not shifted:
         return f"The noise may vary there: add {term} to spread=."
-    if (term and shifted) or posterior.is_binary or not family.believed:
+    if (shifted and (term or regression.classes[1:])) or posterior.is_binary or not family.believed:
         return "The formula may lack a term or an interaction."
     other = ' For a few values try family="ordinal".'
-    other = other if family.support.discrete else " Try fit_quantiles." * (not regression.marks)
+    other = (
+        other if family.support.discrete else " Try fit_quantiles." * (regression.widths is None)
+    )
     return family.if_misshapen or f"The shape is wrong, so centiles and chances are off.{other}"

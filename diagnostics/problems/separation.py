@@ -8,6 +8,7 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.data.partitions import Partition
+from cosreg.models.likelihood.family import Parameters
 from cosreg.models.regression import Regression
 from cosreg.samplers.gaussian.newton import climb
 
@@ -15,17 +16,30 @@ _MOST_STEPS = 60
 _SETTLED = 1e-9  # what a further step would gain in log-likelihood
 
 
-def separation_problem(regression: Regression, cells: list[Partition], eta: Array) -> str | None:
-    """Says why the data cannot determine the fitted `eta`, if it cannot."""
+def separation_problem(
+    regression: Regression, cells: list[Partition], at: Parameters
+) -> str | None:
+    """Says why the data cannot determine the fitted predictors, if it cannot."""
     side = regression.family.support.side(regression.y, regression.row_scale)
-    side = regression.open_sides if regression.censored is not None else side
-    cause = _cause(regression, side, cells, eta) if side.any() else None
-    return cause and f"{cause}, so the prior, not the data, decides how extreme the fit is."
+    sides = {"": (regression.open_sides if regression.censored is not None else side, at["eta"])}
+    if regression.classes[1:]:  # each against the rest
+        each = enumerate(zip(regression.classes, regression.family.chances(at), strict=True), 1)
+        sides = {
+            f" (as to whether it is {own.title})": (2.0 * (regression.y == k) - 1, chance - 0.5)
+            for k, (own, chance) in each
+        }
+    for which, (side, eta) in sides.items():
+        if side.any() and (cause := _cause(regression, side, cells, eta)):
+            return f"{cause}{which}, so the prior, not the data, decides how extreme the fit is."
+    return None
 
 
 def _cause(regression: Regression, side: Array, cells: list[Partition], eta: Array) -> str | None:
     weights, labels = regression.weights, regression.predictors[0].labels
-    linear, censored = regression.covariates.linear[:, : len(labels)], regression.censored is not None
+    linear, censored = (
+        regression.covariates.linear[:, : len(labels)],
+        regression.censored is not None,
+    )
     if np.ptp(side) == 0:
         return "Every row has the same outcome"
     for part in cells:

@@ -67,13 +67,13 @@ def spread_problem(posterior: Posterior, at: Parameters) -> str | None:
 
 
 def _completed(regression: Regression, at: Parameters) -> Array:
-    """The responses, with each censored one drawn from the fit beyond its limit."""
-    if (sides := regression.censored) is None:
+    """The responses, with each censored one drawn beyond its limit, and as if none entered late."""
+    if not regression.marks:
         return regression.y
     noise = regression.family.noise(at)
     below, within, _ = split_at(noise, regression.family.support, regression.y, regression.marks)
-    level = below + np.random.default_rng(_SEED).random(len(sides)) * within
-    return np.where(sides == 0, regression.y, noise.ppf(level.clip(1e-12, 1 - 1e-12)))
+    level = below + np.random.default_rng(_SEED).random(len(below)) * within
+    return np.asarray(noise.ppf(level.clip(1e-12, 1 - 1e-12)))
 
 
 def _candidates(

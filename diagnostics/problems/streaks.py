@@ -184,7 +184,13 @@ def _is_sorted(posterior: Posterior, eta: Array) -> bool:
         if np.count_nonzero(np.diff(values)) < 0.6 * changes(values):
             within &= np.diff(values) == 0
     rate = regression.family.support.rough_eta(regression.y, regression.row_scale)
-    keys = y, 1.0 * (y == 0), (rate - regression.offset)[rows], regression.open_sides[rows]
+    keys: tuple[Array, ...] = (
+        y,
+        1.0 * (y == 0),
+        (rate - regression.offset)[rows],
+        regression.open_sides[rows],
+    )
+    keys += (1.0 * pd.factorize(y)[0],) * (len(regression.classes) > 1)
     return any(
         one_way(key, pairs) and changes(key) > 10 and not one_way(eta[rows], pairs)  # a trend
         for key in keys

@@ -22,8 +22,9 @@ def tie_problem(posterior: Posterior) -> str | None:
     regression, weights = posterior.regression, posterior.regression.weights
     if not isinstance(family := regression.family, Quantile):
         return None
+    weights = weights * (regression.open_sides == 0)  # a limit that rows share is no tie
     values, place = np.unique(regression.y, return_inverse=True)
-    mass, count, level = np.bincount(place, weights), weights.sum(), family.quantile
+    mass, count, level = np.bincount(place, weights), regression.weights.sum(), family.quantile
     common = np.argsort(-mass, kind="stable")[:_MOST_VALUES]
     common = common[mass[common] >= max(_LEAST_TIES, _LEAST_SHARE * count)]
     if not len(common):
@@ -55,7 +56,7 @@ def nudge_problem(posterior: Posterior, eta: Array) -> str | None:
     """Zeros or ones that were moved just inside the bounds, which a log sends far from the rest."""
     regression, family = posterior.regression, posterior.regression.family
     logged = family.predictor or is_transformed(posterior.design, family)
-    if family.support.discrete or not (logged and family.believed):
+    if family.support.discrete or not (logged and family.believed and family.support.drawn):
         return None
     rows = _exact(regression)
     y, weights = regression.y[rows], regression.weights[rows]
@@ -83,7 +84,8 @@ def piled_up(regression: Regression) -> str | None:
     """The cause of a misfit, if it is that many responses are equal."""
     values, counts = np.unique(regression.y[_exact(regression)], return_counts=True)
     tied = counts.max(initial=0) >= max(_CROWDED * len(regression.y), _LEAST_TIES)
-    if regression.family.support.discrete or not (tied and regression.family.believed):
+    support = regression.family.support
+    if support.discrete or not (tied and regression.family.believed and support.drawn):
         return None
     return (
         f"Many responses equal {values[counts.argmax()]:g}. If that is a limit, mark those rows as "

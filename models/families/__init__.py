@@ -27,7 +27,7 @@ _CALLED = {  # in other packages
     "zinb zero_inflated_negbinomial": "'negative_binomial' here, with zero=\"1\"",
     "hurdle_poisson truncated_poisson": "'poisson' here, with hurdle=True",
     "hurdle_negbinomial truncated_nbinom2": "'negative_binomial' here, with hurdle=True",
-    "zero_one_inflated_beta zoib": "'beta' here, with zero=\"1\" and one=\"1\"",
+    "zero_one_inflated_beta zoib": '\'beta\' here, with zero="1" and one="1"',
     "coxph cox.ph": "'cox' here",
     "categorical multinom softmax": "'multinomial' here",
     "hurdle_gamma": "'gamma' here, with zero=\"1\"",
@@ -75,18 +75,21 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
 def _obstacle(kind: type[Family], option: str) -> str | None:
     """Why the family has no use for this option, if it has none."""
     names = {field.name for field in fields(kind)} | set(kind.further)
-    support, option = kind().support, "censored" if option in ("upper", "event", "entry") else option
+    support = kind().support
     if option == "zero" and isinstance(support, OrZero):
         return "It has a chance of a zero already, which its mean and dispersion fix."
     if option == "zero" and isinstance(support, Times):
         return "It takes a time of 0 as the earliest of the others."
-    if option == "censored" and not kind.believed:
+    if option == "upper" and not kind.believed:
         return (
-            "Censoring needs a likelihood that describes the noise, and this one is only a device "
-            "for one quantile. Fit another family, and use predict(quantile=...)."
+            "A quantile is placed by the rows near it, and an interval does not say if it is one."
         )
+    option = "censored" if option in ("upper", "event", "entry") else option
     takes, lack = {
-        "censored": (kind.log_tails is not Family.log_tails, "It states no tail probabilities."),
+        "censored": (
+            kind.log_tails is not Family.log_tails or not kind.believed,
+            "It states no tail probabilities.",
+        ),
         "zero": (support.ends[0] == 0, "Zero is not the least of its values."),
         "hurdle": (
             support.discrete and support.ends[0] == 0,

@@ -110,7 +110,9 @@ class Cox(Family):
         xp, side, width = _library(y), marks.get("censored", 0), marks.get("width", 0)
         y = where(y > 0, y, self.first)
         k = xp.clip(xp.searchsorted(np.array(self.tied), y), 0, len(self.tied) - 1)
-        tied, since = ((np.array if xp is np else xp.as_tensor)(v)[k] for v in (self.tied, self.since))
+        tied, since = (
+            (np.array if xp is np else xp.as_tensor)(v)[k] for v in (self.tied, self.since)
+        )
         low = where(side, y, where(abs(y - tied) < 1e-12 * tied, since, y))
         low = where(side < 0, where(width, y - width, 0.0), low)
         return xp.maximum(low, marks.get("entry", 0.0)), y + (side > 0) * width
@@ -193,7 +195,9 @@ class Cox(Family):
             if errors.max() < max(_CLOSE / np.sqrt(count), 1e-3):
                 break
             knots = sorted([*knots, int(errors.argmax())])
-        grid = np.interp(np.arange(0, len(knots) - 0.99, 1 / _POINTS), range(len(knots)), times[knots])
+        grid = np.interp(
+            np.arange(0, len(knots) - 0.99, 1 / _POINTS), range(len(knots)), times[knots]
+        )
         cubic = PchipInterpolator(times[knots], u[knots])(grid)
         u = STEPS * (0.9 * cubic + 0.1 * np.interp(grid, times[knots], u[knots])) / u[-1]
         late = np.interp(0.8 * STEPS, u, grid)  # the hazard since then goes on

@@ -52,18 +52,18 @@ def _integral(rates: Array, totals: Array, a: float, b: float) -> float:
 def loss(y: Array, inputs: Array, weight: Array, _scale: float, _constant: float) -> float:
     logs, rates, totals, risk = scratch(STEPS), scratch(STEPS), scratch(STEPS), scratch(_TILE)
     _tabulate(inputs, 0, logs, rates, totals)
-    eta, start, low, high, total = inputs[0], inputs[-3], inputs[-2], inputs[-1], 0.0
+    total = 0.0
     for first in range(0, len(y), _TILE):
-        count, own = min(len(y) - first, _TILE), eta[first:]
+        count, eta, own = min(len(y) - first, _TILE), inputs[0][first:], weight[first:]
+        start, low, high = inputs[-3][first:], inputs[-2][first:], inputs[-1][first:]
         for i in range(count):
-            risk[i] = exp(own[i])
-        for k in range(count):
-            i = np.uintp(first + k)
-            found = risk[k] * _integral(rates, totals, start[i], low[i])
+            risk[i] = exp(eta[i])
+        for i in range(count):
+            found = risk[i] * _integral(rates, totals, start[i], low[i])
             found -= (high[i] == low[i]) * (eta[i] + logs[_step(low[i])])
             if high[i] > low[i]:
-                found -= math.log(-math.expm1(-risk[k] * _integral(rates, totals, low[i], high[i])))
-            total = plus(total, weight[i] * found)
+                found -= math.log(-math.expm1(-risk[i] * _integral(rates, totals, low[i], high[i])))
+            total = plus(total, own[i] * found)
     return total
 
 

@@ -62,7 +62,7 @@ def _keeps_level(fit: Linearised) -> bool:
     The shifts come from residuals about a location, which an additive pilot may misfit and so blur.
     """
     regression, layout = fit.regression, fit.layout
-    if regression.shifts is None:
+    if regression.shifts is None or regression.is_marked:
         return True
     residuals = regression.y.copy()
     residuals[layout.origin] -= layout.rows.offset + fit.eta[0]

@@ -266,7 +266,8 @@ def sum_quadratic(layout: Layout, precision: Array, weighted: Array) -> Sums:
     between = sparse.csr_array((cells.size, cells.size))
     for basis, levels, multipliers in chunks(cells, _HEIGHT):
         part = precision[..., done : (done := done + basis.shape[1])]
-        basis, levels, multipliers = (x[:, : part.shape[2]] for x in (basis, levels, multipliers))
+        real = np.s_[:, : part.shape[2]]  # the last block is padded
+        basis, levels, multipliers = basis[real], levels[real], multipliers[real]
         for k in np.unique(cells.predictor):
             scaled, own = basis * part[k, owner], np.flatnonzero(owner == k)
             end = own.max(initial=-1) + 1

@@ -16,7 +16,7 @@ from cosreg.models.likelihood.binomial import Binomial
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.noise import Pilots
 from cosreg.samplers.interactions.candidates import Candidate, candidates_of
-from cosreg.samplers.interactions.working import Working
+from cosreg.samplers.interactions.working import Working, linearised
 
 MOST_PAIRS, MOST_ROWS = 12, 20_000
 _SHORTLIST = 60
@@ -36,17 +36,24 @@ def find_interactions(design: Design, frame: pd.DataFrame, regression: Regressio
         return []
     with one_blas_thread():
         if family.believed:
-            search.run(Working(some, counts, units))
+            # Of several classes, the commonest first, whatever they are called.
+            fit, sizes = (
+                linearised(some),
+                [some.weights @ (some.y == k + 1) for k in range(len(some.classes))],
+            )
+            for k in np.argsort(sizes)[::-1]:
+                search.run(Working(fit, counts, units, int(k)))
             return search.found
         # A quantile interacts where the centre does or, at an outer level, where the spread does.
         some = some.without_offset()
         first, columns = some.predictors[0], some.covariates
         columns = replace(columns, linear=columns.linear[:, first.span])
         pilots = Pilots(replace(some, predictors=(first,), covariates=columns))
-        search.run(centre := Working(pilots.regression_of(Student(), some.y)[0], counts, units))
-        if abs(family.constant - 0.5) > _CENTRAL and search.has_room:
+        centre = Working(linearised(pilots.regression_of(Student(), some.y)[0]), counts, units)
+        search.run(centre)
+        if abs(family.constant - 0.5) > _CENTRAL and search.has_room and not some.is_marked:
             spread = pilots.regression_of(Student(8.0), np.abs(some.y - centre.eta))[0]
-            search.run(Working(spread, counts, units))
+            search.run(Working(linearised(spread), counts, units))
     return search.found
 
 

@@ -24,20 +24,21 @@ class Trial(NamedTuple):
     step: Array
 
 
+def linearised(regression: Regression) -> Linearised:
+    free = with_free_terms(as_terms(regression))
+    return Linearised(free, pilot_fit(free))
+
+
 class Working:
     """The rows have the scores s and the weights W. Those in one of the `units` are dependent."""
 
-    def __init__(self, regression: Regression, counts: Array, units: Indices | None) -> None:
-        free = with_free_terms(as_terms(regression))
-        fit = Linearised(free, pilot_fit(free))
-        columns, curvature = fit.columns(fit.directions), fit.rows.curvature
-        self.score, information, own = (
-            fit.rows.score[:, 0],
-            fit.rows.root[:, 0, 0] ** 2,
-            columns[:, 0],
-        )
+    def __init__(self, fit: Linearised, counts: Array, units: Indices | None, k: int = 0) -> None:
+        """For the k-th predictor."""
+        free, curvature = fit.regression, fit.rows.curvature
+        columns, information = fit.columns(fit.directions), np.sum(fit.rows.root[:, k] ** 2, axis=1)
+        self.score, own = fit.rows.score[:, k], columns[:, k]
         # A row's own curvature vanishes where the pilot misfits it, which is just where to look.
-        self.weights = information * curvature[:, 0, 0].sum() / information.sum()
+        self.weights = information * curvature[:, k, k].sum() / information.sum()
         # Any other predictors are held as they are.
         data = np.einsum("ikd,ikl,ile->de", columns, curvature, columns, optimize=True)
         shares, vectors = np.linalg.eigh(data)

@@ -192,6 +192,8 @@ def survey(
     table, family = DaskTable(data), check_options(options, per_row)[0]
     reader = reader_for(formula, list(table.header), family, options, per_row, missing)
     _refuse_obstacles(reader)
+    if not family.believed and reader.given.keys() & {"censored", "event", "entry"}:
+        raise InputError("A censored quantile " + _IN_ONE_PLACE.format('Use family="cox"'))
     parsed = reader.formula
     table = table.keep([*parsed.columns.values(), *reader.columns.values()])
     table = for_fitting(table, [n for a, n in parsed.columns.items() if not is_factor_alias(a)])

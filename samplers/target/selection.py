@@ -53,7 +53,9 @@ def as_terms(regression: Regression) -> Regression:
             inputs |= named
             given: Any = {"name": term.name, "label": term.name, "input": next(iter(named))}
             linear = Linear(**given, tau2=SELECTED_TAU2, inputs=tuple(named))
-            changed = replace(changed, terms=(*changed.terms, linear), offsets=(*own.offsets, _SHIFT))
+            changed = replace(
+                changed, terms=(*changed.terms, linear), offsets=(*own.offsets, _SHIFT)
+            )
         predictors.append(changed)
     first, count = regression.predictors[0], regression.classes[-1].span.stop
     inputs[_SHIFT] = covariates.linear[:, first.span] @ prior.shift[first.span]

@@ -1,0 +1,87 @@
+"""Of censored times: hazards that are not proportional, and a quantile beyond the follow-up."""
+
+import numpy as np
+
+from cosreg.diagnostics.problems.misfit import cells_in
+from cosreg.models.assembly import linear_terms
+from cosreg.models.basics import robust
+from cosreg.models.basics.arrays import Array
+from cosreg.models.basics.errors import listing
+from cosreg.models.likelihood.censoring import life_table, total_at_risk
+from cosreg.models.likelihood.supports import Times
+from cosreg.samplers.posterior import Posterior
+
+_CHANCE = 2e-3  # of a false alarm, over all the terms
+_LEAST_DRIFT = 0.25  # of a term's sd in log hazards, from the early half of the events to the late
+_LEAST_EVENTS = 20
+_FEW, _ENOUGH = 2, 10  # rows that were followed past a quantile; and that should lie past it
+
+
+def hazard_problem(posterior: Posterior, eta: Array) -> str | None:
+    """Grambsch and Therneau's (1994) test of Schoenfeld's residuals against the events' ranks."""
+    from scipy.special import chdtrc
+
+    regression, first = posterior.regression, posterior.regression.predictors[0]
+    if not isinstance(regression.family.support, Times):
+        return None
+    y, weights, seen = regression.middles, regression.weights, regression.open_sides <= 0
+    terms = linear_terms(posterior.design, first)
+    if not terms or regression.counts @ seen < _LEAST_EVENTS:
+        return None
+    x = regression.covariates.linear[:, first.span]
+    x = (x - x.mean(axis=0)) / (x.std(axis=0) + 1e-12)
+    risk, entry = weights * np.exp(eta - eta.max()), regression.entry
+    entry = None if entry is None else np.minimum(entry, np.nextafter(y, -np.inf))
+    times, events, _ = life_table(y, seen, entry, weights)
+    totals = total_at_risk(times, y, entry, risk[:, None] * np.column_stack([y * 0 + 1, x]))
+    means, at = totals[:, 1:] / totals[:, :1].clip(1e-300), np.searchsorted(times, y[seen])
+    residuals = x[seen] - means[at]
+    late = ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[at]
+    variance = (residuals.T * weights[seen]) @ residuals
+    # Each row's part in the slope, with which each effect changes over the events.
+    slopes = residuals * (weights[seen] * late)[:, None] @ np.linalg.pinv(variance, 1e-9, True)
+    slopes /= np.average(late**2, weights=weights[seen]) + 1e-300
+    slope, parts = slopes.sum(axis=0), slopes / np.sqrt(regression.counts[seen])[:, None]
+    if (patches := regression.patches) is not None:
+        parts = np.array([np.bincount(patches[seen], own) for own in slopes.T]).T
+    covariance, found = parts.T @ parts, {}
+    for name, own in terms.items():
+        square = slope[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ slope[own]
+        if chdtrc(len(own), square) * len(terms) < _CHANCE:
+            found[name] = square * (np.std(x[:, own] @ slope[own]) / 2 > _LEAST_DRIFT)
+    if not (names := sorted(filter(found.get, found), key=found.__getitem__, reverse=True)):
+        return None
+    return (
+        f"The hazards are not proportional in {listing(names)}: the effect changes over the "
+        "follow-up, so its hazard ratio is only an average, and the survival curves are off. Fit "
+        "the groups apart; or split each row at a time such as "
+        f"{robust.median(y[seen], weights[seen]):.3g}, give the later part that as its entry, and "
+        f"add the interaction of {names[0]} with the part."
+    )
+
+
+def reach_problem(posterior: Posterior, eta: Array) -> str | None:
+    """A quantile is identified only where some rows were followed past it."""
+    regression, level = posterior.regression, posterior.regression.family.constant
+    if not regression.is_redistributed:
+        return None
+    rows, counts = np.arange(len(eta)), regression.counts
+    for side, beyond, way_out in (1, 1 - level, "lower"), (-1, level, "higher"):
+        if not (hidden := regression.open_sides == side).any():
+            continue
+        unseen = side * eta > np.max(side * regression.y[~hidden], initial=-np.inf)
+        share, places = np.average(unseen, weights=counts), []
+        if share > 0.05:
+            places.append(f"in {share:.0%} of the rows")
+        for cells, names in cells_in(posterior, rows):
+            passed = cells.totals(counts * (side * (regression.y - eta) > 0))
+            short = (passed < _FEW) & (beyond * cells.totals(counts) > _ENOUGH)
+            if short.any():
+                places.append(f"where {names[short.argmax()] if names else cells.describe(short)}")
+        if places:
+            return (
+                f"The {level:g} quantile is not identified {' and '.join(places[:2])}: it lies "
+                "beyond the censoring there, so the formula and the priors alone decide it. Fit a "
+                f"{way_out} level."
+            )
+    return None
