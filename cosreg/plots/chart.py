@@ -8,6 +8,7 @@ import numpy as np
 
 from cosreg.diagnostics.style import Figure, colours, literal, new_figure
 from cosreg.models.basics.arrays import Array, Indices
+from cosreg.models.basics.errors import warning_once
 from cosreg.models.basics.streams import stream_for
 from cosreg.models.columns.table import Column
 from cosreg.models.new_rows import NewRows
@@ -26,6 +27,7 @@ _LABEL_GAP = 0.16  # inches
 _COLOUR = colours(1)[0]
 
 
+@warning_once()
 def plot_centiles(
     posterior: Posterior, levels: list[float], prob: float, simultaneous: bool
 ) -> Figure:
@@ -120,9 +122,10 @@ def _label_curves(axes: Any, levels: list[float]) -> None:
     from scipy.optimize import isotonic_regression
 
     low, high = axes.get_ylim()
-    ends = np.array(
-        [np.interp(axes.get_xlim()[1], *_finite(line.get_xydata())) for line in axes.lines]
-    )
+    curves = {p: _finite(line.get_xydata()) for p, line in zip(levels, axes.lines, strict=True)}
+    if not (levels := [p for p in levels if curves[p].size]):  # a follow-up may reach none
+        return
+    ends = np.array([np.interp(axes.get_xlim()[1], *curves[p]) for p in levels])
     inches = axes.figure.get_figheight() / axes.get_gridspec().nrows
     gaps = _LABEL_GAP * np.arange(len(levels)) / inches
     heights = isotonic_regression((ends - low) / (high - low) - gaps).x + gaps

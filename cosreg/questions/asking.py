@@ -185,7 +185,9 @@ class Questions:
             if null == 1 and ((base >= 0).any(axis=-1) & (base <= 0).any(axis=-1)).any():
                 warn("The first average may be zero, so the ratio means little. Leave ratio out.")
             with np.errstate(divide="ignore", invalid="ignore"):
+                unknown = np.isinf(found) & np.isinf(base)  # both lie beyond the follow-up
                 found = found / base if null == 1 else found - base
+            found[unknown] = np.resize([np.inf, 0 if null == 1 else -np.inf], unknown.sum())
         if self._by_level and options.above is None and options.marginal is None:
             subject, correlation = f"quantiles of {first.regression.response}", self._correlation
         for key in [*more, *inner]:

@@ -27,7 +27,8 @@ _FEW = 0.05  # of the draws, on one side of their mean
 
 def centre(values: Array, *, always_mean: bool = False) -> Array:
     """Each row's mean; or its median, where a few draws would carry the mean far from the rest."""
-    found = np.asarray(values.mean(axis=1))
+    with np.errstate(invalid="ignore"):
+        found = np.asarray(values.mean(axis=1))
     if not always_mean:
         above = np.count_nonzero(values > found[:, None], axis=1) / values.shape[1]
         skewed = np.minimum(above, 1 - above) < _FEW

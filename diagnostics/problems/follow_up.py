@@ -11,9 +11,10 @@ from cosreg.models.likelihood.censoring import life_table, total_at_risk
 from cosreg.models.likelihood.supports import Times
 from cosreg.samplers.posterior import Posterior
 
-_CHANCE = 2e-3  # of a false alarm, over all the terms
-_LEAST_DRIFT = 0.25  # of a term's sd in log hazards, from the early half of the events to the late
+_CHANCE = 0.01  # of a false alarm, over all the terms
+_LEAST_DRIFT = 0.2  # of a term's sd in log hazards, from the early half of the events to the late
 _LEAST_EVENTS = 20
+_LATE = "Fit another level; or start all rows at a time when many are at risk, by raising entry."
 _FEW, _ENOUGH = 2, 10  # rows that were followed past a quantile; and that should lie past it
 
 
@@ -37,19 +38,20 @@ def hazard_problem(posterior: Posterior, eta: Array) -> str | None:
     means, at = totals[:, 1:] / totals[:, :1].clip(1e-300), np.searchsorted(times, y[seen])
     residuals = x[seen] - means[at]
     late = ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[at]
-    variance = (residuals.T * weights[seen]) @ residuals
-    # Each row's part in the slope, with which each effect changes over the events.
-    slopes = residuals * (weights[seen] * late)[:, None] @ np.linalg.pinv(variance, 1e-9, True)
-    slopes /= np.average(late**2, weights=weights[seen]) + 1e-300
-    slope, parts = slopes.sum(axis=0), slopes / np.sqrt(regression.counts[seen])[:, None]
+    variance, squares = (residuals.T * weights[seen]) @ residuals, weights[seen] * late**2
+    parts = residuals * (weights[seen] * late)[:, None]
+    score, doubt = parts.sum(axis=0), (parts.T / regression.counts[seen]) @ parts
     if (patches := regression.patches) is not None:
-        parts = np.array([np.bincount(patches[seen], own) for own in slopes.T]).T
-    covariance, found = parts.T @ parts, {}
+        parts = np.array([np.bincount(patches[seen], own) for own in parts.T])
+        doubt = parts @ parts.T
+    found = {}
     for name, own in terms.items():
-        square = slope[own] @ np.linalg.pinv(covariance[np.ix_(own, own)]) @ slope[own]
-        if chdtrc(len(own), square) * len(terms) < _CHANCE:
-            found[name] = square * (np.std(x[:, own] @ slope[own]) / 2 > _LEAST_DRIFT)
-    if not (names := sorted(filter(found.get, found), key=found.__getitem__, reverse=True)):
+        square = score[own] @ np.linalg.pinv(doubt[np.ix_(own, own)]) @ score[own]
+        slope = np.linalg.pinv(variance[np.ix_(own, own)]) @ score[own] * events.sum()
+        drift = np.std(x[:, own] @ slope) / (2 * squares.sum() + 1e-300)
+        if chdtrc(len(own), square) * len(terms) < _CHANCE and drift > _LEAST_DRIFT:
+            found[name] = square
+    if not (names := sorted(found, key=found.__getitem__, reverse=True)):
         return None
     return (
         f"The hazards are not proportional in {listing(names)}: the effect changes over the "
@@ -67,21 +69,23 @@ def reach_problem(posterior: Posterior, eta: Array) -> str | None:
         return None
     rows, counts = np.arange(len(eta)), regression.counts
     for side, beyond, way_out in (1, 1 - level, "lower"), (-1, level, "higher"):
-        if not (hidden := regression.open_sides == side).any():
+        hidden, entry = regression.open_sides == side, regression.entry
+        if not (hidden.any() or (side > 0 and entry is not None)):
             continue
+        entered = True if entry is None else entry < eta
         unseen = side * eta > np.max(side * regression.y[~hidden], initial=-np.inf)
         share, places = np.average(unseen, weights=counts), []
         if share > 0.05:
             places.append(f"in {share:.0%} of the rows")
         for cells, names in cells_in(posterior, rows):
-            passed = cells.totals(counts * (side * (regression.y - eta) > 0))
+            passed = cells.totals(counts * entered * (side * (regression.y - eta) > 0))
             short = (passed < _FEW) & (beyond * cells.totals(counts) > _ENOUGH)
             if short.any():
                 places.append(f"where {names[short.argmax()] if names else cells.describe(short)}")
         if places:
             return (
-                f"The {level:g} quantile is not identified {' and '.join(places[:2])}: it lies "
-                "beyond the censoring there, so the formula and the priors alone decide it. Fit a "
-                f"{way_out} level."
+                f"The {level:g} quantile is not identified {' and '.join(places[:2])}: hardly a "
+                "row was followed past it there, so the formula and the priors alone decide it. "
+                + (f"Fit a {way_out} level." if entry is None else _LATE)
             )
     return None

@@ -35,12 +35,13 @@ class Ladder:
         self.spread = robust.median(noise.spread, regression.weights)
         self.sides = regression.open_sides
         rising = regression.entry is not None or regression.weights @ self.sides >= 0
-        self.rungs = _RUNGS if rising else _RUNGS[::-1]
+        self.way = 1 if rising else -1
+        self.rungs = _RUNGS[:: self.way]
         self._curves: dict[float, Array] = {}
 
     def curves(self, level: float) -> dict[float, Array]:
         """Up to the first rung that is clear of this level, and at least to the median."""
-        way = np.sign(self.rungs[1] - self.rungs[0])
+        way = self.way
         count = max(1 + np.sum(way * (np.array(self.rungs) - level) < 0.049), 6)
         order = [*self.rungs[:count]]
         if (way * self.sides < 0).any():  # those rows need the far end, which needs the near one
@@ -50,6 +51,24 @@ class Ladder:
                 for _ in range(1 + (self.regression.entry is not None)):
                     self._curves[rung] = self._fit(rung)
         return {rung: self._curves[rung] for rung in sorted(set(order))}
+
+    def doubt(self, level: float) -> float:
+        """Greenwood's variance over the one that the rows near this quantile alone would give.
+
+        With G for the share of the rows that can be seen at a level, it is G here times the mean
+        of 1 / G on the way. Limits may hide some rows at all levels, so a gain counts by its root.
+        """
+        regression, way, curves = self.regression, self.way, self.curves(level)
+        entry = -np.inf if regression.entry is None else regression.entry
+        left = {0.5 + way * (0.5 - rung): curves[rung] for rung in list(curves)[::-way]}
+        seen = [
+            regression.weights @ ((entry < q) & (way * (regression.y - q) > 0))
+            for q in left.values()
+        ]
+        path = 1 / np.linspace(1 / (0.5 + way * (0.5 - level)), 1, 20)
+        shares = np.interp(path, list(left), (1 + np.array(seen)) / list(left))
+        ratio = float(shares[0] * np.mean(1 / shares))
+        return min(max(ratio, ratio**0.5), _WIDEST)
 
     def _fit(self, level: float) -> Array:
         scale = np.full(len(self.sides), plain_factor(self.noise, level) * self.spread)
@@ -62,7 +81,7 @@ class Ladder:
     def _levels(self, limits: Array, curves: dict[float, Array], level: float) -> Array:
         """Each row's, by normal scores between the curves, and at a typical pace beyond them."""
         if not curves:
-            return np.full(len(limits), level + (self.rungs[0] - round(self.rungs[0])) / -2)
+            return np.full(len(limits), level - self.way * _RUNGS[0] / 2)
         z, values = ndtri(sorted(curves)), np.sort(list(curves.values()), axis=0)
         paces = np.diff(values, axis=0) / np.diff(z)[:, None]
         ends = np.median(paces[[0, -1]], axis=1) if len(paces) else np.full(2, self.spread)
@@ -107,6 +126,6 @@ def redistribute(regression: Regression, ladder: Ladder, scale: float | None) ->
     pace = max(robust.median((values[high] - values[low]) / spread, weights), 0.01)
     pace /= ndtri(levels[high]) - ndtri(levels[low])
     sparsity = pace * spread * np.sqrt(2 * np.pi) * np.exp(ndtri(p) ** 2 / 2)
-    found = replace(found, scale_prior=None, row_scale=p * (1 - p) * sparsity)
-    power, needs_sandwich, _ = judge_scales(found)
-    return tempered(found, power)[0] if needs_sandwich else found
+    found = replace(found, scale_prior=None, row_scale=p * (1 - p) * ladder.doubt(p) * sparsity)
+    # With the shares held as they are, a sandwich is a little too wide, so it is kept for misfits.
+    return found if (power := judge_scales(found).power) == 1 else tempered(found, power)[0]
