@@ -29,6 +29,7 @@ from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
 from cosreg.models.terms.offset import OFFSET
+from cosreg.models.terms.random_effects import RandomEffects
 
 _SPREAD_UNIT = 0.5  # a typical change of a log spread
 _WIDEST_SD = 5.0  # of a further predictor's coefficients, which are logs or log odds
@@ -184,8 +185,11 @@ def _for_each_class(regression: Regression, support: Classes) -> Regression:
     none = StandardisedBeta(np.zeros(0), np.zeros((0, 0)), np.zeros(0), False)
     columns = replace(covariates, linear=covariates.linear[:, :0])
     regression = replace(regression, predictors=(), covariates=columns, beta_prior=none)
+    # With a smoothness for each class, any one class could leave its curve to the others.
+    plain = [t for t in first.terms if t.prior.gammas and not isinstance(t, RandomEffects)]
+    terms = tuple(replace(t, shared=t.name) if t in plain else t for t in first.terms)
     for k, (parameter, title) in enumerate(zip(support.parameters, support.levels, strict=True), 1):
-        own = replace(first, parameter=parameter, title=title)
+        own = replace(first, terms=terms, parameter=parameter, title=title)
         regression = _appended(regression, own, covariates, prior, f"class{k}")
     return regression
 

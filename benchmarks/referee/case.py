@@ -69,8 +69,9 @@ class Answer:
 
     @cached_property
     def curve(self) -> np.ndarray:
-        """By chain, draw and row."""
-        return self.fit.predict_draws(self.rows, extrapolate="allow").to_numpy()
+        """By chain, draw and row. Of several classes it is the first's."""
+        drawn = self.fit.predict_draws(self.rows, extrapolate="allow")
+        return drawn.isel({"class": 0}, missing_dims="ignore").to_numpy()
 
     @cached_property
     def questions(self) -> dict[str, np.ndarray]:

@@ -90,15 +90,32 @@ def _intervals(case, rng, family):
     table["side"], case.options["censored"] = np.where(within, "interval", "none"), "side"
 
 
+def _enter(case, rng, family):
+    """Half of the rows enter at a time that owes nothing to them, if they last until then."""
+    table, y = case.table, case.table["y"].to_numpy()
+    late = np.quantile(y, rng.uniform(0, 0.5, len(y)), method="lower")
+    table["start"] = np.where(rng.random(len(y)) < 0.5, late, y.min() - 10 * np.ptp(y))
+    _keep(case, y > table["start"])
+
+
+def _keep(case, kept):
+    if "time=" in case.formula:  # a row that lost its lags is then refused, and not dropped
+        case.options.pop("missing", None)
+    case.table = case.table[kept].reset_index(drop=True)
+
+
+def _hurdle(case, rng, family):
+    case.at["zero"] = -1.2
+
+
 def _survey(case, rng, family):
     """High responses are sampled less often, so a fit that ignores the weights is biased."""
     table = case.table
     high = table["y"] > table["truth"] * table.get("trials", 1)
+    high = high if family.support.drawn else table["y"] > table["y"].median()
     chance = np.where(high, 0.5, 1) * rng.uniform(0.7, 1, len(table))
-    if "time=" in case.formula:  # a row that lost its lags is then refused, and not dropped
-        case.options.pop("missing", None)
     table["people"] = np.round(3000 / chance)
-    case.table = table[rng.random(len(table)) < chance].reset_index(drop=True)
+    _keep(case, rng.random(len(table)) < chance)
 
 
 RECIPES = {
@@ -114,12 +131,15 @@ RECIPES = {
     "trials": Option(("trials",), _trials, asks="trials"),
     "spread": Option(("u", "u", "s(u, basis=8)"), _spread, asks="spread"),
     "skew": Option(("u",), _varying("skew", 0.2), asks="skew"),
+    "hurdle": Option((True,), _hurdle, asks="hurdle"),
+    "one": Option(("u",), _varying("one", -1.5), asks="one"),
     "zero": Option(("u",), _varying("zero", -1.2), asks="zero"),
     "cluster": Option(("unit",), _cluster),
     "serial": Option(("t",), _serial),
-    "censored": Option(("side",), after=_censor, asks="censored", excludes=("event", "upper")),
-    "upper": Option(("end",), after=_intervals, asks="censored", excludes=("event", "censored")),
-    "event": Option(("seen",), after=_event, asks="censored", excludes=("censored", "upper")),
+    "censored": Option(("side",), None, _censor, "censored", ("event", "upper", "entry")),
+    "upper": Option(("end",), None, _intervals, "censored", ("event", "censored", "entry")),
+    "event": Option(("seen",), None, _event, "censored", ("censored", "upper")),
+    "entry": Option(("start",), None, _enter, "entry", ("censored", "upper")),
     "sampling_weights": Option(("people",), after=_survey, excludes=("weights",)),
 }
 """They are applied in this order, and one that drops rows must come last."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import cosreg
-from cosreg.models.likelihood.supports import Ranks
+from cosreg.models.likelihood.supports import Classes, Ranks
 from cosreg.samplers.posterior import posterior_of
 from referee.case import QUIET, SHORT, Answer, Hearing
 from referee.classical import distances, minimise_check_loss
@@ -55,7 +55,7 @@ def coverage(first: Answer) -> float:
     return float(first.rows["truth"].between(low, high).mean())
 
 
-@excused_by(UNSETTLED, "too narrow|band is wrong|basis of|prior|separat|among ties")
+@excused_by(UNSETTLED, "too narrow|band is wrong|basis of|prior|separat|among ties|not identified")
 def truth(hearing: Hearing, first: Answer):
     centre, sd = centre_and_sd(first.curve)
     if not first.case.flaws and not (error := rms((centre - first.rows["truth"]) / sd)) <= _WRONG:
@@ -79,7 +79,10 @@ def use_and_file(hearing: Hearing, first: Answer):
         yield "the loaded fit predicts differently"
 
 
-@excused_by(UNSETTLED, "residual|noise|dispersed|below|zeros|share|Kaplan|surviv|ties|shape|lack")
+@excused_by(
+    UNSETTLED,
+    "residual|noise|dispersed|below|zeros|share|Kaplan|surviv|ties|shape|lack|proportional",
+)
 def own_table(hearing: Hearing, first: Answer):
     """The share below a quantile in each level of f; the zeros; the classes; Kaplan-Meier."""
     case, family = first.case, _family(first)
@@ -89,6 +92,8 @@ def own_table(hearing: Hearing, first: Answer):
         np.asarray(table.get("w", table.get("people", 1 + 0 * table["z"]))),
     )
     shares = []
+    if posterior_of(first.fit).regression.is_redistributed:
+        return  # its shares are not seen
     if not family.believed:
         below = y < posterior_of(first.fit).mean_eta(posterior_of(first.fit).rows(table))
         for level in "abc":
@@ -109,7 +114,7 @@ def own_table(hearing: Hearing, first: Answer):
 
 def _cuts(family, table: pd.DataFrame, options) -> list[float]:
     sides = set(table.get("side", ["none"]))
-    if options.keys() & {"cluster", "serial"} or sides - {"none", "right"}:
+    if options.keys() & {"cluster", "serial", "entry"} or sides - {"none", "right"}:
         return []  # the errors would not be binomial, or the shares not seen
     if isinstance(family.support, Ranks):
         return sorted(set(table["y"]))[:-1]
@@ -129,7 +134,7 @@ def _share(y, seen, weights, cut: float) -> float:
 def whole_distribution(hearing: Hearing, first: Answer):
     """`above`, `marginal` and `score` agree with the fit's own new observations."""
     fit, family = first.fit, _family(first)
-    if family.believed and not posterior_of(fit).is_binary:
+    if family.believed and not (posterior_of(fit).is_binary or isinstance(family.support, Classes)):
         yield from _as_simulated(fit, first.rows[:40])
 
 
@@ -137,8 +142,11 @@ def _as_simulated(fit, rows: pd.DataFrame):
     drawn = fit.predict_draws(rows, kind="observation", seed=0, extrapolate="allow").to_numpy()
     weights = np.asarray(rows.get("w", rows.get("people", np.ones(len(rows)))))
     asked = {"data": rows, "extrapolate": "allow"}
-    cut = float(np.median(fit.average(marginal=0.7, **asked).draws))
-    chances = fit.average(above=[cut, cut - 1e-4 * drawn.std()], **asked).draws
+    if (cut := float(np.median(fit.average(marginal=0.7, **asked).draws))) == np.inf:
+        if np.isinf(drawn).mean() < 0.2:
+            yield "the marginal 0.7 quantile is not reached, though most new observations are"
+        return
+    chances = fit.average(above=[cut, cut - 1e-4 * drawn[drawn < np.inf].std()], **asked).draws
     chance, (beyond, reached) = float(chances[..., 0].mean()), np.median(chances, axis=(0, 1))
     found = np.average((drawn > cut).mean(axis=(0, 1)), weights=weights)
     if abs(found - chance) > 0.03:
@@ -248,12 +256,35 @@ def units(hearing: Hearing, first: Answer):
     table, support = first.case.table.copy(), _family(first).support
     factor = 1 if support.discrete or np.isfinite(support.ends[1]) else 1000
     shift = 0 if support.discrete or np.isfinite(support.ends[0]) else 1e5
-    for name in table.columns.intersection(["y", "end"]):
+    for name in table.columns.intersection(["y", "end", "start"]):
         table[name] = shift + factor * table[name]
     for name in filter(re.compile(r"x\d+b?|u").fullmatch, table):
         table[name] = table[name] / 500
     other = hearing.fit(first.case.but(table.assign(z=2000 + 10 * table["z"])))
-    yield from differences("curve", first.curve, (other.curve - shift) / factor, *SAME)
+    curve = (other.curve - shift) / factor if support.drawn else other.curve
+    yield from differences("curve", first.curve, curve, *SAME)
+
+
+def class_order(hearing: Hearing, first: Answer):
+    """The first class stays, and is now the last."""
+    table = first.case.table
+    other = hearing.fit(first.case.but(table.assign(y=-table["y"])))
+    curve = other.fit.predict_draws(first.rows, extrapolate="allow").to_numpy()[..., -1]
+    yield from differences("curve", first.curve, curve, *SAME)
+
+
+def split_rows(hearing: Hearing, first: Answer):
+    """A row that is censored early, and enters again then, is still one row."""
+    table = first.case.table
+    early = (table["y"] * np.random.default_rng(0).uniform(0.1, 0.5, len(table))).to_numpy()
+    parts = (
+        table.assign(y=early, seen=0, start=0.0),
+        table.assign(seen=1 * table["seen"], start=early),
+    )
+    other = hearing.fit(
+        first.case.but(pd.concat(parts, ignore_index=True), entry="start"), rows=first.rows
+    )
+    yield from _agree(first, other, (0.25, (0.9, 1.1)), questions=False)
 
 
 @excused_by(UNSETTLED, 'groups="typical"')

@@ -19,6 +19,7 @@ QUANTILE, GAUSSIAN = ("quantile",), ("gaussian",)
 DEPENDENT = "cluster", "serial", "sampling_weights"
 NOT_VB = "shape", "adaptive"
 GROUPED = "groups", "small groups", "slopes", "group curves", "crossed", "finely crossed", "nested"
+MARKS = "censored", "upper", "event", "entry"
 LAGGED = "lag", "distributed lag"
 NOT_DASK = (*DEPENDENT, *NOT_VB, *GROUPED[1:], "sites", "ar", "ar by", *LAGGED)
 # Both sides of 500 rows are among every scene's usual sizes.
@@ -45,7 +46,7 @@ VB = p.by_method("vb", p.APPROXIMATE)
 
 def _unneeded(variant, **fixed) -> Scene:
     usual = {"terms": ("smooth",), "more_terms": ONE, "more_options": ONE, "flaws": ()}
-    spare = "interactions", "select", "spread", "zero", *DEPENDENT
+    spare = "interactions", "select", "spread", "zero", "hurdle", *DEPENDENT
     return Scene(p.unneeded(variant), variant=variant, without=spare, **usual | fixed)
 
 
@@ -85,7 +86,8 @@ PROPERTIES = [
     (1, _dependence("serial", terms=("trend",), rows=(500, 1200))),
     (2, Scene(p.among_levels, (200, 400), QUANTILE, ("smooth",), **LEAN)),
     (1, Scene(p.among_levels, (200,), QUANTILE, ("shape",), **BARE)),
-    (2, Scene(p.many_levels, (300, 1200), QUANTILE, more_terms=ONE, more_options=ONE)),
+    (2, Scene(p.many_levels, (300, 1200), QUANTILE, more_terms=ONE, more_options=ONE,
+              without=MARKS)),
     (2, Scene(p.search, (2000,), ("quantile", "gaussian", "gamma", "poisson"), ("smooth",),
               ("interactions",), flaws=FLAWS[:1], **LEAN)),
     (2, _unneeded(lambda case: case.but(interactions=True))),
@@ -97,7 +99,7 @@ PROPERTIES = [
     (1, _unneeded(_adaptive)),
     (5, Scene(p.repeated_rows, (200, 300, 499), options=("weights",))),
     (3, Scene(p.single_trials, (200,), ("logit", "probit"), options=("trials",),
-              without=("censored", "upper", "event", "zero", *DEPENDENT))),
+              without=(*MARKS, "zero", "hurdle", *DEPENDENT))),
     (5, Scene(p.row_order)),
     (5, Scene(p.units, without=("priors", "offset", "periodic", "bounds"))),
     (2, Scene(p.nested_labels, terms=("sites",), more_terms=ONE)),
@@ -111,6 +113,9 @@ PROPERTIES = [
     *((1, Scene(terms=(name,), more_terms=ONE)) for name in ("ar", "ar by", "areal", *LAGGED)),
     (1, Scene(p.row_order, terms=("ar", "lag"), **LEAN)),
     (1, Scene(VB, terms=("areal",), **LEAN)),
+    (2, Scene(p.class_order, families=("multinomial",), more_terms=ONE)),
+    (2, Scene(p.split_rows, (500, 1200), ("cox", "weibull"), ("smooth",), ("event",), **BARE)),
+    (2, Scene(None, (500, 1200), QUANTILE, options=("event",), more_terms=ONE)),
     (9, Scene()),
 ]  # fmt: skip
 SIZES = [

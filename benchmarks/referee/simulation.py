@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 import cosreg
 from cosreg.models.families import FAMILIES, choose_family
-from cosreg.models.likelihood.supports import Counts
+from cosreg.models.likelihood.supports import Classes, Counts, Times
 from referee.case import Case
 from referee.options import RECIPES, model_options
 from referee.terms import MAP, series, term_recipes
@@ -117,12 +117,18 @@ def _simulate(case: Case, rng, scene: Scene) -> None:
     counts = isinstance(family.support, Counts)
     level = (4 if DRIFT in case.flaws else rng.choice([0.5, 2])) if counts else 0.5
     case.at = _constants(family) | {"eta": level + _add_terms(case, rng, scene)}
+    if isinstance(family.support, Classes):
+        case.at |= {"class2": 0.5 - case.at["eta"] / 2, "class3": 0.0}
     recipes = [recipe for name, recipe in RECIPES.items() if name in case.options]
     for recipe in filter(lambda recipe: recipe.before, recipes):
         recipe.before(case, rng, family)
     _respond(case, rng, family)
     for recipe in filter(lambda recipe: recipe.after, recipes):
         recipe.after(case, rng, family)
+    if isinstance(family.support, Times):  # a hazard is relative to that of the average row
+        table = case.table
+        weights = table.get("w", table.get("people"))
+        table["truth"] /= np.exp(np.average(np.log(table["truth"]), weights=weights))
 
 
 def _constants(family) -> dict[str, float]:
@@ -132,7 +138,7 @@ def _constants(family) -> dict[str, float]:
     elif scale.power:
         value = scale.of_width(0.6)
     else:
-        value = 8.0 if scale.spread < 0 else 0.3 if scale.spread else 1.0
+        value = 8.0 if scale.spread < 0 else 0.3 if scale.spread and scale.prior else 1.0
     return {"scale": value} | dict.fromkeys([*family.further, *family.uniform], -0.3)
 
 

@@ -31,7 +31,7 @@ from cosreg.models.terms.surface import Surface
 from cosreg.models.terms.turning import Turning
 from cosreg.models.terms.warp import Warp
 
-_TERM = "name label input tau2 gamma_rate scaled line"
+_TERM = "name label input tau2 gamma_rate scaled line shared"
 _SMOOTH = f"{_TERM} size bounds warp by dated zone margin stretch"
 _TAGS: dict[str, tuple[type, str]] = {
     "column": (Column, "name kind levels zone ordered logical"),

@@ -30,6 +30,8 @@ def add_coefficients(
     graph, prior, name = pm.modelcontext(None), term.prior, term.coefficient_name
     dimension = graph.name_for(term.dimension)  # nested models share their dimensions
     graph.add_coord(dimension, term.coordinates)
+    if term.shared and prior.tau2.name in graph:
+        given = given | {h.name: graph[h.name] for h in prior.hyperparameters}
     values = given | {h.name: _add(h) for h in prior.hyperparameters if h.name not in given}
     sd = _sd(prior, values, scale)
     if prior.local:

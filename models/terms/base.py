@@ -138,6 +138,8 @@ class Term(ABC):
     scaled: bool = False
     line: str | None = None
     """The label of the straight line in the input, if one goes with the term."""
+    shared: str | None = None
+    """If it shares its tau2 and gammas with other copies of itself, the name that they go by."""
 
     symbol: ClassVar[str] = "theta"
     conjugate: ClassVar[bool] = True
@@ -174,11 +176,18 @@ class Term(ABC):
 
     @property
     def tau2_name(self) -> str:
-        return f"tau2_{self.name}"
+        return f"tau2_{self.shared or self.name}"
 
     @cached_property
     def prior(self) -> Prior:
-        return self.make_prior()
+        prior, name = self.make_prior(), self.shared or self.name
+        gammas = (own._replace(name=own.name.replace(self.name, name, 1)) for own in prior.gammas)
+        return replace(prior, gammas=tuple(gammas))
+
+    @property
+    def parts(self) -> tuple["Term", ...]:
+        """The terms of the regression that it stands for."""
+        return (self,)
 
     def make_prior(self) -> Prior:
         """By default the j-th coefficient is N(0, tau2 exp(-order_j gamma))."""

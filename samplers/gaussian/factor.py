@@ -165,7 +165,8 @@ class Gaussian:
             return self.cell_variance(layout.cells, least_share)[layout.rows.cell, None, None]
         drawn = self.level_deviations(np.random.default_rng(0), _LEVEL_DRAWS)
         own = drawn[: _LEVEL_DRAWS * drawn.any()] / np.sqrt(_LEVEL_DRAWS)
-        return row_covariance(layout, np.vstack([self.with_levels(self.root), own]))
+        root = self.root[self.used(layout.cells, least_share)]
+        return row_covariance(layout, np.vstack([self.with_levels(root), own]))
 
     def used(self, cells: Cells, least_share: float) -> Indices:
         """The dense coefficients, less the cosines with a smaller share, as in `ROUGH`."""

@@ -217,12 +217,16 @@ def row_covariance(layout: Layout, deviations: Array) -> Array:
     columns = [np.flatnonzero(mask[: cells.series[-1]]) for mask in masks]
     parts = [deviations[:, index] for index in columns]
     for basis, levels, multipliers in chunks(cells, count * len(deviations)):
-        fitted = np.empty((count, len(deviations), basis.shape[1]))
+        fitted = np.empty((count, basis.shape[1], len(deviations)))
         for values, mask, index, part in zip(fitted, masks, columns, parts, strict=True):
-            np.matmul(part, basis[index], out=values)
+            np.matmul(basis[index].T, part.T, out=values)
             for level, multiplier in zip(levels, multipliers, strict=True):
-                values += (multiplier * mask[level]) * deviations[:, level]
-        found.append(np.einsum("kdi,ldi->ikl", fitted, fitted, optimize=count > 4))
+                if mask[level[0]]:
+                    values += multiplier[:, None] * deviations.T[level]
+        by_cell = fitted.transpose(1, 0, 2)
+        found.append(
+            by_cell @ by_cell.mT if count > 2 else np.vecdot(by_cell[:, None], by_cell[:, :, None])
+        )
     return np.asarray(np.concatenate(found)[layout.rows.cell])
 
 

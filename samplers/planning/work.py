@@ -18,6 +18,7 @@ import numpy as np
 from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.nesting import nests
+from cosreg.samplers.target.joined import joined
 
 CROWDED = 0.6
 """Levels for each observation, from which they pin the residuals."""
@@ -47,7 +48,7 @@ class Work(NamedTuple):
     def of(cls, regression: Regression, terms: Sequence[Term] | None = None) -> "Work":
         """Of a block of terms, or else of all. Smooths alone take just their own lines and rows."""
         covariates, mixture = regression.covariates, regression.mixture
-        is_block, terms = terms is not None, regression.terms if terms is None else terms
+        is_block, terms = terms is not None, joined(regression.terms if terms is None else terms)
         grouped = nests(terms, covariates.inputs)
         sizes = [sum(term.prior.size for term in nest) for nest in grouped]
         smooths = [t.prior.size for t in terms if not any(t is own for n in grouped for own in n)]

@@ -51,8 +51,8 @@ def moved(fit: Linearised, draws: Draws, change: Array) -> Draws:
     """The variables that a change of each draw's coefficients leads to."""
     layout = fit.layout
     found = {"beta": draws["beta"] + change[:, layout.span(-1)] @ fit.regression.beta_prior.root.T}
-    for index, term in enumerate(layout.terms):
-        own = change[:, layout.span(index)]
+    for term, span in layout.spans:
+        own = change[:, span]
         if isinstance(term, Components):
             found |= term.moved(draws, own)
         else:

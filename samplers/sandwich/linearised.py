@@ -45,7 +45,9 @@ class Linearised:
             if layout.span(k).start >= layout.cells.series[-1]
         ]
         b = (self.draws["beta"] - prior.shift) @ prior.inverse_root().T
-        self.coefficients = np.hstack([b, *(self.draws[t.coefficient_name] for t in layout.terms)])
+        self.coefficients = np.hstack(
+            [b, *(self.draws[t.coefficient_name] for t, _ in layout.spans)]
+        )
         self.centre = self.coefficients.mean(axis=0)
         self.scale = float(regression.likelihood_scale(draws).mean())
         self.eta = layout.fitted(self.centre)

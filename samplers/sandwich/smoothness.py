@@ -114,4 +114,4 @@ def _held(regression: Regression, smooths: list[Term], effects: Array) -> list[H
 
 
 def _span(layout: Layout, term: Term) -> slice:
-    return layout.span([own.name for own in layout.terms].index(term.name))
+    return next(span for own, span in layout.spans if own.name == term.name)

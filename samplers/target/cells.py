@@ -57,8 +57,9 @@ def cells_of(regression: Regression, terms: Sequence[Term], levels: int) -> Cell
 
     predictors = regression.predictors
     names = [predictor.parameter for predictor in predictors]
-    owners = [names.index(regression.predictor_of(term).parameter) for term in terms]
-    sizes = [*(len(predictor.labels) for predictor in predictors), *np.diff(bounds)]
+    parts = [part for term in terms for part in term.parts]
+    owners = [names.index(regression.predictor_of(part).parameter) for part in parts]
+    sizes = [*(len(own.labels) for own in predictors), *(part.prior.size for part in parts)]
     return Cells(
         columns=blocked_columns,
         levels=blocked_levels,

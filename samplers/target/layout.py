@@ -19,6 +19,7 @@ from cosreg.models.regression import Regression
 from cosreg.models.terms.base import Indicators, Term
 from cosreg.models.terms.nesting import nests, sparse_terms
 from cosreg.samplers.target.cells import cells_of, take_cells
+from cosreg.samplers.target.joined import joined
 from cosreg.samplers.target.loss import new_room, predict, rows_loss
 from cosreg.samplers.target.passes import predict_cells
 from cosreg.samplers.target.pattern import filled, sharing_rows
@@ -103,6 +104,13 @@ class Layout(Arrays):
     def local(self) -> Indices:
         """The coefficients that have local scales."""
         return np.flatnonzero(self.mask([term for term in self.terms if term.prior.local]))
+
+    @property
+    def spans(self) -> list[tuple[Term, slice]]:
+        """Each of the regression's terms, with its coefficients."""
+        parts = [part for term in self.terms for part in term.parts]
+        ends = np.cumsum([self.prior.bounds[0], *(part.prior.size for part in parts)])
+        return list(zip(parts, map(slice, ends, ends[1:]), strict=True))
 
     def mask(self, chosen: Sequence[Term]) -> Array:
         """1 for the coefficients of these terms."""
@@ -198,8 +206,9 @@ class Layout(Arrays):
         """The model's variables, in the data's units."""
         regression = self.regression
         draws = {"beta": regression.beta_prior.to_beta(state.coefficients[..., self.span(-1)])}
+        for part, span in self.spans:
+            draws[part.coefficient_name] = state.coefficients[..., span]
         for index, term in enumerate(self.terms):
-            draws[term.coefficient_name] = state.coefficients[..., self.span(index)]
             for place, own in enumerate(term.prior.hyperparameters):
                 free = state.hyper[..., index, place]
                 draws[own.name] = own.bounded(free) if isinstance(own, Phi) else np.exp(free)
@@ -224,7 +233,7 @@ def lay_out(
 ) -> Layout:
     """`cells` may be given, if they are known already."""
     covariates, weighted = regression.covariates, weighted or regression.likelihood_rows()
-    terms, levels = arrange(regression.terms, regression)
+    terms, levels = arrange(joined(regression.terms), regression)
     cells = cells or cells_of(regression, terms, levels)
     cell_of_row = covariates.cell_of_row
 

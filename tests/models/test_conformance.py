@@ -11,13 +11,14 @@ from scipy import stats
 
 import cosreg
 from cosreg.models.families import FAMILIES, choose_family
-from cosreg.models.likelihood.supports import Positive, Ranks
+from cosreg.models.likelihood.supports import Positive, Ranks, Times
 from cosreg.samplers.gaussian.quadratic import row_slopes
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
 
 pytestmark = pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
-EXTRAS = {"trials": "trials", "spread": "x", "censored": "side", "upper": "upper", "zero": "x"}
+EXTRAS = {"trials": "trials", "spread": "x", "censored": "side", "upper": "upper", "entry": "start"}
+EXTRAS |= {"zero": "x", "one": "x", "hurdle": True}
 
 
 def takes(name, options):
@@ -33,7 +34,9 @@ def forms(name):
     base = base if takes(name, base) else {"trials": "trials"}
     options, seen = dict(base), [base]
     for option, value in EXTRAS.items():
-        seen += [dict(options)] if option == "zero" and options not in seen else []
+        if option in ("censored", "entry") and not FAMILIES[name].believed:
+            continue  # it has no likelihood for them, and test_censored_quantiles.py tries them
+        seen += [dict(options)] if option in ("zero", "hurdle") and options not in seen else []
         options |= {option: value} if takes(name, options | {option: value}) else {}
     for own in seen + [options] * (options not in seen):
         # All families share the options' code, so two stand for the rest in a quick run.
@@ -48,7 +51,8 @@ def true_eta(x):
 
 def truth(family, options, table):
     at = {"eta": true_eta(table["x"].to_numpy()), "scale": 0.7}
-    at |= {name: np.full(len(table), -0.2) for name in [*family.further, *family.uniform]}
+    others = [*family.further, *family.uniform, *getattr(family.support, "parameters", [])[1:]]
+    at |= {name: np.full(len(table), -0.2) for name in others}
     at |= {"spread": -0.6 + 0.4 * table["x"].to_numpy()} if "spread" in options else {}
     return at | ({"row_scale": 1 / table["trials"].to_numpy()} if "trials" in options else {})
 
@@ -59,9 +63,15 @@ def simulated(name, options, rows, seed=0):
     table = pd.DataFrame({"x": rng.random(rows), "trials": rng.integers(4, 12, rows)})
     at = truth(family, options, table)
     y, side = family.simulate(rng, at, (rows,)), np.full(rows, "none", dtype=object)
+    if "entry" in options:  # half of the rows are drawn given that they exceed a low quantile
+        late = (rng.random(rows) < 0.5) & (family.noise(at).sf(start := family.ppf(0.1, at)) > 0.1)
+        for _ in range(60):
+            y = np.where(late & (y <= start), family.simulate(rng, at, (rows,)), y)
+        table["start"] = np.where(late, start, -1e6)
     if "censored" in options:
         limits = family.ppf(rng.uniform(0.2, 0.8, rows), at)
         usable = family.support.side(limits, at.get("row_scale", 1)) == 0
+        usable &= limits > table.get("start", -np.inf)
         way = rng.choice([-1, 1], rows) * usable
         beyond = usable & (way * (y - limits) >= 0)
         y, side[beyond] = np.where(beyond, limits, y), np.where(way > 0, "right", "left")[beyond]
@@ -69,6 +79,7 @@ def simulated(name, options, rows, seed=0):
         ends = np.array([family.ppf(level, at) for level in (0.3, 0.6)])
         ends[0] += family.support.discrete
         within = (ends[0] <= y) & (y <= ends[1]) & (ends[0] > 0) & ("upper" in options)
+        within &= (ends[0] > table.get("start", -np.inf)) & (ends[1] < family.support.ends[1])
         within &= ~beyond & ((limits < ends[0]) | (limits > ends[1]))
         y, side[within], table["upper"] = np.where(within, ends[0], y), "interval", ends[1]
     return table.assign(y=y, side=side)
@@ -103,8 +114,10 @@ def test_the_density_and_the_tails_are_scipy_s(case):
         expected = np.log(mass / np.where(atom, 1, high - low))
     side, width = at.get("censored", 0 * y), at.get("width", 0 * y)
     within = np.log(np.where(width, frozen.cdf(y + width) - frozen.cdf(before), 1))
-    tails = [within, frozen.logcdf(y), frozen.logsf(before)]
-    expected = np.select([width > 0, side < 0, side > 0], tails, expected)
+    entry = np.maximum(at.get("entry", -np.inf), -1e6)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        tails = [within, np.log(frozen.cdf(y) - frozen.cdf(entry)), frozen.logsf(before)]
+    expected = np.select([width > 0, side < 0, side > 0], tails, expected) - frozen.logsf(entry)
     np.testing.assert_allclose(family.log_density(y, at), expected, rtol=1e-6, atol=1e-7)
 
 
@@ -146,6 +159,8 @@ def test_the_kernels_follow_the_density_and_its_differences(case, reach):
         return -family.log_density(y, at | {"scale": scale})
 
     one, other = rng.uniform(-1, 1, (2, count, len(y))) * np.r_[reach, [0.3] * (count - 1)][:, None]
+    uniform = np.s_[len(case[1].varying) :]  # which are the same in all rows
+    one[uniform], other[uniform] = one[uniform, :1], other[uniform, :1]
     found = [
         layout.rows_loss(*own) + layout.scale_loss(own[1]) for own in ((one, 0.6), (other, 1.3))
     ]
@@ -188,11 +203,13 @@ def test_the_graph_has_the_same_density_a_finite_gradient_and_the_same_draws(cas
 
 def test_a_fit_finds_the_curve_and_is_predicted_printed_plotted_and_saved(case, tmp_path):
     model, regression, at, table = case
-    expected = regression.family.estimate(at)
+    expected, support = regression.family.estimate(at), regression.family.support
+    if isinstance(support, Times):  # relative to the average row
+        expected /= np.exp(np.log(expected).mean())
     sampled, rough = (
         fit(model, method, chains=2, draws=300, tune=200) for method in ("auto", "vb")
     )
-    band, quick = sampled.predict(), rough.predict()
+    band, quick = (own.predict()[:: len(regression.classes)] for own in (sampled, rough))
     sd = (band["upper"] - band["lower"]) / 3.29
     assert np.sqrt(np.mean(((band["estimate"] - expected) / sd) ** 2)) < 2.5
     assert np.sqrt(np.mean(((quick["estimate"] - band["estimate"]) / sd) ** 2)) < 0.6
@@ -200,16 +217,16 @@ def test_a_fit_finds_the_curve_and_is_predicted_printed_plotted_and_saved(case, 
     assert sd.mean() < expected.std()
 
     assert regression.family.describe() in str(sampled)
-    axes = sampled.plot().axes[0]
+    axes = sampled.plot(terms="x").axes[0]
     curve = max(axes.lines, key=lambda line: len(line.get_xdata()))
-    if isinstance(regression.family.support, Ranks):  # the lowest boundary of the stack
+    if type(support) is Ranks:  # the lowest boundary of the stack
         band = 1 - sampled.probability(above=1)
     np.testing.assert_allclose(
         np.interp(table["x"], *curve.get_data()), band["estimate"], atol=0.01
     )
     sampled.save(tmp_path / "fit.nc")
     loaded = cosreg.load(tmp_path / "fit.nc")
-    for kind in "curve", "observation":
+    for kind in "curve", "probabilities" if regression.classes[1:] else "observation":
         pd.testing.assert_frame_equal(
             *(own.predict(table[:5], kind=kind) for own in (loaded, sampled))
         )

@@ -145,7 +145,7 @@ def _is_whole(graph: pm.Model) -> bool:
         and not record.regression.term_obstacle()
         and not record.regression.beta_prior.selected
         and not any(
-            term.prior.links or term.prior.phis or term.prior.local
+            term.prior.links or term.prior.phis or term.prior.local or term.shared
             for term in record.regression.terms
         )
         and not users(graph, record.variables, [*record.variables, record.observed])
