@@ -40,6 +40,13 @@ FAMILIES = {
     "beta": {},
     "beta_binomial": {"trials": 2 + np.arange(ROWS) % 9},
     "ordinal": {},
+    "ordinal, spread": {"spread": "x"},
+    "multinomial": {},
+    "cox": {},
+    "cox, entry": {"entry": np.zeros(ROWS)},
+    "poisson, hurdle": {"hurdle": True},
+    "negative_binomial, hurdle": {"hurdle": True},
+    "beta, zeros and ones": {"zero": "1", "one": "1"},
     "poisson, zeros": {"zero": "1"},
     "negative_binomial, zeros": {"zero": "1"},
     "gamma, zeros": {"zero": "1"},
@@ -53,13 +60,19 @@ def _template(case: str, rng: np.random.Generator) -> Regression:
     name, options = case.partition(",")[0], FAMILIES[case]
     support, y = KINDS[name]().support, np.arange(ROWS) % 4
     if not isinstance(support, Ranks):
-        y = y % 2 if support.discrete else (y + ("zero" not in options)) / 5
+        y = (
+            y % (2 + ("hurdle" in options))
+            if support.discrete
+            else (y + ("zero" not in options)) / (3 if "one" in options else 5)
+        )
     priors = PRIORS if KINDS[name].scale.prior else replace(PRIORS, sigma=None)
     if name.startswith("beta"):  # with phi near 0, shares would round to 0 and 1
         priors = replace(priors, sigma=(4, 60))
     data = {"x": rng.random(ROWS), "y": y}
     model = cosreg.Model("y ~ s(x, basis=20)", data, family=name, priors=priors, **options)
     regression = specification_of(model).regression
+    if name == "cox":  # with a warp that owes nothing to the data, and no tied times
+        regression = replace(regression, family=KINDS[name]())
     count = len(regression.labels)
     unit = {"shift": np.zeros(count), "root": np.eye(count), "mean": np.zeros(count)}
     return replace(regression, beta_prior=replace(regression.beta_prior, **unit))
@@ -68,7 +81,7 @@ def _template(case: str, rng: np.random.Generator) -> Regression:
 def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     regression = _template(case, rng)
     kind, (shape, rate) = regression.family.scale, regression.scale_prior or (1, 1)
-    found = []
+    found, theta = [], regression.terms[0].coefficient_name
     for _ in range(replicates):
         scale = rate / rng.gamma(shape) if kind.prior else 1.0
         tau2, gamma = 1 / rng.gamma(3), rng.exponential(0.5)
@@ -77,13 +90,18 @@ def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
             "beta": rng.normal(
                 0, np.sqrt(scale) if kind.of_beta else 1, (1, len(regression.labels))
             ),
-            "theta_x": rng.normal(0, np.sqrt(variances), (1, 20)),
+        } | {
+            t.coefficient_name: rng.normal(0, np.sqrt(variances), (1, 20)) for t in regression.terms
         }
         at = regression.parameters(regression.covariates, truth, regression.row_scale)
         eta, seen = at["eta"][:, 0], {}
         y = 1.0 * regression.family.simulate(rng, at | {"scale": scale}, (ROWS, 1))[:, 0]
         if regression.widths is not None:  # known only to within a factor of two
             y = seen["widths"] = 2 ** np.floor(np.log2(y))
+        if regression.entry is not None:  # each row is drawn again, given that it lasted so long
+            seen["entry"], noise = rng.uniform(0, 0.5, ROWS), regression.family.noise(at)
+            late = noise.logsf(seen["entry"][:, None]) - rng.exponential(size=(ROWS, 1))
+            y = noise.ppf(-np.expm1(late.clip(-35)))[:, 0].clip(seen["entry"])
         layout = lay_out(replace(regression, y=y, **seen))
         ensemble = Ensemble.start(layout, plan(layout.regression, Plan("steps")), [rng])
         Driver([ensemble]).tune(250)
@@ -92,7 +110,7 @@ def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
         pairs = {
             "curve": (curve, eta[0]),
             "slope": (draws["beta"][:, 1], truth["beta"][0, 1]),
-            "theta_5": (draws["theta_x"][:, 4], truth["theta_x"][0, 4]),
+            "theta_5": (draws[theta][:, 4], truth[theta][0, 4]),
             "tau2": (draws["tau2_x"], tau2),
             "gamma": (draws["gamma_x"], gamma),
         } | ({"scale": (draws[kind.name], scale)} if kind.prior else {})

@@ -31,6 +31,7 @@ except ImportError as error:
 
 __all__ = ["Classifier", "Regressor"]
 
+_OF_CLASSES = "logit", "probit", "multinomial", "ordinal"
 _OWN_DEFAULTS: dict[str, Any] = {"seed": 0, "progressbar": False, "extrapolate": "warn"}
 _DEFAULTS = MODEL_OPTIONS | FIT_OPTIONS | _OWN_DEFAULTS
 
@@ -240,6 +241,11 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
 
     _defaults = _OWN_DEFAULTS | {"family": None}
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.family not in _OF_CLASSES[:2]
+        return tags
+
     def predict_proba(self, X: Any) -> Array:
         """The posterior mean of each class's probability."""
         posterior, table = self._fitted(X)
@@ -267,14 +273,15 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         self.classes_ = np.unique(known)
         if y[weights > 0].nunique() < 2:
             raise InputError("y, with any weights, has only one class, so there is nothing to fit.")
-        taken = ["logit", "probit"] * (len(self.classes_) == 2) + ["multinomial", "ordinal"]
-        options["family"] = self.family or taken[0]
-        if options["family"] not in taken or self.trials is not None:
+        family = options["family"] = self.family or _OF_CLASSES[2 * (len(self.classes_) > 2)]
+        if family not in _OF_CLASSES or self.trials is not None:
+            raise InputError(f"Classifier takes the family {listing(_OF_CLASSES)}, without trials.")
+        if family in _OF_CLASSES[:2] and len(self.classes_) > 2:
             raise InputError(
-                f"For {len(self.classes_)} classes, Classifier takes the family {listing(taken)}, "
-                "without trials."
+                f"Only binary classification is supported by family={family!r}, but y has "
+                f"{len(self.classes_)} classes. Leave family out."
             )
-        if options["family"] in taken[-2:]:
+        if family in _OF_CLASSES[2:]:
             return y.cat.remove_unused_categories() if y.dtype == "category" else y
         return (y == self.classes_[1]).astype(float).where(y.notna())
 

@@ -10,7 +10,7 @@ import numpy as np
 from cosreg.models.basics.errors import InputError, check_choice, check_switch
 from cosreg.models.likelihood.family import FAMILIES, Family
 from cosreg.models.likelihood.ones import WithOnes
-from cosreg.models.likelihood.supports import OrZero, Times, UnitInterval
+from cosreg.models.likelihood.supports import Counts, OrZero, Times, UnitInterval
 from cosreg.models.likelihood.zeros import WithZeros
 
 __all__ = ["FAMILIES", "choose_family"]
@@ -59,7 +59,7 @@ def choose_family(name: str, options: dict[str, Any]) -> Family:
             raise InputError(
                 f"One trial cannot show a dispersion, so family={name!r} needs trials."
             )
-        for option in {"censored", "event", "entry", "zero", "hurdle"}.intersection(given):
+        for option in {"censored", "event", "entry", "zero"}.intersection(given):
             raise InputError(f"A response with two values has no tail, so {option} needs trials.")
     if "event" in given and "censored" in given:
         raise InputError("event and censored both say which rows are censored; give one of them.")
@@ -92,8 +92,8 @@ def _obstacle(kind: type[Family], option: str) -> str | None:
         ),
         "zero": (support.ends[0] == 0, "Zero is not the least of its values."),
         "hurdle": (
-            support.discrete and support.ends[0] == 0,
-            "It is for counts; for amounts and shares, zero= alone gives a hurdle.",
+            isinstance(support, Counts),
+            "It is for counts without trials; for amounts and shares, zero= alone gives one.",
         ),
         "one": (isinstance(support, UnitInterval), "Its response is not a share."),
         "trials": (

@@ -25,7 +25,7 @@ from cosreg.models.likelihood.supports import LOG, Times, Typical
 from cosreg.models.likelihood.symbols import is_tensor
 
 _LINK = LOG._replace(meaning="log hazard")
-_MOST_KNOTS, _POINTS = 40, 8  # of the warp; and in its table, from each knot to the next
+_MOST_KNOTS, _POINTS = 40, 7  # of the warp; and in its table, from each knot to the next
 _CLOSE = 0.4  # standard errors, within which the warp keeps to the events
 _TIED = 0.01  # of the events; fewer at one time move no coefficient
 _ROOM = np.r_[np.ones(STEPS - 1), np.inf]
@@ -77,12 +77,13 @@ class _Frozen(Frozen):
 class Cox(Family):
     times: tuple[float, ...] = (0.0, 4.0)
     places: tuple[float, ...] = (0.0, float(STEPS))
-    """The warp, in steps. Its last piece lies beyond the follow-up."""
+    """The warp, in steps. Its last piece goes on beyond the follow-up."""
     tied: tuple[float, ...] = (0.0,)
     since: tuple[float, ...] = (0.0,)
     """Many events at one time came at some time since the last one before, as in Efron's method."""
     first: float = 1e-9
     """What a time of 0 counts as: half of the least other one."""
+    follow_up: float = np.inf
     log_hazard: float = 0.0
     """The log of the whole cumulative hazard, in a model without predictors."""
 
@@ -94,12 +95,14 @@ class Cox(Family):
 
     @property
     def support(self) -> Times:  # type: ignore[override]
-        return Times(_LINK, self.log_hazard, self.times[-2] or np.inf)
+        return Times(_LINK, self.log_hazard, self.follow_up)
 
     def rates(self, p: Any) -> Any:
         """The baseline's integral over each step, along a new last axis. All rows share it."""
         thetas = (getattr(p, name) for name in self.uniform)
-        first = (own[:1] if np.ndim(own) else np.asarray(own) for own in thetas)
+        first = (
+            own[0] if is_tensor(own) else np.array(own, ndmin=1, copy=None)[:1] for own in thetas
+        )
         return exp(sum(own[..., None] * BASIS[:, j] for j, own in enumerate(first, 1))) / STEPS
 
     def _place(self, time: Any) -> Any:
@@ -107,7 +110,7 @@ class Cox(Family):
 
     def _ends(self, y: Any, marks: Mapping[str, Any]) -> tuple[Any, Any]:
         """The times between which the event came. They are equal unless it is tied or censored."""
-        xp, side, width = _library(y), marks.get("censored", 0), marks.get("width", 0)
+        xp, side, width = _library(y), marks.get("censored", 0 * y), marks.get("width", 0 * y)
         y = where(y > 0, y, self.first)
         k = xp.clip(xp.searchsorted(np.array(self.tied), y), 0, len(self.tied) - 1)
         tied, since = (
@@ -119,7 +122,7 @@ class Cox(Family):
 
     def known(self, y: Any, marks: dict[str, Any]) -> dict[str, Any]:
         low, high = map(self._place, self._ends(y, marks))
-        unseen = (marks.get("censored", 0) > 0) & (marks.get("width", 0) <= 0)
+        unseen = (marks.get("censored", 0 * y) > 0) & (marks.get("width", 0 * y) <= 0)
         start = self._place(marks.get("entry", 0 * y))
         return marks | {"start": start, "low": low, "high": where(unseen, -1.0, high)}
 
@@ -128,7 +131,7 @@ class Cox(Family):
         p, marks = self.resolve(at), {name: at[name] for name in MARKS if name in at}
         *_, start, low, high = self.known(y, marks).values()
         risk, rates, (a, b) = p.scale * exp(p.eta), self.rates(p), self._ends(y, marks)
-        step = _library(low).minimum(low // 1, STEPS - 1)
+        step = _library(low).floor(low).clip(0, STEPS - 1)
         wide, seen = high > low, _passed(step + 1) - _passed(step)
         within = risk * _dot(rates, where(wide[..., None], _passed(high) - _passed(low), seen))
         span = where(marks.get("censored", 0), 1.0, where(wide, b - a, 1.0))
@@ -178,29 +181,33 @@ class Cox(Family):
             raise InputError("The baseline takes the intercept's place, so leave 0 + and - 1 out.")
 
     def learn(self, y: Array, sides: Array, entry: Array | None, weights: Array) -> Family:
-        """The warp is a monotone cubic, which gains knots where it is furthest from the events."""
-        from scipy.interpolate import PchipInterpolator
-
         first = float(y[y > 0].min() / 2)
         times, events, at_risk = life_table(np.maximum(y, first), sides <= 0, entry, weights)
         count, rises = events.sum(), -np.log1p(-events / (at_risk + weights.min() / 2))
         tied = (events >= _TIED * count) & (events > 1.5 * weights.min()) | (times == first)
-        times, u = np.r_[0, times], np.r_[0, np.cumsum(events / count + rises / rises.sum()) / 2]
-        ties = np.r_[0, times[1:][tied]], np.r_[0, times[:-1][tied]]
+        ties = np.r_[0, times[tied]], np.r_[0, np.r_[0, times[:-1]][tied]]
+        # A knot stands at the middle of a stair, or at its start if the events came before that.
+        gaps = np.diff(times, append=2 * times[-1] - np.r_[0, times][-2])
+        times = np.r_[0, times + ~tied * gaps / 2]
+        u = np.r_[0, np.cumsum(events / count + rises / rises.sum()) / 2]
         if y.max() > times[-1]:
             times, u = np.r_[times, y.max()], np.r_[u, 1 + (u[-1] - u[-2]) / events[-1] / 4]
-        knots = sorted({0, 1, max(len(u) - 2, 0), len(u) - 1})
-        for _ in range(_MOST_KNOTS):
-            errors = np.abs(PchipInterpolator(times[knots], u[knots])(times) - u)
-            if errors.max() < max(_CLOSE / np.sqrt(count), 1e-3):
-                break
-            knots = sorted([*knots, int(errors.argmax())])
-        grid = np.interp(
-            np.arange(0, len(knots) - 0.99, 1 / _POINTS), range(len(knots)), times[knots]
-        )
-        cubic = PchipInterpolator(times[knots], u[knots])(grid)
-        u = STEPS * (0.9 * cubic + 0.1 * np.interp(grid, times[knots], u[knots])) / u[-1]
-        late = np.interp(0.8 * STEPS, u, grid)  # the hazard since then goes on
-        table = np.r_[grid, 2 * grid[-1] - late], np.r_[u, 1.2 * STEPS]
-        given: Any = (tuple(each.tolist()) for each in (*table, *ties))
-        return Cox(*given, first=first, log_hazard=float(np.log(rises.sum())))  # type: ignore[misc]
+        grid, places = _monotone_table(times, STEPS * u / u[-1], STEPS * _CLOSE / np.sqrt(count))
+        late = np.interp(0.8 * STEPS, places, grid)  # the hazard since then goes on
+        table = np.r_[grid, 2 * grid[-1] - late], np.r_[places, 1.2 * STEPS]
+        given: list[Any] = [tuple(each.tolist()) for each in (*table, *ties)]
+        return Cox(*[*given, first, float(y.max()), float(np.log(rises.sum()))])
+
+
+def _monotone_table(x: Array, y: Array, tolerance: float) -> tuple[Array, Array]:
+    """Points of a rising cubic, which gains knots where it is furthest from these."""
+    from scipy.interpolate import PchipInterpolator
+
+    knots = sorted({0, 1, len(x) - 2, len(x) - 1})
+    for _ in range(_MOST_KNOTS):
+        errors = np.abs((cubic := PchipInterpolator(x[knots], y[knots]))(x) - y)
+        if errors.max() < tolerance:
+            break
+        knots = sorted([*knots, int(errors.argmax())])
+    grid = np.interp(np.arange(0, len(knots) - 0.99, 1 / _POINTS), range(len(knots)), x[knots])
+    return grid, 0.9 * cubic(grid) + 0.1 * np.interp(grid, x[knots], y[knots])  # it is never flat

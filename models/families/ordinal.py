@@ -77,7 +77,8 @@ class Ordinal(Family):
         low, width, inner = -p.eta, 0, (y > 1) * (y < len(self.levels))
         for k, own in enumerate(self._widths(vars(p)), 2):
             low, width = low + (y > k) * own, width + (y > k - 1) * (y < k + 1) * own
-        low, width = low / p.scale, width / p.scale
+        if "spread" in vars(p):
+            low, width = low / p.scale, width / p.scale
         below = (y < len(self.levels)) * log_expit(low + width)
         return below + (y > 1) * log_expit(-low) + log(1 - inner * exp(-width))
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 
 from cosreg.models.basics.arrays import Array, Flags
-from cosreg.models.likelihood.functions import log1mexp, where
+from cosreg.models.likelihood.functions import where
 from cosreg.models.likelihood.supports import Support
 from cosreg.models.likelihood.symbols import is_tensor
 
@@ -38,7 +38,7 @@ def tail_cases(family: Tailed, marks: Mapping[str, Any]) -> list[tuple[Any, Call
         return family.log_between(low - step, low + marks["width"], p)
 
     def since_entry(y: Any, p: Any, marks: Mapping[str, Any]) -> Any:
-        return log1mexp(family.log_tails(marks["entry"], p)[0] - family.log_tails(y, p)[0])
+        return family.log_between(marks["entry"], y, p) - family.log_tails(y, p)[0]
 
     cases: list[tuple[Any, Callable[..., Any]]] = []
     if (side := marks.get("censored")) is not None:

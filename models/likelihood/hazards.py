@@ -24,12 +24,14 @@ _TILE = 512  # rows
 
 
 @kernel
-def _tabulate(inputs: Array, j: int, logs: Array, rates: Array, totals: Array) -> None:
+def _tabulate(
+    inputs: Array, scale: float, j: int, logs: Array, rates: Array, totals: Array
+) -> None:
     """By step: the j-th cosine times the baseline, and its integral less the step times that."""
     total = 0.0
     for step in range(STEPS):
         if not j:
-            logs[step] = 0.0
+            logs[step] = math.log(scale)
             for k in range(1, COSINES + 1):
                 logs[step] += BASIS[step, k] * inputs[k, 0]
         rates[step] = BASIS[step, j] * math.exp(logs[step]) / STEPS
@@ -49,9 +51,9 @@ def _integral(rates: Array, totals: Array, a: float, b: float) -> float:
 
 
 @kernel
-def loss(y: Array, inputs: Array, weight: Array, _scale: float, _constant: float) -> float:
+def loss(y: Array, inputs: Array, weight: Array, scale: float, _constant: float) -> float:
     logs, rates, totals, risk = scratch(STEPS), scratch(STEPS), scratch(STEPS), scratch(_TILE)
-    _tabulate(inputs, 0, logs, rates, totals)
+    _tabulate(inputs, scale, 0, logs, rates, totals)
     total = 0.0
     for first in range(0, len(y), _TILE):
         count, eta, own = min(len(y) - first, _TILE), inputs[0][first:], weight[first:]
@@ -69,7 +71,7 @@ def loss(y: Array, inputs: Array, weight: Array, _scale: float, _constant: float
 
 @kernel
 def slopes(
-    y: Array, inputs: Array, weight: Array, _scale: float, _constant: float, found: Array
+    y: Array, inputs: Array, weight: Array, scale: float, _constant: float, found: Array
 ) -> float:
     logs, rates, totals = scratch(STEPS), scratch(STEPS), scratch(STEPS)
     risk, odds = scratch(_TILE), scratch(_TILE)
@@ -79,7 +81,7 @@ def slopes(
         for i in range(count):
             risk[i] = exp(eta[i])
         for j in range(COSINES + 1):
-            _tabulate(inputs, j, logs, rates, totals)
+            _tabulate(inputs, scale, j, logs, rates, totals)
             out = found[j][first:]
             for i in range(count):
                 slope = risk[i] * _integral(rates, totals, start[i], low[i])

@@ -86,6 +86,7 @@ class WithZeros(Family):
         return log1mexp(above), above
 
     def log_between(self, low: Any, high: Any, p: Any) -> Any:
+        low = low if self.support.discrete else low + 1e-30 * high  # an entry may be 0
         return self._log_kept(p) + self.rest.log_between(low, high, p)
 
     def scipy(self, stats: Any, p: Any) -> Any:

@@ -28,7 +28,7 @@ EXCUSED = {
 
 # The checks' tables have ten columns, and lines in them are five times as quick as smooths.
 @parametrize_with_checks(
-    [Regressor(".", **QUICK), Classifier(".", **QUICK | {"family": "logit"})],
+    [Regressor(".", **QUICK), *(Classifier(".", **QUICK | {"family": k}) for k in ("logit", None))],
     expected_failed_checks=lambda _: EXCUSED,
 )
 def test_the_estimator_checks(estimator, check):

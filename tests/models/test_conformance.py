@@ -82,7 +82,7 @@ def simulated(name, options, rows, seed=0):
         within &= (ends[0] > table.get("start", -np.inf)) & (ends[1] < family.support.ends[1])
         within &= ~beyond & ((limits < ends[0]) | (limits > ends[1]))
         y, side[within], table["upper"] = np.where(within, ends[0], y), "interval", ends[1]
-    return table.assign(y=y, side=side)
+    return table.assign(y=y, side=side, expected=family.estimate(at))
 
 
 @pytest.fixture(scope="module", params=[form for name in FAMILIES for form in forms(name)])
@@ -191,7 +191,7 @@ def test_the_graph_has_the_same_density_a_finite_gradient_and_the_same_draws(cas
         [outputs[0], graph.dlogp([graph["beta"]]), *outputs[1:]], **options
     )(point)
     draws = {rv.name: value[None] for rv, value in zip(graph.free_RVs, values, strict=True)}
-    np.testing.assert_allclose(density, regression.log_likelihood(draws)[:, 0], rtol=1e-6)
+    np.testing.assert_allclose(density, regression.log_likelihood(draws)[:, 0], 1e-6, 1e-14)
     assert np.isfinite(gradient).all()
 
     fixed = pm.do(graph, {name: value[0] for name, value in draws.items()})
@@ -202,14 +202,15 @@ def test_the_graph_has_the_same_density_a_finite_gradient_and_the_same_draws(cas
 
 
 def test_a_fit_finds_the_curve_and_is_predicted_printed_plotted_and_saved(case, tmp_path):
-    model, regression, at, table = case
-    expected, support = regression.family.estimate(at), regression.family.support
+    model, regression, _, table = case
+    expected, support = table["expected"].copy(), regression.family.support
     if isinstance(support, Times):  # relative to the average row
         expected /= np.exp(np.log(expected).mean())
     sampled, rough = (
         fit(model, method, chains=2, draws=300, tune=200) for method in ("auto", "vb")
     )
-    band, quick = (own.predict()[:: len(regression.classes)] for own in (sampled, rough))
+    first = np.s_[:: len(regression.classes)]
+    band, quick = (own.predict()[first].set_axis(table.index) for own in (sampled, rough))
     sd = (band["upper"] - band["lower"]) / 3.29
     assert np.sqrt(np.mean(((band["estimate"] - expected) / sd) ** 2)) < 2.5
     assert np.sqrt(np.mean(((quick["estimate"] - band["estimate"]) / sd) ** 2)) < 0.6
@@ -218,7 +219,8 @@ def test_a_fit_finds_the_curve_and_is_predicted_printed_plotted_and_saved(case, 
 
     assert regression.family.describe() in str(sampled)
     axes = sampled.plot(terms="x").axes[0]
-    curve = max(axes.lines, key=lambda line: len(line.get_xdata()))
+    lines = (line for line in axes.lines if line.get_linestyle() != "None")  # not a rug
+    curve = max(lines, key=lambda line: len(line.get_xdata()))
     if type(support) is Ranks:  # the lowest boundary of the stack
         band = 1 - sampled.probability(above=1)
     np.testing.assert_allclose(

@@ -102,7 +102,7 @@ def test_shash_agrees_with_nuts():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"censored": "side"}, "describes the noise.*'gaussian'"),
+        ({"censored": "side", "scale": "estimated"}, "mean pinball loss, which censoring"),
         ({"family": "gaussian", "skew": "x"}, "family='shash'"),
         ({"family": "gaussian", "spread": "y"}, "cannot depend on the response"),
         ({"family": "gaussian", "censored": "g"}, "row 0 has"),
