@@ -272,7 +272,7 @@ class Classifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         multiclass.check_classification_targets(known)
         self.classes_ = np.unique(known)
         if y[weights > 0].nunique() < 2:
-            raise InputError("y, with any weights, has only one class, so there is nothing to fit.")
+            raise InputError("y has only one class in the rows whose weight is not zero.")
         family = options["family"] = self.family or _OF_CLASSES[2 * (len(self.classes_) > 2)]
         if family not in _OF_CLASSES or self.trials is not None:
             raise InputError(f"Classifier takes the family {listing(_OF_CLASSES)}, without trials.")

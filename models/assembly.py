@@ -65,7 +65,7 @@ def assemble(
         family.refuse_impossible("upper", far, row_scale, frame.index)
         widths = widths * (family.support.side(far, row_scale) != sides)  # it reaches the end
         middles, sides = y + sides * widths / 2, sides * (widths == 0)
-    family = family.learn(middles, sides, entry, weights)
+    family = family.learn(column.name, middles, sides, entry, weights)
     centre, unit = family.support.typical(middles, weights, offset, row_scale)
     # A row's trials are observations apart, unless the row has a noise of its own.
     count = weights * family.support.trials(row_scale) if family.if_overdispersed else weights

@@ -303,6 +303,8 @@ def as_polars(hearing: Hearing, first: Answer):
 def as_dask(hearing: Hearing, first: Answer):
     import dask.dataframe
 
+    if posterior_of(first.fit).regression.is_redistributed:
+        return  # which needs its rows in one place
     with dask.config.set(scheduler="synchronous"):
         parts = dask.dataframe.from_pandas(first.case.data, npartitions=3)
         other = hearing.fit(first.case, data=parts)

@@ -180,7 +180,9 @@ class Cox(Family):
         if "Intercept" not in design.labels:
             raise InputError("The baseline takes the intercept's place, so leave 0 + and - 1 out.")
 
-    def learn(self, y: Array, sides: Array, entry: Array | None, weights: Array) -> Family:
+    def learn(
+        self, name: str, y: Array, sides: Array, entry: Array | None, weights: Array
+    ) -> Family:
         first = float(y[y > 0].min() / 2)
         times, events, at_risk = life_table(np.maximum(y, first), sides <= 0, entry, weights)
         count, rises = events.sum(), -np.log1p(-events / (at_risk + weights.min() / 2))

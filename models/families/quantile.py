@@ -142,16 +142,20 @@ class Quantile(NormalMixture):
     def read_response(self, column: Column, values: Array, weights: Array) -> tuple[Family, Array]:
         _, y = super().read_response(column, values, weights)
         self.check_level(weights)
-        count = weights.sum()
+        return self, y
+
+    def learn(
+        self, name: str, y: Array, sides: Array, entry: Array | None, weights: Array
+    ) -> Family:
         distinct, position = np.unique(y, return_inverse=True)
-        mass = np.bincount(position, weights)
+        count, mass = weights.sum(), np.bincount(position, weights * (sides == 0))
         if mass.max() > max(0.25 * count, 5):
             warn(
-                f"{column.name!r} has many ties: {mass.max() / count:.0%} of it equals "
+                f"{name!r} has many ties: {mass.max() / count:.0%} of it equals "
                 f"{distinct[mass.argmax()]:g}. Quantiles of such data jump, and the bands, which "
                 "assume a continuous response, are unreliable near the tied value."
             )
-        return self, y
+        return self
 
     @staticmethod
     @kernel

@@ -170,7 +170,9 @@ class Family(ABC):
         """For normal predictors, if they are many and the means have formulas."""
         return None
 
-    def learn(self, y: Array, sides: Array, entry: Array | None, weights: Array) -> "Family":
+    def learn(
+        self, name: str, y: Array, sides: Array, entry: Array | None, weights: Array
+    ) -> "Family":
         """The family with whatever it takes from the responses together with their censoring."""
         return self
 

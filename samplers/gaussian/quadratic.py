@@ -195,7 +195,7 @@ def takes_information(layout: Layout) -> bool:
 
 def fisher_information(layout: Layout, eta: Array, scale: float) -> Array:
     """E[s s'] over the response, for the slopes s of a row that is not censored."""
-    inputs, family = layout.inputs(eta), layout.regression.family
+    inputs, family = layout.unmarked(layout.rows.y).inputs(eta), layout.regression.family
     at = dict(zip(layout.input_names, inputs, strict=True))
     total, ones = np.zeros((len(eta), *eta.shape)), np.ones(eta.shape[1])
     if isinstance(family.support, Real):
@@ -205,7 +205,7 @@ def fisher_information(layout: Layout, eta: Array, scale: float) -> Array:
         masses, size = np.full(_SIMULATED, 1 / _SIMULATED), (_SIMULATED, len(ones))
         responses = 1.0 * family.simulate(np.random.default_rng(0), at | {"scale": scale}, size)
     for y, mass in zip(responses, masses, strict=True):
-        slope = layout.slopes(y, layout.unmarked(y).inputs(eta), ones, scale)
+        slope = layout.slopes(y, inputs, ones, scale)
         total += mass * slope * slope[:, None]
     return total * layout.rows.weight
 

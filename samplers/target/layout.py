@@ -166,9 +166,8 @@ class Layout(Arrays):
     def unmarked(self, y: Array) -> "Layout":
         """With these responses in its rows, none of them censored or late."""
         regression, known = self.regression, self.rows.known.copy()
-        plain = {name: np.full(len(y), MARKS[name]) for name in regression.marks}
-        for name, values in regression.family.known(y, plain).items():
-            known[self.input_names.index(name)] = values
+        for name in regression.marks:
+            known[self.input_names.index(name)] = MARKS[name]
         return replace(self, rows=self.rows._replace(y=y, known=known))
 
     def rows_loss(self, eta: Array, scale: float) -> float:
