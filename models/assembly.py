@@ -28,8 +28,8 @@ from cosreg.models.priors.given import (
 from cosreg.models.regression import Regression
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.base import Setting, Term
+from cosreg.models.terms.group import Group
 from cosreg.models.terms.offset import OFFSET
-from cosreg.models.terms.random_effects import RandomEffects
 
 _SPREAD_UNIT = 0.5  # a typical change of a log spread
 _WIDEST_SD = 5.0  # of a further predictor's coefficients, which are logs or log odds
@@ -186,7 +186,7 @@ def _for_each_class(regression: Regression, support: Classes) -> Regression:
     columns = replace(covariates, linear=covariates.linear[:, :0])
     regression = replace(regression, predictors=(), covariates=columns, beta_prior=none)
     # With a smoothness for each class, any one class could leave its curve to the others.
-    plain = [t for t in first.terms if t.prior.gammas and not isinstance(t, RandomEffects)]
+    plain = [t for t in first.terms if not (t.prior.local or isinstance(t, Group))]
     terms = tuple(replace(t, shared=t.name) if t in plain else t for t in first.terms)
     for k, (parameter, title) in enumerate(zip(support.parameters, support.levels, strict=True), 1):
         own = replace(first, terms=terms, parameter=parameter, title=title)

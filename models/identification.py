@@ -6,7 +6,6 @@ from cosreg.models.basics.arrays import Draws
 from cosreg.models.likelihood.supports import Times
 from cosreg.models.new_rows import NewRows
 from cosreg.models.regression import Regression
-from cosreg.models.terms.autoregression import Autoregression
 from cosreg.models.terms.base import Term
 from cosreg.models.terms.random_effects import RandomEffects
 
@@ -18,9 +17,8 @@ def among_classes(regression: Regression, draws: Draws) -> Draws:
     beta = draws["beta"].reshape(*draws["beta"].shape[:-1], len(classes), len(classes[0].labels))
     found = {"beta": (beta - beta.mean(axis=-2, keepdims=True)).reshape(draws["beta"].shape)}
     for terms in zip(*(own.terms for own in classes), strict=True):
-        if not isinstance(terms[0], Autoregression):  # whose forecasts need each class's own
-            mean = np.mean([draws[term.coefficient_name] for term in terms], axis=0)
-            found |= {term.coefficient_name: draws[term.coefficient_name] - mean for term in terms}
+        mean = np.mean([draws[term.coefficient_name] for term in terms], axis=0)
+        found |= {term.coefficient_name: draws[term.coefficient_name] - mean for term in terms}
     return draws | found
 
 

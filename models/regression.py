@@ -111,7 +111,7 @@ class Regression:
             return below
         assert self.shares is not None
         level, far = self.family.constant, self.all_shifts[1, :, None] > 0
-        return (
+        return np.asarray(
             level
             + self.shares[0, :, None] * (below - level)
             + self.shares[1, :, None] * (far - level)

@@ -198,7 +198,8 @@ class Cox(Family):
         late = np.interp(0.8 * STEPS, places, grid)  # the hazard since then goes on
         table = np.r_[grid, 2 * grid[-1] - late], np.r_[places, 1.2 * STEPS]
         given: list[Any] = [tuple(each.tolist()) for each in (*table, *ties)]
-        return Cox(*[*given, first, float(y.max()), float(np.log(rises.sum()))])
+        given += [first, float(y.max()), float(np.log(rises.sum()))]
+        return Cox(*given)
 
 
 def _monotone_table(x: Array, y: Array, tolerance: float) -> tuple[Array, Array]:

@@ -7,14 +7,16 @@ _SPELLINGS = {
     "pbm() mo()": 'For a monotone smooth write s(x, shape="increasing"), where x holds numbers.',
     "cbind() trials()": 'Put the successes before the ~, and give family="logit" and trials=.',
     "Surv() cens()": "Put the time or the limit before the ~, and give event=, which is 1 where "
-    'the event was seen; or censored=, whose values are "left", "none" and "right".',
+    'the event was seen; or censored=, whose values are "left", "none" and "right". A start time '
+    'is entry=. For proportional hazards, give family="cox".',
     "weights()": "Give weights= to the model, or precisions= for the weights of lm and gam.",
     "cluster()": "Give cluster= to the model.",
     "ar1() corAR1() corCAR1()": "Write ar(t), or for several series ar(t, by=g).",
     "car() bym2()": "Write areal(g), and give neighbours= to the model.",
     "crossbasis()": "For a distributed lag write s(x, lags=21, time=t).",
     "factor() as.factor() ordered() as.ordered() as.character()": "For a factor write C(g).",
-    "strata()": 'For a scale and a shape in each stratum, write C(g) and give spread="C(g)".',
+    "strata()": 'Fit each stratum apart; or, for a Weibull, write C(g) and give spread="C(g)".',
+    "frailty()": "For a frailty write (1 | g).",
     "relevel()": "Write C(g, Treatment('level')), with a number unquoted.",
     "interaction()": "Write C(a):C(b); for by=, make the combinations a column.",
     "random() re() Error()": "For random intercepts write (1 | g).",

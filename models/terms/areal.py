@@ -53,7 +53,7 @@ class Areal(RandomEffects):
 
     @property
     def share(self) -> Phi:
-        return Phi(f"share_{self.name}", *_SHARE, 0.0, 1.0)
+        return Phi(f"share_{self.shared or self.name}", *_SHARE, 0.0, 1.0)
 
     @property
     def size(self) -> int:

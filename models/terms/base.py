@@ -139,7 +139,7 @@ class Term(ABC):
     line: str | None = None
     """The label of the straight line in the input, if one goes with the term."""
     shared: str | None = None
-    """If it shares its tau2 and gammas with other copies of itself, the name that they go by."""
+    """If it shares its hyperparameters with other copies of itself, the name that they go by."""
 
     symbol: ClassVar[str] = "theta"
     conjugate: ClassVar[bool] = True
@@ -185,9 +185,9 @@ class Term(ABC):
         return replace(prior, gammas=tuple(gammas))
 
     @property
-    def parts(self) -> tuple["Term", ...]:
-        """The terms of the regression that it stands for."""
-        return (self,)
+    def parts(self) -> list[tuple["Term", slice]]:
+        """The terms of the regression that it stands for, with their places among its own."""
+        return [(self, slice(0, self.prior.size))]
 
     def make_prior(self) -> Prior:
         """By default the j-th coefficient is N(0, tau2 exp(-order_j gamma))."""

@@ -52,7 +52,7 @@ def cut_blocks(whole: Layout, names: Blocks) -> list[Block]:
 def _lines(regression: Regression, block: Sequence[Term], predictor: int) -> Array:
     """The columns that these terms can mimic. Another predictor has just its constant."""
     inputs, lines = regression.covariates.inputs, []
-    for term in (part for whole in block for part in whole.parts):
+    for term in (part for whole in block for part, _ in whole.parts):
         if regression.predictor_of(term) is regression.predictors[predictor]:
             lines += [term.multiplier(inputs), *term.lines(inputs).values()]
     return np.array(lines or [np.ones(len(regression.y))])

@@ -33,5 +33,7 @@ def obstacle(regression: Regression, method: str) -> str | None:
         return "it has no update for the local scales, which switch an adaptive smooth's parts on"
     if method == "textbook" and any(prior.links or prior.phis for prior in priors):
         return "it has no step for the correlation of effects"
+    if method in ("steps", "textbook") and any(term.shared for term in regression.terms):
+        return "it has no step for hyperparameters that the classes share"
     latents = regression.latent_obstacle() if method in ("textbook", "latent") else None
     return regression.term_obstacle() or latents

@@ -45,9 +45,9 @@ class Linearised:
             if layout.span(k).start >= layout.cells.series[-1]
         ]
         b = (self.draws["beta"] - prior.shift) @ prior.inverse_root().T
-        self.coefficients = np.hstack(
-            [b, *(self.draws[t.coefficient_name] for t, _ in layout.spans)]
-        )
+        self.coefficients = np.pad(b, [(0, 0), (0, layout.cells.size - b.shape[1])])
+        for term, span in layout.spans:
+            self.coefficients[:, span] = self.draws[term.coefficient_name]
         self.centre = self.coefficients.mean(axis=0)
         self.scale = float(regression.likelihood_scale(draws).mean())
         self.eta = layout.fitted(self.centre)

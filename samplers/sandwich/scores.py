@@ -71,11 +71,15 @@ def _information(layout: Layout, eta: Array, scale: float) -> Array:
     linear = isinstance(family.support, Counts) or isinstance(family, Binomial)  # in a count
     if len(eta) > 1 or not (linear or isinstance(family.support, Real | Positive | OrZero)):
         known = layout.expected(eta, np.zeros((eta.shape[1], len(eta), len(eta))))
-        found = _by_row(layout, known.curvature if known else fisher_information(layout, eta, scale))
+        found = _by_row(
+            layout, known.curvature if known else fisher_information(layout, eta, scale)
+        )
         # A rare outcome may be missing from a row's simulated responses. A hazard's curvature
         # moves with the row's own time, so there all rows take the mean.
         typical = regression.weights[:, None, None] * found.sum(axis=0) / regression.weights.sum()
-        return np.asarray(found + (1 if isinstance(family.support, Times) else 0.02) * (typical - found))
+        return np.asarray(
+            found + (1 if isinstance(family.support, Times) else 0.02) * (typical - found)
+        )
     if power := family.scale.power:
         return (regression.weights / (scale * regression.row_scale) ** (2 / power))[:, None, None]
 

@@ -55,11 +55,12 @@ def cells_of(regression: Regression, terms: Sequence[Term], levels: int) -> Cell
                 blocked[blocks, index] = values.reshape(-1, BLOCK)
     blocked_columns[-1, :, count % BLOCK or BLOCK :] = 0
 
-    predictors = regression.predictors
-    names = [predictor.parameter for predictor in predictors]
-    parts = [part for term in terms for part in term.parts]
-    owners = [names.index(regression.predictor_of(part).parameter) for part in parts]
-    sizes = [*(len(own.labels) for own in predictors), *(part.prior.size for part in parts)]
+    predictors, owner = regression.predictors, np.empty(bounds[-1], np.intp)
+    for k, predictor in enumerate(predictors):
+        owner[predictor.span] = k
+    for term, start in zip(terms, bounds, strict=False):
+        for part, span in term.parts:
+            owner[start:][span] = predictors.index(regression.predictor_of(part))
     return Cells(
         columns=blocked_columns,
         levels=blocked_levels,
@@ -67,12 +68,15 @@ def cells_of(regression: Regression, terms: Sequence[Term], levels: int) -> Cell
         cosine=np.array([part.cosine for part in series], dtype=bool),
         dense=int(bounds[-1]) - levels,
         size=int(bounds[-1]),
-        predictor=np.repeat([*range(len(names)), *owners], sizes),
+        predictor=owner,
     )
 
 
 def _slots(term: Term, covariates: Covariates) -> list[Indicators]:
     """A term with links must be sparse, so it gets a slot for each entry of its fullest row."""
+    if (count := len(term.parts)) > 1:
+        slots = _slots(term.parts[0][0], covariates)
+        return [own._replace(levels=count * own.levels + k) for own in slots for k in range(count)]
     if isinstance(own := term.columns(covariates.take(slice(1)).inputs), Indicators):
         own = term.columns(covariates.inputs)
         assert isinstance(own, Indicators)

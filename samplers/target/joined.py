@@ -1,12 +1,13 @@
-"""The classes' copies of a smooth share its hyperparameters, so samplers see them as one term."""
+"""The classes' copies of a term share its hyperparameters, so samplers see them as one term."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
-from cosreg.models.priors.prior import Prior
+from cosreg.models.priors.prior import Links, Power, Prior
 from cosreg.models.terms.base import Columns, Term
 
 
@@ -15,22 +16,42 @@ class Joined(Term):
     copies: tuple[Term, ...]
 
     @property
-    def parts(self) -> tuple[Term, ...]:
-        return self.copies
+    def parts(self) -> list[tuple[Term, slice]]:
+        """Linked copies take turns, which keeps their factor as sparse as one copy's."""
+        count, size = len(self.copies), self.copies[0].prior.size
+        if self.copies[0].prior.links:
+            return [(own, slice(k, count * size, count)) for k, own in enumerate(self.copies)]
+        return [(own, slice(k * size, (k + 1) * size)) for k, own in enumerate(self.copies)]
+
+    def _for_all(self, values: Array | float) -> Any:
+        """From one copy's values, by coefficient or by link along the last axis."""
+        if not np.ndim(values):
+            return values
+        count, linked = len(self.copies), self.copies[0].prior.links
+        return np.repeat(values, count, axis=-1) if linked else np.tile(values, count)
 
     @property
     def orders(self) -> Array:
-        return np.tile(self.copies[0].orders, len(self.copies))
+        return np.asarray(self._for_all(self.copies[0].orders))
 
     def make_prior(self) -> Prior:
+        def power(own: Power) -> Power:
+            constant, factor, exponent = map(
+                self._for_all, (own.constant, own.factor, own.exponent)
+            )
+            return Power(constant, factor, own.phi, exponent)
+
         one, count = self.copies[0].prior, len(self.copies)
-        gammas = tuple(own._replace(orders=np.tile(own.orders, count)) for own in one.gammas)
-        constant = np.resize(one.variance.constant, count * one.size)
-        variance = one.variance._replace(constant=constant)
-        return replace(one, size=count * one.size, gammas=gammas, variance=variance)
+        gammas = tuple(own._replace(orders=self._for_all(own.orders)) for own in one.gammas)
+        places = np.arange(count * one.size).reshape(-1, count)
+        links = tuple(
+            Links(places[own.children].ravel(), places[own.parents].ravel(), power(own.weight))
+            for own in one.links
+        )
+        return Prior(count * one.size, one.tau2, one.scaled, gammas, power(one.variance), links)
 
     def basis(self, inputs: dict[str, Array]) -> Array:
-        return np.tile(self.copies[0].basis(inputs), len(self.copies))
+        return np.asarray(self._for_all(self.copies[0].basis(inputs)))
 
     def columns(self, inputs: dict[str, Array]) -> Columns:
         own = self.copies[0].columns(inputs)
@@ -52,6 +73,7 @@ def joined(terms: Sequence[Term]) -> list[Term]:
             input=t.input,
             tau2=t.tau2,
             gamma_rate=t.gamma_rate,
+            shared=t.shared,
             copies=(t, *rest),
         )
         if rest

@@ -108,14 +108,19 @@ class Layout(Arrays):
     @property
     def spans(self) -> list[tuple[Term, slice]]:
         """Each of the regression's terms, with its coefficients."""
-        parts = [part for term in self.terms for part in term.parts]
-        ends = np.cumsum([self.prior.bounds[0], *(part.prior.size for part in parts)])
-        return list(zip(parts, map(slice, ends, ends[1:]), strict=True))
+        return [
+            (part, slice(start + own.start, start + own.stop, own.step))
+            for term, start in zip(self.terms, self.prior.bounds, strict=False)
+            for part, own in term.parts
+        ]
 
     def mask(self, chosen: Sequence[Term]) -> Array:
         """1 for the coefficients of these terms."""
-        flags = [0, *(any(term is own for own in chosen) for term in self.terms)]
-        return np.repeat(np.array(flags, float), np.diff([0, *self.prior.bounds]))
+        found = np.zeros(self.prior.bounds[-1])
+        parts = [part for term in chosen for part, _ in term.parts]
+        for part, span in self.spans:
+            found[span] = any(part is own for own in parts)
+        return found
 
     def fitted(self, coefficients: Array, cell: Indices | None = None) -> Array:
         """X c without the offsets, by predictor and row; or else at these cells."""
