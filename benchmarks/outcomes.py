@@ -103,7 +103,8 @@ def likelihood() -> Rows:
     ):
         for level in levels:
             fit = cosreg.Model(f"y ~ {terms}", data, quantile=level, event="e").fit(**RUN)
-            call = f"""{{set.seed(1); f <- crq(Surv(y, e) ~ {terms}, data = data, method = "Portnoy")
+            call = f"""{{set.seed(1)
+                f <- crq(Surv(y, e) ~ {terms}, data = data, method = "Portnoy")
                 c(summary(f, c(0.2, {level}), R = 1000)[[2]]$coefficients[, c(1, 4)])}}"""
             gap = _largest_gap(fit.summary()["mean"], in_r(SETUP, call, data))
             yield {"peer": f"crq at {level}", "data": name} | gap
@@ -114,7 +115,7 @@ def _partial_loss(data: pd.DataFrame, eta: np.ndarray) -> float:
     total = 0.0
     for k in range(5):
         y, seen, own = data["y"].to_numpy()[k::5], data["e"].to_numpy()[k::5] == 1, eta[k::5]
-        times, events, at_risk = life_table(y, seen, None, np.ones(len(y)))
+        times, events, _ = life_table(y, seen, None, np.ones(len(y)))
         risks = np.array([np.exp(own[y >= time]).sum() for time in times])
         total += events @ np.log(risks) - own[seen].sum()
     return total / data["e"].sum()
@@ -140,7 +141,8 @@ def loss() -> Rows:
         data = data.assign(y=pd.factorize(data["y"], sort=True)[0])
         parts = ", ".join([f"~ {terms}"] * (count := data["y"].max()))
         step = f"""f <- gam(list(y {parts}), multinom({count}), data[!held, ])
-            p[held] <- predict(f, data[held, ], type = "response")[cbind(1:sum(held), data$y[held] + 1)]"""
+            own <- cbind(1:sum(held), data$y[held] + 1)
+            p[held] <- predict(f, data[held, ], type = "response")[own]"""
         theirs = -np.log(in_r(SETUP, f"{{{folds.format(step)}}}", data)).mean()
         yield {
             "peer": "multinom",

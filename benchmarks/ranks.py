@@ -74,7 +74,8 @@ def _template(case: str, rng: np.random.Generator) -> Regression:
     if name == "cox":  # with a warp that owes nothing to the data, and no tied times
         regression = replace(regression, family=KINDS[name]())
     count = len(regression.labels)
-    unit = {"shift": np.zeros(count), "root": np.eye(count), "mean": np.zeros(count)}
+    root = np.diag([0.3 if label.startswith("baseline") else 1 for label in regression.labels])
+    unit = {"shift": np.zeros(count), "root": root, "mean": np.zeros(count)}
     return replace(regression, beta_prior=replace(regression.beta_prior, **unit))
 
 
@@ -89,7 +90,8 @@ def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
         truth = {
             "beta": rng.normal(
                 0, np.sqrt(scale) if kind.of_beta else 1, (1, len(regression.labels))
-            ),
+            )
+            @ regression.beta_prior.root,
         } | {
             t.coefficient_name: rng.normal(0, np.sqrt(variances), (1, 20)) for t in regression.terms
         }
@@ -103,7 +105,7 @@ def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
             late = noise.logsf(seen["entry"][:, None]) - rng.exponential(size=(ROWS, 1))
             y = noise.ppf(-np.expm1(late.clip(-35)))[:, 0].clip(seen["entry"])
         layout = lay_out(replace(regression, y=y, **seen))
-        ensemble = Ensemble.start(layout, plan(layout.regression, Plan("steps")), [rng])
+        ensemble = Ensemble.start(layout, plan(layout.regression, Plan(blocks=())), [rng])
         Driver([ensemble]).tune(250)
         draws = layout.name(ensemble.chains[0].advance(49, 12).states)
         curve = regression.linear_predictor(regression.covariates.take([0]), draws)[0]

@@ -117,7 +117,7 @@ def quantile_residuals(posterior: Posterior, regression: Regression) -> Array:
     places, residuals = np.random.default_rng(_SEED).random((len(y), 1)), np.empty(len(y))
     for rows, at in at_draws(posterior, regression, kept):
         seen, shares = y[rows, None], None
-        below, within, above = split_at(family.noise(at), family.support, seen, at)
+        below, within, above = split_at(family, seen, at)
         below, above = below + places[rows] * within, above + (1 - places[rows]) * within
         if regression is posterior.regression and not regression.dependence:
             power = np.minimum(regression.weights[rows, None], 1)

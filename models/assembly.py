@@ -13,6 +13,7 @@ from cosreg.models.basics.matrices import unit_triangle
 from cosreg.models.data.covariates import Covariates
 from cosreg.models.data.design import Design
 from cosreg.models.data.neighbours import Neighbours
+from cosreg.models.likelihood.censoring import MARKS
 from cosreg.models.likelihood.family import Family
 from cosreg.models.likelihood.supports import Classes, OrZero, Ranks, Successes, Typical
 from cosreg.models.predictor import Predictor
@@ -65,7 +66,10 @@ def assemble(
         family.refuse_impossible("upper", far, row_scale, frame.index)
         widths = widths * (family.support.side(far, row_scale) != sides)  # it reaches the end
         middles, sides = y + sides * widths / 2, sides * (widths == 0)
-    family = family.learn(column.name, middles, sides, entry, weights)
+    marks = zip(MARKS, (censored, widths, entry), strict=True)
+    family = family.learn(column.name, y, {k: v for k, v in marks if v is not None}, weights)
+    if entry is not None:
+        _refuse_instant_events((y == entry) & (sides <= 0), frame.index)
     centre, unit = family.support.typical(middles, weights, offset, row_scale)
     # A row's trials are observations apart, unless the row has a noise of its own.
     count = weights * family.support.trials(row_scale) if family.if_overdispersed else weights
@@ -163,6 +167,15 @@ def _refuse_idle_limits(at_end: Flags, censored: Array, index: pd.Index) -> None
         raise InputError(
             f"Row {listing(index[idle][:1])} is censored at the end of the counts' range, on the "
             "side that holds every count, so it says nothing. Leave such rows out."
+        )
+
+
+def _refuse_instant_events(instant: Flags, index: pd.Index) -> None:
+    if instant.sum() > max(0.01 * len(index), 1):
+        raise InputError(
+            f"In {instant.sum():,} rows the event is at the time of entry, so they were never at "
+            f"risk: row {listing(index[instant], 4)}. If the times were rounded down, as ages are, "
+            "add one unit to each event's time."
         )
 
 

@@ -330,7 +330,8 @@ def _check_limits(sides: Array, limits: Array) -> None:
     if not (np.ptp(sides) and np.ptp(limits)):
         how = "at the same limit" if np.ptp(sides) else "on the same side"
         raise InputError(
-            f"Every row is censored {how}, so the data cannot tell the noise's spread."
+            f"Every row is censored {how}: no value or event was seen, so the data cannot tell "
+            "the distribution."
         )
 
 

@@ -4,6 +4,7 @@ Both survive a monotone transform, so for a response such as log(y) they are tho
 model knows an ordinal response by its ranks, which are turned back into its levels.
 """
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -123,6 +124,12 @@ class Centiles(OwnUnits):
                 f"{request} has no use for a response with two values. Without it, predict and "
                 f"plot give the {family.describe()}, which is the whole distribution."
             )
+        for name in _stages(posterior):
+            warn(
+                f"Some values of {name!r} occur only early and others only late, but {request} "
+                "holds it fixed from the start, as no row did. For such curves, fit the groups "
+                "apart, on rows that are not split."
+            )
         super().__init__(posterior)
 
     def quantile(self, level: float, at: Parameters) -> Array:
@@ -180,6 +187,20 @@ class Centiles(OwnUnits):
             regression.response, y[usable], row_scale[usable], frame.index[usable]
         )
         return y
+
+
+def _stages(posterior: Posterior) -> Iterator[str]:
+    """The columns that mark a stretch of time: one value's rows all end before another's enter."""
+    y, entry, frame = (
+        posterior.regression.y,
+        posterior.regression.entry,
+        posterior.specification.frame,
+    )
+    for column in posterior.design.predictor_columns if entry is not None else ():
+        spans = pd.DataFrame({"entry": entry, "y": y}).groupby(column.numbers(frame[column.name]))
+        common = spans.size() > 0.1 * len(y)
+        if spans["y"].max()[common].min() <= spans["entry"].min()[common].max():
+            yield column.name
 
 
 def response_levels(posterior: Posterior) -> pd.Index:

@@ -13,13 +13,14 @@ from cosreg.models.columns.frames import as_frame
 from cosreg.models.columns.table import describe_unusable, select, unusable
 from cosreg.models.data.per_row import read_per_row
 from cosreg.models.data.repeats import are_counts, repeats
-from cosreg.models.likelihood.censoring import MARKS
+from cosreg.models.likelihood.censoring import MARKS, split_at
 from cosreg.models.likelihood.family import Parameters
 from cosreg.models.new_rows import NewRows, read_responses
 from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 
 _MOST_VALUES = 2_000_000  # observations times columns
+_SEED = 19_760_301  # not a usual one, whose uniform draws might be a simulated predictor's too
 
 
 def by_observation(posterior: Posterior) -> Posterior:
@@ -96,3 +97,16 @@ def at_draws(
     ):
         at = regression.parameters(covariates, draws, regression.row_scale[rows])
         yield rows, {**at, **{name: mark[rows, None] for name, mark in regression.marks.items()}}
+
+
+def completed(regression: Regression, at: Parameters, *, entered: bool = False) -> Array:
+    """The responses, each drawn from the fit within what is known of it.
+
+    Unless they stay `entered`, they move to the same place in the distribution without an entry.
+    """
+    if not (regression.marks or entered):
+        return regression.y
+    at = {name: own for name, own in at.items() if not (entered and name == "entry")}
+    below, within, _ = split_at(regression.family, regression.y, at)
+    level = below + np.random.default_rng(_SEED).random(len(below)) * within
+    return np.asarray(regression.family.noise(at).ppf(level.clip(1e-12, 1 - 1e-12)))

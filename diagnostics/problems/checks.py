@@ -47,7 +47,7 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
     # A sample may lack the events that its table has.
     separated = None if sampled else separation_problem(regression, cells, at)
     yield separated or prior_problem(posterior)
-    unsound = reach_problem(posterior, at["eta"]) or hazard_problem(posterior, at["eta"])
+    unsound = reach_problem(posterior, at["eta"]) or hazard_problem(posterior, at)
     unsound = unsound or tie_problem(posterior) or nudge_problem(posterior, at["eta"])
     if unsound := unsound or width_problem(posterior):
         yield unsound

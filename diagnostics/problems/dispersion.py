@@ -9,6 +9,7 @@ from cosreg.models.basics.streams import stream_for
 from cosreg.models.families.negative_binomial import NegativeBinomial
 from cosreg.models.families.poisson import Poisson
 from cosreg.models.likelihood.family import Parameters
+from cosreg.models.likelihood.supports import Counts
 from cosreg.models.regression import Regression
 
 _LEAST_RATIO = 1.2  # below it, bands would widen by under a tenth
@@ -58,11 +59,16 @@ def dispersion_problem(
             if np.sign(total) * (excess(family.simulate(rng, at, found.shape)).sum() - total) >= 0:
                 return None
     if total < 0:
+        due = weights @ regression.family.noise(at).cdf(0)
+        lacking = weights @ (regression.y == 0) < due - 3 * np.sqrt(due) and "zero" not in at
+        lacking &= isinstance(family.support, Counts)
         return (
             f"The counts are underdispersed: their variance is {max(ratio, 0):.2g} times the least "
             f"that the {regression.family.name} family allows, so the bands and the range of a new "
             'count are too wide. For successes out of a known number, use family="logit" with '
             'trials; otherwise try family="gaussian", or for a few values "ordinal".'
+            + " Here there are too few zeros, so first give hurdle=True."
+            * bool(lacking)
         )
     return (
         f"The counts are overdispersed: their variance is {ratio:.3g} times what "

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from cosreg.diagnostics.observed.observations import completed
 from cosreg.diagnostics.problems.misfit import cells_in
 from cosreg.models.assembly import linear_terms
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.errors import listing
 from cosreg.models.likelihood.censoring import life_table, total_at_risk
+from cosreg.models.likelihood.family import Parameters
 from cosreg.models.likelihood.supports import Times
 from cosreg.samplers.posterior import Posterior
 
@@ -18,14 +20,15 @@ _LATE = "Fit another level; or start all rows at a time when many are at risk, b
 _FEW, _ENOUGH = 2, 10  # rows that were followed past a quantile; and that should lie past it
 
 
-def hazard_problem(posterior: Posterior, eta: Array) -> str | None:
+def hazard_problem(posterior: Posterior, at: Parameters) -> str | None:
     """Grambsch and Therneau's (1994) test of Schoenfeld's residuals against the events' ranks."""
     from scipy.special import chdtrc
 
     regression, first = posterior.regression, posterior.regression.predictors[0]
     if not isinstance(regression.family.support, Times):
         return None
-    y, weights, seen = regression.middles, regression.weights, regression.open_sides <= 0
+    weights, seen, eta = regression.weights, regression.open_sides <= 0, at["eta"]
+    y = np.where(seen, completed(regression, at, entered=True), regression.y)  # which parts ties
     terms = linear_terms(posterior.design, first)
     if not terms or regression.counts @ seen < _LEAST_EVENTS:
         return None
@@ -35,9 +38,9 @@ def hazard_problem(posterior: Posterior, eta: Array) -> str | None:
     entry = None if entry is None else np.minimum(entry, np.nextafter(y, -np.inf))
     times, events, _ = life_table(y, seen, entry, weights)
     totals = total_at_risk(times, y, entry, risk[:, None] * np.column_stack([y * 0 + 1, x]))
-    means, at = totals[:, 1:] / totals[:, :1].clip(1e-300), np.searchsorted(times, y[seen])
-    residuals = x[seen] - means[at]
-    late = ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[at]
+    means, place = totals[:, 1:] / totals[:, :1].clip(1e-300), np.searchsorted(times, y[seen])
+    residuals = x[seen] - means[place]
+    late = ((np.cumsum(events) - events / 2) / events.sum() - 0.5)[place]
     variance, squares = (residuals.T * weights[seen]) @ residuals, weights[seen] * late**2
     parts = residuals * (weights[seen] * late)[:, None]
     score, doubt = parts.sum(axis=0), (parts.T / regression.counts[seen]) @ parts
@@ -55,10 +58,10 @@ def hazard_problem(posterior: Posterior, eta: Array) -> str | None:
         return None
     return (
         f"The hazards are not proportional in {listing(names)}: the effect changes over the "
-        "follow-up, so its hazard ratio is only an average, and the survival curves are off. Fit "
-        "the groups apart; or split each row at a time such as "
-        f"{robust.median(y[seen], weights[seen]):.3g}, give the later part that as its entry, and "
-        f"add the interaction of {names[0]} with the part."
+        "follow-up, so its hazard ratio is only an average, and the survival curves are off. For "
+        "the curves, fit its groups or ranges apart. For early and late hazard ratios, split each "
+        f"row at a time such as {robust.median(regression.y[seen], weights[seen]):.3g}, which is "
+        f"the later part's entry, and add the interaction of {names[0]} with the part."
     )
 
 
@@ -84,8 +87,8 @@ def reach_problem(posterior: Posterior, eta: Array) -> str | None:
                 places.append(f"where {names[short.argmax()] if names else cells.describe(short)}")
         if places:
             return (
-                f"The {level:g} quantile is not identified {' and '.join(places[:2])}: hardly a "
-                "row was followed past it there, so the formula and the priors alone decide it. "
+                f"The {level:g} quantile is not identified, or barely, {' and '.join(places[:2])}: "
+                "the fit lies where hardly a row was followed, so it may be far off there. "
                 + (f"Fit a {way_out} level." if entry is None else _LATE)
             )
     return None

@@ -126,7 +126,7 @@ def _events(regression: Regression, at: Parameters) -> tuple[list[str], Array, A
         for due in [noise.cdf(c)]
     ]
     if not (few and events):
-        below, within, _ = split_at(noise, family.support, y, at)
+        below, within, _ = split_at(family, y, at)
         for level in _LEVELS:
             seen = np.clip((level - below) / (within + 1e-300), 0, 1)
             events.append((f"lie below their fitted {level:g} quantile", seen, level))

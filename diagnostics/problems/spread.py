@@ -4,20 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cosreg.diagnostics.observed.observations import completed
 from cosreg.diagnostics.problems.ties import piled_up
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array, Indices
 from cosreg.models.basics.streams import stream_for
-from cosreg.models.likelihood.censoring import split_at
 from cosreg.models.likelihood.family import Parameters
-from cosreg.models.regression import Regression
 from cosreg.samplers.posterior import Posterior
 
 _CHANCE = 1e-3  # of a false alarm, over all the predictors together
 _LEAST_RATIO = 1.5  # of the widest noise to the narrowest
 _BINS, _LEAST_ROWS = 5, 15
 _MOST_ROWS = 20_000
-_SEED = 19_760_301  # not a usual one, whose uniform draws might be a simulated predictor's too
 _NO_NOISE = 1e-3  # of the response's spread; below it, residuals are the basis's own error
 
 
@@ -33,7 +31,7 @@ def spread_problem(posterior: Posterior, at: Parameters) -> str | None:
     if "spread" in at or not (family.scale.power and family.believed):
         return None
     rows = stream_for("spread").choice(len(regression.y), min(len(regression.y), _MOST_ROWS), False)
-    residuals, weights = (_completed(regression, at) - at["eta"])[rows], regression.weights[rows]
+    residuals, weights = (completed(regression, at) - at["eta"])[rows], regression.weights[rows]
     if np.abs(residuals).mean() < _NO_NOISE * robust.spread(regression.y, regression.weights):
         return None
     residuals = residuals / regression.row_scale[rows] ** (1 / family.scale.power)
@@ -64,16 +62,6 @@ def spread_problem(posterior: Posterior, at: Parameters) -> str | None:
         f"the bands are too narrow there and too wide elsewhere. Model that with {remedy}, or "
         f"transform the response. {piled_up(regression) or ''}"
     ).strip()
-
-
-def _completed(regression: Regression, at: Parameters) -> Array:
-    """The responses, with each censored one drawn beyond its limit, and as if none entered late."""
-    if not regression.marks:
-        return regression.y
-    noise = regression.family.noise(at)
-    below, within, _ = split_at(noise, regression.family.support, regression.y, regression.marks)
-    level = below + np.random.default_rng(_SEED).random(len(below)) * within
-    return np.asarray(noise.ppf(level.clip(1e-12, 1 - 1e-12)))
 
 
 def _candidates(

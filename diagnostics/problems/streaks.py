@@ -49,7 +49,7 @@ def streak_problem(posterior: Posterior, score: Array, eta: Array, repeated: boo
     angles = np.outer(np.arange(len(score)) + 0.5, np.arange(1, _COSINES + 1)) * np.pi / len(score)
     cosines = np.cos(angles) * np.sqrt(2 / len(score))
     for label, order, _ in orders:
-        if label in regression.labels:
+        if label in (*regression.labels, *regression.predictors[0].labels):
             sizes = rest[order] @ cosines
             if sizes @ sizes > _CURVED * rest.var():
                 curved.append(label)
@@ -203,9 +203,15 @@ def _orders(posterior: Posterior, eta: Array) -> Iterator[_Order]:
     covariates, count = regression.covariates, len(regression.y)
     if not _is_sorted(posterior, eta):
         yield "the rows", np.arange(count), True
-    smooths = {t.label: covariates.inputs[t.input] for t in regression.terms if t.gamma_rate}
+    first, copies = regression.predictors[0], regression.classes[1:]  # one class stands for all
+    terms = [t for own in regression.predictors if own not in copies for t in own.terms]
+    smooths = {
+        t.label.removeprefix(first.prefix): covariates.inputs[t.input]
+        for t in terms
+        if t.gamma_rate
+    }
     lines = {getattr(term, "line", None) for term in regression.terms}
-    linear = zip(regression.labels, covariates.linear.T, strict=True)
+    linear = zip(first.labels if copies else regression.labels, covariates.linear.T, strict=False)
     others = [(k, x) for k, x in linear if k not in lines and ((x > x.min()) & (x < x.max())).any()]
     shuffled = stream_for("ties").permutation(count)  # so that ties keep no order of the rows
     for label, x in [*smooths.items(), *others[:_MOST_LINEAR]]:

@@ -5,7 +5,8 @@ their Nelson-Aalen hazard, which leaves H' so smooth that a few cosines serve an
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
@@ -86,6 +87,8 @@ class Cox(Family):
     follow_up: float = np.inf
     log_hazard: float = 0.0
     """The log of the whole cumulative hazard, in a model without predictors."""
+    joined: int = 0
+    """A bit for each step that no event tells from the one before, and so has the same cosines."""
 
     name = "cox"
     scale = Scale("baseline's level")  # which is 1 until eta is centred
@@ -97,18 +100,27 @@ class Cox(Family):
     def support(self) -> Times:  # type: ignore[override]
         return Times(_LINK, self.log_hazard, self.follow_up)
 
+    @property
+    def constant(self) -> float:
+        return float(self.joined)
+
+    @cached_property
+    def basis(self) -> Array:
+        own = np.arange(STEPS) * (1 - (self.joined >> np.arange(STEPS)) % 2)
+        return np.asarray(BASIS[np.maximum.accumulate(own)])
+
     def rates(self, p: Any) -> Any:
         """The baseline's integral over each step, along a new last axis. All rows share it."""
         thetas = (getattr(p, name) for name in self.uniform)
         first = (
             own[0] if is_tensor(own) else np.array(own, ndmin=1, copy=None)[:1] for own in thetas
         )
-        return exp(sum(own[..., None] * BASIS[:, j] for j, own in enumerate(first, 1))) / STEPS
+        return exp(sum(own[..., None] * self.basis[:, j] for j, own in enumerate(first, 1))) / STEPS
 
     def _place(self, time: Any) -> Any:
         return _line(_library(time).maximum(time, 0.0), self.times, self.places)[0]
 
-    def _ends(self, y: Any, marks: Mapping[str, Any]) -> tuple[Any, Any]:
+    def ends(self, y: Any, marks: Mapping[str, Any]) -> tuple[Any, Any]:
         """The times between which the event came. They are equal unless it is tied or censored."""
         xp, side, width = _library(y), marks.get("censored", 0 * y), marks.get("width", 0 * y)
         y = where(y > 0, y, self.first)
@@ -121,7 +133,7 @@ class Cox(Family):
         return xp.maximum(low, marks.get("entry", 0.0)), y + (side > 0) * width
 
     def known(self, y: Any, marks: dict[str, Any]) -> dict[str, Any]:
-        low, high = map(self._place, self._ends(y, marks))
+        low, high = map(self._place, self.ends(y, marks))
         unseen = (marks.get("censored", 0 * y) > 0) & (marks.get("width", 0 * y) <= 0)
         start = self._place(marks.get("entry", 0 * y))
         return marks | {"start": start, "low": low, "high": where(unseen, -1.0, high)}
@@ -130,7 +142,7 @@ class Cox(Family):
         """A tied event's is the mean density since the last one before."""
         p, marks = self.resolve(at), {name: at[name] for name in MARKS if name in at}
         *_, start, low, high = self.known(y, marks).values()
-        risk, rates, (a, b) = p.scale * exp(p.eta), self.rates(p), self._ends(y, marks)
+        risk, rates, (a, b) = p.scale * exp(p.eta), self.rates(p), self.ends(y, marks)
         step = _library(low).floor(low).clip(0, STEPS - 1)
         wide, seen = high > low, _passed(step + 1) - _passed(step)
         within = risk * _dot(rates, where(wide[..., None], _passed(high) - _passed(low), seen))
@@ -146,25 +158,30 @@ class Cox(Family):
         above = -p.scale * exp(p.eta) * _dot(self.rates(p), _passed(self._place(y)))
         return log1mexp(above), above
 
-    def expected(self, y: Array, inputs: Array, covariance: Array) -> Expected:
+    def expected(self, y: Array, inputs: Array, weight: Array, covariance: Array) -> Expected:
         """Each step's hazard is lognormal. The log of an event's own is nearly linear in theta."""
-        start, low, high = inputs[-3:]
-        squares = (BASIS[:, :, None] * BASIS[:, None]).reshape(STEPS, -1)
-        logs = inputs[: COSINES + 1].T @ BASIS.T + covariance.reshape(len(y), -1) @ squares.T / 2
+        (start, low, high), basis = inputs[-3:], self.basis
+        squares = (basis[:, :, None] * basis[:, None]).reshape(STEPS, -1)
+        logs = inputs[: COSINES + 1].T @ basis.T + covariance.reshape(len(y), -1) @ squares.T / 2
         rates, wide, before = np.exp(logs.clip(-300, 300)), high > low, _passed(low)
-        at_risk = rates * (before - _passed(start)) / STEPS
-        own = np.arange(STEPS) == np.minimum(low // 1, STEPS - 1)[:, None]
-        shares = rates * own
+        at_risk = weight[:, None] * rates * (before - _passed(start)) / STEPS
+        shares = rates * (np.arange(STEPS) == np.minimum(low // 1, STEPS - 1)[:, None])
         shares[wide] = rates[wide] * (_passed(high[wide]) - before[wide]) / STEPS
         within = shares.sum(axis=1) + 1e-300
-        lever, chance = shares @ BASIS / within[:, None], -np.expm1(-within)
-        pull = np.where(wide, within * np.exp(-within) / chance, high >= 0)
+        shares, chance = shares / within[:, None], -np.expm1(-within)
+        lever, pull = shares @ basis, np.where(wide, within * np.exp(-within) / chance, high >= 0)
         doubt = np.einsum("ik,ikl,il->i", lever, covariance, lever)
         loss = pull * doubt / 2 - (high >= 0) * np.log(np.where(wide, chance, within))
-        curvature = (squares.T @ at_risk.T).reshape(COSINES + 1, COSINES + 1, -1)
-        bend = (pull * (within + pull - 1))[wide] * lever[wide].T
-        curvature[..., wide] += bend[:, None] * lever[wide].T
-        return Expected(at_risk.sum(axis=1) + loss, (at_risk @ BASIS).T - pull * lever.T, curvature)
+        slope, curvature = (at_risk @ basis).T - weight * pull * lever.T, squares.T @ at_risk.T
+        # Events in an interval take back the curvature of the hazard's course within it. At the
+        # peak that is all which the survivors gave; elsewhere it must be no more.
+        own, shares, lever = (weight * pull)[wide], shares[wide], lever[wide].T
+        due = own @ shares + 1e-300
+        taken = own * (shares @ (np.minimum(at_risk.sum(axis=0), due) / due))
+        bend = (own * (within + pull - 1)[wide] + taken) * lever * lever[:, None]
+        curvature[:, wide] += bend.reshape(len(curvature), -1) - taken * (shares @ squares).T
+        curvature = curvature.reshape(COSINES + 1, COSINES + 1, -1)
+        return Expected(float(at_risk.sum() + weight @ loss), slope, curvature)
 
     def scipy(self, stats: Any, p: Any) -> Any:
         return _Frozen(p, self)
@@ -180,11 +197,11 @@ class Cox(Family):
         if "Intercept" not in design.labels:
             raise InputError("The baseline takes the intercept's place, so leave 0 + and - 1 out.")
 
-    def learn(
-        self, name: str, y: Array, sides: Array, entry: Array | None, weights: Array
-    ) -> Family:
-        first = float(y[y > 0].min() / 2)
-        times, events, at_risk = life_table(np.maximum(y, first), sides <= 0, entry, weights)
+    def learn(self, name: str, y: Array, marks: dict[str, Array], weights: Array) -> Family:
+        sides, widths = marks.get("censored", 0 * y), marks.get("width", 0 * y)
+        middles, seen = y + sides * widths / 2, (sides <= 0) | (widths > 0)
+        first, last = float(middles[middles > 0].min() / 2), np.max(y + (sides > 0) * widths)
+        times, events, at_risk = life_table(middles.clip(first), seen, marks.get("entry"), weights)
         count, rises = events.sum(), -np.log1p(-events / (at_risk + weights.min() / 2))
         tied = (events >= _TIED * count) & (events > 1.5 * weights.min()) | (times == first)
         ties = np.r_[0, times[tied]], np.r_[0, np.r_[0, times[:-1]][tied]]
@@ -192,14 +209,17 @@ class Cox(Family):
         gaps = np.diff(times, append=2 * times[-1] - np.r_[0, times][-2])
         times = np.r_[0, times + ~tied * gaps / 2]
         u = np.r_[0, np.cumsum(events / count + rises / rises.sum()) / 2]
-        if y.max() > times[-1]:
-            times, u = np.r_[times, y.max()], np.r_[u, 1 + (u[-1] - u[-2]) / events[-1] / 4]
+        if last > times[-1]:
+            times, u = np.r_[times, last], np.r_[u, 1 + (u[-1] - u[-2]) / events[-1] / 4]
         grid, places = _monotone_table(times, STEPS * u / u[-1], STEPS * _CLOSE / np.sqrt(count))
         late = np.interp(0.8 * STEPS, places, grid)  # the hazard since then goes on
         table = np.r_[grid, 2 * grid[-1] - late], np.r_[places, 1.2 * STEPS]
         given: list[Any] = [tuple(each.tolist()) for each in (*table, *ties)]
-        given += [first, float(y.max()), float(np.log(rises.sum()))]
-        return Cox(*given)
+        given += [first, float(last), float(np.log(rises.sum()))]
+        known = (family := Cox(*given)).known(y, marks)
+        ends = np.sort(np.r_[known["low"][seen], known["high"][seen]])
+        passed = np.searchsorted(ends, np.arange(STEPS) + 0.5)
+        return replace(family, joined=int(np.sum(2 << np.flatnonzero(np.diff(passed) == 0))))
 
 
 def _monotone_table(x: Array, y: Array, tolerance: float) -> tuple[Array, Array]:

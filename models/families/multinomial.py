@@ -105,10 +105,10 @@ class Multinomial(Family):
         own = sum(where(y - k, 0.0, eta) for k, eta in enumerate(etas, 1))
         return own - log(sum(map(exp, etas)))
 
-    def expected(self, y: Array, inputs: Array, covariance: Array) -> Expected:
-        """By the bound of Knowles and Minka (2011), which is exact to second order.
+    def expected(self, y: Array, inputs: Array, weight: Array, covariance: Array) -> Expected:
+        """By Jensen's bound, which is exact to second order.
 
-        For any chances p, it adds half the variance of eta_k - p . eta to each eta_k.
+        For any chances p, it adds half the variance of eta_k - p . eta to each eta_k in the log.
         """
         from scipy.special import logsumexp, softmax
 
@@ -118,9 +118,10 @@ class Multinomial(Family):
             moved = eta + own / 2 - shared + np.vecdot(chances, shared)[:, None] / 2
             chances += share * (softmax(moved, axis=1) - chances)
         p, seen = np.ascontiguousarray(chances.T), y == np.arange(1, len(inputs) + 1)[:, None]
-        curvature = -p * p[:, None]
-        curvature[range(len(p)), range(len(p))] += p
-        return Expected(logsumexp(moved, axis=1) - eta[seen.T], p - seen, curvature)
+        curvature = -weight * p * p[:, None]
+        curvature[range(len(p)), range(len(p))] += weight * p
+        loss = weight @ (logsumexp(moved, axis=1) - eta[seen.T])
+        return Expected(float(loss), weight * (p - seen), curvature)
 
     def scipy(self, stats: Any, p: Any) -> Any:
         return _Frozen(self.chances(vars(p)))

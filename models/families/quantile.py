@@ -144,11 +144,12 @@ class Quantile(NormalMixture):
         self.check_level(weights)
         return self, y
 
-    def learn(
-        self, name: str, y: Array, sides: Array, entry: Array | None, weights: Array
-    ) -> Family:
+    def learn(self, name: str, y: Array, marks: dict[str, Array], weights: Array) -> Family:
         distinct, position = np.unique(y, return_inverse=True)
-        count, mass = weights.sum(), np.bincount(position, weights * (sides == 0))
+        count, mass = (
+            weights.sum(),
+            np.bincount(position, weights * (marks.get("censored", 0) == 0)),
+        )
         if mass.max() > max(0.25 * count, 5):
             warn(
                 f"{name!r} has many ties: {mass.max() / count:.0%} of it equals "

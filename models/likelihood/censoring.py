@@ -70,16 +70,18 @@ def with_tails(family: Tailed, y: Any, p: Any, at: Mapping[str, Any], density: A
     return density
 
 
-def split_at(noise: Any, support: Support, y: Array, marks: Mapping[str, Any]) -> tuple[Array, ...]:
-    """The probabilities of lying below what is known of each response, within it, and above it."""
+def split_at(family: Any, y: Array, marks: Mapping[str, Any]) -> tuple[Array, ...]:
+    """The probabilities of lying below what is known of each response, within it, and above it.
+
+    `marks` are among the family's parameters.
+    """
     if "entry" in marks:
-        plain = {name: marks[name] for name in ("censored", "width") if name in marks}
-        _, within, above = split_at(noise, support, y, plain)
-        seen = noise.sf(marks["entry"]) + 1e-300
+        _, within, above = split_at(family, y, {k: marks[k] for k in marks if k != "entry"})
+        seen = family.noise(marks).sf(marks["entry"]) + 1e-300
         within, above = np.minimum(within, seen - above) / seen, above / seen
         return (1 - within - above).clip(0), within, above
-    side, width = marks.get("censored", 0), marks.get("width", 0)
-    low, high = support.before(y - (side < 0) * width), y + (side > 0) * width
+    side, width, noise = marks.get("censored", 0), marks.get("width", 0), family.noise(marks)
+    low, high = family.ends(y, marks)
     below = np.where((side < 0) & (width == 0), 0, noise.cdf(low))
     above = np.where((side > 0) & (width == 0), 0, noise.sf(high))
     if not (np.any(side) or np.any(low < high)):

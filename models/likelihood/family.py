@@ -40,6 +40,11 @@ class Distribution(NamedTuple):
     kind: Any
     parameters: dict[str, Tensor]
 
+    def ends(self, y: Any, marks: Parameters) -> tuple[Any, Any]:
+        """The response lies above the first and up to the second, unless a side is open."""
+        side, width = marks.get("censored", 0), marks.get("width", 0)
+        return self.support.before(y - (side < 0) * width), y + (side > 0) * width
+
     def log_density(self, value: Tensor) -> Tensor:
         import pymc as pm
 
@@ -68,9 +73,9 @@ class Levers(NamedTuple):
 
 
 class Expected(NamedTuple):
-    """The mean of each of n rows' loss, of its K slopes, and of its K by K curvatures."""
+    """The mean of the total loss, and of each row's K slopes and K by K curvatures."""
 
-    loss: Array
+    loss: float
     slope: Array
     curvature: Array
 
@@ -166,13 +171,13 @@ class Family(ABC):
         """For normal predictors, if they are many but each row depends on only two sums."""
         return None
 
-    def expected(self, y: Array, inputs: Array, covariance: Array) -> Expected | None:
+    def expected(
+        self, y: Array, inputs: Array, weight: Array, covariance: Array
+    ) -> Expected | None:
         """For normal predictors, if they are many and the means have formulas."""
         return None
 
-    def learn(
-        self, name: str, y: Array, sides: Array, entry: Array | None, weights: Array
-    ) -> "Family":
+    def learn(self, name: str, y: Array, marks: dict[str, Array], weights: Array) -> "Family":
         """The family with whatever it takes from the responses together with their censoring."""
         return self
 
@@ -200,6 +205,11 @@ class Family(ABC):
         lower = below_high < above_low
         whole = where(lower, below_high, above_low)
         return whole + log1mexp(where(lower, below_low, above_high) - whole)
+
+    def ends(self, y: Any, marks: Parameters) -> tuple[Any, Any]:
+        """The response lies above the first and up to the second, unless a side is open."""
+        side, width = marks.get("censored", 0), marks.get("width", 0)
+        return self.support.before(y - (side < 0) * width), y + (side > 0) * width
 
     def log_density(self, y: Any, at: Parameters) -> Any:
         """The log-likelihood of each row, for arrays or tensors."""

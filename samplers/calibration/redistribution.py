@@ -1,4 +1,4 @@
-"""Quantiles of censored responses, by redistributing their mass (Portnoy 2003; Wang and Wang 2009).
+"""Quantiles of censored responses, by redistributing their mass (Portnoy 2003).
 
 If a row is censored from the right at its own level c, the share (p - c) / (1 - c) of it lies below
 the p quantile. That share stays at the limit, and the rest moves far above. A row that entered at

@@ -1,10 +1,12 @@
 """The quadratic that steers a chain, fitted during tuning. A poor one is slow and not wrong."""
 
+from functools import reduce
 from itertools import chain
 
 import numpy as np
 
 from cosreg.models.basics.arrays import Array
+from cosreg.models.likelihood.supports import Classes, Times
 from cosreg.samplers.gaussian.quadratic import (
     Neighbourhood,
     RowFit,
@@ -32,6 +34,10 @@ def fit_to_draws(
     skewed = regression.family.support.discrete and len(regression.predictors) == 1
     if covariance is not None or regression.mixture or not skewed:
         near = Neighbourhood.of(layout, draws, covariance)
+        if covariance is None and isinstance(regression.family.support, Times | Classes):
+            each = (fit_rows(layout, layout.fitted(c), 0 * near.covariance, 1.0) for c in some)
+            total = reduce(lambda one, other: RowFit(*map(np.add, one, other)), each)
+            return near, RowFit(*(part / len(some) for part in total))
         return near, fit_rows(layout, *near[1:])
     near = Neighbourhood.of(
         layout, draws._replace(coefficients=some, scale=draws.scale[: len(some)])

@@ -181,8 +181,8 @@ class Layout(Arrays):
 
     def expected(self, eta: Array, covariance: Array) -> Expected | None:
         """With the rows' weights, if the family has formulas for it."""
-        found = self.regression.family.expected(self.rows.y, self.inputs(eta), covariance)
-        return found and Expected(*(self.rows.weight * part for part in found))
+        family, rows = self.regression.family, self.rows
+        return family.expected(rows.y, self.inputs(eta), rows.weight, covariance)
 
     def slopes(self, y: Array, inputs: Array, weight: Array, scale: float) -> Array:
         """Of the loss, by predictor and row."""

@@ -74,7 +74,7 @@ class GeneralApproximation(Approximation):
         """The rows' part of the bound, and what they add to the scale's shape and rate."""
         layout, log_scale = self.layout, -math.log(self.scale_moments.precision)
         if found := layout.expected(eta, self.covariance):
-            return -float(found.loss.sum()), 0.0, 0.0
+            return -found.loss, 0.0, 0.0
         points = list(normal_points(layout, eta, self.covariance))
 
         def bound(log_scale: float) -> float:
