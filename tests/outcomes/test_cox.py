@@ -10,6 +10,7 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import cosreg
 from cosreg.samplers.gaussian.quadratic import regress_slopes, row_slopes
+from cosreg.samplers.posterior import posterior_of
 from cosreg.samplers.specification import specification_of
 from cosreg.samplers.target.layout import lay_out
 
@@ -175,9 +176,40 @@ def test_times_of_zero_and_other_units_change_nothing():
         ({"t": lambda d: d["t"].mask(d.index == 3, -1)}, {}, "not be negative, but row 3"),
         ({"died": lambda d: d["died"] + 1}, {}, r"row \d+ has 2.*If 2 marks the event"),
         ({"died": False}, {}, "Every row is censored"),
+        ({"start": lambda d: d["t"] * (d.index < 9)}, {"entry": "start"}, "never at risk: row"),
         ({}, {"zero": "1"}, "time of 0"),
     ],
 )
 def test_bad_tables_are_refused_with_their_rows(change, options, message):
     with pytest.raises(cosreg.InputError, match=message):
         cosreg.Model("t ~ x", trial(50).assign(**change), **COX | options)
+
+
+@pytest.mark.parametrize("rounded", [np.ceil, np.floor])
+def test_times_in_whole_years_converge_and_raise_no_alarm(rounded):
+    rng = np.random.default_rng(0)
+    years = rounded(rng.exponential(1.5 / np.exp(0.7 * (x := rng.normal(size=1500)))))
+    data = {"x": x, "t": np.minimum(years, 5), "died": years <= 5}
+    found = cosreg.Model("t ~ x", data, **COX).fit(seed=0, progressbar=False)
+    assert posterior_of(found).sample.notes["sweeps_per_draw"] < 3
+    assert abs(found.summary().loc["x", "mean"] - 0.7) < 3 * found.summary().loc["x", "sd"]
+
+
+def test_an_arm_without_events_leaves_the_other_coefficients_sound():
+    data = trial(300).assign(died=lambda d: d["died"] & (d["arm"] == 0))
+    with pytest.warns(cosreg.CosregWarning, match="censored where arm = 1"):
+        found = cosreg.Model("t ~ x + arm", data, **COX).fit(seed=0, progressbar=False).summary()
+    alone = fit(cosreg.Model("t ~ x", data.query("arm == 0"), **COX)).summary().loc["x"]
+    assert found["r_hat"].max() < 1.01
+    assert abs(found.loc["x", "mean"] - alone["mean"]) < 0.2 * alone["sd"]
+
+
+def test_a_curve_that_holds_a_stretch_of_time_fixed_is_warned_of():
+    data = trial(400)
+    early = data.assign(
+        start=0, late=0, t=data["t"].clip(upper=2), died=data["died"] & (data["t"] <= 2)
+    )
+    parts = pd.concat([early, data.query("t > 2").assign(start=2, late=1)], ignore_index=True)
+    found = fit(cosreg.Model("t ~ x + arm + arm:late", parts, entry="start", **COX), "vb")
+    with pytest.warns(cosreg.CosregWarning, match="'late' occur only early"):
+        found.contrast("arm", above=3)
