@@ -98,6 +98,8 @@ def ranks(case: str, replicates: int, rng: np.random.Generator) -> dict[str, np.
         at = regression.parameters(regression.covariates, truth, regression.row_scale)
         eta, seen = at["eta"][:, 0], {}
         y = 1.0 * regression.family.simulate(rng, at | {"scale": scale}, (ROWS, 1))[:, 0]
+        if "one" in at and np.sum(y % 1 > 0) < 2:  # Model refuses it; y alone biases no rank
+            continue
         if regression.widths is not None:  # known only to within a factor of two
             y = seen["widths"] = 2 ** np.floor(np.log2(y))
         if regression.entry is not None:  # each row is drawn again, given that it lasted so long

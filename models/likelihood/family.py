@@ -40,11 +40,6 @@ class Distribution(NamedTuple):
     kind: Any
     parameters: dict[str, Tensor]
 
-    def ends(self, y: Any, marks: Parameters) -> tuple[Any, Any]:
-        """The response lies above the first and up to the second, unless a side is open."""
-        side, width = marks.get("censored", 0), marks.get("width", 0)
-        return self.support.before(y - (side < 0) * width), y + (side > 0) * width
-
     def log_density(self, value: Tensor) -> Tensor:
         import pymc as pm
 
