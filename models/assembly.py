@@ -190,11 +190,8 @@ def _check_zeros_beside_limits(family: Family, y: Array, sides: Array) -> None:
 
 
 def _for_each_class(regression: Regression, support: Classes) -> Regression:
-    (first,), covariates, prior = (
-        regression.predictors,
-        regression.covariates,
-        regression.beta_prior,
-    )
+    (first,), covariates = regression.predictors, regression.covariates
+    prior = regression.beta_prior
     none = StandardisedBeta(np.zeros(0), np.zeros((0, 0)), np.zeros(0), False)
     columns = replace(covariates, linear=covariates.linear[:, :0])
     regression = replace(regression, predictors=(), covariates=columns, beta_prior=none)

@@ -111,11 +111,8 @@ class Regression:
             return below
         assert self.shares is not None
         level, far = self.family.constant, self.all_shifts[1, :, None] > 0
-        return np.asarray(
-            level
-            + self.shares[0, :, None] * (below - level)
-            + self.shares[1, :, None] * (far - level)
-        )
+        stays, moves = self.shares[..., None]
+        return np.asarray(level + stays * (below - level) + moves * (far - level))
 
     @property
     def observations(self) -> Array:

@@ -89,31 +89,25 @@ class Specification:
         regression = self.assembled
         if self.scale == "estimated" or regression.scale_prior is None:  # or set, and then saved
             return regression
-        scale, plain = (
-            None if isinstance(self.scale, str) else self.scale,
-            regression.without_offset(),
-        )
+        scale = None if isinstance(self.scale, str) else self.scale
+        plain = regression.without_offset()
         if regression.is_marked:
             ladder = self.learnt.setdefault("ladder", Ladder(plain, self.noise))
             found = redistribute(plain, ladder, scale)
         elif scale is None:
             found = calibrate(plain, self.noise)
         else:
-            return replace(
-                regression, scale_prior=None, row_scale=np.full_like(regression.y, scale)
-            )
+            return replace(regression, scale_prior=None, row_scale=np.full_like(plain.y, scale))
         if plain is regression:
             return found  # itself, since its pilot is kept for the chains
-        return replace(
-            found, y=regression.y, entry=regression.entry, predictors=regression.predictors
-        )
+        y, entry = regression.y, regression.entry
+        return replace(found, y=y, entry=entry, predictors=regression.predictors)
 
     @property
     def noise(self) -> Noise:
         if "noise" not in self.learnt:
-            self.learnt["noise"] = fit_noise(
-                replace(self.assembled.without_offset(), censored=None, entry=None)
-            )
+            plain = replace(self.assembled.without_offset(), censored=None, entry=None)
+            self.learnt["noise"] = fit_noise(plain)
         noise: Noise = self.learnt["noise"]
         return noise
 

@@ -24,9 +24,7 @@ from cosreg.samplers.posterior import Posterior, posterior_of
 @flags.levels_option("Centiles of the response, from several levels or a family with noise.")
 @click.option("--z-scores", is_flag=True, help="Score the responses in DATA.")
 @flags.above_option
-@click.option(
-    "--probabilities", is_flag=True, help="Of each level of an ordinal response, or class."
-)
+@click.option("--probabilities", is_flag=True, help="Of each ordinal level, or class.")
 @flags.file_options
 def predict(saved: str, data: str, above: Sequence[str], z_scores: bool, **options: Any) -> None:
     """Print a saved fit's predictions for the rows of DATA, as CSV.

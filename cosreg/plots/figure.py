@@ -86,9 +86,8 @@ def choose(terms: Any, known: dict[str, list[Any]]) -> list[Any]:
 
 
 def _all_panels(view: View) -> list[Part]:
-    found: list[Part] = (
-        [Survival(view)] if isinstance(view.regression.family.support, Times) else []
-    )
+    timed = isinstance(view.regression.family.support, Times)
+    found: list[Part] = [Survival(view)] if timed else []
     is_grouping = view.design.takes_new_levels
     for predictor in view.regression.varying:
         maps = [Map(view, predictor, t) for t in predictor.terms if is_map(t)]

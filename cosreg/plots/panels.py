@@ -156,11 +156,8 @@ class Panel:
         x, member = axis.place(axis.x[view.shown]), self.member[view.shown]
         grouping = {} if axis.stepped else self._grouping_with_slopes()
         unobserved = view.central.specification.options.get("unobserved")
-        if (
-            self.predictor.parameter == "eta"
-            and view.regression.family.support.drawn
-            and not unobserved
-        ):
+        drawn = view.regression.family.support.drawn and not unobserved
+        if self.predictor.parameter == "eta" and drawn:
             kept = {self.column.name: axis.x} | self.by | grouping
             y = view.responses({name: values[view.shown] for name, values in kept.items()})
             shades, grey, areas = self.shades, "0.35", view.areas / (1 + view.is_fan)

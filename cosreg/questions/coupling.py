@@ -37,9 +37,8 @@ def score_correlation(posteriors: Sequence[Posterior]) -> Array:
         for posterior, regression in zip(posteriors, regressions, strict=True):
             eta = posterior.mean_eta(NewRows.of(regression.covariates))
             below = (regression.y - regression.all_shifts < eta) - regression.family.constant
-            scores.append(
-                np.mean(below * (1 if regression.shares is None else regression.shares), 0)
-            )
+            shares = 1 if regression.shares is None else regression.shares
+            scores.append(np.mean(below * shares, axis=0))
         covariance = np.atleast_2d(np.cov(scores, aweights=regressions[0].weights, ddof=0))
         # Rows in small groups have nearly one score at all levels, which differ by the spread's
         # curve. Its error is independent of the score; 0.57 is the variance of |r| / E|r|.

@@ -170,10 +170,8 @@ def _nodes(at: Parameters, step: float) -> Iterator[tuple[float, Parameters]]:
 
         points = qmc.MultivariateNormalQMC(np.zeros(len(sds)), seed=0).random(_POINTS // 2)
         for point in np.vstack([points, -points]) / np.sqrt(np.mean(points**2, axis=0)):
-            yield (
-                1 / _POINTS,
-                {**at, **{k: at[k] + z * sds[k] for k, z in zip(sds, point, strict=True)}},
-            )
+            moved = {name: at[name] + z * sds[name] for name, z in zip(sds, point, strict=True)}
+            yield 1 / _POINTS, {**at, **moved}
         return
     grids = []
     for name in at[_SDS]:

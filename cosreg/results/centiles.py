@@ -191,11 +191,8 @@ class Centiles(OwnUnits):
 
 def _stages(posterior: Posterior) -> Iterator[str]:
     """The columns that mark a stretch of time: one value's rows all end before another's enter."""
-    y, entry, frame = (
-        posterior.regression.y,
-        posterior.regression.entry,
-        posterior.specification.frame,
-    )
+    y, entry = posterior.regression.y, posterior.regression.entry
+    frame = posterior.specification.frame
     for column in posterior.design.predictor_columns if entry is not None else ():
         spans = pd.DataFrame({"entry": entry, "y": y}).groupby(column.numbers(frame[column.name]))
         common = spans.size() > 0.1 * len(y)

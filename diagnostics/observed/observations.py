@@ -92,9 +92,8 @@ def at_draws(
 ) -> Iterator[tuple[Indices, Parameters]]:
     """The same at some of the draws, for a few rows at a time."""
     draws = {name: values[kept] for name, values in posterior.draws.items()}
-    for rows, covariates in NewRows.of(regression.covariates).chunks(
-        len(kept) * len(regression.varying)
-    ):
+    row_size = len(kept) * len(regression.varying)
+    for rows, covariates in NewRows.of(regression.covariates).chunks(row_size):
         at = regression.parameters(covariates, draws, regression.row_scale[rows])
         yield rows, {**at, **{name: mark[rows, None] for name, mark in regression.marks.items()}}
 

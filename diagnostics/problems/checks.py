@@ -57,10 +57,8 @@ def _with_the_data(posterior: Posterior, repeated: bool) -> Iterator[str | None]
         found.append(dispersion_problem(regression, at, lambda: effective_parameters(posterior)))
     if not (separated or (dependence and dependence.serial is not None)):
         # In a series, streaks would pass for fine detail.
-        scores, too_small = (
-            [_scores(regression, at, own) for own in regression.classes],
-            list[str](),
-        )
+        scores = [_scores(regression, at, own) for own in regression.classes]
+        too_small: list[str] = []
         for own, (score, variance) in zip(regression.classes, scores, strict=True):
             too_small += [] if dependence else basis_problems(regression, own, score, variance)
         score = max(scores, key=lambda own: regression.weights @ own[1])[0]

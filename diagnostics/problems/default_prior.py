@@ -41,9 +41,8 @@ def prior_problem(posterior: Posterior) -> str | None:
     ):
         if named := [name for name in np.array(regression.labels)[flags] if name not in shared]:
             advice = f"State a {remedy} one with priors=Priors(beta_cov=...), or change the formula"
-            if (
-                named[0] not in regression.labels[: regression.classes[-1].span.stop]
-            ):  # which alone take that prior
+            main = regression.labels[: regression.classes[-1].span.stop]
+            if named[0] not in main:  # which alone take that prior
                 advice = "Simplify that parameter's formula, or try another family"
             return f"The default prior {finding.format(listing(named, 4))}. {advice}."
     return None

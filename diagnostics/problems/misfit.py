@@ -195,8 +195,6 @@ def _advice(posterior: Posterior, columns: list[Column], shifted: bool, zeros: f
         return f"The noise may vary there: add {term} to spread=."
     if (shifted and (term or regression.classes[1:])) or posterior.is_binary or not family.believed:
         return "The formula may lack a term or an interaction."
-    other = ' For a few values try family="ordinal".'
-    other = (
-        other if family.support.discrete else " Try fit_quantiles." * (regression.widths is None)
-    )
+    other = " Try fit_quantiles." * (regression.widths is None)
+    other = ' For a few values try family="ordinal".' if family.support.discrete else other
     return family.if_misshapen or f"The shape is wrong, so centiles and chances are off.{other}"

@@ -36,10 +36,8 @@ def separation_problem(
 
 def _cause(regression: Regression, side: Array, cells: list[Partition], eta: Array) -> str | None:
     weights, labels = regression.weights, regression.predictors[0].labels
-    linear, censored = (
-        regression.covariates.linear[:, : len(labels)],
-        regression.censored is not None,
-    )
+    linear = regression.covariates.linear[:, : len(labels)]
+    censored = regression.censored is not None
     if np.ptp(side) == 0:
         return "Every row has the same outcome"
     for part in cells:

@@ -184,13 +184,8 @@ def _is_sorted(posterior: Posterior, eta: Array) -> bool:
         if np.count_nonzero(np.diff(values)) < 0.6 * changes(values):
             within &= np.diff(values) == 0
     rate = regression.family.support.rough_eta(regression.y, regression.row_scale)
-    keys: tuple[Array, ...] = (
-        y,
-        1.0 * (y == 0),
-        (rate - regression.offset)[rows],
-        regression.open_sides[rows],
-    )
-    keys += (1.0 * pd.factorize(y)[0],) * (len(regression.classes) > 1)
+    keys = [y, 1.0 * (y == 0), (rate - regression.offset)[rows], regression.open_sides[rows]]
+    keys += [1.0 * pd.factorize(y)[0]] * (len(regression.classes) > 1)
     return any(
         one_way(key, pairs) and changes(key) > 10 and not one_way(eta[rows], pairs)  # a trend
         for key in keys
@@ -204,12 +199,8 @@ def _orders(posterior: Posterior, eta: Array) -> Iterator[_Order]:
     if not _is_sorted(posterior, eta):
         yield "the rows", np.arange(count), True
     first, copies = regression.predictors[0], regression.classes[1:]  # one class stands for all
-    terms = [t for own in regression.predictors if own not in copies for t in own.terms]
-    smooths = {
-        t.label.removeprefix(first.prefix): covariates.inputs[t.input]
-        for t in terms
-        if t.gamma_rate
-    }
+    terms = [t for p in regression.predictors if p not in copies for t in p.terms if t.gamma_rate]
+    smooths = {t.label.removeprefix(first.prefix): covariates.inputs[t.input] for t in terms}
     lines = {getattr(term, "line", None) for term in regression.terms}
     linear = zip(first.labels if copies else regression.labels, covariates.linear.T, strict=False)
     others = [(k, x) for k, x in linear if k not in lines and ((x > x.min()) & (x < x.max())).any()]

@@ -146,10 +146,8 @@ class Quantile(NormalMixture):
 
     def learn(self, name: str, y: Array, marks: dict[str, Array], weights: Array) -> Family:
         distinct, position = np.unique(y, return_inverse=True)
-        count, mass = (
-            weights.sum(),
-            np.bincount(position, weights * (marks.get("censored", 0) == 0)),
-        )
+        count = weights.sum()
+        mass = np.bincount(position, weights * (marks.get("censored", 0) == 0))
         if mass.max() > max(0.25 * count, 5):
             warn(
                 f"{name!r} has many ties: {mass.max() / count:.0%} of it equals "

@@ -154,6 +154,11 @@ class UnitInterval(Support):
             'must be below 1 (for ones, give one="1"; for counts, give trials)': y == 1,
         }
 
+    def rough_eta(self, y: Array, row_scale: Array) -> Array:
+        """A share such as 1e-200 comes from a mean that is not nearly so small."""
+        centre = self.link.forward(y.mean())
+        return super().rough_eta(y, row_scale).clip(centre - 12, centre + 12)
+
 
 class UpToOne(UnitInterval):
     """With 1 itself, which has a probability of its own."""

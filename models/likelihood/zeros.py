@@ -67,8 +67,12 @@ class WithZeros(Family):
             one_sided=("zero",) * extra,  # the family's own zeros can stand in
         )
 
+    def _log_left(self, p: Any) -> Any:
+        """Of the family's mass, once a hurdle has cut its zeros off."""
+        return log1mexp(self.rest.logp(0.0, p)) if self.hurdle else 0
+
     def _log_kept(self, p: Any) -> Any:
-        return log_expit(-p.zero) - (log1mexp(self.rest.logp(0.0, p)) if self.hurdle else 0)
+        return log_expit(-p.zero) - self._log_left(p)
 
     def _if_positive(self, y: Any) -> Any:
         """A value at which the family's formulas hold."""
@@ -76,8 +80,7 @@ class WithZeros(Family):
 
     def logp(self, y: Any, p: Any) -> Any:
         own = softplus(self.rest.logp(0.0, p) - p.zero) if self.one_sided else 0
-        cut = log1mexp(self.rest.logp(0.0, p)) if self.hurdle else 0
-        positive = where(y > 0, self.rest.logp(self._if_positive(y), p) - cut, 0)
+        positive = where(y > 0, self.rest.logp(self._if_positive(y), p) - self._log_left(p), 0)
         return positive + where(y > 0, 0, p.zero + own) - softplus(p.zero)
 
     def log_tails(self, y: Any, p: Any) -> tuple[Any, Any]:

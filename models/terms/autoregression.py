@@ -83,13 +83,8 @@ class Autoregression(RandomEffects):
 
     @property
     def rho(self) -> Phi:
-        return Phi(
-            f"rho_{self.shared or self.name}",
-            _RHO_SD,
-            0.0,
-            max(self.least_rho, -self.clock.even),
-            1.0,
-        )
+        least = max(self.least_rho, -self.clock.even)
+        return Phi(f"rho_{self.shared or self.name}", _RHO_SD, 0.0, least, 1.0)
 
     @property
     def _per_step(self) -> int:

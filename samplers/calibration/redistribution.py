@@ -88,9 +88,8 @@ class Ladder:
         ends = np.maximum(ends, 0.05 * self.spread)
         within = ((limits - values[:-1]) / (paces + 1e-300)).clip(0, np.diff(z)[:, None]).sum(0)
         below, above = np.minimum(limits - values[0], 0), np.maximum(limits - values[-1], 0)
-        return np.asarray(ndtr(z[0] + within + below / ends[0] + above / ends[1])).clip(
-            1e-9, 1 - 1e-9
-        )
+        scores = z[0] + within + below / ends[0] + above / ends[1]
+        return np.asarray(ndtr(scores)).clip(1e-9, 1 - 1e-9)
 
     def redistributed(self, regression: Regression, curves: dict[float, Array]) -> Regression:
         """With a far copy of each row, which pulls as all of its moved and unseen mass does."""

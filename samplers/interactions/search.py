@@ -37,10 +37,8 @@ def find_interactions(design: Design, frame: pd.DataFrame, regression: Regressio
     with one_blas_thread():
         if family.believed:
             # Of several classes, the commonest first, whatever they are called.
-            fit, sizes = (
-                linearised(some),
-                [some.weights @ (some.y == k + 1) for k in range(len(some.classes))],
-            )
+            fit = linearised(some)
+            sizes = [some.weights @ (some.y == k + 1) for k in range(len(some.classes))]
             for k in np.argsort(sizes)[::-1]:
                 search.run(Working(fit, counts, units, int(k)))
             return search.found

@@ -77,9 +77,8 @@ def _information(layout: Layout, eta: Array, scale: float) -> Array:
         # A rare outcome may be missing from a row's simulated responses. A hazard's curvature
         # moves with the row's own time, so there all rows take the mean.
         typical = regression.weights[:, None, None] * found.sum(axis=0) / regression.weights.sum()
-        return np.asarray(
-            found + (1 if isinstance(family.support, Times) else 0.02) * (typical - found)
-        )
+        share = 1 if isinstance(family.support, Times) else 0.02
+        return np.asarray(found + share * (typical - found))
     if power := family.scale.power:
         return (regression.weights / (scale * regression.row_scale) ** (2 / power))[:, None, None]
 

@@ -66,17 +66,8 @@ def joined(terms: Sequence[Term]) -> list[Term]:
     groups: dict[tuple[bool, str], list[Term]] = {}
     for term in terms:
         groups.setdefault((bool(term.shared), term.shared or term.name), []).append(term)
+    kept = "name", "label", "input", "tau2", "gamma_rate", "shared"
     return [
-        Joined(
-            name=t.name,
-            label=t.label,
-            input=t.input,
-            tau2=t.tau2,
-            gamma_rate=t.gamma_rate,
-            shared=t.shared,
-            copies=(t, *rest),
-        )
-        if rest
-        else t
-        for t, *rest in groups.values()
+        Joined(copies=(first, *rest), **{k: getattr(first, k) for k in kept}) if rest else first
+        for first, *rest in groups.values()
     ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation
+from cosreg.models.likelihood.supports import IDENTITY
 from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.gaussian.quadratic import fit_rows, normal_points, takes_information
 from cosreg.samplers.planning.plan import Blocks
@@ -18,6 +19,7 @@ from cosreg.samplers.target.layout import Layout
 from cosreg.samplers.variational.approximation import Approximation
 
 _AMPLE = 300  # rows for each coefficient
+_STRIDE = 5.0  # on a link's scale, the most that the first sweep moves a row
 _STEP = 0.05  # in the log scale, for its derivatives
 
 
@@ -42,6 +44,9 @@ class GeneralApproximation(Approximation):
         if self.family.support.drawn:  # or else the rows suggest nothing
             self.expectation.precision[:] *= np.eye(count)[..., None]
             self.expectation.weighted[1:] = 0
+            if self.family.support.link is not IDENTITY:  # far out, a row hardly curves
+                ends = self.expectation.precision[0, 0] * (self.eta[0] + [[-_STRIDE], [_STRIDE]])
+                self.expectation.weighted[0] = self.expectation.weighted[0].clip(*ends)
             if not takes_information(layout):  # a perfect fit shows no curvature
                 self.expectation.precision[range(1, count), range(1, count)] = rows.weight / 2
         self._swept = False

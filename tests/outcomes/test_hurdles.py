@@ -71,3 +71,12 @@ def test_unequal_odds_name_the_spread_which_then_fits():
     slope = beta.sel(term="x") / np.exp(beta.sel(term="spread: Intercept"))
     for draws, truth in (slope, 0.5), (beta.sel(term="spread: g"), 0.8):
         assert abs(draws.mean() - truth) < 3 * draws.std() < 0.2
+
+
+@pytest.mark.parametrize("least", [1e-30, 1e-300])
+def test_shares_that_crowd_at_both_ends_are_fitted(least):
+    rng = np.random.default_rng(1)
+    mean = expit(-4 + 7 * np.sin(20 * (x := rng.random(100))))
+    data = {"x": x, "y": rng.beta(15 * mean, 15 * (1 - mean)).clip(least, 1 - 1e-16)}
+    found = fit(cosreg.Model("y ~ s(x)", data, family="beta")).predict()["estimate"]
+    assert np.abs(found - mean).mean() < 0.05
