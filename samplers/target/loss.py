@@ -114,10 +114,16 @@ def predict(cells: Cells, coefficients: Array, room: Room) -> None:
 @kernel
 def gather(rows: Rows, start: int, stop: int, fitted: Array, inputs: Array) -> None:
     """Some rows' inputs, from the cells' `fitted` values."""
-    cell = rows.cell[start:stop]
+    cell, gaps = rows.cell[start:stop], 0
+    for i in range(len(cell)):
+        gaps |= cell[i] - cell[0] - i
     for k in range(len(rows.known)):
         known, values = rows.known[k, start:stop], inputs[k]
-        if k < len(fitted):
+        if k < len(fitted) and len(cell) and not gaps:  # a row in each cell, which is far quicker
+            source = fitted[k, cell[0] :]
+            for i in range(len(cell)):
+                values[i] = known[i] + source[i]
+        elif k < len(fitted):
             source = fitted[k]
             for i in range(len(cell)):
                 values[i] = known[i] + source[np.uintp(cell[i])]
