@@ -144,8 +144,11 @@ class Level:
             return True
         near = Neighbourhood.of(layout, self.draws)
         covariance, curvature = near.covariance, fit_rows(layout, *near[1:]).curvature
-        variance = np.einsum("ikk->ki", covariance)
-        wide, leverage = variance > _WIDE**2, variance * np.einsum("kki->ki", curvature)
+        # Through the curvature, which is blind to a direction such as that common to all classes.
+        information = np.einsum("kki->ki", curvature)
+        seen = (curvature / (information[:, None] + 1e-300)).transpose(2, 0, 1)
+        variance = np.minimum(np.vecdot(seen @ covariance, seen), covariance.diagonal(0, 1, 2)).T
+        wide, leverage = variance > _WIDE**2, variance * information
         if isinstance(layout.regression.family.support, Real):  # a kink's unit is the row's scale
             own = point.scale * layout.regression.noise_scale[layout.origin]
             wide[0] = (variance[0] > (_WIDE * own) ** 2) & bool(point.window)

@@ -274,3 +274,25 @@ def test_a_lost_worker_changes_nothing(data, tmp_path):
         found = fit(model, **RUN).summary()
     assert Path(marker).exists()
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cosreg.CosregWarning")
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("grade", {"family": "multinomial"}),
+        ("grade", {"family": "ordinal", "spread": "x"}),
+        ("time", {"family": "cox", "event": "event", "entry": "start"}),
+    ],
+)
+def test_classes_and_hazards_are_those_in_memory_and_raise_no_alarm(data, response, options):
+    table = data.assign(grade=np.digitize(data["y"], [-1, 0, 1]), time=np.exp(data["y"]))
+    table = table.assign(start=table["w"] / 10).query("time > start and g != 'rare'")
+    ours, memory = (
+        fit(cosreg.Model(f"{response} ~ {TERMS}", own, **options), **RUN)
+        for own in (split(table), table)
+    )
+    assert "NOT RELIABLE" not in str(ours)
+    ours, memory = (own.summary().filter(like="g[T.b]", axis=0) for own in (ours, memory))
+    assert (np.abs(ours["mean"] - memory["mean"]) / memory["sd"]).max() < 0.4
