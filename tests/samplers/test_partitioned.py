@@ -294,5 +294,6 @@ def test_classes_and_hazards_are_those_in_memory_and_raise_no_alarm(data, respon
         for own in (split(table), table)
     )
     assert "NOT RELIABLE" not in str(ours)
-    ours, memory = (own.summary().filter(like="g[T.b]", axis=0) for own in (ours, memory))
-    assert (np.abs(ours["mean"] - memory["mean"]) / memory["sd"]).max() < 0.4
+    ours, memory = (own.contrast("g", data=table[::99], ratio=True).table for own in (ours, memory))
+    sd = (memory["upper"] - memory["lower"]) / 3.29
+    assert (np.abs(ours["estimate"] - memory["estimate"]) / sd).max() < 0.3
