@@ -258,7 +258,7 @@ def units(hearing: Hearing, first: Answer):
     shift = 0 if support.discrete or np.isfinite(support.ends[0]) else 1e5
     for name in table.columns.intersection(["y", "end", "start"]):
         table[name] = shift + factor * table[name]
-    for name in filter(re.compile(r"x\d+b?|u").fullmatch, table):
+    for name in filter(re.compile(r"x\d+b?|u").fullmatch, table.select_dtypes("number")):
         table[name] = table[name] / 500
     other = hearing.fit(first.case.but(table.assign(z=2000 + 10 * table["z"])))
     curve = (other.curve - shift) / factor if support.drawn else other.curve
