@@ -36,7 +36,7 @@ from cosreg.models.rows import Reader
 from cosreg.models.terms import BUILDERS
 from cosreg.models.terms.smooth import FLEXIBLE_GAMMA_RATE, MARGIN_GAMMA_RATE, Smooth
 from cosreg.samplers.calibration.noise import Noise, fit_noise
-from cosreg.samplers.calibration.redistribution import Ladder, redistribute
+from cosreg.samplers.calibration.redistribution import Ladder, check_groups, redistribute
 from cosreg.samplers.calibration.scale import calibrate
 from cosreg.samplers.interactions.search import find_interactions
 
@@ -238,6 +238,7 @@ def specify(
     given = frame, weights, family, priors, row_scale, sides, select, widths, neighbours, entry
     dependence = Dependence.of(numbers)
     regression = replace(assemble(design, *given), dependence=dependence)
+    check_groups(regression)
     if check_switch("interactions", options.get("interactions", False)):
         found = find_interactions(design, frame, regression)
         options = options | {"searched": design.formula.text, "found": tuple(found)}

@@ -14,9 +14,11 @@ from scipy.special import ndtr, ndtri
 from cosreg.models.basics import robust
 from cosreg.models.basics.arrays import Array
 from cosreg.models.basics.blas import one_blas_thread
+from cosreg.models.basics.errors import InputError
 from cosreg.models.families.quantile import Quantile
 from cosreg.models.regression import Regression
 from cosreg.samplers.calibration.estimand import judge_scales
+from cosreg.samplers.calibration.groups import borrowing
 from cosreg.samplers.calibration.noise import Noise
 from cosreg.samplers.calibration.scale import plain_factor, tempered
 from cosreg.samplers.sandwich.pilot import pilot_fit, with_free_terms
@@ -24,7 +26,21 @@ from cosreg.samplers.target.selection import as_terms
 
 _RUNGS = 0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97
 _LEAST_SHARE = 1e-6  # as every copy must have a weight
+_MOST_SMALL = 0.3  # of the rows, by how far they would borrow
 _NARROWEST, _WIDEST = 0.2, 5.0  # times the typical row's spread
+
+
+def check_groups(regression: Regression) -> None:
+    """A small group may be censored whole, and its moved mass would then carry it far off."""
+    median = replace(regression, family=Quantile(0.5))  # so that all levels agree
+    share = borrowing(median) if regression.is_redistributed else None
+    if share is not None and np.average(share, weights=regression.weights) > _MOST_SMALL:
+        raise InputError(
+            "A few censored or late rows cannot show their group's own quantile, and many rows "
+            "are in small groups. For the quantile of all groups together, leave the term out and "
+            'give cluster= (or serial=, for a series). For each group\'s, use family="weibull" or '
+            '"shash", and predict(quantile=...).'
+        )
 
 
 class Ladder:

@@ -73,3 +73,15 @@ def test_a_level_among_others_and_its_file_are_the_same_fit(tmp_path):
     ):
         with pytest.raises(cosreg.InputError, match="pinball loss"):
             call()
+
+
+def test_small_groups_are_refused_and_the_advice_gives_the_quantile_of_all():
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(400), 4)
+    y, limits = rng.normal(size=400)[g] + rng.normal(size=1600), rng.normal(1, 1.5, 1600)
+    data = {"g": g, "large": g // 10, "y": np.minimum(y, limits), "seen": y < limits}
+    with pytest.raises(cosreg.InputError, match=r"small groups.*cluster="):
+        cosreg.Model("y ~ (1 | g)", data, event="seen")
+    cosreg.Model("y ~ (1 | large)", data, event="seen")
+    found = fit(cosreg.Model("y ~ 1", data, quantile=0.1, event="seen", cluster="g")).summary()
+    assert abs(found["mean"].item() - 2**0.5 * stats.norm.ppf(0.1)) < 3 * found["sd"].item() < 0.3
