@@ -178,7 +178,7 @@ def many_levels(hearing: Hearing, first: Answer):
 @excused_by()
 def search(hearing: Hearing, first: Answer):
     """It finds the table's interaction, and its formula gives the same fit without a search."""
-    terms = str(first.fit).partition(": ")[0].removeprefix("y ~ ")
+    terms = re.split(r": |, \w+ ~", str(first.fit))[0].removeprefix("y ~ ")
     if "s(z, f, " not in terms:
         yield f"the interaction of z and f is not in {terms}"
     pasted = replace(first.case, terms=[terms]).but(interactions=None)
