@@ -51,7 +51,12 @@ REASONS = (
     "Its response is not a count of successes",
     "It has no variance parameter",
     "Only a working likelihood has a scale to be set",
-    "Censoring needs a likelihood that describes the noise",
+    "A quantile is placed by the rows near it",
+    "pinball loss, which censoring or delayed entry hides",
+    "It takes a time of 0 as the earliest",
+    "It is for counts without trials",
+    "Its response is not a share",
+    "has no ones",  # a limit below 1 hides them all
     "two values has no tail",
     "One trial cannot show a dispersion",
     "Zero is not the least of its values",

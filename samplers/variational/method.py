@@ -77,7 +77,7 @@ def _distance(one: Approximation, other: Approximation) -> float:
 
 def _narrowing(q: Approximation) -> float:
     """The mean-field variance is too small by about the curvature over the latents' precision."""
-    return float(q.expectation.curvature.sum() / q.expectation.precision.sum())
+    return float(np.abs(q.expectation.curvature).sum() / np.abs(q.expectation.precision).sum())
 
 
 def sample_variational(regression: Regression, route: Plan, run: Run) -> Sample:
