@@ -16,6 +16,7 @@ from cosreg.models.basics.arrays import Array, Flags
 from cosreg.models.basics.errors import InputError
 from cosreg.models.likelihood.functions import expit
 
+_FURTHEST = 12.0  # of a share's rough logit from that of the mean
 _WIDEST_OFFSET = 40  # exposures that differ by a factor of 1e17
 
 
@@ -157,7 +158,7 @@ class UnitInterval(Support):
     def rough_eta(self, y: Array, row_scale: Array) -> Array:
         """A share such as 1e-200 comes from a mean that is not nearly so small."""
         centre = self.link.forward(y.mean())
-        return super().rough_eta(y, row_scale).clip(centre - 12, centre + 12)
+        return super().rough_eta(y, row_scale).clip(centre - _FURTHEST, centre + _FURTHEST)
 
 
 class UpToOne(UnitInterval):

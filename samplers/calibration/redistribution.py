@@ -32,8 +32,9 @@ _NARROWEST, _WIDEST = 0.2, 5.0  # times the typical row's spread
 
 def check_groups(regression: Regression) -> None:
     """A small group may be censored whole, and its moved mass would then carry it far off."""
-    median = replace(regression, family=Quantile(0.5))  # so that all levels agree
-    share = borrowing(median) if regression.is_redistributed else None
+    if not regression.is_redistributed:
+        return
+    share = borrowing(replace(regression, family=Quantile(0.5)))  # so that all levels agree
     if share is not None and np.average(share, weights=regression.weights) > _MOST_SMALL:
         raise InputError(
             "A few censored or late rows cannot show their group's own quantile, and many rows "

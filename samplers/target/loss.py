@@ -119,7 +119,7 @@ def gather(rows: Rows, start: int, stop: int, fitted: Array, inputs: Array) -> N
         gaps |= cell[i] - cell[0] - i
     for k in range(len(rows.known)):
         known, values = rows.known[k, start:stop], inputs[k]
-        if k < len(fitted) and len(cell) and not gaps:  # a row in each cell, which is far quicker
+        if k < len(fitted) and not gaps:  # a row in each cell, which is far quicker
             source = fitted[k, cell[0] :]
             for i in range(len(cell)):
                 values[i] = known[i] + source[i]

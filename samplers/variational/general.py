@@ -11,7 +11,7 @@ import numpy as np
 
 from cosreg.models.basics.arrays import Array
 from cosreg.models.likelihood.mixture import Expectation
-from cosreg.models.likelihood.supports import IDENTITY
+from cosreg.models.likelihood.supports import Real
 from cosreg.samplers.gaussian.newton import line_search
 from cosreg.samplers.gaussian.quadratic import fit_rows, normal_points, takes_information
 from cosreg.samplers.planning.plan import Blocks
@@ -44,7 +44,7 @@ class GeneralApproximation(Approximation):
         if self.family.support.drawn:  # or else the rows suggest nothing
             self.expectation.precision[:] *= np.eye(count)[..., None]
             self.expectation.weighted[1:] = 0
-            if self.family.support.link is not IDENTITY:  # far out, a row hardly curves
+            if not isinstance(self.family.support, Real):  # far out, a row hardly curves
                 ends = self.expectation.precision[0, 0] * (self.eta[0] + [[-_STRIDE], [_STRIDE]])
                 self.expectation.weighted[0] = self.expectation.weighted[0].clip(*ends)
             if not takes_information(layout):  # a perfect fit shows no curvature

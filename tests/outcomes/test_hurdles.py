@@ -73,7 +73,7 @@ def test_unequal_odds_name_the_spread_which_then_fits():
         assert abs(draws.mean() - truth) < 3 * draws.std() < 0.2
 
 
-@pytest.mark.parametrize("least", [1e-30, 1e-300])
+@pytest.mark.parametrize("least", [1e-30, 1e-300, 5e-324])
 def test_shares_that_crowd_at_both_ends_are_fitted(least):
     rng = np.random.default_rng(1)
     mean = expit(-4 + 7 * np.sin(20 * (x := rng.random(100))))
